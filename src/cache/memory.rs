@@ -1,0 +1,65 @@
+//! A map in memory that keeps its most recently used values within a number of bytes.
+
+use std::hash::Hash;
+
+use lru::LruCache;
+
+pub(crate) struct WeightedLru<K, V> {
+    entries: LruCache<K, (V, u64)>,
+    weight: u64,
+    capacity: u64,
+}
+
+impl<K: Hash + Eq, V> WeightedLru<K, V> {
+    /// What the map's own bookkeeping costs for an entry, so that tiny values are bounded too.
+    const OVERHEAD: u64 = (size_of::<(K, V)>() + 96) as u64;
+
+    pub(crate) fn new(capacity: u64) -> Self {
+        Self { entries: LruCache::unbounded(), weight: 0, capacity }
+    }
+
+    pub(crate) fn get(&mut self, key: &K) -> Option<&V> {
+        self.entries.get(key).map(|(value, _)| value)
+    }
+
+    pub(crate) fn contains(&self, key: &K) -> bool {
+        self.entries.contains(key)
+    }
+
+    /// Makes an entry the first to go.
+    pub(crate) fn demote(&mut self, key: &K) {
+        self.entries.demote(key);
+    }
+
+    /// `heap_len` is what the value owns outside of itself.
+    pub(crate) fn insert(&mut self, key: K, value: V, heap_len: u64) {
+        let weight = heap_len + Self::OVERHEAD;
+        if weight > self.capacity {
+            return;
+        }
+        self.weight += weight;
+        self.weight -= self.entries.put(key, (value, weight)).map_or(0, |(_, weight)| weight);
+        while self.weight > self.capacity
+            && let Some((_, (_, weight))) = self.entries.pop_lru()
+        {
+            self.weight -= weight;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_least_wanted_entry_goes_first() {
+        let mut map = WeightedLru::new(3500);
+        (0..3).for_each(|key| map.insert(key, (), 1000));
+        map.get(&0);
+        map.insert(3, (), 1000);
+        map.demote(&3);
+        map.insert(4, (), 1000);
+        map.insert(5, (), 9000);
+        assert_eq!((0..6).filter(|key| map.contains(key)).collect::<Vec<_>>(), [0, 2, 4]);
+    }
+}

@@ -1,0 +1,185 @@
+//! The block store on disk, which is only ever a hint. `docs/cache.md` describes its files.
+//!
+//! Blocks are appended to packs and found through a hash table. Neither is synced or trusted: a
+//! block counts only if it matches its hash when read, so any damage is just a miss.
+
+mod folder;
+mod memory;
+mod pack;
+mod roots;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::format::{Escaped, MIB};
+use crate::verify::{self, Digest, Verified};
+use folder::Folder;
+pub(crate) use memory::WeightedLru;
+use pack::{PackId, PackReader, PackWriter, Record, Slot};
+pub(crate) use roots::RememberedRoots;
+use table::{Insertion, Key, Table};
+
+/// The smallest quota other than 0, which turns the cache off.
+pub(crate) const MIN_QUOTA: u64 = MIB;
+const OPEN_PACKS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+
+/// Every method may block on the disk.
+pub(crate) struct Cache {
+    dir: PathBuf,
+    folder: Folder,
+    table: Mutex<Option<Arc<Table>>>,
+    readers: Mutex<LruCache<PackId, Arc<PackReader>>>,
+    writer: Mutex<Option<PackWriter>>,
+}
+
+impl Cache {
+    /// A cache that cannot be opened is reported, and then holds nothing until it can.
+    pub(crate) fn open(dir: &Path, quota: u64) -> Self {
+        let cache = Self {
+            dir: dir.to_owned(),
+            folder: Folder::new(dir, quota),
+            table: Mutex::default(),
+            readers: Mutex::new(LruCache::new(OPEN_PACKS)),
+            writer: Mutex::default(),
+        };
+        if quota > 0 {
+            cache.report(cache.table().and_then(|_| cache.folder.lock()?.make_room(0)));
+        }
+        cache
+    }
+
+    pub(crate) fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    pub(crate) fn quota(&self) -> u64 {
+        self.folder.quota()
+    }
+
+    /// The disk space in use, by all processes together.
+    pub(crate) fn used(&self) -> u64 {
+        self.folder.used()
+    }
+
+    /// Reads and rehashes blocks, each given with the most bytes that it can have.
+    pub(crate) fn load(&self, wanted: &[(Digest, u64)]) -> Vec<Option<Verified>> {
+        let mut results = vec![None; wanted.len()];
+        let Ok(table) = self.table() else { return results };
+        let mut found = Vec::new();
+        let mut candidates = Vec::new();
+        for (place, (digest, max_len)) in wanted.iter().enumerate() {
+            if let Some((slot, bytes)) = self.read(&table, Key::of(digest), *max_len) {
+                found.push((place, slot));
+                candidates.push((*digest, bytes));
+            }
+        }
+        for ((place, slot), block) in found.into_iter().zip(verify::check_batch(candidates)) {
+            if block.is_none() {
+                tracing::warn!("{self}: a damaged block is dropped and will be fetched again");
+                self.forget(&table, Key::of(&wanted[place].0), slot);
+            }
+            results[place] = block;
+        }
+        results
+    }
+
+    /// Keeps blocks if it can. A failure is logged and costs nothing else.
+    pub(crate) fn store(&self, blocks: &[Verified]) {
+        if self.quota() > 0 && !blocks.is_empty() {
+            self.report(self.append(&blocks.iter().map(Record::block).collect::<Vec<_>>()));
+        }
+    }
+
+    fn read(&self, table: &Table, key: Key, max_len: u64) -> Option<(Slot, Bytes)> {
+        let slot = table.find(key).filter(|slot| u64::from(slot.len) <= max_len)?;
+        let bytes = self.reader(slot.pack).and_then(|pack| pack.read(slot).ok());
+        if bytes.is_none() {
+            self.forget(table, key, slot);
+        }
+        Some((slot, bytes?))
+    }
+
+    fn forget(&self, table: &Table, key: Key, slot: Slot) {
+        self.readers.lock().pop(&slot.pack);
+        table.remove(key, slot);
+    }
+
+    fn reader(&self, id: PackId) -> Option<Arc<PackReader>> {
+        let open = || PackReader::open(&self.folder.pack_path(id)).map(Arc::new);
+        self.readers.lock().try_get_or_insert(id, open).ok().cloned()
+    }
+
+    /// The table, opened again if someone deleted it.
+    fn table(&self) -> io::Result<Arc<Table>> {
+        if self.quota() == 0 {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        let mut current = self.table.lock();
+        if let Some(table) = current.as_ref().filter(|table| !table.is_deleted()) {
+            return Ok(table.clone());
+        }
+        self.folder.prepare()?;
+        self.readers.lock().clear();
+        Ok(current.insert(Arc::new(Table::open(&self.folder.table_path())?)).clone())
+    }
+
+    fn append(&self, mut records: &[Record]) -> io::Result<()> {
+        let table = self.table()?;
+        let mut writer = self.writer.lock();
+        while let Some(first) = records.first() {
+            if first.stored_len() > self.quota() / 2 {
+                records = &records[1..];
+                continue;
+            }
+            // The pack is taken out, so that a failed write closes it.
+            let mut pack = match writer.take().filter(|pack| pack.takes(first)) {
+                Some(pack) => pack,
+                None => self.folder.lock()?.open_writer(first.stored_len())?,
+            };
+            let slots = pack.append(records)?;
+            let (written, rest) = records.split_at(slots.len());
+            for (record, slot) in written.iter().zip(slots) {
+                self.enter(&table, record.key(), slot)?;
+            }
+            *writer = Some(pack);
+            records = rest;
+        }
+        Ok(())
+    }
+
+    fn enter(&self, table: &Table, key: Key, slot: Slot) -> io::Result<()> {
+        let is_live = |pack| self.folder.has_pack(pack);
+        loop {
+            let Insertion::Full { len, next_len } = table.insert(key, slot, is_live)? else {
+                return Ok(());
+            };
+            if next_len > self.folder.table_limit() {
+                return table.replace_oldest(key, slot);
+            }
+            let mut locked = self.folder.lock()?;
+            locked.make_room(next_len - len)?;
+            table.grow(next_len)?;
+        }
+    }
+
+    fn report(&self, result: io::Result<()>) {
+        if let Err(error) = result {
+            tracing::warn!("{self} cannot be written: {error}; reads go on without it");
+        }
+    }
+}
+
+impl std::fmt::Display for Cache {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the cache in {}", Escaped::path(&self.dir))
+    }
+}

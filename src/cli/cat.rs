@@ -1,0 +1,59 @@
+//! `vouchfs cat`
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+
+use super::Failure;
+use super::process::Runtime;
+use super::source::SourceArgs;
+use crate::content::{Entry, Node, Opened, Reader};
+use crate::format::{KIB, TreePath};
+
+/// Small enough that a slow link shows output early.
+const READ_LEN: u64 = 256 * KIB;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    source: SourceArgs,
+
+    /// The file within a tree or list
+    path: Option<OsString>,
+}
+
+pub(super) fn run(args: &Args) -> Result<(), Failure> {
+    Runtime::start()?.block_on(async {
+        let opener = args.source.opener()?;
+        let entry = entry_at(&args.source.open(&opener).await?, args.path.as_deref()).await?;
+        let layout = match (entry.node, &args.path) {
+            (Node::File(layout), _) => layout,
+            (_, Some(_)) => {
+                return Err(Failure::new(format_args!("{} is a directory", entry.name)));
+            }
+            (_, None) => {
+                return Err(Failure::usage("the source is a directory; name a file in it as PATH"));
+            }
+        };
+        // `Stdout` itself would search every block for line ends.
+        let stdout = io::stdout().as_fd().try_clone_to_owned();
+        let mut stdout = File::from(stdout.map_err(Failure::on_stdout)?);
+        let reader = Reader::new(layout, opener.fetcher().clone());
+        for offset in (0..reader.len()).step_by(READ_LEN as usize) {
+            for piece in reader.read(offset, READ_LEN).await? {
+                stdout.write_all(&piece).map_err(Failure::on_stdout)?;
+            }
+        }
+        Ok(())
+    })
+}
+
+/// What is at `path`, as a mount of the source would have it; the source itself without a path.
+pub(super) async fn entry_at(opened: &Opened, path: Option<&OsStr>) -> Result<Entry, Failure> {
+    let Some(path) = path else { return Ok(opened.entry.clone()) };
+    let path = TreePath::parse(path.as_bytes())
+        .map_err(|e| Failure::usage(format_args!("PATH is unusable: {e}")))?;
+    Ok(opened.top_directory().resolve(&path).await?)
+}

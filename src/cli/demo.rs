@@ -1,0 +1,247 @@
+//! `vouchfs demo`: runs the real commands against a server on loopback.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use http_body_util::BodyExt;
+
+use super::Failure;
+use super::output::{self, size};
+use super::process::{self, Runtime};
+use super::status::{self, Status};
+use crate::format::{Escaped, MIB};
+use crate::fs::mounts;
+use crate::serve::files::{self, Files};
+use crate::serve::http::{Handler, Listener, Request, Response};
+use crate::verify;
+
+const SAMPLE_IMAGE_LEN: u64 = 64 * MIB;
+const READ_LEN: u64 = 4096;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The directory to show it with; nothing is written to it [default: a made-up sample]
+    dir: Option<PathBuf>,
+}
+
+pub(super) fn run(args: &Args) -> Result<(), Failure> {
+    let runtime = Runtime::start()?;
+    let _context = runtime.enter();
+    // Ctrl-C then ends only the command that is running, and the cleaning up still happens.
+    let _caught = process::termination()?;
+    let scratch = tempfile::Builder::new().prefix("vouchfs-demo-").tempdir();
+    let scratch = scratch.map_err(Failure::at("write to", &std::env::temp_dir()))?;
+    mounts::check_mountable(scratch.path())?;
+    let dir = match &args.dir {
+        Some(dir) if dir.is_dir() => dir.clone(),
+        Some(other) => return Err(Failure::at("use", other)("it is not a directory")),
+        None => make_sample(scratch.path()).map_err(Failure::at("write to", scratch.path()))?,
+    };
+
+    let demo = Demo::start(scratch.path(), dir)?;
+    let sample = demo.read_lazily()?;
+    demo.refuse_tampering(&sample)?;
+    scratch.close().map_err(|error| Failure::new(format_args!("cannot clean up: {error}")))?;
+    output::line("\nEverything is unmounted and removed again.")
+}
+
+struct Demo {
+    scratch: PathBuf,
+    dir: PathBuf,
+    root: String,
+    index_url: String,
+    files_url: String,
+    server: Arc<Server>,
+}
+
+/// A few bytes of one file.
+struct Sample {
+    path: PathBuf,
+    offset: u64,
+    bytes: Vec<u8>,
+}
+
+impl Demo {
+    fn start(scratch: &Path, dir: PathBuf) -> Result<Self, Failure> {
+        output::line(format_args!(
+            "1. Publish {}, with the index in a temporary folder.",
+            Escaped::path(&dir)
+        ))?;
+        let (index, secret) = (scratch.join("index"), scratch.join("secret-key"));
+        fs::write(&secret, verify::random::<32>()).map_err(Failure::at("write", &secret))?;
+        let options =
+            ["-o".as_ref(), index.as_os_str(), "--secret-file".as_ref(), secret.as_os_str()];
+        let root = vouchfs("publish", &options, &[dir.as_os_str()])?;
+        output::line(format_args!("   Its root is {root}"))?;
+
+        let (_, index_url) = Server::start(&index)?;
+        let (server, files_url) = Server::start(&dir)?;
+        output::line(format_args!(
+            "\n2. Serve the unchanged files over plain HTTP, at {files_url}"
+        ))?;
+        Ok(Self { scratch: scratch.to_owned(), dir, root, index_url, files_url, server })
+    }
+
+    fn read_lazily(&self) -> Result<Sample, Failure> {
+        output::line("\n3. Mount them by that root, and read a little.")?;
+        let mount = self.mount("first")?;
+        let (path, len) = largest_file(&self.dir)
+            .ok_or_else(|| Failure::at("use", &self.dir)("it has no file with content"))?;
+        let (offset, original) = (len / 2 / READ_LEN * READ_LEN, self.dir.join(&path));
+        let bytes = read(&original, offset).map_err(Failure::at("read", &original))?;
+        let sample = Sample { path, offset, bytes };
+        mount.check(&sample)?;
+        let (name, fetched) = (Escaped::path(&sample.path), mount.status()?.traffic.bytes.origin);
+        let read = size(sample.bytes.len() as u64);
+        output::line(format_args!(
+            "   Read {read} from the middle of {name} ({}); they match the original.",
+            size(len)
+        ))?;
+        output::line(format_args!("   Fetched {} in all, the index included.", size(fetched)))?;
+        Ok(sample)
+    }
+
+    fn refuse_tampering(&self, sample: &Sample) -> Result<(), Failure> {
+        output::line(
+            "\n4. Make the server flip one bit, and read the same place with an empty cache.",
+        )?;
+        self.server.is_tampering.store(true, Ordering::Relaxed);
+        let mount = self.mount("tampered")?;
+        let Err(error) = read(&mount.0.join(&sample.path), sample.offset) else {
+            return Err(Failure::verification_if(true, "a tampered block was not refused"));
+        };
+        output::line(format_args!("   The read fails: {error}"))?;
+        let problems = mount.status()?.recent_errors;
+        problems.iter().take(1).try_for_each(|problem| {
+            output::line(format_args!("   The log says: {}", problem.message))
+        })
+    }
+
+    fn mount(&self, name: &str) -> Result<Mounted, Failure> {
+        let [mountpoint, cache, log] =
+            ["", "-cache", ".log"].map(|end| self.scratch.join(format!("{name}{end}")));
+        fs::create_dir(&mountpoint).map_err(Failure::at("make", &mountpoint))?;
+        let mut options =
+            ["--root", &self.root, "--origin", &self.files_url].map(OsStr::new).to_vec();
+        options.extend([
+            "--cache-dir".as_ref(),
+            cache.as_os_str(),
+            "--log-file".as_ref(),
+            log.as_os_str(),
+        ]);
+        vouchfs("mount", &options, &[self.index_url.as_ref(), mountpoint.as_os_str()])?;
+        Ok(Mounted(mounts::resolve(&mountpoint)))
+    }
+}
+
+struct Mounted(PathBuf);
+
+impl Mounted {
+    fn check(&self, sample: &Sample) -> Result<(), Failure> {
+        let path = self.0.join(&sample.path);
+        match read(&path, sample.offset).map_err(Failure::at("read", &path))? == sample.bytes {
+            true => Ok(()),
+            false => Err(Failure::verification_if(
+                true,
+                "the mount gave other bytes than the original has",
+            )),
+        }
+    }
+
+    fn status(&self) -> Result<Status, Failure> {
+        let mount = mounts::at(&self.0)?.ok_or_else(|| Failure::new("the mount has ended"))?;
+        status::ask(&mount).map_err(Failure::new)
+    }
+}
+
+impl Drop for Mounted {
+    fn drop(&mut self) {
+        // The command says why if it fails.
+        let unmount = |options: &[&OsStr]| vouchfs("unmount", options, &[self.0.as_os_str()]);
+        let _ = unmount(&[]).or_else(|_| unmount(&["--lazy".as_ref()]));
+    }
+}
+
+/// A file server that can be told to corrupt what it sends. The files themselves are never touched.
+struct Server {
+    files: Arc<Files>,
+    is_tampering: AtomicBool,
+}
+
+impl Server {
+    fn start(dir: &Path) -> Result<(Arc<Self>, String), Failure> {
+        let files = Arc::new(Files::new(dir).map_err(Failure::at("serve", dir))?);
+        let listener = Listener::bind((Ipv4Addr::LOCALHOST, 0).into(), None)
+            .map_err(Failure::at("serve", dir))?;
+        let url = format!("http://{}/", listener.address());
+        let server = Arc::new(Self { files, is_tampering: AtomicBool::new(false) });
+        tokio::spawn(listener.serve(server.clone(), files::LIMITS));
+        Ok((server, url))
+    }
+}
+
+impl Handler for Server {
+    async fn handle(self: Arc<Self>, request: Request, client: SocketAddr) -> Response {
+        let response = self.files.clone().handle(request, client).await;
+        if !self.is_tampering.load(Ordering::Relaxed) {
+            return response;
+        }
+        let flip = |data: bytes::Bytes| {
+            let mut data = data.to_vec();
+            data.iter_mut().take(1).for_each(|first| *first ^= 1);
+            bytes::Bytes::from(data)
+        };
+        response.map(|body| body.map_frame(move |frame| frame.map_data(flip)).boxed_unsync())
+    }
+}
+
+/// Runs this program again and returns what it printed.
+fn vouchfs(command: &str, options: &[&OsStr], operands: &[&OsStr]) -> Result<String, Failure> {
+    let run = |program| {
+        Command::new(program)
+            .arg(command)
+            .args(options)
+            .arg("--")
+            .args(operands)
+            .stderr(Stdio::inherit())
+            .output()
+    };
+    let output = std::env::current_exe()
+        .and_then(run)
+        .map_err(|e| Failure::new(format_args!("cannot run vouchfs: {e}")))?;
+    match output.status.success() {
+        true => Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned()),
+        false => Err(Failure::silent(1)),
+    }
+}
+
+fn read(path: &Path, offset: u64) -> io::Result<Vec<u8>> {
+    let file = File::open(path)?;
+    let mut bytes = vec![0; READ_LEN.min(file.metadata()?.len().saturating_sub(offset)) as usize];
+    file.read_exact_at(&mut bytes, offset).map(|()| bytes)
+}
+
+/// Its path below `top`, and its size.
+fn largest_file(top: &Path) -> Option<(PathBuf, u64)> {
+    let (path, len) =
+        crate::publish::files_under(top).filter(|(_, len)| *len > 0).max_by_key(|(_, len)| *len)?;
+    Some((path.strip_prefix(top).ok()?.to_owned(), len))
+}
+
+fn make_sample(scratch: &Path) -> io::Result<PathBuf> {
+    let dir = scratch.join("sample");
+    fs::create_dir_all(dir.join("images"))?;
+    let mut image = vec![0; SAMPLE_IMAGE_LEN as usize];
+    fastrand::fill(&mut image);
+    fs::write(dir.join("images/disk.img"), image)?;
+    fs::write(dir.join("README"), "A sample for the vouchfs demo.\n")?;
+    std::os::unix::fs::symlink("images/disk.img", dir.join("latest"))?;
+    Ok(dir)
+}

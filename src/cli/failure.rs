@@ -1,0 +1,90 @@
+//! How a command ends when it fails: one message and an exit code.
+
+use std::fmt::Display;
+use std::io;
+use std::path::Path;
+use std::process::ExitCode;
+
+use super::output;
+use crate::content::{ContentError, OpenError};
+use crate::format::Escaped;
+use crate::fs::mounts::MountError;
+use crate::publish::PublishError;
+
+pub(super) const EXIT_CODES: &str =
+    "Exit codes: 0 success, 1 failure, 2 wrong usage, 3 failed verification.";
+const GENERAL: u8 = 1;
+const USAGE: u8 = 2;
+const VERIFICATION: u8 = 3;
+
+#[derive(Debug)]
+pub(super) struct Failure {
+    /// `None` where the cause has been told already.
+    message: Option<String>,
+    code: u8,
+}
+
+impl Failure {
+    pub(super) fn new(message: impl Display) -> Self {
+        Self { message: Some(message.to_string()), code: GENERAL }
+    }
+
+    pub(super) fn usage(message: impl Display) -> Self {
+        Self { code: USAGE, ..Self::new(message) }
+    }
+
+    pub(super) fn silent(code: u8) -> Self {
+        Self { message: None, code }
+    }
+
+    /// For `map_err`: "cannot `verb` `path`: cause".
+    pub(super) fn at<E: Display>(verb: &str, path: &Path) -> impl Fn(E) -> Self {
+        move |error| Self::new(format_args!("cannot {verb} {}: {error}", Escaped::path(path)))
+    }
+
+    /// A reader that has had enough is no news, so that ends as a death by SIGPIPE would.
+    pub(super) fn on_stdout(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::silent(128 + libc::SIGPIPE as u8),
+            _ => Self::new(format_args!("cannot write to standard output: {error}")),
+        }
+    }
+
+    pub(super) fn verification_if(is_verification: bool, message: impl Display) -> Self {
+        Self { code: if is_verification { VERIFICATION } else { GENERAL }, ..Self::new(message) }
+    }
+
+    pub(super) fn report(self) -> ExitCode {
+        if let Some(message) = self.message {
+            output::note(format_args!("vouchfs: {message}"));
+        }
+        self.code.into()
+    }
+}
+
+impl From<ContentError> for Failure {
+    fn from(error: ContentError) -> Self {
+        Self::verification_if(error.is_verification_failure(), error)
+    }
+}
+
+impl From<OpenError> for Failure {
+    fn from(error: OpenError) -> Self {
+        match error.is_usage() {
+            true => Self::usage(error),
+            false => Self::verification_if(error.is_verification_failure(), error),
+        }
+    }
+}
+
+impl From<MountError> for Failure {
+    fn from(error: MountError) -> Self {
+        Self::new(error)
+    }
+}
+
+impl From<PublishError> for Failure {
+    fn from(error: PublishError) -> Self {
+        Self::new(error)
+    }
+}

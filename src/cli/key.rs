@@ -1,0 +1,100 @@
+//! `vouchfs key`
+
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+
+use super::secret::{self, SecretArgs};
+use super::{Failure, output};
+use crate::format::{Escaped, KIB, key_file, text};
+use crate::publish::replace_file;
+
+const MAX_PASSPHRASE_FILE_LEN: u64 = 4 * KIB;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Take over the secret key from a file that Export-BCSecretKey or "key export" wrote
+    Import(Args),
+    /// Write the secret key, under a passphrase, to a file that Import-BCSecretKey reads
+    Export(Args),
+}
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The passphrase-protected file
+    file: PathBuf,
+
+    #[command(flatten)]
+    secret: SecretArgs,
+
+    /// Read the passphrase from this file's first line [default: ask, or read standard input]
+    #[arg(long, value_name = "FILE")]
+    passphrase_file: Option<PathBuf>,
+
+    /// Replace a file that holds something else
+    #[arg(long)]
+    force: bool,
+}
+
+pub(super) fn run(command: &Command) -> Result<(), Failure> {
+    match command {
+        Command::Import(args) => import(args),
+        Command::Export(args) => export(args),
+    }
+}
+
+fn import(args: &Args) -> Result<(), Failure> {
+    let file = secret::read_limited(&args.file, key_file::MAX_LEN)?;
+    let passphrase = args.passphrase("Passphrase: ")?;
+    // Spaces at the ends are usually stray, but Windows allows them.
+    let key = key_file::decode(&file, passphrase.trim())
+        .or_else(|_| key_file::decode(&file, &passphrase));
+    let key = key.map_err(Failure::at("import", &args.file))?;
+    let path = args.secret.path()?;
+    secret::create_private_parent(&path).map_err(Failure::at("write", &path))?;
+    args.write(&path, &key)
+}
+
+fn export(args: &Args) -> Result<(), Failure> {
+    let key = args.secret.load()?;
+    let passphrase = args.passphrase("New passphrase: ")?;
+    if passphrase.trim().is_empty() {
+        return Err(Failure::usage("the passphrase is empty"));
+    }
+    if args.is_interactive() && args.passphrase("Again: ")? != passphrase {
+        return Err(Failure::new("the passphrases differ"));
+    }
+    args.write(&args.file, &key_file::encode(&key, passphrase.trim()))
+}
+
+impl Args {
+    fn is_interactive(&self) -> bool {
+        self.passphrase_file.is_none() && io::stdin().is_terminal()
+    }
+
+    fn passphrase(&self, prompt: &str) -> Result<String, Failure> {
+        if self.is_interactive() {
+            let typed = rpassword::prompt_password(prompt);
+            return typed.map_err(|error| {
+                Failure::new(format_args!("cannot ask for the passphrase: {error}"))
+            });
+        }
+        let path = self.passphrase_file.as_deref().unwrap_or(Path::new("/dev/stdin"));
+        let bytes = secret::read_limited(path, MAX_PASSPHRASE_FILE_LEN)?;
+        let text = text::decode(&bytes).map_err(Failure::at("read the passphrase in", path))?;
+        Ok(text.lines().find(|line| !line.trim().is_empty()).unwrap_or_default().to_owned())
+    }
+
+    /// A lost key cannot be made again, so nothing is overwritten unasked.
+    fn write(&self, path: &Path, bytes: &[u8]) -> Result<(), Failure> {
+        let holds_other = path.metadata().is_ok_and(|file| file.is_file() && file.len() > 0)
+            && !secret::read_limited(path, key_file::MAX_LEN).is_ok_and(|present| present == bytes);
+        if holds_other && !self.force {
+            return Err(Failure::at("write", path)(
+                "it holds something else; pass --force to replace it",
+            ));
+        }
+        replace_file(path, bytes, 0o600).map_err(Failure::at("write", path))?;
+        output::note(format_args!("Wrote {}", Escaped::path(path)));
+        Ok(())
+    }
+}

@@ -1,0 +1,79 @@
+//! The command line: a file for each command, which wires the other modules together.
+
+mod cat;
+mod control;
+mod daemon;
+mod demo;
+mod dirs;
+mod failure;
+mod get;
+mod inspect;
+mod key;
+mod logging;
+mod mount;
+mod output;
+mod process;
+mod publish;
+mod secret;
+mod source;
+mod status;
+mod unmount;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use failure::Failure;
+
+/// Mount remote files by a trusted root, and verify every block
+#[derive(Parser)]
+#[command(name = "vouchfs", version, max_term_width = 100, after_help = failure::EXIT_CODES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Write the index of a directory or the descriptor of a file, and print its root
+    Publish(publish::Args),
+    /// Mount a source, read-only
+    Mount(mount::Args),
+    /// Remove a mount, also a dead one
+    #[command(alias = "umount")]
+    Unmount(unmount::Args),
+    /// Write a file's verified bytes to standard output, without a mount
+    Cat(cat::Args),
+    /// Make a verified copy of a file or tree; run it again to resume
+    Get(get::Args),
+    /// Show what a descriptor, an index or a list says
+    Inspect(inspect::Args),
+    /// Show where a mount's bytes came from, and what went wrong
+    Status(status::Args),
+    /// Exchange the secret key with a Windows BranchCache server
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Publish, serve and mount a directory on this machine, to show how it works
+    Demo(demo::Args),
+}
+
+pub(crate) fn run() -> ExitCode {
+    let command = Cli::parse().command;
+    process::prepare();
+    // A mount chooses where its log goes.
+    if !matches!(command, Command::Mount(_)) {
+        logging::to_terminal();
+    }
+    let result = match command {
+        Command::Publish(args) => publish::run(&args),
+        Command::Mount(args) => mount::run(&args),
+        Command::Unmount(args) => unmount::run(&args),
+        Command::Cat(args) => cat::run(&args),
+        Command::Get(args) => get::run(&args),
+        Command::Inspect(args) => inspect::run(&args),
+        Command::Status(args) => status::run(&args),
+        Command::Key(command) => key::run(&command),
+        Command::Demo(args) => demo::run(&args),
+    };
+    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}

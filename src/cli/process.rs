@@ -1,0 +1,89 @@
+//! Sets up this process: its limits, its allocator, its runtime and its signals.
+#![allow(unsafe_code)]
+
+use std::ops::Deref;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Handle};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::Failure;
+
+/// The workers only move bytes; hashing and disk work run on other threads.
+const MAX_WORKERS: usize = 8;
+/// How long the last blocks may take to reach the cache when a command ends.
+const SHUTDOWN_WAIT: Duration = Duration::from_secs(2);
+
+pub(super) fn prepare() {
+    // Connections, packs and deep directories together can pass the usual soft limit of 1,024.
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+
+    // Blocks are allocated and freed by the thousand, on different threads. By default glibc would
+    // return their pages to the kernel and fault them in again, in a separate arena for each thread.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: these calls only set tuning values, and no other thread runs yet.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 32 << 20);
+        libc::mallopt(libc::M_ARENA_MAX, 2);
+    }
+}
+
+/// A runtime that does not wait for ever on a stuck disk when it is dropped.
+pub(super) struct Runtime {
+    handle: Handle,
+    runtime: Option<tokio::runtime::Runtime>,
+}
+
+impl Runtime {
+    pub(super) fn start() -> Result<Self, Failure> {
+        let workers = std::thread::available_parallelism().map_or(1, |n| n.get().min(MAX_WORKERS));
+        let runtime = Builder::new_multi_thread().worker_threads(workers).enable_all().build();
+        let runtime =
+            runtime.map_err(|error| Failure::new(format_args!("cannot start: {error}")))?;
+        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
+    }
+}
+
+impl Deref for Runtime {
+    type Target = Handle;
+
+    fn deref(&self) -> &Handle {
+        &self.handle
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_timeout(SHUTDOWN_WAIT);
+        }
+    }
+}
+
+/// From this call on, SIGTERM, SIGINT and SIGHUP complete the future and no longer end the process.
+pub(super) fn termination() -> Result<impl Future<Output = ()> + use<>, Failure> {
+    let catch =
+        |kind| signal(kind).map_err(|e| Failure::new(format_args!("cannot catch signals: {e}")));
+    // Whoever started us under `nohup` wants us to outlive the terminal.
+    let hangup = (!is_ignored(libc::SIGHUP)).then(|| catch(SignalKind::hangup())).transpose()?;
+    let mut signals = vec![catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?];
+    signals.extend(hangup);
+    Ok(std::future::poll_fn(move |context| {
+        match signals.iter_mut().any(|signal| signal.poll_recv(context).is_ready()) {
+            true => std::task::Poll::Ready(()),
+            false => std::task::Poll::Pending,
+        }
+    }))
+}
+
+fn is_ignored(signal: libc::c_int) -> bool {
+    // SAFETY: zeros are a valid `sigaction`, and with no new action the call only fills it in.
+    unsafe {
+        let mut current: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut current) == 0
+            && current.sa_sigaction == libc::SIG_IGN
+    }
+}

@@ -1,0 +1,138 @@
+//! `vouchfs publish`
+
+use std::fs::{self, File};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use clap::ValueEnum;
+
+use super::secret::SecretArgs;
+use super::{Failure, output};
+use crate::format::{Escaped, Root, index};
+use crate::fs::mounts::resolve;
+use crate::publish::{self, Hasher, PublishError, TreeJob};
+use crate::verify::{Algorithm, ServerSecret};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The directory or file to publish; it stays as it is
+    path: PathBuf,
+
+    /// Where to write a file's descriptor, or a directory's index [default: PATH/_vouchfs]
+    #[arg(short, long, value_name = "OUT")]
+    output: Option<PathBuf>,
+
+    /// How files are cut and described
+    #[arg(long, value_enum, ignore_case = true, default_value_t = Format::Pccrc1)]
+    format: Format,
+
+    /// The hash function [default: sha256; pccrc2 always uses sha512]
+    #[arg(long, value_enum, ignore_case = true)]
+    hash: Option<Hash>,
+
+    /// Describe only these bytes of a file, both ends included, as in 1000-4999
+    #[arg(long, value_name = "FIRST-LAST", value_parser = parse_range)]
+    range: Option<Range<u64>>,
+
+    #[command(flatten)]
+    secret: SecretArgs,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    /// Content Information 1.0: blocks of 64 KiB, exactly as Windows makes them
+    Pccrc1,
+    /// Content Information 2.0: cuts that follow the content, so an insertion changes little
+    Pccrc2,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Hash {
+    Sha256,
+    Sha384,
+    Sha512,
+}
+
+pub(super) fn run(args: &Args) -> Result<(), Failure> {
+    let algorithm = match (args.format, args.hash) {
+        (Format::Pccrc1, None | Some(Hash::Sha256)) => Algorithm::Sha256,
+        (Format::Pccrc1, Some(Hash::Sha384)) => Algorithm::Sha384,
+        (Format::Pccrc1, Some(Hash::Sha512)) => Algorithm::Sha512,
+        (Format::Pccrc2, None | Some(Hash::Sha512)) => Algorithm::Sha512Cut,
+        (Format::Pccrc2, Some(_)) => {
+            return Err(Failure::usage("pccrc2 always uses sha512; leave out --hash"));
+        }
+    };
+    let metadata = fs::metadata(&args.path).map_err(Failure::at("read", &args.path))?;
+    let root = match &args.output {
+        _ if metadata.is_dir() && args.range.is_some() => {
+            return Err(Failure::usage("--range applies to a file, not to a directory"));
+        }
+        _ if metadata.is_dir() => directory(args, algorithm)?,
+        _ if !metadata.is_file() => {
+            return Err(Failure::at("publish", &args.path)("it is neither a file nor a directory"));
+        }
+        Some(output) => file(args, algorithm, output, metadata.len())?,
+        None => {
+            return Err(Failure::usage("say where to write the file's descriptor, with -o OUT"));
+        }
+    };
+    output::line(root)
+}
+
+fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
+    let secret_path = args.secret.path()?;
+    if resolve(&secret_path).starts_with(resolve(&args.path)) {
+        return Err(PublishError::SecretInside(secret_path).into());
+    }
+    let secret = ServerSecret::new(algorithm, &args.secret.load()?);
+    let secret_file = &fs::metadata(&secret_path).map_err(Failure::at("read", &secret_path))?;
+    let index_folder = &args.output.clone().unwrap_or_else(|| args.path.join(index::FOLDER));
+    // Whoever can write to the tree must not be able to choose where we write.
+    if args.output.is_none() && index_folder.is_symlink() {
+        return Err(Failure::at("write", index_folder)(
+            "it is a link; remove it, or name it with -o",
+        ));
+    }
+
+    let bar = output::progress_bar("Hashing", || {
+        publish::files_under(&args.path).map(|(_, len)| len).sum()
+    });
+    let hasher = Hasher { secret, on_progress: &|len| bar.inc(len) };
+    let (root, totals) = TreeJob { dir: &args.path, index_folder, hasher, secret_file }.run()?;
+    bar.finish_and_clear();
+    let (entries, size, folder) =
+        (totals.entries, output::size(totals.bytes), Escaped::path(index_folder));
+    output::note(format_args!("Published {size} (entries: {entries}); the index is in {folder}"));
+    Ok(root)
+}
+
+fn file(args: &Args, algorithm: Algorithm, output: &Path, len: u64) -> Result<Root, Failure> {
+    if [&args.path, &args.secret.path()?].iter().any(|input| resolve(input) == resolve(output)) {
+        return Err(Failure::usage(
+            "-o names the file itself or the secret key, which would be lost",
+        ));
+    }
+    let secret = ServerSecret::new(algorithm, &args.secret.load()?);
+    let file = File::open(&args.path).map_err(Failure::at("read", &args.path))?;
+    let bar = output::progress_bar("Hashing", || len);
+    let (descriptor, _) =
+        Hasher { secret, on_progress: &|len| bar.inc(len) }.describe(&file, &args.path)?;
+    let outside = || Failure::usage(format_args!("--range reaches past the file's {len} bytes"));
+    let bytes = match &args.range {
+        Some(range) => descriptor.slice(range.clone()).ok_or_else(outside)?.encode(),
+        None => descriptor.encode(),
+    };
+    publish::replace_file(output, &bytes, 0o666).map_err(Failure::at("write", output))?;
+    Ok(Root::File(Algorithm::Sha256.hash(&bytes)))
+}
+
+fn parse_range(text: &str) -> Result<Range<u64>, &'static str> {
+    let parse = || {
+        let (first, last) = text.split_once('-')?;
+        Some(first.trim().parse().ok()?..last.trim().parse::<u64>().ok()?.checked_add(1)?)
+    };
+    parse()
+        .filter(|range| !range.is_empty())
+        .ok_or("expected the first and last byte, as in 1000-4999")
+}

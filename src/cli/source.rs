@@ -1,0 +1,150 @@
+//! The options that `mount`, `cat`, `get` and `inspect` share, and how they open a source.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+
+use super::{Failure, dirs, output};
+use crate::cache::{self, Cache, RememberedRoots};
+use crate::content::{Opened, Opener, SourceSpec, Trust};
+use crate::fetch::Fetcher;
+use crate::format::{Name, Root};
+use crate::source::Location;
+
+const TIMEOUT_RANGE: std::ops::RangeInclusive<Duration> =
+    Duration::from_millis(100)..=Duration::from_secs(86_400);
+
+#[derive(clap::Args)]
+pub(super) struct SourceArgs {
+    /// URL or path of a published tree, a Content Information file, or a list (*.toml)
+    source: OsString,
+
+    /// The trusted root, as "vouchfs publish" printed it
+    #[arg(long, value_name = "ID", help_heading = "Source")]
+    root: Option<Root>,
+
+    /// Where the bytes are, if not at SOURCE; repeat it for mirrors
+    #[arg(long, value_name = "URL", help_heading = "Source")]
+    origin: Vec<OsString>,
+
+    /// What to call a single file [default: its name at the origin]
+    #[arg(long, help_heading = "Source", value_parser = OsStringValueParser::new().try_map(|name| Name::new(name.as_bytes())))]
+    name: Option<Name>,
+
+    /// Accept a root that comes over plain HTTP; blocks are still verified against it
+    #[arg(long, help_heading = "Source")]
+    trust_origin: bool,
+
+    /// How long a read may go without progress
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_timeout, help_heading = "Source")]
+    timeout: Duration,
+
+    #[command(flatten)]
+    pub(super) cache: CacheArgs,
+}
+
+#[derive(clap::Args)]
+pub(super) struct CacheArgs {
+    /// Where to keep verified blocks [default: ~/.cache/vouchfs]
+    #[arg(long, value_name = "DIR", help_heading = "Cache")]
+    cache_dir: Option<PathBuf>,
+
+    /// The most disk space that the cache may take; 0 turns it off
+    #[arg(long, value_name = "SIZE", default_value = "10G", value_parser = parse_quota, help_heading = "Cache")]
+    cache_size: u64,
+}
+
+impl CacheArgs {
+    pub(super) fn dir(&self) -> Result<PathBuf, Failure> {
+        let dir = self.cache_dir.clone().or_else(dirs::cache);
+        let dir = dir.ok_or_else(|| {
+            Failure::usage("there is no home folder for the cache; pass --cache-dir")
+        })?;
+        std::path::absolute(&dir).map_err(Failure::at("use", &dir))
+    }
+
+    pub(super) fn open(&self) -> Result<Cache, Failure> {
+        Ok(Cache::open(&self.dir()?, self.cache_size))
+    }
+}
+
+impl SourceArgs {
+    /// Addresses are parsed here and not by `clap`, which would repeat a password in its error.
+    pub(super) fn spec(&self) -> Result<SourceSpec, Failure> {
+        let parse = |what, text: &OsString| {
+            Location::parse(text)
+                .map_err(|error| Failure::usage(format_args!("{what} is unusable: {error}")))
+        };
+        Ok(SourceSpec {
+            location: parse("SOURCE", &self.source)?,
+            root: self.root,
+            origins: self
+                .origin
+                .iter()
+                .map(|origin| parse("--origin", origin))
+                .collect::<Result<_, _>>()?,
+            name: self.name.clone(),
+            trust_origin: self.trust_origin,
+        })
+    }
+
+    pub(super) fn opener(&self) -> Result<Opener, Failure> {
+        let remembered = dirs::state().map(|state| RememberedRoots::new(&state));
+        Ok(Opener::new(Fetcher::new(self.cache.open()?, self.timeout), remembered))
+    }
+
+    /// Shows a root that the user has not seen, on the terminal and never in the log.
+    pub(super) async fn open(&self, opener: &Opener) -> Result<Opened, Failure> {
+        let opened = opener.open(&self.spec()?).await?;
+        if matches!(opened.trust, Trust::Https | Trust::Unchecked) {
+            output::note(format_args!("vouchfs: to pin this content, pass --root {}", opened.root));
+        }
+        Ok(opened)
+    }
+}
+
+/// Units are powers of 1,024, however they are spelled.
+fn parse_quota(text: &str) -> Result<u64, String> {
+    let lower = text.trim().to_ascii_lowercase();
+    let binary = match lower.trim_end_matches("ib").trim_end_matches('b') {
+        scaled if scaled.ends_with(char::is_alphabetic) => format!("{scaled}ib"),
+        plain => plain.to_owned(),
+    };
+    match parse_size::parse_size(binary) {
+        Ok(size @ (0 | cache::MIN_QUOTA..)) => Ok(size),
+        Ok(_) => Err("the smallest cache is 1M; 0 turns it off".into()),
+        Err(_) => Err("expected a size such as 500M or 10G".into()),
+    }
+}
+
+/// A bare number is seconds.
+fn parse_timeout(text: &str) -> Result<Duration, String> {
+    let text = text.trim().to_ascii_lowercase();
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let timeout = seconds.or_else(|| humantime::parse_duration(&text).ok());
+    timeout
+        .filter(|t| TIMEOUT_RANGE.contains(t))
+        .ok_or_else(|| "expected a time from 100ms to 24h, such as 30s".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_times_are_read_as_people_type_them() {
+        for text in ["10G", "10g", " 10 GiB ", "10GB", "10240M", "10737418240"] {
+            assert_eq!(parse_quota(text), Ok(10 << 30), "{text}");
+        }
+        for text in ["30s", "30", "30 S", "30000ms", "0.5m"] {
+            assert_eq!(parse_timeout(text), Ok(Duration::from_secs(30)), "{text}");
+        }
+        assert!(
+            ["", "-1", "10X", "5K", "99999999999G"].iter().all(|text| parse_quota(text).is_err())
+        );
+        assert!(["", "0", "-1", "soon", "1e300"].iter().all(|text| parse_timeout(text).is_err()));
+    }
+}

@@ -1,0 +1,143 @@
+//! `vouchfs status`
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::logging::Problem;
+use super::output::{self, size};
+use super::{Failure, control};
+use crate::content::Trust;
+use crate::fetch::Snapshot;
+use crate::format::Escaped;
+use crate::fs::mounts::{self, Mount};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A mountpoint, or any path inside a mount [default: all of your mounts]
+    mountpoint: Option<PathBuf>,
+
+    /// Print JSON: an object for one mount, an array for all
+    #[arg(long)]
+    json: bool,
+}
+
+/// What a mount says of itself. The field names are part of the JSON output.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Status {
+    pub(super) mountpoint: String,
+    pub(super) source: String,
+    pub(super) root: String,
+    pub(super) trust: Trust,
+    pub(super) pid: u32,
+    pub(super) uptime_seconds: u64,
+    #[serde(flatten)]
+    pub(super) traffic: Snapshot,
+    pub(super) failed_requests: u64,
+    pub(super) cache: CacheUse,
+    pub(super) log: String,
+    pub(super) recent_errors: Vec<Problem>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct CacheUse {
+    pub(super) dir: String,
+    /// Null if the disk did not answer in time.
+    pub(super) used_bytes: Option<u64>,
+    pub(super) quota_bytes: u64,
+}
+
+pub(super) fn run(args: &Args) -> Result<(), Failure> {
+    let mut mounts = mounts::all()?;
+    if let Some(path) = &args.mountpoint {
+        let path = mounts::resolve(path);
+        let around = mounts.iter().filter(|mount| path.starts_with(&mount.path));
+        let not_ours =
+            || Failure::new(format_args!("{} is not a vouchfs mount", Escaped::path(&path)));
+        let status =
+            ask(around.max_by_key(|mount| mount.path.as_os_str().len()).ok_or_else(not_ours)?);
+        let status = status.map_err(Failure::new)?;
+        return if args.json { output::json(&status) } else { status.print() };
+    }
+
+    let me = rustix::process::geteuid();
+    mounts.retain(|mount| me.is_root() || mount.owner == me.as_raw());
+    let warn = |problem: &String| tracing::warn!("{problem}");
+    let all: Vec<_> = mounts.iter().filter_map(|mount| ask(mount).inspect_err(warn).ok()).collect();
+    if args.json {
+        return output::json(&all);
+    }
+    if mounts.is_empty() {
+        output::note("There are no vouchfs mounts.");
+    }
+    for (number, status) in all.iter().enumerate() {
+        if number > 0 {
+            output::line("")?;
+        }
+        status.print()?;
+    }
+    Ok(())
+}
+
+pub(super) fn ask(mount: &Mount) -> Result<Status, String> {
+    let path = Escaped::path(&mount.path);
+    let Some(client) = control::Client::connect(mount) else {
+        return Err(match mount.is_dead() {
+            true => format!("the mount at {path} is dead; clear it with \"vouchfs unmount\""),
+            false => format!("the mount at {path} belongs to another user or container"),
+        });
+    };
+    let answer = client
+        .answer()
+        .map_err(|_| format!("the process of the mount at {path} does not answer"))?;
+    serde_json::from_slice(&answer)
+        .map_err(|error| format!("the mount at {path} answered unclearly: {error}"))
+}
+
+impl Status {
+    fn print(&self) -> Result<(), Failure> {
+        let Snapshot { bytes, rejected_blocks, origins } = &self.traffic;
+        let trust = match self.trust {
+            Trust::Pinned => "pinned",
+            Trust::Local => "from a local file",
+            Trust::Https => "from HTTPS",
+            Trust::Remembered => "remembered; the source was unreachable",
+            Trust::Unchecked => "unchecked, by --trust-origin",
+        };
+        let uptime = humantime::format_duration(Duration::from_secs(self.uptime_seconds));
+        let used = self.cache.used_bytes.map_or("an unknown part".into(), size);
+        let mut rows = vec![
+            ("Mount", format!("{} (process {}, up {uptime})", self.mountpoint, self.pid)),
+            ("Source", self.source.clone()),
+            ("Root", format!("{} ({trust})", self.root)),
+            (
+                "Fetched",
+                format!(
+                    "{} from the origin, {} from the cache",
+                    size(bytes.origin),
+                    size(bytes.cache)
+                ),
+            ),
+            (
+                "Refused",
+                format!("{rejected_blocks} bad blocks, {} requests with EIO", self.failed_requests),
+            ),
+        ];
+        rows.extend(origins.iter().map(|origin| {
+            let (bytes, bad, errors) = (size(origin.bytes), origin.rejected_blocks, origin.errors);
+            ("Origin", format!("{}: {bytes}, {bad} bad blocks, {errors} errors", origin.address))
+        }));
+        rows.push((
+            "Cache",
+            format!("{used} of {} in {}", size(self.cache.quota_bytes), self.cache.dir),
+        ));
+        rows.push(("Log", self.log.clone()));
+        rows.extend(
+            self.recent_errors
+                .iter()
+                .map(|error| ("Error", format!("{} {}", error.time, error.message))),
+        );
+        output::table(&rows)
+    }
+}

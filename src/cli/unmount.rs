@@ -1,0 +1,40 @@
+//! `vouchfs unmount`
+
+use std::path::PathBuf;
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::process::PidfdFlags;
+
+use super::{Failure, control};
+use crate::format::Escaped;
+use crate::fs::mounts::{self, Detach};
+
+/// The process stays for longer only if the filesystem is still mounted somewhere else.
+const EXIT_WAIT: Timespec = Timespec { tv_sec: 3, tv_nsec: 0 };
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Where the mount is
+    mountpoint: PathBuf,
+
+    /// Detach a mount that is in use; it ends when its last file is closed
+    #[arg(short = 'z', long)]
+    lazy: bool,
+}
+
+pub(super) fn run(args: &Args) -> Result<(), Failure> {
+    let path = mounts::resolve(&args.mountpoint);
+    let not_ours = || Failure::new(format_args!("{} is not a vouchfs mount", Escaped::path(&path)));
+    let mount = mounts::at(&path)?.ok_or_else(not_ours)?;
+    if args.lazy || control::is_dead(&mount) {
+        return Ok(mount.unmount(Detach::Now)?);
+    }
+    let pid = control::Client::connect(&mount).and_then(|client| client.pid());
+    let process = pid.and_then(|pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok());
+    mount.unmount(Detach::WhenIdle)?;
+    // Waiting means that the cache is complete and the ports are free when this command returns.
+    if let Some(process) = process {
+        let _ = rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_WAIT));
+    }
+    Ok(())
+}

@@ -1,0 +1,106 @@
+//! What can go wrong in opening a source and in reading from it.
+
+use crate::fetch::FetchError;
+use crate::format::index::IndexError;
+use crate::format::list::ListError;
+use crate::format::pccrc::DescriptorError;
+use crate::format::{Root, TreePath};
+use crate::source::{LocationError, SourceError};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum ContentError {
+    #[error(transparent)]
+    Fetch(#[from] FetchError),
+    #[error("{0} is unusable: {1}")]
+    Index(String, IndexError),
+    #[error("{0} is not valid Content Information: {1}")]
+    Descriptor(String, DescriptorError),
+    #[error("{0} was published in a format that needs a newer vouchfs")]
+    UnknownFormat(String),
+    #[error("{0}: a block has another length than its descriptor says")]
+    BlockLength(String),
+    #[error("{0}: {1}")]
+    Path(TreePath, &'static str),
+}
+
+impl ContentError {
+    pub(crate) fn is_verification_failure(&self) -> bool {
+        match self {
+            Self::Fetch(error) => error.is_verification_failure(),
+            Self::Descriptor(_, DescriptorError::HashOfData(_)) | Self::BlockLength(_) => true,
+            _ => false,
+        }
+    }
+
+    pub(crate) fn is_outage(&self) -> bool {
+        matches!(self, Self::Fetch(error) if error.is_outage())
+    }
+}
+
+/// The first field of most variants is the source's address.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum OpenError {
+    #[error(transparent)]
+    Content(#[from] ContentError),
+    #[error("{0} has no index; run \"vouchfs publish\" on that folder, or check the address")]
+    NotPublished(String),
+    #[error("{0} {1}")]
+    Source(String, SourceError),
+    #[error("{0} does not exist")]
+    Missing(String),
+    #[error(
+        "{0} is not a published tree, a Content Information file or a list (*.toml); \
+         make one with \"vouchfs publish\""
+    )]
+    Unrecognised(String),
+    #[error(
+        "{0} came over plain HTTP, where anyone on the way can change it. Its root is\n  {1}\n\
+         If the publisher confirms that, pass it with --root. To accept it unchecked, pass \
+         --trust-origin."
+    )]
+    Untrusted(String, Root),
+    #[error("{0} does not have the root given with --root; it now has {1}")]
+    WrongRoot(String, Root),
+    #[error("{0} only describes a file; say where the file is with --origin")]
+    NoOrigin(String),
+    #[error("{0} is not a valid list of sources: {1}")]
+    List(String, ListError),
+    #[error("{0} is a list, and a list cannot name another")]
+    NestedList(String),
+    #[error("{0} {2}, so {1} does not apply")]
+    Inapplicable(String, &'static str, &'static str),
+    #[error("the address is unusable: {0}")]
+    Location(#[from] LocationError),
+    #[error("\"{0}\" in the list: {1}")]
+    Item(TreePath, Box<OpenError>),
+}
+
+impl From<FetchError> for OpenError {
+    fn from(error: FetchError) -> Self {
+        Self::Content(error.into())
+    }
+}
+
+impl OpenError {
+    pub(crate) fn is_verification_failure(&self) -> bool {
+        match self {
+            Self::Content(error) => error.is_verification_failure(),
+            Self::WrongRoot(..) => true,
+            Self::Item(_, error) => error.is_verification_failure(),
+            _ => false,
+        }
+    }
+
+    /// Whether the options, rather than the source, are at fault.
+    pub(crate) fn is_usage(&self) -> bool {
+        matches!(self, Self::NoOrigin(_) | Self::Inapplicable(..))
+    }
+
+    pub(super) fn is_outage(&self) -> bool {
+        match self {
+            Self::Content(error) => error.is_outage(),
+            Self::Source(_, error) => error.is_transient(),
+            _ => false,
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Turns a root into a tree of entries, and a range of a file into the blocks that it needs.
+
+mod error;
+mod fixed;
+mod objects;
+mod open;
+mod pccrc;
+mod probe;
+mod reader;
+mod tree;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use crate::fetch::Block;
+use crate::format::index::Timestamp;
+use crate::format::{Name, TreePath};
+pub(crate) use error::{ContentError, OpenError};
+pub(crate) use open::{Kind, Opened, Opener, SourceSpec, Trust};
+pub(crate) use reader::Reader;
+
+/// Bounds the memory of one call to [`Layout::extents`], however small a publisher made its blocks.
+const MAX_EXTENTS: usize = 4096;
+
+#[derive(Clone)]
+pub(crate) struct Entry {
+    pub(crate) name: Name,
+    pub(crate) mode: u16,
+    pub(crate) mtime: Timestamp,
+    pub(crate) node: Node,
+}
+
+#[derive(Clone)]
+pub(crate) enum Node {
+    File(Arc<dyn Layout>),
+    Directory(Arc<dyn Directory>),
+    Link(Arc<[u8]>),
+}
+
+/// A directory that never changes. Its entries are in name order, and have positions from 0.
+pub(crate) trait Directory: Send + Sync {
+    fn find<'a>(
+        &'a self,
+        name: &'a Name,
+    ) -> BoxFuture<'a, Result<Option<(u64, Entry)>, ContentError>>;
+
+    /// From 1 to `most` entries from position `from` on, or none at the end.
+    fn list(&self, from: u64, most: usize) -> BoxFuture<'_, Result<Vec<Entry>, ContentError>>;
+}
+
+/// How a file is made of blocks. Each format has its own.
+pub(crate) trait Layout: Send + Sync {
+    fn len(&self) -> u64;
+
+    /// Covers the start of `range`, and as much more of it as is convenient, without gaps.
+    ///
+    /// `range` is not empty and lies within the file.
+    fn extents(&self, range: Range<u64>) -> BoxFuture<'_, Result<Vec<Extent>, ContentError>>;
+}
+
+/// Bytes of a file that lie in one block.
+pub(crate) struct Extent {
+    pub(crate) block: Block,
+    /// Their place within the block.
+    pub(crate) within: Range<usize>,
+}
+
+impl Entry {
+    pub(crate) fn len(&self) -> u64 {
+        match &self.node {
+            Node::File(file) => file.len(),
+            Node::Directory(_) => 0,
+            Node::Link(target) => target.len() as u64,
+        }
+    }
+
+    /// The entry at `path` below this one. Links are followed while they stay within it.
+    pub(crate) async fn resolve(&self, path: &TreePath) -> Result<Entry, ContentError> {
+        /// As many as Linux follows.
+        const MAX_LINKS: u32 = 40;
+        let refuse = |why| ContentError::Path(path.clone(), why);
+        let mut left: Vec<Vec<u8>> = path.components().map(<[u8]>::to_vec).collect();
+        left.reverse();
+        let (mut above, mut current, mut links) = (Vec::new(), self.clone(), 0);
+        while let Some(step) = left.pop() {
+            let Node::Directory(directory) = &current.node else {
+                return Err(refuse("a part of the path is not a directory"));
+            };
+            let name = match &step[..] {
+                b"" | b"." => continue,
+                b".." => {
+                    current = above.pop().ok_or_else(|| refuse("a link leads out of the tree"))?;
+                    continue;
+                }
+                name => Name::new(name).map_err(|_| refuse("no such file or directory"))?,
+            };
+            let found = directory.find(&name).await?;
+            let (_, entry) = found.ok_or_else(|| refuse("no such file or directory"))?;
+            match &entry.node {
+                Node::Link(target) if target[0] == b'/' => {
+                    return Err(refuse("a link leads out of the tree"));
+                }
+                Node::Link(_) if links == MAX_LINKS => return Err(refuse("too many links")),
+                Node::Link(target) => {
+                    links += 1;
+                    left.extend(target.rsplit(|&byte| byte == b'/').map(<[u8]>::to_vec));
+                }
+                _ => above.push(std::mem::replace(&mut current, entry)),
+            }
+        }
+        Ok(current)
+    }
+}

@@ -1,0 +1,106 @@
+//! The one way to read a file: for mounts, `cat` and `get` alike.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::{ContentError, Extent, Layout};
+use crate::fetch::{Block, Fetcher, Persistence, Readahead};
+use crate::verify;
+
+pub(crate) struct Reader {
+    layout: Arc<dyn Layout>,
+    fetcher: Arc<Fetcher>,
+    readahead: Mutex<Readahead>,
+}
+
+impl Reader {
+    pub(crate) fn new(layout: Arc<dyn Layout>, fetcher: Arc<Fetcher>) -> Arc<Self> {
+        Arc::new(Self { layout, fetcher, readahead: Mutex::default() })
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.layout.len()
+    }
+
+    /// Returns all of the `len` bytes at `offset` that the file has, verified, in pieces.
+    pub(crate) async fn read(
+        self: &Arc<Self>,
+        offset: u64,
+        len: u64,
+    ) -> Result<Vec<Bytes>, ContentError> {
+        let mut left = offset..self.len().min(offset.saturating_add(len));
+        let mut pieces = Vec::new();
+        if !left.is_empty() {
+            self.read_ahead_of(left.clone());
+        }
+        while !left.is_empty() {
+            let (blocks, places) = split(self.layout.extents(left.clone()).await?);
+            let found = self.fetcher.get(&blocks, Persistence::UntilDeadline).await?;
+            for ((block, found), within) in blocks.iter().zip(found).zip(places) {
+                // The hash proves the bytes, but not the length that the publisher claimed for them.
+                if found.len() as u64 != block.max_len() {
+                    return Err(ContentError::BlockLength(block.file.label.clone()));
+                }
+                if within.end == found.len() {
+                    self.fetcher.release(&block.digest);
+                }
+                left.start += within.len() as u64;
+                pieces.push(found.bytes().slice(within));
+            }
+        }
+        Ok(pieces)
+    }
+
+    /// How many of the first bytes of `local` are what the file has at `offset`, going by whole
+    /// blocks. Only a block that `local` covers in part has to be fetched.
+    pub(crate) async fn matching_prefix(
+        &self,
+        offset: u64,
+        local: Bytes,
+    ) -> Result<u64, ContentError> {
+        let end = self.len().min(offset + local.len() as u64);
+        if end <= offset {
+            return Ok(0);
+        }
+        let mut rest = local;
+        let extents = self.layout.extents(offset..end).await?;
+        let mut pieces: Vec<_> =
+            extents.iter().map(|e| (e.block.digest, rest.split_to(e.within.len()))).collect();
+        let is_whole = |extent: &Extent| extent.within.len() as u64 == extent.block.max_len();
+        if let Some(first) = extents.first().filter(|first| !is_whole(first)) {
+            let block =
+                self.fetcher.get_one(first.block.clone(), Persistence::UntilDeadline).await?;
+            let is_same = block.get(first.within.clone()) == Some(&pieces[0].1);
+            return Ok(if is_same { first.within.len() as u64 } else { 0 });
+        }
+        pieces.truncate(extents.iter().take_while(|extent| is_whole(extent)).count());
+        let matches = verify::check_batch(pieces).into_iter().map_while(|block| block);
+        Ok(matches.map(|block| block.len() as u64).sum())
+    }
+
+    fn read_ahead_of(self: &Arc<Self>, read: Range<u64>) {
+        let ahead = self.readahead.lock().on_read(read, |id| self.fetcher.window_for(id));
+        let Some(mut left) = ahead.filter(|ahead| ahead.start < self.len()) else { return };
+        let reader = self.clone();
+        tokio::spawn(async move {
+            let end = left.end.min(reader.len());
+            // An error here is met again, and reported, if a reader gets this far.
+            while left.start < end
+                && let Ok(extents) = reader.layout.extents(left.start..end).await
+            {
+                let (blocks, places) = split(extents);
+                if !reader.fetcher.prefetch(&blocks) {
+                    return reader.readahead.lock().postpone(&left);
+                }
+                left.start += places.iter().map(|within| within.len() as u64).sum::<u64>();
+            }
+        });
+    }
+}
+
+fn split(extents: Vec<Extent>) -> (Vec<Block>, Vec<Range<usize>>) {
+    extents.into_iter().map(|extent| (extent.block, extent.within)).unzip()
+}

@@ -1,0 +1,109 @@
+//! The one memory budget for blocks: half for those on their way, half for those not yet read.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
+
+use crate::format::{KIB, MIB};
+
+const DEFAULT: u64 = 64 * MIB;
+/// Enough for two requests of the largest size.
+const SMALLEST: u64 = 16 * MIB;
+/// What even a small request costs in connection buffers. This also bounds the connections.
+const MIN_GRANT: u64 = 256 * KIB;
+/// A reader that has not continued its streak for this long gives up its share.
+const STREAM_EXPIRY: Duration = Duration::from_secs(2);
+
+pub(super) struct Budget {
+    half: u64,
+    in_transit: Arc<Semaphore>,
+    /// The part of `in_transit` that readahead may take, so that a waiting reader always finds room.
+    ahead: Arc<Semaphore>,
+    streams: Mutex<LruCache<u64, Instant>>,
+}
+
+/// Memory that a job may use until it drops this.
+pub(super) struct Grant {
+    _in_transit: Option<OwnedSemaphorePermit>,
+    _ahead: Option<OwnedSemaphorePermit>,
+}
+
+impl Budget {
+    /// Takes an eighth of a control group's memory limit where that is less than the default.
+    pub(super) fn for_this_process() -> Self {
+        Self::new(cgroup_limit().map_or(DEFAULT, |limit| (limit / 8).clamp(SMALLEST, DEFAULT)))
+    }
+
+    fn new(total: u64) -> Self {
+        let semaphore = |bytes: u64| Arc::new(Semaphore::new(bytes as usize));
+        let half = total / 2;
+        let streams = Mutex::new(LruCache::unbounded());
+        Self { half, in_transit: semaphore(half), ahead: semaphore(half / 4 * 3), streams }
+    }
+
+    pub(super) fn ready_capacity(&self) -> u64 {
+        self.half
+    }
+
+    pub(super) async fn demand(&self, len: u64) -> Grant {
+        let permit = self.in_transit.clone().acquire_many_owned(self.weight(len)).await;
+        Grant { _in_transit: permit.ok(), _ahead: None }
+    }
+
+    pub(super) fn try_ahead(&self, len: u64) -> Option<Grant> {
+        let take =
+            |from: &Arc<Semaphore>| from.clone().try_acquire_many_owned(self.weight(len)).ok();
+        Some(Grant { _ahead: Some(take(&self.ahead)?), _in_transit: Some(take(&self.in_transit)?) })
+    }
+
+    /// Shares half of the room for unread blocks among the streams, so that none evicts another's.
+    pub(super) fn window_for(&self, stream: u64, now: Instant) -> u64 {
+        let mut streams = self.streams.lock();
+        streams.put(stream, now);
+        while streams.peek_lru().is_some_and(|(_, seen)| now > *seen + STREAM_EXPIRY) {
+            streams.pop_lru();
+        }
+        self.half / 2 / streams.len() as u64
+    }
+
+    fn weight(&self, len: u64) -> u32 {
+        len.clamp(MIN_GRANT, self.half / 2) as u32
+    }
+}
+
+/// The lowest `memory.max` of this process's control group and those above it.
+fn cgroup_limit() -> Option<u64> {
+    let membership = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+    let group = membership.lines().find_map(|line| line.strip_prefix("0::/"))?;
+    let limit = |group| {
+        let file = std::path::Path::new("/sys/fs/cgroup").join(group).join("memory.max");
+        std::fs::read_to_string(file).ok()?.trim().parse().ok()
+    };
+    std::path::Path::new(group).ancestors().filter_map(limit).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn readahead_never_takes_the_room_of_a_waiting_reader() {
+        let budget = Budget::new(DEFAULT);
+        let ahead: Vec<_> = std::iter::from_fn(|| budget.try_ahead(4 * MIB)).collect();
+        assert_eq!(ahead.len(), 6);
+        assert!(budget.demand(4 * MIB).now_or_never().is_some());
+    }
+
+    #[test]
+    fn streams_share_the_window_while_they_last() {
+        let (budget, now) = (Budget::new(DEFAULT), Instant::now());
+        assert_eq!([1, 2, 1].map(|id| budget.window_for(id, now) / MIB), [16, 8, 8]);
+        assert_eq!(budget.window_for(1, now + 2 * STREAM_EXPIRY), 16 * MIB);
+    }
+}

@@ -1,0 +1,68 @@
+//! Counts where bytes came from, for `status`.
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::source::{Location, Origin};
+
+#[derive(Default)]
+pub(crate) struct Stats(Mutex<Counts>);
+
+#[derive(Default)]
+struct Counts {
+    cache_bytes: u64,
+    origins: Vec<(Location, OriginRecord)>,
+}
+
+/// The field names here and below are part of `status --json`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Snapshot {
+    pub(crate) bytes: BytesBySource,
+    pub(crate) rejected_blocks: u64,
+    pub(crate) origins: Vec<OriginRecord>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct BytesBySource {
+    pub(crate) origin: u64,
+    pub(crate) cache: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct OriginRecord {
+    pub(crate) address: String,
+    pub(crate) bytes: u64,
+    pub(crate) rejected_blocks: u64,
+    pub(crate) errors: u64,
+}
+
+impl Stats {
+    pub(super) fn count_cached(&self, len: u64) {
+        self.0.lock().cache_bytes += len;
+    }
+
+    pub(crate) fn count_from_origin(&self, origin: &Origin, len: u64) {
+        self.update_origin(origin, |record| record.bytes += len);
+    }
+
+    pub(super) fn update_origin(&self, origin: &Origin, change: impl FnOnce(&mut OriginRecord)) {
+        let (origins, location) = (&mut self.0.lock().origins, origin.location());
+        let place = origins.iter().position(|(known, _)| known == location).unwrap_or_else(|| {
+            let record = OriginRecord { address: location.to_string(), ..OriginRecord::default() };
+            origins.push((location.clone(), record));
+            origins.len() - 1
+        });
+        change(&mut origins[place].1);
+    }
+
+    pub(crate) fn snapshot(&self) -> Snapshot {
+        let counts = self.0.lock();
+        let origins: Vec<_> = counts.origins.iter().map(|(_, record)| record.clone()).collect();
+        let origin = origins.iter().map(|record| record.bytes).sum();
+        Snapshot {
+            bytes: BytesBySource { origin, cache: counts.cache_bytes },
+            rejected_blocks: origins.iter().map(|record| record.rejected_blocks).sum(),
+            origins,
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! The pages of a directory listing: a search tree whose leaves hold the entries in name order.
+
+use std::sync::Arc;
+
+use minicbor::bytes::ByteSlice;
+use minicbor::{Decode, Encode};
+
+use super::{IndexError, MAX_ENTRIES, MODE_MASK, Part, Parts, Pointer, Timestamp};
+use super::{at_most, decode, encode, ensure};
+use crate::format::{MAX_FILE_LEN, Name};
+
+/// The longest link target that Linux can return.
+const MAX_TARGET_LEN: u64 = 4095;
+
+const FILE: u32 = 0;
+const DIRECTORY: u32 = 1;
+const LINK: u32 = 2;
+
+/// Points to a page, and says how many entries lie under it.
+#[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
+pub(crate) struct Listing {
+    #[n(0)]
+    pub(crate) page: Pointer,
+    #[n(1)]
+    pub(crate) count: u64,
+}
+
+impl Listing {
+    pub(super) fn check(&self) -> Result<(), IndexError> {
+        self.page.check()?;
+        at_most("the number of entries", self.count, MAX_ENTRIES)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Entry {
+    pub(crate) name: Name,
+    pub(crate) mode: u16,
+    pub(crate) mtime: Timestamp,
+    pub(crate) body: Body,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Body {
+    File { len: u64, content: Content },
+    Directory(Listing),
+    Link(Arc<[u8]>),
+}
+
+/// Where the hashes of a file are.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Content {
+    Empty,
+    /// The file's whole Content Information.
+    Descriptor(Arc<[u8]>),
+    Parts(Parts),
+    /// Described only by fields of a later release. The rest of the tree stays readable.
+    Unknown,
+}
+
+/// A page below a branch, with the first name under it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Child {
+    pub(crate) first: Name,
+    pub(crate) listing: Listing,
+}
+
+/// Names ascend strictly within a page, and a branch is never empty.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Page {
+    Leaf(Vec<Entry>),
+    Branch(Vec<Child>),
+}
+
+impl Page {
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, IndexError> {
+        let page = match decode(bytes)? {
+            RawPage { entries: Some(entries), children: None } => {
+                Self::Leaf(entries.into_iter().map(RawEntry::check).collect::<Result<_, _>>()?)
+            }
+            RawPage { entries: None, children: Some(children) } if !children.is_empty() => {
+                Self::Branch(children.into_iter().map(RawChild::check).collect::<Result<_, _>>()?)
+            }
+            _ => return Err(IndexError::Inconsistent("a page needs either entries or children")),
+        };
+        ensure(page.names().is_sorted_by(|a, b| a < b), "names are repeated or out of order")?;
+        Ok(page)
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        encode(match self {
+            Self::Leaf(entries) => {
+                RawPage { entries: Some(entries.iter().map(Into::into).collect()), children: None }
+            }
+            Self::Branch(children) => {
+                RawPage { entries: None, children: Some(children.iter().map(Into::into).collect()) }
+            }
+        })
+    }
+
+    /// How many entries lie in or under this page.
+    pub(crate) fn count(&self) -> u64 {
+        match self {
+            Self::Leaf(entries) => entries.len() as u64,
+            Self::Branch(children) => children.iter().map(|child| child.listing.count).sum(),
+        }
+    }
+
+    pub(crate) fn names(&self) -> impl DoubleEndedIterator<Item = &Name> {
+        let (entries, children): (&[Entry], &[Child]) = match self {
+            Self::Leaf(entries) => (entries, &[]),
+            Self::Branch(children) => (&[], children),
+        };
+        entries.iter().map(|entry| &entry.name).chain(children.iter().map(|child| &child.first))
+    }
+}
+
+impl Entry {
+    pub(crate) fn encoded_len(&self) -> usize {
+        encode(RawEntry::from(self)).len()
+    }
+}
+
+#[derive(Encode, Decode)]
+#[cbor(map)]
+struct RawPage<'a> {
+    #[b(0)]
+    entries: Option<Vec<RawEntry<'a>>>,
+    #[b(1)]
+    children: Option<Vec<RawChild<'a>>>,
+}
+
+#[derive(Encode, Decode)]
+struct RawChild<'a>(#[b(0)] &'a ByteSlice, #[n(1)] Listing);
+
+impl RawChild<'_> {
+    fn check(self) -> Result<Child, IndexError> {
+        self.1.check()?;
+        ensure(self.1.count > 0, "a branch has an empty child")?;
+        Ok(Child { first: Name::new(self.0)?, listing: self.1 })
+    }
+}
+
+impl<'a> From<&'a Child> for RawChild<'a> {
+    fn from(child: &'a Child) -> Self {
+        Self(child.first.as_bytes().into(), child.listing)
+    }
+}
+
+#[derive(Encode, Decode)]
+#[cbor(map)]
+struct RawEntry<'a> {
+    #[b(0)]
+    name: &'a ByteSlice,
+    #[n(1)]
+    kind: u32,
+    #[n(2)]
+    mode: u16,
+    #[n(3)]
+    mtime: Timestamp,
+    #[n(4)]
+    len: Option<u64>,
+    #[b(5)]
+    descriptor: Option<&'a ByteSlice>,
+    #[n(6)]
+    parts: Option<Vec<Part>>,
+    #[n(7)]
+    listing: Option<Listing>,
+    #[b(8)]
+    target: Option<&'a ByteSlice>,
+}
+
+impl RawEntry<'_> {
+    fn check(self) -> Result<Entry, IndexError> {
+        let missing = IndexError::Inconsistent;
+        self.mtime.check()?;
+        let body = match self.kind {
+            FILE => {
+                let len = self.len.ok_or(missing("a file has no size"))?;
+                at_most("the size of a file", len, MAX_FILE_LEN)?;
+                let content = match (self.descriptor, self.parts.map(Parts::new).transpose()?) {
+                    (None, None) if len == 0 => Content::Empty,
+                    (None, None) => Content::Unknown,
+                    (Some(descriptor), None) if len > 0 => {
+                        Content::Descriptor(descriptor[..].into())
+                    }
+                    (None, Some(parts)) if parts.len() == len => Content::Parts(parts),
+                    _ => return Err(missing("a file's size differs from that of its content")),
+                };
+                Body::File { len, content }
+            }
+            DIRECTORY => {
+                let listing = self.listing.ok_or(missing("a directory has no listing"))?;
+                listing.check()?;
+                Body::Directory(listing)
+            }
+            LINK => {
+                let target: &[u8] = self.target.ok_or(missing("a link has no target"))?;
+                at_most("the length of a link target", target.len() as u64, MAX_TARGET_LEN)?;
+                ensure(!target.is_empty() && !target.contains(&0), "a link target is no path")?;
+                Body::Link(target.into())
+            }
+            other => return Err(IndexError::Newer("entry type", other)),
+        };
+        let name = Name::new(self.name)?;
+        Ok(Entry { name, mode: self.mode & MODE_MASK, mtime: self.mtime, body })
+    }
+}
+
+impl<'a> From<&'a Entry> for RawEntry<'a> {
+    fn from(entry: &'a Entry) -> Self {
+        let mut raw = Self {
+            name: entry.name.as_bytes().into(),
+            kind: FILE,
+            mode: entry.mode,
+            mtime: entry.mtime,
+            len: None,
+            descriptor: None,
+            parts: None,
+            listing: None,
+            target: None,
+        };
+        match &entry.body {
+            Body::File { len, content } => {
+                raw.len = Some(*len);
+                match content {
+                    Content::Empty | Content::Unknown => {}
+                    Content::Descriptor(bytes) => raw.descriptor = Some(bytes[..].into()),
+                    Content::Parts(parts) => raw.parts = Some(parts.as_slice().to_vec()),
+                }
+            }
+            Body::Directory(listing) => (raw.kind, raw.listing) = (DIRECTORY, Some(*listing)),
+            Body::Link(target) => (raw.kind, raw.target) = (LINK, Some(target[..].into())),
+        }
+        raw
+    }
+}

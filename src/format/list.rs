@@ -1,0 +1,123 @@
+//! The TOML list that places several sources under one mountpoint.
+
+use serde::Deserialize;
+
+use super::text::{self, TextError};
+use super::{MIB, NameError, Root, TreePath};
+
+pub(crate) const MAX_LEN: u64 = MIB;
+const MAX_SOURCES: usize = 4096;
+const VERSION: u32 = 1;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ListError {
+    #[error(transparent)]
+    Text(#[from] TextError),
+    #[error("it has version {0}, which needs a newer vouchfs")]
+    Version(u32),
+    #[error("it needs from 1 to {MAX_SOURCES} [[mount]] tables, and has {0}")]
+    Count(usize),
+    #[error("[[mount]] number {0}: {1}")]
+    Path(usize, NameError),
+    #[error("[[mount]] number {0} has an empty path")]
+    EmptyPath(usize),
+    #[error("the paths \"{0}\" and \"{1}\" overlap; give each source a place of its own")]
+    Overlap(TreePath, TreePath),
+}
+
+/// One source and its place.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Item {
+    pub(crate) path: TreePath,
+    pub(crate) source: String,
+    pub(crate) root: Option<Root>,
+    pub(crate) origins: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Document {
+    version: Option<u32>,
+    #[serde(default)]
+    mount: Vec<Table>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Table {
+    path: String,
+    source: String,
+    root: Option<Root>,
+    origin: Option<OneOrMany>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a string or an array of strings")]
+enum OneOrMany {
+    One(String),
+    Many(Vec<String>),
+}
+
+/// Returns the items sorted by path. No path lies within another.
+pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Item>, ListError> {
+    let document: Document = text::from_toml(bytes)?;
+    if let Some(version) = document.version.filter(|&version| version != VERSION) {
+        return Err(ListError::Version(version));
+    }
+    if !(1..=MAX_SOURCES).contains(&document.mount.len()) {
+        return Err(ListError::Count(document.mount.len()));
+    }
+    let mut items = (1..).zip(document.mount).map(item).collect::<Result<Vec<_>, _>>()?;
+    items.sort_by(|a, b| a.path.components().cmp(b.path.components()));
+    match items.windows(2).find(|pair| pair[1].path.as_path().starts_with(pair[0].path.as_path())) {
+        Some(pair) => Err(ListError::Overlap(pair[0].path.clone(), pair[1].path.clone())),
+        None => Ok(items),
+    }
+}
+
+fn item((number, table): (usize, Table)) -> Result<Item, ListError> {
+    let path =
+        TreePath::parse(table.path.trim().as_bytes()).map_err(|e| ListError::Path(number, e))?;
+    if path.is_top() {
+        return Err(ListError::EmptyPath(number));
+    }
+    let origins = match table.origin {
+        None => Vec::new(),
+        Some(OneOrMany::One(origin)) => vec![origin],
+        Some(OneOrMany::Many(origins)) => origins,
+    };
+    let origins = origins.iter().map(|origin| origin.trim().to_owned()).collect();
+    Ok(Item { path, source: table.source.trim().to_owned(), root: table.root, origins })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CLEAN: &str = "[[mount]]\npath = 'a/b'\nsource = 'x'\norigin = ['y']\n\
+                         [[mount]]\npath = 'c'\nsource = 'z'\n";
+
+    #[test]
+    fn case_and_stray_spaces_change_nothing() {
+        let untidy = "\u{feff}[[Mount]]\r\n PATH = ' /a/b/ '\r\nSource = 'x '\r\norigin = ' y'\r\n\
+                      [[mount]]\r\npath = 'c'\r\nsource = 'z'";
+        assert_eq!(parse(untidy.as_bytes()).unwrap(), parse(CLEAN.as_bytes()).unwrap());
+    }
+
+    #[test]
+    fn each_mistake_is_named() {
+        for (text, cause) in [
+            (CLEAN.replace("'c'", "'a'"), "overlap"),
+            (CLEAN.replace("'c'", "'a/b'"), "overlap"),
+            (CLEAN.replace("'c'", "'../c'"), "not a file name"),
+            (CLEAN.replace("'c'", "'/'"), "empty path"),
+            (CLEAN.replace("origin", "orign"), "line 4: unknown field `orign`"),
+            (CLEAN.replace("origin = ['y']", "root = 'tree:12'"), "line 4: a root has 64"),
+            (format!("version = 2\n{CLEAN}"), "newer vouchfs"),
+            (String::new(), "has 0"),
+        ] {
+            let message = parse(text.as_bytes()).unwrap_err().to_string();
+            assert!(message.contains(cause), "{message}");
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! Stored formats, from bytes to values and back. Nothing here does I/O.
+
+pub(crate) mod index;
+pub(crate) mod key_file;
+pub(crate) mod list;
+mod name;
+pub(crate) mod pccrc;
+mod reader;
+mod root;
+pub(crate) mod text;
+
+pub(crate) use name::{Escaped, Name, NameError, TreePath};
+pub(crate) use reader::{Reader, Truncated};
+pub(crate) use root::Root;
+
+pub(crate) const KIB: u64 = 1 << 10;
+pub(crate) const MIB: u64 = 1 << 20;
+
+/// The largest file size and offset: what Linux can express.
+pub(crate) const MAX_FILE_LEN: u64 = i64::MAX as u64;

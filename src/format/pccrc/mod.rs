@@ -1,0 +1,169 @@
+//! Content Information (MS-PCCRC): the descriptor that lists the hashes of a file's blocks.
+
+mod segment;
+#[cfg(test)]
+mod tests;
+mod v1;
+mod v2;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{KIB, MAX_FILE_LEN, MIB, Reader, Truncated};
+use crate::verify::Algorithm;
+pub(crate) use segment::Segment;
+
+/// The size of a version 1.0 block.
+pub(crate) const BLOCK_LEN: u64 = 64 * KIB;
+/// The size of every version 1.0 segment but the last.
+pub(crate) const V1_SEGMENT_LEN: u64 = 32 * MIB;
+pub(crate) const V2_MAX_SEGMENT_LEN: u64 = 128 * KIB;
+/// A descriptor is held in memory whole. This one describes 127 GiB in version 1.0 with SHA-256.
+pub(crate) const MAX_LEN: u64 = 64 * MIB;
+/// What a descriptor that we write has besides its segments.
+pub(crate) const MAX_HEADER_LEN: u64 = 36;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Version {
+    V1,
+    V2,
+}
+
+impl Version {
+    /// The two versions share no hash function, so that tells them apart.
+    pub(crate) fn of(algorithm: Algorithm) -> Self {
+        if algorithm == Algorithm::Sha512Cut { Self::V2 } else { Self::V1 }
+    }
+
+    /// Recognises a descriptor by its first bytes.
+    pub(crate) fn sniff(bytes: &[u8]) -> Option<Self> {
+        match bytes {
+            [0, 1, ..] => Some(Self::V1),
+            [0, 2, ..] => Some(Self::V2),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn format_name(self) -> &'static str {
+        match self {
+            Self::V1 => "pccrc1",
+            Self::V2 => "pccrc2",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum DescriptorError {
+    #[error(transparent)]
+    Truncated(#[from] Truncated),
+    #[error("it does not start as Content Information 1.0 or 2.0 does")]
+    Version,
+    #[error("it names the unknown hash algorithm {0:#x}")]
+    Algorithm(u32),
+    #[error("segment {0} {1}")]
+    Segment(usize, &'static str),
+    #[error("the block hashes of segment {0} do not match its hash of data")]
+    HashOfData(usize),
+    #[error("its range does not fit its segments")]
+    Range,
+    #[error("it has a chunk of unknown type or of a length that is no multiple of 68")]
+    Chunk,
+    #[error("it has {0} stray bytes at its end")]
+    Trailing(usize),
+}
+
+/// A consistent descriptor: its segments adjoin, and it has the hash of every block of its range.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Descriptor {
+    algorithm: Algorithm,
+    range: Range<u64>,
+    /// The number, within the file, of the first segment listed.
+    first_index: u64,
+    /// Each segment with its offset in the file.
+    segments: Vec<(u64, Arc<Segment>)>,
+}
+
+impl Descriptor {
+    /// Describes a whole file that consists of these segments.
+    pub(crate) fn whole(algorithm: Algorithm, segments: impl IntoIterator<Item = Segment>) -> Self {
+        let mut end = 0;
+        let place = |segment: Segment| {
+            end += segment.len();
+            (end - segment.len(), Arc::new(segment))
+        };
+        let segments = segments.into_iter().map(place).collect();
+        Self { algorithm, range: 0..end, first_index: 0, segments }
+    }
+
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, DescriptorError> {
+        let mut reader = Reader::new(bytes);
+        match Version::sniff(reader.take(2, "the version")?) {
+            Some(Version::V1) => v1::parse(reader),
+            Some(Version::V2) => v2::parse(reader),
+            None => Err(DescriptorError::Version),
+        }
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        match self.version() {
+            Version::V1 => v1::encode(self),
+            Version::V2 => v2::encode(self),
+        }
+    }
+
+    /// Narrows the descriptor to a part of its range. Block lists stay whole, as iPXE needs.
+    pub(crate) fn slice(&self, range: Range<u64>) -> Option<Self> {
+        if range.is_empty() || range.start < self.range.start || range.end > self.range.end {
+            return None;
+        }
+        let touched = self.touched(&range);
+        let first_index = self.first_index + touched.start as u64;
+        let segments = self.segments[touched].to_vec();
+        Some(Self { algorithm: self.algorithm, range, first_index, segments })
+    }
+
+    pub(crate) fn version(&self) -> Version {
+        Version::of(self.algorithm)
+    }
+
+    pub(crate) fn algorithm(&self) -> Algorithm {
+        self.algorithm
+    }
+
+    /// The bytes of the file that are described.
+    pub(crate) fn range(&self) -> Range<u64> {
+        self.range.clone()
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+
+    pub(crate) fn segments(&self) -> &[(u64, Arc<Segment>)] {
+        &self.segments
+    }
+
+    /// The segments that overlap `range`, each with its offset in the file.
+    pub(crate) fn segments_in(&self, range: &Range<u64>) -> &[(u64, Arc<Segment>)] {
+        &self.segments[self.touched(range)]
+    }
+
+    fn touched(&self, range: &Range<u64>) -> Range<usize> {
+        let first = self.segments.partition_point(|(at, s)| at + s.len() <= range.start);
+        first..self.segments.partition_point(|(at, _)| *at < range.end).max(first)
+    }
+
+    /// From the start of the first segment to the end of the last.
+    fn span(&self) -> Range<u64> {
+        match (self.segments.first(), self.segments.last()) {
+            (Some((start, _)), Some((at, last))) => *start..at + last.len(),
+            _ => 0..0,
+        }
+    }
+}
+
+/// The end of segment `number`, which must be an offset that a file can have.
+fn segment_end(number: usize, offset: u64, len: u64) -> Result<u64, DescriptorError> {
+    let end = offset.checked_add(len).filter(|&end| end <= MAX_FILE_LEN);
+    end.ok_or(DescriptorError::Segment(number, "lies beyond the largest file offset"))
+}

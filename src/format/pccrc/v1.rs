@@ -1,0 +1,130 @@
+//! The little-endian layout of Content Information 1.0 (MS-PCCRC section 2.3).
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{BLOCK_LEN, Descriptor, DescriptorError, Segment, V1_SEGMENT_LEN, segment_end};
+use crate::format::Reader;
+use crate::verify::{Algorithm, SegmentSecret};
+
+const ALGORITHMS: [(u32, Algorithm); 3] =
+    [(0x800c, Algorithm::Sha256), (0x800d, Algorithm::Sha384), (0x800e, Algorithm::Sha512)];
+
+pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
+    let code = reader.u32_le("the header")?;
+    let known = ALGORITHMS.into_iter().find(|&(known, _)| known == code);
+    let (_, algorithm) = known.ok_or(DescriptorError::Algorithm(code))?;
+    let offset_in_first = reader.u32_le("the header")?.into();
+    let bytes_in_last = reader.u32_le("the header")?.into();
+    let count = reader.u32_le("the header")? as usize;
+
+    let mut segments: Vec<(u64, Segment)> = Vec::new();
+    for number in 0..count {
+        let (offset, segment) = description(&mut reader, algorithm, number)?;
+        if segment.len() != V1_SEGMENT_LEN && number + 1 < count {
+            return Err(DescriptorError::Segment(number, "is not the last, yet is not 32 MiB"));
+        }
+        if segments.last().is_some_and(|(at, before)| at + before.len() != offset) {
+            return Err(DescriptorError::Segment(number, "does not adjoin the one before it"));
+        }
+        segments.push((offset, segment));
+    }
+
+    let range = range(&segments, offset_in_first, bytes_in_last).ok_or(DescriptorError::Range)?;
+    for (number, (offset, segment)) in segments.iter_mut().enumerate() {
+        let wanted = range.start.saturating_sub(*offset)..segment.len().min(range.end - *offset);
+        block_list(&mut reader, segment, wanted, number)?;
+    }
+    if !reader.is_empty() {
+        return Err(DescriptorError::Trailing(reader.rest().len()));
+    }
+    let first_index = range.start / V1_SEGMENT_LEN;
+    let segments = segments.into_iter().map(|(at, segment)| (at, Arc::new(segment))).collect();
+    Ok(Descriptor { algorithm, range, first_index, segments })
+}
+
+fn description(
+    reader: &mut Reader,
+    algorithm: Algorithm,
+    number: usize,
+) -> Result<(u64, Segment), DescriptorError> {
+    const FIELD: &str = "a segment description";
+    let offset = reader.u64_le(FIELD)?;
+    let len = reader.u32_le(FIELD)?;
+    if !(1..=V1_SEGMENT_LEN).contains(&len.into()) {
+        return Err(DescriptorError::Segment(number, "is empty or larger than 32 MiB"));
+    }
+    segment_end(number, offset, len.into())?;
+    if u64::from(reader.u32_le(FIELD)?) != BLOCK_LEN {
+        return Err(DescriptorError::Segment(number, "has a block size other than 64 KiB"));
+    }
+    let hash_of_data = algorithm.cut(reader.take(algorithm.width(), FIELD)?);
+    let secret = SegmentSecret::new(algorithm.cut(reader.take(algorithm.width(), FIELD)?));
+    Ok((offset, Segment { len, hash_of_data, secret, first_listed: 0, block_hashes: [].into() }))
+}
+
+fn range(segments: &[(u64, Segment)], offset_in_first: u64, in_last: u64) -> Option<Range<u64>> {
+    let (Some((first_at, first)), Some((last_at, last))) = (segments.first(), segments.last())
+    else {
+        // The specification has no form for an empty file, so that is written as no segments.
+        return (offset_in_first == 0 && in_last == 0).then_some(0..0);
+    };
+    let start = first_at + offset_in_first;
+    let end = match in_last {
+        0 => last_at + last.len(),
+        _ => start.max(*last_at) + in_last,
+    };
+    (offset_in_first < first.len() && end <= last_at + last.len()).then_some(start..end)
+}
+
+/// Reads the hashes of one segment, of whose bytes the range covers `wanted`.
+fn block_list(
+    reader: &mut Reader,
+    segment: &mut Segment,
+    wanted: Range<u64>,
+    number: usize,
+) -> Result<(), DescriptorError> {
+    let touched = segment.blocks_in(wanted);
+    let listed = reader.u32_le("a block list")?;
+    // The text of section 2.3.1.2 lists only the touched blocks; its examples start at block 0.
+    segment.first_listed = match listed {
+        _ if (touched.end..=segment.block_count()).contains(&listed) => 0,
+        _ if listed == touched.end - touched.start => touched.start,
+        _ => return Err(DescriptorError::Segment(number, "lists the wrong number of blocks")),
+    };
+    let algorithm = segment.algorithm();
+    let hashes = reader.take(listed as usize * algorithm.width(), "a block list")?;
+    if listed == segment.block_count() && algorithm.hash(hashes) != segment.hash_of_data {
+        return Err(DescriptorError::HashOfData(number));
+    }
+    segment.block_hashes = hashes.into();
+    Ok(())
+}
+
+pub(super) fn encode(descriptor: &Descriptor) -> Vec<u8> {
+    let Descriptor { algorithm, range, segments, .. } = descriptor;
+    let span = descriptor.span();
+    let code = ALGORITHMS.iter().find(|(_, known)| known == algorithm).map_or(0, |(code, _)| *code);
+    let bytes_in_last = match segments.last() {
+        Some((last_at, _)) if range.end < span.end => range.end - range.start.max(*last_at),
+        _ => 0,
+    };
+
+    let mut out = vec![0, 1];
+    out.extend(code.to_le_bytes());
+    out.extend(((range.start - span.start) as u32).to_le_bytes());
+    out.extend((bytes_in_last as u32).to_le_bytes());
+    out.extend((segments.len() as u32).to_le_bytes());
+    for (offset, segment) in segments {
+        out.extend(offset.to_le_bytes());
+        out.extend(segment.len.to_le_bytes());
+        out.extend((BLOCK_LEN as u32).to_le_bytes());
+        out.extend(segment.hash_of_data.as_bytes());
+        out.extend(segment.secret.expose());
+    }
+    for (_, segment) in segments {
+        out.extend(((segment.block_hashes.len() / algorithm.width()) as u32).to_le_bytes());
+        out.extend(&segment.block_hashes);
+    }
+    out
+}

@@ -1,0 +1,325 @@
+//! Adapts the filesystem to `fuser`, and tells the kernel to keep all that it can.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, Request, SessionACL,
+};
+use futures_util::FutureExt;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+
+use super::inodes::{Attributes, Kind};
+use super::mounts::{MountError, SUBTYPE};
+use super::{Filesystem, FsError, Listed};
+use crate::format::Name;
+
+/// Content never changes under an inode, so the kernel may keep answers for as long as it likes.
+const TTL: Duration = Duration::from_secs(365 * 24 * 3600);
+/// Tells `cp` and the C library to read in pieces of the kernel's readahead size.
+const IO_SIZE: u32 = 128 * 1024;
+const DISK_BLOCK: u32 = 4096;
+/// Reads that wait for a dead origin must not use up the slots that cached reads need.
+const MAX_BACKGROUND: u16 = 4096;
+const MAX_THREADS: usize = 4;
+/// `.` and `..` take the first two offsets of a directory.
+const DOTS: u64 = 2;
+
+pub(crate) struct MountOptions {
+    /// What the mount table shows as the source. Everyone can read it.
+    pub(crate) source: String,
+    pub(crate) allow_other: bool,
+}
+
+/// The link to the kernel, which threads of its own are answering.
+pub(crate) struct Session {
+    device: OwnedFd,
+    ended: oneshot::Receiver<io::Result<()>>,
+}
+
+impl Session {
+    /// Waits for the filesystem to be unmounted everywhere.
+    pub(crate) async fn ended(&mut self) -> io::Result<()> {
+        (&mut self.ended).await.map_err(io::Error::other)?
+    }
+
+    pub(crate) fn is_connected(&self) -> bool {
+        let mut device = [PollFd::new(&self.device, PollFlags::empty())];
+        rustix::event::poll(&mut device, Some(&Timespec::default())) == Ok(0)
+    }
+}
+
+pub(crate) fn mount(
+    fs: Arc<Filesystem>,
+    mountpoint: &Path,
+    options: MountOptions,
+) -> Result<Session, MountError> {
+    let mut config = fuser::Config::default();
+    config.mount_options = vec![
+        MountOption::RO,
+        MountOption::NoSuid,
+        MountOption::NoDev,
+        MountOption::DefaultPermissions,
+        MountOption::FSName(options.source),
+        // `MountOption::Subtype` reaches the kernel only by way of fusermount3.
+        MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
+    ];
+    config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.n_threads =
+        Some(std::thread::available_parallelism().map_or(1, |n| n.get().min(MAX_THREADS)));
+    let owner =
+        Owner { uid: rustix::process::getuid().as_raw(), gid: rustix::process::getgid().as_raw() };
+    let adapter = Adapter { fs, runtime: Handle::current(), owner, kernel: InitFlags::empty() };
+
+    let failed = |error| MountError::mount(mountpoint, &error);
+    let session = fuser::Session::new(adapter, mountpoint, &config).map_err(failed)?;
+    let device = session.as_fd().try_clone_to_owned().map_err(failed)?;
+    let (sender, ended) = oneshot::channel();
+    std::thread::Builder::new().spawn(move || sender.send(session.run())).map_err(failed)?;
+    Ok(Session { device, ended })
+}
+
+struct Adapter {
+    fs: Arc<Filesystem>,
+    runtime: Handle,
+    owner: Owner,
+    /// What the kernel can do.
+    kernel: InitFlags,
+}
+
+#[derive(Clone, Copy)]
+struct Owner {
+    uid: u32,
+    gid: u32,
+}
+
+impl Owner {
+    fn attr(self, attributes: Attributes) -> FileAttr {
+        let mtime = attributes.mtime.to_system_time();
+        FileAttr {
+            ino: INodeNo(attributes.ino),
+            size: attributes.len,
+            blocks: attributes.len.div_ceil(512),
+            atime: mtime,
+            mtime,
+            ctime: mtime,
+            crtime: mtime,
+            kind: file_type(attributes.kind),
+            perm: attributes.mode,
+            // For a directory, 1 tells `find` that the number of subdirectories is unknown.
+            nlink: 1,
+            uid: self.uid,
+            gid: self.gid,
+            rdev: 0,
+            blksize: IO_SIZE,
+            flags: 0,
+        }
+    }
+}
+
+fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Link => FileType::Symlink,
+    }
+}
+
+fn errno(fs: &Filesystem, error: &FsError) -> Errno {
+    Errno::from_i32(fs.errno(error))
+}
+
+/// Offers a listing to `add` until it says that the reply is full.
+///
+/// `add` gets the offset after the entry. If `is_counted`, each entry that fits is a reference.
+fn fill(
+    fs: &Filesystem,
+    Listed { dir, first, entries }: Listed,
+    offset: u64,
+    is_counted: bool,
+    mut add: impl FnMut(u64, &OsStr, Attributes) -> bool,
+) {
+    let dots = [(".", dir.attributes), ("..", Attributes { ino: dir.parent, ..dir.attributes })];
+    for (next, (name, attributes)) in (1..).zip(dots).filter(|(next, _)| *next > offset) {
+        if add(next, name.as_ref(), attributes) {
+            return;
+        }
+    }
+    let mut inodes = fs.inodes.lock();
+    for (position, entry) in (first..).zip(&entries) {
+        if add(position + DOTS + 1, entry.name.as_os_str(), inodes.describe(&dir, position, entry))
+        {
+            return;
+        }
+        if is_counted {
+            inodes.remember(&dir, position, entry);
+        }
+    }
+}
+
+impl Adapter {
+    /// Answers on this thread if nothing has to be waited for, and otherwise from a task.
+    fn answer<F>(&self, request: impl FnOnce(Arc<Filesystem>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let _context = self.runtime.enter();
+        let mut answer = Box::pin(request(self.fs.clone()));
+        if (&mut answer).now_or_never().is_none() {
+            self.runtime.spawn(answer);
+        }
+    }
+
+    /// ENOSYS makes a kernel that can do so open by itself from now on, keeping its caches.
+    fn opened(&self, ability: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
+        match self.kernel.contains(ability) {
+            true => reply.error(Errno::ENOSYS),
+            false => reply.opened(FileHandle(0), flags | FopenFlags::FOPEN_KEEP_CACHE),
+        }
+    }
+}
+
+impl fuser::Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.kernel = config.capabilities();
+        let wanted = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_READDIRPLUS_AUTO
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_CACHE_SYMLINKS;
+        let refused = |_| io::Error::other("fuser refused a setting that the kernel offers");
+        config.add_capabilities(wanted & self.kernel).map_err(|_| refused(0))?;
+        config.set_max_background(MAX_BACKGROUND).map_err(refused)?;
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (name, owner) = (Name::new(name.as_bytes()), self.owner);
+        // An entry with inode 0 is a miss that the kernel may remember.
+        let miss =
+            Attributes { ino: 0, kind: Kind::File, len: 0, mode: 0, mtime: Default::default() };
+        self.answer(|fs| async move {
+            match fs.lookup(parent.0, name).await {
+                Ok(found) => reply.entry(&TTL, &owner.attr(found.unwrap_or(miss)), Generation(0)),
+                Err(error) => reply.error(errno(&fs, &error)),
+            }
+        });
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, references: u64) {
+        self.fs.forget(ino.0, references);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let owner = self.owner;
+        self.answer(|fs| async move {
+            match fs.attributes(ino.0).await {
+                Ok(attributes) => reply.attr(&TTL, &owner.attr(attributes)),
+                Err(error) => reply.error(errno(&fs, &error)),
+            }
+        });
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        self.answer(|fs| async move {
+            match fs.link_target(ino.0).await {
+                Ok(target) => reply.data(&target),
+                Err(error) => reply.error(errno(&fs, &error)),
+            }
+        });
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.opened(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::empty(), reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.opened(InitFlags::FUSE_NO_OPENDIR_SUPPORT, FopenFlags::FOPEN_CACHE_DIR, reply);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        self.answer(|fs| async move {
+            match fs.read(ino.0, offset, len.into()).await.as_deref() {
+                Ok([only]) => reply.data(only),
+                Ok(pieces) => reply.data(&pieces.concat()),
+                Err(error) => reply.error(errno(&fs, error)),
+            }
+        });
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        // An entry takes at least 32 bytes of the reply.
+        let most = reply.remaining_capacity() / 32 + 1;
+        self.answer(|fs| async move {
+            match fs.list(ino.0, offset.saturating_sub(DOTS), most).await {
+                Ok(listed) => {
+                    fill(&fs, listed, offset, false, |next, name, attributes| {
+                        reply.add(INodeNo(attributes.ino), next, file_type(attributes.kind), name)
+                    });
+                    reply.ok();
+                }
+                Err(error) => reply.error(errno(&fs, &error)),
+            }
+        });
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        // An entry with its attributes takes at least 160 bytes of the reply.
+        let (most, owner) = (reply.remaining_capacity() / 160 + 1, self.owner);
+        self.answer(|fs| async move {
+            match fs.list(ino.0, offset.saturating_sub(DOTS), most).await {
+                Ok(listed) => {
+                    fill(&fs, listed, offset, true, |next, name, attributes| {
+                        let attr = owner.attr(attributes);
+                        reply.add(attr.ino, next, name, &TTL, &attr, Generation(0))
+                    });
+                    reply.ok();
+                }
+                Err(error) => reply.error(errno(&fs, &error)),
+            }
+        });
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let totals = self.fs.totals;
+        // `df` hides a filesystem with no blocks.
+        let blocks = totals.bytes.div_ceil(DISK_BLOCK.into()).max(1);
+        reply.statfs(blocks, 0, 0, totals.entries + 1, 0, DISK_BLOCK, 255, DISK_BLOCK);
+    }
+}

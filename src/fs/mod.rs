@@ -1,0 +1,157 @@
+//! Gives a tree inodes and POSIX meaning. `docs/semantics.md` says what programs see.
+
+mod error;
+mod fuse;
+mod inodes;
+pub(crate) mod mounts;
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::content::{ContentError, Entry, Node, Reader};
+use crate::fetch::Fetcher;
+use crate::format::index::Totals;
+use crate::format::{Name, NameError};
+use error::FsError;
+pub(crate) use fuse::{MountOptions, Session, mount};
+use inodes::{Attributes, Dir, Inodes};
+
+/// The kernel never tells us of an open or a close, so the files read last keep their readahead.
+const RECENT_FILES: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
+/// When its readahead fails, the kernel at once asks again for the page that a program waits for.
+const KERNEL_RETRY_WINDOW: Duration = Duration::from_millis(100);
+
+pub(crate) struct Filesystem {
+    inodes: Mutex<Inodes>,
+    files: Mutex<LruCache<u64, Arc<OpenFile>>>,
+    fetcher: Arc<Fetcher>,
+    totals: Totals,
+    failed_requests: AtomicU64,
+}
+
+struct OpenFile {
+    reader: Arc<Reader>,
+    /// Reads that have just used up their deadline. Repeating one must not double the wait.
+    timed_out: Mutex<Vec<(Instant, Range<u64>, ContentError)>>,
+}
+
+/// Entries of one directory, from some position on.
+struct Listed {
+    dir: Arc<Dir>,
+    first: u64,
+    entries: Vec<Entry>,
+}
+
+impl Filesystem {
+    /// `top` is a directory.
+    pub(crate) fn new(top: &Entry, totals: Totals, fetcher: Arc<Fetcher>) -> Arc<Self> {
+        Arc::new(Self {
+            inodes: Mutex::new(Inodes::new(top)),
+            files: Mutex::new(LruCache::new(RECENT_FILES)),
+            fetcher,
+            totals,
+            failed_requests: AtomicU64::new(0),
+        })
+    }
+
+    /// How many requests were answered with EIO.
+    pub(crate) fn failed_requests(&self) -> u64 {
+        self.failed_requests.load(Ordering::Relaxed)
+    }
+
+    /// `None` only if the verified listing lacks the name. Counts a reference of the kernel's.
+    async fn lookup(
+        &self,
+        parent: u64,
+        name: Result<Name, NameError>,
+    ) -> Result<Option<Attributes>, FsError> {
+        let dir = self.inodes.lock().directory(parent)?;
+        let name = name.map_err(|_| FsError::NameTooLong)?;
+        let found = dir.content.find(&name).await?;
+        Ok(found.map(|(position, entry)| self.inodes.lock().remember(&dir, position, &entry)))
+    }
+
+    /// A directory answers from memory, so `stat` of the mountpoint never waits for the network.
+    async fn attributes(&self, ino: u64) -> Result<Attributes, FsError> {
+        let dir = self.inodes.lock().directory(ino);
+        match dir {
+            Ok(dir) => Ok(dir.attributes),
+            Err(_) => Ok(Attributes::of(ino, &self.entry(ino).await?)),
+        }
+    }
+
+    async fn link_target(&self, ino: u64) -> Result<Arc<[u8]>, FsError> {
+        match self.entry(ino).await?.node {
+            Node::Link(target) => Ok(target),
+            _ => Err(FsError::WrongKind),
+        }
+    }
+
+    async fn list(&self, ino: u64, first: u64, most: usize) -> Result<Listed, FsError> {
+        let dir = self.inodes.lock().directory(ino)?;
+        let entries = dir.content.list(first, most).await?;
+        Ok(Listed { dir, first, entries })
+    }
+
+    /// Answers in full or fails, since the kernel takes a short answer for the end of the file.
+    async fn read(&self, ino: u64, offset: u64, len: u64) -> Result<Vec<Bytes>, FsError> {
+        let file = self.file(ino).await?;
+        let start = Instant::now();
+        {
+            let mut timed_out = file.timed_out.lock();
+            timed_out.retain(|(at, ..)| start < *at + KERNEL_RETRY_WINDOW);
+            if let Some((.., error)) =
+                timed_out.iter().find(|(_, range, _)| range.contains(&offset))
+            {
+                return Err(error.clone().into());
+            }
+        }
+        let result = file.reader.read(offset, len).await;
+        if let Err(error) = &result
+            && start.elapsed() > self.fetcher.timeout() / 4
+        {
+            file.timed_out.lock().push((Instant::now(), offset..offset + len, error.clone()));
+        }
+        Ok(result?)
+    }
+
+    fn forget(&self, ino: u64, references: u64) {
+        if self.inodes.lock().forget(ino, references) {
+            self.files.lock().pop(&ino);
+        }
+    }
+
+    async fn file(&self, ino: u64) -> Result<Arc<OpenFile>, FsError> {
+        if let Some(file) = self.files.lock().get(&ino) {
+            return Ok(file.clone());
+        }
+        let Node::File(layout) = self.entry(ino).await?.node else {
+            return Err(FsError::WrongKind);
+        };
+        let reader = Reader::new(layout, self.fetcher.clone());
+        let open = || Arc::new(OpenFile { reader, timed_out: Mutex::default() });
+        Ok(self.files.lock().get_or_insert(ino, open).clone())
+    }
+
+    async fn entry(&self, ino: u64) -> Result<Entry, FsError> {
+        let (dir, position) = self.inodes.lock().place(ino)?;
+        dir.content.list(position, 1).await?.pop().ok_or(FsError::Stale)
+    }
+
+    /// The one place where a failure becomes an error number, is counted and is logged.
+    fn errno(&self, error: &FsError) -> i32 {
+        if let FsError::Content(cause) = error {
+            self.failed_requests.fetch_add(1, Ordering::Relaxed);
+            tracing::error!("{cause}");
+        }
+        error.errno()
+    }
+}

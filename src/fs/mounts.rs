@@ -1,0 +1,178 @@
+//! Finds and removes vouchfs mounts by the mount table, so that a stuck one cannot hold us up.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use crate::format::Escaped;
+
+pub(super) const SUBTYPE: &str = "vouchfs";
+const DEVICE: &str = "/dev/fuse";
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum MountError {
+    #[error("{DEVICE} is missing; run \"modprobe fuse\", or give the container --device {DEVICE}")]
+    NoDevice,
+    #[error("{DEVICE} cannot be opened: {0}; it should have mode 0666")]
+    Device(io::Error),
+    #[error("the mountpoint {} {}", Escaped::path(.0), .1)]
+    Mountpoint(PathBuf, String),
+    #[error("cannot mount at {}: {}", Escaped::path(.0), .1)]
+    Mount(PathBuf, String),
+    #[error("{} is in use; close what uses it, or pass --lazy", Escaped::path(.0))]
+    Busy(PathBuf),
+    #[error("cannot unmount {}: {}", Escaped::path(.0), .1)]
+    Unmount(PathBuf, String),
+    #[error("cannot read the mount table: {0}")]
+    Table(io::Error),
+}
+
+impl MountError {
+    pub(super) fn mount(mountpoint: &Path, error: &io::Error) -> Self {
+        let cause = error.to_string().trim().replace('\n', " ");
+        let cause = match cause.contains("no FUSE mount helper") {
+            true => {
+                "mounting as an ordinary user needs fusermount3; install the fuse3 package".into()
+            }
+            false => cause,
+        };
+        Self::Mount(mountpoint.to_owned(), cause)
+    }
+}
+
+/// A vouchfs line of the mount table.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Mount {
+    pub(crate) path: PathBuf,
+    /// `major:minor`, which no other mounted filesystem on this machine has.
+    pub(crate) device: String,
+    pub(crate) owner: u32,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Detach {
+    /// Fails while the mount is in use.
+    WhenIdle,
+    /// Leaves the mount table at once.
+    Now,
+}
+
+pub(crate) fn all() -> Result<Vec<Mount>, MountError> {
+    let table = std::fs::read("/proc/self/mountinfo").map_err(MountError::Table)?;
+    Ok(table.split(|&byte| byte == b'\n').filter_map(parse_line).collect())
+}
+
+/// The topmost vouchfs mount at a path that [`resolve`] returned.
+pub(crate) fn at(path: &Path) -> Result<Option<Mount>, MountError> {
+    Ok(all()?.into_iter().rfind(|mount| mount.path == path))
+}
+
+/// Makes a path absolute and free of links, as far as it exists and without a `stat` of its end.
+pub(crate) fn resolve(path: &Path) -> PathBuf {
+    let path: PathBuf = std::path::absolute(path).as_deref().unwrap_or(path).components().collect();
+    path.canonicalize().unwrap_or_else(|_| match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) => resolve(parent).join(name),
+        _ => path.clone(),
+    })
+}
+
+/// Fails with the cause if a mount at this resolved path cannot work.
+pub(crate) fn check_mountable(path: &Path) -> Result<(), MountError> {
+    let refuse = |why: String| Err(MountError::Mountpoint(path.to_owned(), why));
+    match std::fs::metadata(path) {
+        Ok(metadata) if metadata.is_dir() => {}
+        Ok(_) => return refuse("is not a directory".into()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            return refuse("does not exist; create it first".into());
+        }
+        Err(error) => return refuse(format!("cannot be used: {error}")),
+    }
+    match std::fs::File::options().read(true).write(true).open(DEVICE) {
+        Ok(_) => Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Err(MountError::NoDevice),
+        Err(error) => Err(MountError::Device(error)),
+    }
+}
+
+impl Mount {
+    /// Whether its process is gone. This waits for a process that is stopped.
+    pub(crate) fn is_dead(&self) -> bool {
+        matches!(rustix::fs::statfs(&self.path), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    pub(crate) fn unmount(&self, detach: Detach) -> Result<(), MountError> {
+        let (flags, option) = match detach {
+            Detach::WhenIdle => (UnmountFlags::NOFOLLOW, "-u"),
+            Detach::Now => (UnmountFlags::NOFOLLOW | UnmountFlags::DETACH, "-uz"),
+        };
+        let failed = |cause| MountError::Unmount(self.path.clone(), cause);
+        match rustix::mount::unmount(&self.path, flags) {
+            Ok(()) => return Ok(()),
+            Err(Errno::BUSY) => return Err(MountError::Busy(self.path.clone())),
+            Err(Errno::PERM) => {}
+            Err(error) => return Err(failed(error.to_string())),
+        }
+        let run = |name| {
+            Command::new(name).args([option, "--"]).arg(&self.path).env("LC_ALL", "C").output()
+        };
+        let output = run("fusermount3").or_else(|_| run("fusermount"));
+        let output =
+            output.map_err(|error| failed(format!("fusermount3 cannot be run: {error}")))?;
+        match Escaped(output.stderr.trim_ascii()).to_string() {
+            _ if output.status.success() => Ok(()),
+            cause if cause.ends_with("busy") => Err(MountError::Busy(self.path.clone())),
+            cause => Err(failed(cause)),
+        }
+    }
+}
+
+/// Reads a line as proc_pid_mountinfo(5) describes it.
+fn parse_line(line: &[u8]) -> Option<Mount> {
+    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let [_, _, device, _, path, .., b"-", kind, _, options] = fields[..] else { return None };
+    if kind.strip_prefix(b"fuse.")? != SUBTYPE.as_bytes() {
+        return None;
+    }
+    let owner =
+        str::from_utf8(options).ok()?.split(',').find_map(|o| o.strip_prefix("user_id="))?;
+    let device = str::from_utf8(device).ok()?.to_owned();
+    Some(Mount {
+        path: OsString::from_vec(unescape(path)).into(),
+        device,
+        owner: owner.parse().ok()?,
+    })
+}
+
+/// The kernel writes white space and backslashes as three octal digits.
+fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while let Some(&first) = field.split_off_first() {
+        let octal = || u8::from_str_radix(str::from_utf8(field.get(..3)?).ok()?, 8).ok();
+        match (first == b'\\').then(octal).flatten() {
+            Some(byte) => {
+                bytes.push(byte);
+                field = &field[3..];
+            }
+            None => bytes.push(first),
+        }
+    }
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_our_lines_of_the_mount_table_are_read() {
+        let line = br"36 35 0:52 / /mnt/a\040b\134 ro shared:1 - fuse.vouchfs http://x/ ro,user_id=7,group_id=8";
+        let expected = Mount { path: r"/mnt/a b\".into(), device: "0:52".into(), owner: 7 };
+        assert_eq!(parse_line(line), Some(expected));
+        assert_eq!(parse_line(b"36 35 0:52 / /mnt ro - fuse.rclone x ro,user_id=7"), None);
+    }
+}

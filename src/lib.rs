@@ -1,0 +1,25 @@
+//! A read-only filesystem that mounts remote files by a trusted root and verifies every block.
+//!
+//! The supported interface is the `vouchfs` command line. `docs/architecture.md` describes the
+//! modules, each of which imports only those below it in that page's table.
+
+#![warn(missing_docs)]
+
+mod cache;
+mod cli;
+mod content;
+mod fetch;
+mod format;
+mod fs;
+mod publish;
+mod serve;
+mod source;
+mod verify;
+mod wire;
+
+/// Runs the `vouchfs` command with this process's arguments.
+///
+/// Call it from `main` before any thread starts, because `vouchfs mount` forks.
+pub fn run() -> std::process::ExitCode {
+    cli::run()
+}

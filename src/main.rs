@@ -1,0 +1,5 @@
+//! The `vouchfs` command.
+
+fn main() -> std::process::ExitCode {
+    vouchfs::run()
+}

@@ -1,0 +1,129 @@
+//! Makes the descriptor of a file and the index of a tree.
+
+mod pages;
+mod segments;
+mod store;
+mod tree;
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use crate::format::index::IndexError;
+use crate::format::pccrc::{self, Descriptor};
+use crate::format::{Escaped, NameError};
+use crate::verify::ServerSecret;
+pub(crate) use store::replace_file;
+pub(crate) use tree::{TreeJob, files_under};
+
+/// A file that is being written to gets this many chances to hold still.
+const ATTEMPTS: u32 = 3;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PublishError {
+    #[error("cannot read {}: {}", Escaped::path(.0), .1)]
+    Read(PathBuf, io::Error),
+    #[error("cannot write {}: {}", Escaped::path(.0), .1)]
+    Write(PathBuf, io::Error),
+    #[error("{} changed while it was hashed; publish again when nothing writes to it", Escaped::path(.0))]
+    Changed(PathBuf),
+    #[error("cannot publish {}: {}", Escaped::path(.0), .1)]
+    Name(PathBuf, NameError),
+    #[error("{} is the secret key, and would be published with the tree; keep it elsewhere", Escaped::path(.0))]
+    SecretInside(PathBuf),
+    #[error("{} is too large for one descriptor, whose limit is 64 MiB; publish its folder", Escaped::path(.0))]
+    TooLarge(PathBuf),
+    #[error("another \"vouchfs publish\" is writing to {}", Escaped::path(.0))]
+    Locked(PathBuf),
+    #[error("the index cannot be made: {0}")]
+    Index(#[from] IndexError),
+}
+
+/// Hashes files under one server secret, whose algorithm also decides the version.
+#[derive(Clone, Copy)]
+pub(crate) struct Hasher<'a> {
+    pub(crate) secret: ServerSecret,
+    /// Told of every stretch of bytes that has been hashed.
+    pub(crate) on_progress: &'a (dyn Fn(u64) + Sync),
+}
+
+impl Hasher<'_> {
+    /// Describes a whole file, and returns the state of the file that the descriptor is true of.
+    pub(crate) fn describe(
+        &self,
+        file: &File,
+        path: &Path,
+    ) -> Result<(Descriptor, Metadata), PublishError> {
+        let too_large = || PublishError::TooLarge(path.to_owned());
+        let algorithm = self.secret.algorithm();
+        while_unchanged(file, path, |len| {
+            if len / pccrc::V2_MAX_SEGMENT_LEN * 2 * algorithm.width() as u64 > pccrc::MAX_LEN {
+                return Err(too_large());
+            }
+            let (mut all, mut encoded_len) = (Vec::new(), pccrc::MAX_HEADER_LEN);
+            segments::cut(self, file, path, len, &mut |segment| {
+                encoded_len += segment.encoded_len() as u64;
+                all.push(segment);
+                if encoded_len > pccrc::MAX_LEN { Err(too_large()) } else { Ok(()) }
+            })?;
+            Ok(Descriptor::whole(algorithm, all))
+        })
+    }
+}
+
+/// What differs whenever a file's content may differ. The change time cannot be set back.
+pub(crate) fn fingerprint(file: &Metadata) -> [u64; 7] {
+    let times =
+        [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()].map(|t| t as u64);
+    [file.dev(), file.ino(), file.len(), times[0], times[1], times[2], times[3]]
+}
+
+/// Runs `hash` on the file's length until the file is the same after as before.
+fn while_unchanged<T>(
+    file: &File,
+    path: &Path,
+    mut hash: impl FnMut(u64) -> Result<T, PublishError>,
+) -> Result<(T, Metadata), PublishError> {
+    let metadata = || file.metadata().map_err(|error| PublishError::Read(path.to_owned(), error));
+    for _ in 0..ATTEMPTS {
+        let before = metadata()?;
+        match hash(before.len()) {
+            Ok(result) if fingerprint(&metadata()?) == fingerprint(&before) => {
+                return Ok((result, before));
+            }
+            Ok(_) | Err(PublishError::Changed(_)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Err(PublishError::Changed(path.to_owned()))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+    use std::sync::atomic::{AtomicU64, Ordering};
+
+    use super::*;
+    use crate::verify::Algorithm;
+
+    /// Describes a file that grows by a byte during each of the first `changes` passes over it.
+    fn describe_while_growing(changes: u64) -> Result<u64, PublishError> {
+        let file = tempfile::tempfile().unwrap();
+        file.write_all_at(b"x", 0).unwrap();
+        let passes = AtomicU64::new(0);
+        let grow = |_| match passes.fetch_add(1, Ordering::Relaxed) {
+            pass if pass < changes => file.write_all_at(b"x", pass + 1).unwrap(),
+            _ => {}
+        };
+        let hasher =
+            Hasher { secret: ServerSecret::new(Algorithm::Sha256, b"k"), on_progress: &grow };
+        hasher.describe(&file, Path::new("f")).map(|(descriptor, _)| descriptor.len())
+    }
+
+    #[test]
+    fn a_file_that_changes_is_hashed_again_and_then_refused() {
+        assert_eq!(describe_while_growing(2).unwrap(), 3);
+        assert!(matches!(describe_while_growing(3), Err(PublishError::Changed(_))));
+    }
+}

@@ -1,0 +1,189 @@
+//! Walks a directory and writes its index.
+//!
+//! Everything is opened relative to its parent and never through a link, so nothing that happens to
+//! the tree meanwhile can lead the walk out of it.
+
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rayon::prelude::*;
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
+
+use super::pages::{ContentWriter, ListingWriter};
+use super::store::Store;
+use super::{Hasher, PublishError, segments, while_unchanged};
+use crate::format::index::{self, Body, Entry, Head, Listing, RootObject, Timestamp, Totals};
+use crate::format::{Escaped, Name, Root, TreePath};
+
+/// How many entries of one directory are in memory, and shared among the cores, at a time.
+const ENTRIES_AT_ONCE: usize = 2048;
+/// The walk recurses, and a thread that waits takes on other directories on top of its own.
+const STACK_LEN: usize = 64 << 20;
+
+pub(crate) struct TreeJob<'a> {
+    pub(crate) dir: &'a Path,
+    pub(crate) index_folder: &'a Path,
+    pub(crate) hasher: Hasher<'a>,
+    /// The secret key's file, which must not turn up in the tree under any name.
+    pub(crate) secret_file: &'a Metadata,
+}
+
+impl TreeJob<'_> {
+    pub(crate) fn run(&self) -> Result<(Root, Totals), PublishError> {
+        let unreadable = |error| PublishError::Read(self.dir.to_owned(), error);
+        let top = File::open(self.dir).map_err(unreadable)?;
+        let metadata = top.metadata().map_err(unreadable)?;
+        let store = Store::open(self.index_folder)?;
+        let walk = Walk { job: self, index_folder: store.metadata()?, store: &store };
+        if is_same_file(&walk.index_folder, &metadata) {
+            let cause = io::Error::other("the index needs a folder of its own");
+            return Err(PublishError::Write(self.index_folder.to_owned(), cause));
+        }
+        let pool = rayon::ThreadPoolBuilder::new().stack_size(STACK_LEN).build();
+        let pool = pool.map_err(|error| unreadable(io::Error::other(error)))?;
+        let Summary { listing, totals, newest } =
+            pool.install(|| walk.directory(&top, &TreePath::default()))?;
+
+        // Adding the index changes the top directory's own time, so that cannot go into the root.
+        let object = RootObject::new(mode(&metadata), newest, listing, totals);
+        let root = Root::Tree(store.put(&object.encode())?.digest());
+        store.commit(Head { root })?;
+        Ok((root, totals))
+    }
+}
+
+/// A quick look at the files that publishing would hash, with their sizes. It passes over errors.
+pub(crate) fn files_under(dir: &Path) -> impl Iterator<Item = (PathBuf, u64)> {
+    let mut open = Vec::from_iter(fs::read_dir(dir));
+    std::iter::from_fn(move || {
+        loop {
+            let Some(Ok(entry)) = open.last_mut()?.next() else {
+                open.pop();
+                continue;
+            };
+            match entry.metadata() {
+                Ok(found) if found.is_file() => return Some((entry.path(), found.len())),
+                Ok(found) if found.is_dir() && entry.file_name() != index::FOLDER => {
+                    open.extend(fs::read_dir(entry.path()));
+                }
+                _ => {}
+            }
+        }
+    })
+}
+
+struct Walk<'a> {
+    job: &'a TreeJob<'a>,
+    store: &'a Store,
+    index_folder: Metadata,
+}
+
+struct Summary {
+    listing: Listing,
+    totals: Totals,
+    /// The latest time among the directory's own entries.
+    newest: Timestamp,
+}
+
+impl Walk<'_> {
+    fn directory(&self, dir: &File, path: &TreePath) -> Result<Summary, PublishError> {
+        let mut names =
+            names_in(dir).map_err(|error| PublishError::Read(self.on_disk(path), error))?;
+        names.retain(|name| !path.is_top() || name.as_bytes() != index::FOLDER.as_bytes());
+        names.sort_unstable();
+
+        let mut writer = ListingWriter::new(self.store);
+        let (mut totals, mut newest) = (Totals::default(), Timestamp::default());
+        for names in names.chunks(ENTRIES_AT_ONCE) {
+            let entries = names.par_iter().map(|name| self.entry(dir, path, name));
+            for (entry, within) in entries.collect::<Result<Vec<_>, _>>()?.into_iter().flatten() {
+                totals += within;
+                totals.entries += 1;
+                newest = newest.max(entry.mtime);
+                writer.push(entry)?;
+            }
+        }
+        Ok(Summary { listing: writer.finish()?, totals, newest })
+    }
+
+    /// Returns the entry and what it holds, or `None` for something that is left out.
+    fn entry(
+        &self,
+        dir: &File,
+        parent: &TreePath,
+        name: &Name,
+    ) -> Result<Option<(Entry, Totals)>, PublishError> {
+        let on_disk = self.on_disk(parent).join(name.as_os_str());
+        let path = parent.join(name).map_err(|error| PublishError::Name(on_disk.clone(), error))?;
+        let unreadable = |error: io::Error| PublishError::Read(on_disk.clone(), error);
+        let stat = rustix::fs::statat(dir, name.as_os_str(), AtFlags::SYMLINK_NOFOLLOW);
+        // Merely opening a device or a pipe can have effects, so the type is looked at first.
+        let flags = match FileType::from_raw_mode(stat.map_err(|e| unreadable(e.into()))?.st_mode) {
+            FileType::RegularFile | FileType::Directory => OFlags::RDONLY | OFlags::NONBLOCK,
+            _ => OFlags::PATH,
+        };
+        let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let file = rustix::fs::openat(dir, name.as_os_str(), flags, Mode::empty());
+        let file = File::from(file.map_err(|error| unreadable(error.into()))?);
+        let mut metadata = file.metadata().map_err(unreadable)?;
+
+        let (body, within) = if is_same_file(&metadata, self.job.secret_file) {
+            return Err(PublishError::SecretInside(on_disk));
+        } else if is_same_file(&metadata, &self.index_folder) {
+            return Ok(None);
+        } else if metadata.is_dir() {
+            let summary = self.directory(&file, &path)?;
+            (Body::Directory(summary.listing), summary.totals)
+        } else if metadata.is_symlink() {
+            let target =
+                rustix::fs::readlinkat(&file, "", Vec::new()).map_err(|e| unreadable(e.into()))?;
+            (Body::Link(target.as_bytes().into()), Totals::default())
+        } else if metadata.is_file() {
+            let content;
+            (content, metadata) = while_unchanged(&file, &on_disk, |len| {
+                let mut writer = ContentWriter::new(self.store, self.job.hasher.secret.algorithm());
+                segments::cut(&self.job.hasher, &file, &on_disk, len, &mut |segment| {
+                    writer.push(segment)
+                })?;
+                writer.finish()
+            })?;
+            (
+                Body::File { len: metadata.len(), content },
+                Totals { entries: 0, bytes: metadata.len() },
+            )
+        } else {
+            tracing::warn!(
+                "{} is a pipe, socket or device, and is left out",
+                Escaped::path(&on_disk)
+            );
+            return Ok(None);
+        };
+        let mtime = Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 };
+        Ok(Some((Entry { name: name.clone(), mode: mode(&metadata), mtime, body }, within)))
+    }
+
+    fn on_disk(&self, path: &TreePath) -> PathBuf {
+        self.job.dir.join(path.as_path())
+    }
+}
+
+fn names_in(dir: &File) -> io::Result<Vec<Name>> {
+    let mut names = Vec::new();
+    for entry in Dir::read_from(dir)? {
+        match entry?.file_name().to_bytes() {
+            b"." | b".." => {}
+            name => names.push(Name::new(name).map_err(io::Error::other)?),
+        }
+    }
+    Ok(names)
+}
+
+fn mode(metadata: &Metadata) -> u16 {
+    metadata.mode() as u16 & index::MODE_MASK
+}
+
+fn is_same_file(a: &Metadata, b: &Metadata) -> bool {
+    (a.dev(), a.ino()) == (b.dev(), b.ino())
+}

@@ -1,0 +1,224 @@
+//! Serves the files of one directory: ranges, validators, and no way out of it (RFC 9110).
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use futures_util::stream;
+use http_body_util::{BodyExt, StreamBody};
+use httpdate::HttpDate;
+use hyper::body::Frame;
+use hyper::header::{self, HeaderMap, HeaderName};
+use hyper::{Method, StatusCode};
+use rustix::fs::{Mode, OFlags, ResolveFlags};
+use rustix::io::Errno;
+use tokio::task::spawn_blocking;
+
+use super::http::{self, Body, ConnectionLimits, Handler, Request, Response};
+use crate::format::{KIB, TreePath};
+use crate::wire::range::{self, Selection};
+
+/// A whole site may be behind one address, so the limit for each is high too.
+pub(crate) const LIMITS: ConnectionLimits = ConnectionLimits { total: 4096, per_address: 1024 };
+const CHUNK_LEN: u64 = 256 * KIB;
+/// The last second that an HTTP date can express.
+const LAST_HTTP_DATE: i64 = 253_402_300_799;
+
+pub(crate) struct Files {
+    top: File,
+}
+
+/// A file that a request names.
+pub(super) struct Resource {
+    pub(super) path: TreePath,
+    pub(super) file: Arc<File>,
+    pub(super) metadata: Metadata,
+}
+
+impl Handler for Files {
+    async fn handle(self: Arc<Self>, request: Request, _: SocketAddr) -> Response {
+        match self.find(&request).await {
+            Ok(resource) => resource.respond(request.method(), request.headers()),
+            Err(refusal) => refusal_response(refusal),
+        }
+    }
+}
+
+pub(super) fn refusal_response(status: StatusCode) -> Response {
+    let mut response = http::status(status);
+    if status == StatusCode::METHOD_NOT_ALLOWED {
+        set(&mut response, header::ALLOW, "GET, HEAD");
+    }
+    response
+}
+
+impl Files {
+    pub(crate) fn new(dir: &Path) -> io::Result<Self> {
+        Ok(Self {
+            top: rustix::fs::open(dir, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?.into(),
+        })
+    }
+
+    pub(super) async fn find(self: &Arc<Self>, request: &Request) -> Result<Resource, StatusCode> {
+        if !matches!(*request.method(), Method::GET | Method::HEAD) {
+            return Err(StatusCode::METHOD_NOT_ALLOWED);
+        }
+        let decoded: Vec<u8> = percent_encoding::percent_decode_str(request.uri().path()).collect();
+        let path = TreePath::parse(&decoded).map_err(|_| StatusCode::BAD_REQUEST)?;
+        let files = self.clone();
+        let open = move || {
+            let file = files.open(&path).map_err(|error| match error {
+                Errno::ACCESS | Errno::PERM => StatusCode::FORBIDDEN,
+                Errno::NOENT | Errno::NOTDIR | Errno::XDEV | Errno::LOOP | Errno::NXIO => {
+                    StatusCode::NOT_FOUND
+                }
+                _ => StatusCode::SERVICE_UNAVAILABLE,
+            })?;
+            let metadata =
+                file.metadata().ok().filter(Metadata::is_file).ok_or(StatusCode::NOT_FOUND)?;
+            Ok(Resource { path, file: Arc::new(file), metadata })
+        };
+        spawn_blocking(open).await.unwrap_or(Err(StatusCode::SERVICE_UNAVAILABLE))
+    }
+
+    /// Follows links that stay inside the directory, or none where the kernel cannot ensure that.
+    fn open(&self, path: &TreePath) -> Result<File, Errno> {
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let inside = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS;
+        match rustix::fs::openat2(&self.top, path.as_path(), flags, Mode::empty(), inside) {
+            Err(Errno::NOSYS | Errno::PERM) => {
+                let step = |dir: File, name: &[u8]| {
+                    rustix::fs::openat(&dir, name, flags | OFlags::NOFOLLOW, Mode::empty())
+                        .map(File::from)
+                };
+                path.components().try_fold(self.top.try_clone().map_err(|_| Errno::MFILE)?, step)
+            }
+            opened => opened.map(File::from),
+        }
+    }
+}
+
+impl Resource {
+    pub(super) fn respond(&self, method: &Method, headers: &HeaderMap) -> Response {
+        let len = self.metadata.len();
+        let range = match self.select(method, headers) {
+            Ok(range) => range,
+            Err(status) => return self.refuse(status),
+        };
+        let bytes = range.clone().unwrap_or(0..len);
+        let mut response = self.head(range.as_ref());
+        set(&mut response, header::CONTENT_LENGTH, bytes.end - bytes.start);
+        if method == Method::GET {
+            *response.body_mut() = body(self.file.clone(), bytes);
+        }
+        response
+    }
+
+    /// The range to send, `None` for the whole file, or the status to answer with instead.
+    pub(super) fn select(
+        &self,
+        method: &Method,
+        headers: &HeaderMap,
+    ) -> Result<Option<Range<u64>>, StatusCode> {
+        let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).map(str::trim);
+        let date = |name| text(name)?.parse::<HttpDate>().ok();
+        let (etag, modified) = (self.etag(), self.modified());
+        let lists = |tags: &str, weak_prefix: &str| {
+            tags == "*"
+                || tags.split(',').any(|tag| tag.trim().trim_start_matches(weak_prefix) == etag)
+        };
+        // The order of the conditions is that of section 13.2.2.
+        let is_changed = || date(header::IF_UNMODIFIED_SINCE).is_some_and(|since| modified > since);
+        if text(header::IF_MATCH).map_or_else(is_changed, |tags| !lists(tags, "")) {
+            return Err(StatusCode::PRECONDITION_FAILED);
+        }
+        let is_unchanged =
+            || date(header::IF_MODIFIED_SINCE).is_some_and(|since| modified <= since);
+        if text(header::IF_NONE_MATCH).map_or_else(is_unchanged, |tags| lists(tags, "W/")) {
+            return Err(StatusCode::NOT_MODIFIED);
+        }
+        let is_current = text(header::IF_RANGE)
+            .is_none_or(|tag| tag == etag || date(header::IF_RANGE) == Some(modified));
+        let asked = text(header::RANGE).filter(|_| is_current && method == Method::GET);
+        match asked.map_or(Selection::Whole, |asked| range::select(asked, self.metadata.len())) {
+            Selection::Whole => Ok(None),
+            Selection::Part(range) => Ok(Some(range)),
+            Selection::Unsatisfiable => Err(StatusCode::RANGE_NOT_SATISFIABLE),
+        }
+    }
+
+    /// A successful response, still without its length and body.
+    pub(super) fn head(&self, range: Option<&Range<u64>>) -> Response {
+        let mut response = self.with_validators(StatusCode::OK);
+        if let Some(Range { start, end }) = range {
+            *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+            let value = format!("bytes {start}-{}/{}", end - 1, self.metadata.len());
+            set(&mut response, header::CONTENT_RANGE, value);
+        }
+        let kind = mime_guess::from_path(self.path.as_path()).first_or_octet_stream();
+        set(&mut response, header::CONTENT_TYPE, kind);
+        set(&mut response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+        set(&mut response, header::ACCEPT_RANGES, "bytes");
+        response
+    }
+
+    fn refuse(&self, status: StatusCode) -> Response {
+        let mut response = self.with_validators(status);
+        if status == StatusCode::RANGE_NOT_SATISFIABLE {
+            set(&mut response, header::CONTENT_RANGE, format!("bytes */{}", self.metadata.len()));
+        }
+        response
+    }
+
+    fn with_validators(&self, status: StatusCode) -> Response {
+        let mut response = http::status(status);
+        set(&mut response, header::ETAG, self.etag());
+        set(&mut response, header::LAST_MODIFIED, self.modified());
+        response
+    }
+
+    fn etag(&self) -> String {
+        let hash = crate::verify::Algorithm::Sha256
+            .hash(self.version().map(u64::to_le_bytes).as_flattened());
+        format!("\"{}\"", hex::encode(hash.prefix::<12>()))
+    }
+
+    pub(super) fn version(&self) -> [u64; 7] {
+        crate::publish::fingerprint(&self.metadata)
+    }
+
+    fn modified(&self) -> HttpDate {
+        let seconds = self.metadata.mtime().clamp(0, LAST_HTTP_DATE) as u64;
+        (SystemTime::UNIX_EPOCH + std::time::Duration::from_secs(seconds)).into()
+    }
+}
+
+/// Sets a header to a value of our own making.
+pub(super) fn set(response: &mut Response, name: HeaderName, value: impl ToString) {
+    response.headers_mut().extend(value.to_string().parse().ok().map(|value| (name, value)));
+}
+
+/// A file that shrinks meanwhile breaks the connection, so that no client takes it for whole.
+fn body(file: Arc<File>, range: Range<u64>) -> Body {
+    let next = move |left: Range<u64>| {
+        let file = file.clone();
+        async move {
+            if left.is_empty() {
+                return Ok(None);
+            }
+            let (offset, len) = (left.start, CHUNK_LEN.min(left.end - left.start));
+            let read = move || {
+                let mut chunk = vec![0; len as usize];
+                file.read_exact_at(&mut chunk, offset).map(|()| Bytes::from(chunk))
+            };
+            Ok(Some((Frame::data(spawn_blocking(read).await??), offset + len..left.end)))
+        }
+    };
+    StreamBody::new(stream::try_unfold(range, next)).boxed_unsync()
+}

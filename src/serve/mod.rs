@@ -1,0 +1,4 @@
+//! Answers clients and peers.
+
+pub(crate) mod files;
+pub(crate) mod http;

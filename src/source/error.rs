@@ -1,0 +1,80 @@
+//! The ways in which a source can fail, and which of them may pass.
+
+use std::error::Error;
+use std::io;
+use std::time::Duration;
+
+use indicatif::BinaryBytes;
+use reqwest::StatusCode;
+
+use crate::format::Escaped;
+
+/// Each message completes a sentence that names the source.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum SourceError {
+    #[error("does not have it")]
+    NotFound,
+    #[error("answered {status}")]
+    Status { status: StatusCode, retry_after: Option<Duration> },
+    #[error("cannot be reached: {0}")]
+    Unreachable(String),
+    #[error("failed the TLS check: {0}; for a private CA, set SSL_CERT_FILE")]
+    Tls(String),
+    #[error("sent too little for {}", humantime::format_duration(*.0))]
+    Stalled(Duration),
+    #[error("has a file that is shorter than the published one")]
+    TooShort,
+    #[error("exceeds the limit of {}", BinaryBytes(*.0))]
+    TooLong(u64),
+    #[error("sent Content-Encoding \"{0}\" unasked; turn off compression for these files")]
+    Encoded(String),
+    #[error("{0}")]
+    Protocol(&'static str),
+    #[error("cannot be read: {0}")]
+    Local(String),
+}
+
+impl SourceError {
+    /// Whether the same request may succeed a little later.
+    pub(crate) fn is_transient(&self) -> bool {
+        match self {
+            Self::Unreachable(_) | Self::Stalled(_) => true,
+            Self::Status { status, .. } => matches!(status.as_u16(), 408 | 425 | 429 | 500 | 502..),
+            _ => false,
+        }
+    }
+
+    pub(crate) fn stalled(waited: Duration) -> Self {
+        Self::Stalled(Duration::from_millis((waited.as_millis() as u64 + 50) / 100 * 100))
+    }
+}
+
+impl From<reqwest::Error> for SourceError {
+    /// Keeps the innermost cause. The outer ones say little, and hold the URL with its secrets.
+    fn from(error: reqwest::Error) -> Self {
+        let error = error.without_url();
+        let mut cause: &(dyn Error + 'static) = &error;
+        while let Some(inner) = within(cause) {
+            cause = inner;
+        }
+        let text = Escaped(cause.to_string().as_bytes()).to_string();
+        if cause.is::<rustls::Error>() { Self::Tls(text) } else { Self::Unreachable(text) }
+    }
+}
+
+/// Like `source`, which skips the error that an `io::Error` wraps.
+fn within<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
+    match error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
+        Some(wrapped) => Some(wrapped),
+        None => error.source(),
+    }
+}
+
+impl From<io::Error> for SourceError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => Self::NotFound,
+            _ => Self::Local(error.to_string()),
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! A URL or a local path.
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use url::Url;
+
+use crate::format::{Escaped, Name, TreePath};
+
+/// Everything but the unreserved characters of RFC 3986, so that no server reads a name as syntax.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum LocationError {
+    #[error("the URL is malformed: {0}")]
+    Url(#[from] url::ParseError),
+    #[error("\"{0}:\" addresses are not supported; use http, https or a local path")]
+    Scheme(String),
+    #[error("it is not a usable path")]
+    Path,
+    #[error("a list from the network cannot name local files")]
+    LocalFromRemote,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) enum Location {
+    Http(Url),
+    /// Always absolute, since a daemon leaves its working directory.
+    Local(PathBuf),
+}
+
+impl Location {
+    pub(crate) fn parse(text: &OsStr) -> Result<Self, LocationError> {
+        match text.to_str().map(str::trim).filter(|text| has_scheme(text)) {
+            Some(url) => Self::from_url(Url::parse(url)?),
+            None => std::path::absolute(text).map(Self::Local).map_err(|_| LocationError::Path),
+        }
+    }
+
+    fn from_url(url: Url) -> Result<Self, LocationError> {
+        match url.scheme() {
+            "http" | "https" => Ok(Self::Http(url)),
+            "file" => url.to_file_path().map(Self::Local).map_err(|()| LocationError::Path),
+            other => Err(LocationError::Scheme(other.to_owned())),
+        }
+    }
+
+    /// Reads an address that stands in the file at this location.
+    pub(crate) fn resolve(&self, reference: &str) -> Result<Self, LocationError> {
+        match self {
+            Self::Http(base) => match Self::from_url(base.join(reference)?)? {
+                Self::Local(_) => Err(LocationError::LocalFromRemote),
+                remote => Ok(remote),
+            },
+            Self::Local(_) if has_scheme(reference) => Self::from_url(Url::parse(reference)?),
+            Self::Local(file) => Ok(Self::Local(file.parent().unwrap_or(file).join(reference))),
+        }
+    }
+
+    /// The place of `path` below this folder. A URL keeps its query, which may be an access token.
+    pub(crate) fn join(&self, path: &TreePath) -> Self {
+        match self {
+            _ if path.is_top() => self.clone(),
+            Self::Local(dir) => Self::Local(dir.join(path.as_path())),
+            Self::Http(base) => {
+                let mut joined = base.path().trim_end_matches('/').to_owned();
+                for name in path.components() {
+                    joined.push('/');
+                    joined.extend(percent_encode(name, ESCAPED));
+                }
+                let mut url = base.clone();
+                url.set_path(&joined);
+                Self::Http(url)
+            }
+        }
+    }
+
+    pub(crate) fn parent(&self) -> Self {
+        match self {
+            Self::Local(path) => Self::Local(path.parent().unwrap_or(path).to_owned()),
+            Self::Http(url) => {
+                let mut parent = url.clone();
+                let path = url.path().trim_end_matches('/');
+                parent.set_path(&path[..path.rfind('/').map_or(0, |slash| slash + 1)]);
+                Self::Http(parent)
+            }
+        }
+    }
+
+    /// The last component of the path.
+    pub(crate) fn name(&self) -> Option<Name> {
+        match self {
+            Self::Local(path) => Name::new(path.file_name()?.as_bytes()).ok(),
+            Self::Http(url) => {
+                let last = url.path().trim_end_matches('/').rsplit('/').next()?;
+                Name::new(&percent_decode_str(last).collect::<Vec<_>>()).ok()
+            }
+        }
+    }
+
+    /// True for a local directory and for a URL that ends in a slash.
+    pub(crate) fn is_folder(&self) -> bool {
+        match self {
+            Self::Local(path) => path.is_dir(),
+            Self::Http(url) => url.path().ends_with('/'),
+        }
+    }
+
+    pub(crate) fn as_local(&self) -> Option<&Path> {
+        match self {
+            Self::Local(path) => Some(path),
+            Self::Http(_) => None,
+        }
+    }
+
+    /// Whether nobody on the network can change what is read from here.
+    pub(crate) fn is_secure(&self) -> bool {
+        !matches!(self, Self::Http(url) if url.scheme() == "http")
+    }
+
+    /// The whole address, secrets included, for use as a key.
+    pub(crate) fn expose(&self) -> &[u8] {
+        match self {
+            Self::Local(path) => path.as_os_str().as_bytes(),
+            Self::Http(url) => url.as_str().trim_end_matches('/').as_bytes(),
+        }
+    }
+}
+
+fn has_scheme(text: &str) -> bool {
+    text.split_once("://").is_some_and(|(scheme, _)| {
+        !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric())
+    })
+}
+
+/// Leaves out the password and the query of a URL.
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Local(path) => Escaped::path(path).fmt(f),
+            Self::Http(url) => write!(f, "{}{}", url.origin().ascii_serialization(), url.path()),
+        }
+    }
+}
+
+impl fmt::Debug for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(text: &str) -> Location {
+        Location::parse(text.as_ref()).unwrap()
+    }
+
+    #[test]
+    fn names_are_encoded_once_and_secrets_are_not_shown() {
+        let path = TreePath::parse(b"a b/%2e%2e/?#+\\\xff").unwrap();
+        let file = at(" HTTP://me:pw@example.org/x%20y/?token=1").join(&path);
+        let shown = "http://example.org/x%20y/a%20b/%252e%252e/%3F%23%2B%5C%FF";
+        assert_eq!(file.to_string(), shown);
+        assert_eq!(file.expose(), (shown.replace("//", "//me:pw@") + "?token=1").as_bytes());
+        assert_eq!(file.name().unwrap().as_bytes(), b"?#+\\\xff");
+    }
+
+    #[test]
+    fn a_remote_list_cannot_reach_local_files() {
+        let list = at("https://example.org/a/list.toml");
+        assert!(matches!(list.resolve("file:///etc"), Err(LocationError::LocalFromRemote)));
+        assert_eq!(list.resolve("/etc").unwrap(), at("https://example.org/etc"));
+        assert_eq!(at("/a/list.toml").resolve("b").unwrap(), at("/a/b"));
+    }
+}

@@ -1,0 +1,3 @@
+//! Protocol messages, from bytes to values and back. Nothing here does I/O.
+
+pub(crate) mod range;

@@ -1,0 +1,14 @@
+//! Tests of the real binary. They need `/dev/fuse` and loopback, and nothing else.
+#![allow(clippy::unwrap_used)]
+
+#[path = "../rig/mod.rs"]
+pub mod rig;
+
+mod bad_input;
+mod cache;
+mod commands;
+mod get;
+mod hostile_index;
+mod mount;
+mod publish;
+mod read_path;

@@ -1,0 +1,238 @@
+//! Starts the real binary in a private folder, with origins and mounts that clean up after themselves.
+
+pub mod nginx;
+pub mod origin;
+pub mod tree;
+
+use std::cell::Cell;
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::time::{Duration, Instant};
+
+pub use origin::{Fault, Origin};
+use rustix::process::{Pid, Signal};
+use serde_json::Value;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_vouchfs");
+pub const KIB: usize = 1 << 10;
+pub const MIB: usize = 1 << 20;
+pub const BLOCK: usize = 64 * KIB;
+
+/// Builds an argument list from strings and paths.
+#[macro_export]
+macro_rules! args {
+    ($($arg:expr),* $(,)?) => {
+        &[$(std::convert::AsRef::<std::ffi::OsStr>::as_ref(&$arg)),*] as &[&std::ffi::OsStr]
+    };
+}
+
+/// One user's machine: a home folder, with a cache and a secret key of its own.
+pub struct Rig {
+    home: tempfile::TempDir,
+    /// What commands are run through, such as `nsenter` with its options.
+    pub launcher: Vec<String>,
+    mounts: Cell<u32>,
+}
+
+impl Default for Rig {
+    fn default() -> Self {
+        Self { home: tempfile::tempdir().unwrap(), launcher: Vec::new(), mounts: Cell::new(0) }
+    }
+}
+
+impl Rig {
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.home.path().join(name)
+    }
+
+    pub fn dir(&self, name: &str) -> PathBuf {
+        fs::create_dir_all(self.path(name)).unwrap();
+        self.path(name)
+    }
+
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, bytes).unwrap();
+        path
+    }
+
+    /// Runs any program on this machine, with an environment that no setting of the user's reaches.
+    pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut words = self.launcher.iter().map(OsStr::new).chain([program.as_ref()]);
+        let mut command = Command::new(words.next().unwrap());
+        command.args(words).env_clear().env("PATH", std::env::var_os("PATH").unwrap());
+        command.env("HOME", self.home.path()).current_dir(self.home.path());
+        command
+    }
+
+    pub fn command(&self, args: &[&OsStr]) -> Command {
+        let mut command = self.program(BINARY);
+        command.args(args);
+        command
+    }
+
+    pub fn run(&self, args: &[&OsStr]) -> Outcome {
+        run(&mut self.command(args))
+    }
+
+    /// Returns the root.
+    pub fn publish(&self, path: &Path, options: &[&OsStr]) -> String {
+        self.run(&[args!["publish", path], options].concat()).line()
+    }
+
+    /// Publishes a folder with one file, `file`, and serves it.
+    pub fn site(&self, content: &[u8], options: &[&OsStr]) -> Site {
+        let file = self.write("www/file", content);
+        let root = self.publish(&self.path("www"), options);
+        Site { origin: Origin::serve(&self.path("www")), root, file }
+    }
+
+    pub fn mountpoint(&self) -> PathBuf {
+        self.mounts.set(self.mounts.get() + 1);
+        self.dir(&format!("mount {}", self.mounts.get()))
+    }
+
+    pub fn mount(&self, source_and_options: &[&OsStr]) -> Mount<'_> {
+        let mount = Mount { rig: self, path: self.mountpoint() };
+        let log = mount.path.with_extension("log");
+        self.run(
+            &[args!["mount"], source_and_options, args![mount.path, "--log-file", log]].concat(),
+        )
+        .ok();
+        mount
+    }
+}
+
+pub struct Site {
+    pub origin: Origin,
+    pub root: String,
+    pub file: PathBuf,
+}
+
+impl Site {
+    /// The arguments that name it as a source, followed by `options`.
+    pub fn source<'a>(&'a self, options: &[&'a OsStr]) -> Vec<&'a OsStr> {
+        [args![self.origin.url, "--root", self.root], options].concat()
+    }
+}
+
+pub struct Mount<'a> {
+    pub rig: &'a Rig,
+    pub path: PathBuf,
+}
+
+impl Mount<'_> {
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path.join(name)).unwrap()
+    }
+
+    pub fn read_at(&self, name: &str, offset: usize, len: usize) -> std::io::Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        File::open(self.path.join(name))?.read_exact_at(&mut bytes, offset as u64).map(|()| bytes)
+    }
+
+    pub fn status(&self) -> Value {
+        self.rig.run(args!["status", self.path, "--json"]).json()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path.with_extension("log")).unwrap()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.status()["pid"].as_u64().unwrap() as u32
+    }
+}
+
+impl Drop for Mount<'_> {
+    fn drop(&mut self) {
+        if is_mounted(&self.path) && self.rig.run(args!["unmount", self.path]).code != Some(0) {
+            self.rig.run(args!["unmount", "--lazy", self.path]);
+        }
+    }
+}
+
+pub fn is_mounted(path: &Path) -> bool {
+    let listed = format!(" {} ", path.to_str().unwrap().replace(' ', "\\040"));
+    String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").unwrap()).contains(&listed)
+}
+
+pub fn signal(pid: u32, signal: Signal) {
+    rustix::process::kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+}
+
+/// Waits for something that must happen. The limit only keeps a broken test from hanging.
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// Like `assert_eq!`, without printing megabytes.
+#[track_caller]
+pub fn assert_same(found: &[u8], expected: &[u8]) {
+    assert_eq!(found.len(), expected.len(), "the lengths differ");
+    assert!(
+        found == expected,
+        "byte {:?} differs",
+        found.iter().zip(expected).position(|(a, b)| a != b)
+    );
+}
+
+pub struct Outcome {
+    pub code: Option<i32>,
+    pub stdout: Vec<u8>,
+    pub stderr: String,
+}
+
+pub fn run(command: &mut Command) -> Outcome {
+    let Output { status, stdout, stderr } =
+        command.output().unwrap_or_else(|e| panic!("{command:?}: {e}"));
+    Outcome { code: status.code(), stdout, stderr: String::from_utf8_lossy(&stderr).into_owned() }
+}
+
+impl Outcome {
+    #[track_caller]
+    pub fn ok(self) -> Vec<u8> {
+        assert_eq!(self.code, Some(0), "{}", self.stderr);
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn text(self) -> String {
+        String::from_utf8_lossy(&self.ok()).into_owned()
+    }
+
+    /// The only line of the output.
+    #[track_caller]
+    pub fn line(self) -> String {
+        let text = self.text();
+        assert_eq!(text.lines().count(), 1, "{text}");
+        text.trim_end().to_owned()
+    }
+
+    #[track_caller]
+    pub fn json(self) -> Value {
+        serde_json::from_slice(&self.ok()).unwrap()
+    }
+
+    #[track_caller]
+    pub fn fails(self, code: i32, cause: &str) -> Self {
+        assert!(self.stderr.contains(cause), "\"{cause}\" is not in: {}", self.stderr);
+        assert_eq!(self.code, Some(code), "{}", self.stderr);
+        self
+    }
+}

@@ -1,0 +1,62 @@
+//! Stock nginx on loopback, with a configuration and an access log of its own.
+
+use std::fs;
+use std::net::{TcpListener, TcpStream};
+use std::path::PathBuf;
+use std::process::Child;
+
+use super::{Rig, eventually, signal};
+
+pub struct Nginx {
+    pub url: String,
+    pub port: u16,
+    process: Child,
+    log: PathBuf,
+}
+
+impl Nginx {
+    /// `server` goes into the server block after `listen 127.0.0.1:PORT`, so it starts with `;` or `ssl;`.
+    pub fn start(rig: &Rig, server: &str) -> Self {
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let dir = rig.dir(&format!("nginx-{port}"));
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path t;"));
+        let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
+        // Apart from the paths, these are the settings of Debian's own nginx.conf.
+        let config = format!(
+            "{user} daemon off; pid pid; worker_processes auto; events {{ worker_connections 768; }}
+             http {{
+                 sendfile on; tcp_nopush on; gzip on; include /etc/nginx/mime.types;
+                 default_type application/octet-stream; {}
+                 log_format bytes $bytes_sent; access_log log bytes;
+                 server {{ listen 127.0.0.1:{port} {server} }}
+             }}",
+            temporary.concat()
+        );
+        fs::write(dir.join("conf"), config).unwrap();
+        let mut command = rig.program("/usr/sbin/nginx");
+        let process = command
+            .args(["-e", "stderr", "-c", "conf", "-p"])
+            .arg(&dir)
+            .spawn()
+            .expect("nginx is installed");
+        eventually(|| TcpStream::connect(("127.0.0.1", port)).is_ok());
+        Self { url: format!("http://127.0.0.1:{port}/"), port, process, log: dir.join("log") }
+    }
+
+    /// What it has sent in finished responses, headers included.
+    pub fn bytes(&self) -> usize {
+        fs::read_to_string(&self.log)
+            .unwrap()
+            .lines()
+            .map(|line| line.parse::<usize>().unwrap())
+            .sum()
+    }
+}
+
+impl Drop for Nginx {
+    fn drop(&mut self) {
+        signal(self.process.id(), rustix::process::Signal::TERM);
+        self.process.wait().unwrap();
+    }
+}

@@ -1,0 +1,201 @@
+//! A static HTTP server that shares no code with the product, counts what it sends, and can misbehave.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+/// What to do in place of a right answer.
+#[derive(Clone)]
+pub enum Fault {
+    /// Close the connection without a word.
+    HangUp,
+    /// Never answer.
+    Stall,
+    /// Send this status line and headers, with no body.
+    Answer(String),
+    /// Send the whole file with status 200.
+    IgnoreRange,
+    /// Send at most this many bytes, and say so.
+    ShortRange(u64),
+    /// Promise everything, and close after this many bytes.
+    CutAfter(u64),
+    /// Flip a bit at this offset of the file.
+    Corrupt(u64),
+    /// Add this header line.
+    Header(&'static str),
+}
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub path: String,
+    /// The header lines, in lower case.
+    pub headers: String,
+}
+
+type Policy = Box<dyn FnMut(&Request) -> Option<Fault> + Send>;
+
+struct Shared {
+    dir: PathBuf,
+    policy: Mutex<Policy>,
+    requests: Mutex<Vec<Request>>,
+    bytes: AtomicUsize,
+    connections: AtomicUsize,
+    is_closed: AtomicBool,
+}
+
+pub struct Origin {
+    pub url: String,
+    shared: Arc<Shared>,
+    listener: TcpListener,
+}
+
+impl Origin {
+    pub fn serve(dir: &Path) -> Self {
+        Self::on(TcpListener::bind("127.0.0.1:0").unwrap(), dir)
+    }
+
+    pub fn on(listener: TcpListener, dir: &Path) -> Self {
+        let shared = Arc::new(Shared {
+            dir: dir.to_owned(),
+            policy: Mutex::new(Box::new(|_| None)),
+            requests: Mutex::default(),
+            bytes: AtomicUsize::new(0),
+            connections: AtomicUsize::new(0),
+            is_closed: AtomicBool::new(false),
+        });
+        let (accepting, state) = (listener.try_clone().unwrap(), shared.clone());
+        std::thread::spawn(move || {
+            while let Ok((stream, _)) = accepting.accept() {
+                state.connections.fetch_add(1, SeqCst);
+                let state = state.clone();
+                std::thread::spawn(move || state.converse(stream));
+            }
+        });
+        Self { url: format!("http://{}/", listener.local_addr().unwrap()), shared, listener }
+    }
+
+    pub fn misbehave(&self, policy: impl FnMut(&Request) -> Option<Fault> + Send + 'static) {
+        *self.shared.policy.lock().unwrap() = Box::new(policy);
+    }
+
+    /// Applies a fault to every request for something other than the index.
+    pub fn misbehave_on_files(&self, fault: Fault) {
+        self.misbehave(move |request| (!request.path.contains("_vouchfs")).then(|| fault.clone()));
+    }
+
+    pub fn go_down(&self) {
+        self.misbehave(|_| Some(Fault::HangUp));
+    }
+
+    pub fn recover(&self) {
+        self.misbehave(|_| None);
+    }
+
+    /// The bytes of all bodies so far.
+    pub fn bytes(&self) -> usize {
+        self.shared.bytes.load(SeqCst)
+    }
+
+    pub fn connections(&self) -> usize {
+        self.shared.connections.load(SeqCst)
+    }
+
+    pub fn requests(&self) -> Vec<Request> {
+        self.shared.requests.lock().unwrap().clone()
+    }
+}
+
+impl Drop for Origin {
+    fn drop(&mut self) {
+        self.shared.is_closed.store(true, SeqCst);
+        socket2::SockRef::from(&self.listener).shutdown(std::net::Shutdown::Both).unwrap();
+    }
+}
+
+impl Shared {
+    fn converse(&self, mut stream: TcpStream) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        let mut lines = BufReader::new(stream.try_clone()?).lines().map_while(Result::ok);
+        while let Some(first) = lines.next().filter(|_| !self.is_closed.load(SeqCst)) {
+            let headers: Vec<_> = lines.by_ref().take_while(|line| !line.is_empty()).collect();
+            let path = first.split(' ').nth(1).unwrap().to_owned();
+            let request = Request { path, headers: headers.join("\n").to_lowercase() };
+            self.requests.lock().unwrap().push(request.clone());
+            let fault = self.policy.lock().unwrap()(&request);
+            match fault {
+                Some(Fault::HangUp) => break,
+                Some(Fault::Stall) => drop(lines.next()),
+                Some(Fault::Answer(head)) => {
+                    write!(stream, "HTTP/1.1 {head}\r\nContent-Length: 0\r\n\r\n")?
+                }
+                fault => self.answer(&mut stream, &request, fault)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn answer(
+        &self,
+        stream: &mut TcpStream,
+        request: &Request,
+        fault: Option<Fault>,
+    ) -> io::Result<()> {
+        let name = request.path[1..].split('?').next().unwrap();
+        let name: Vec<u8> = percent_encoding::percent_decode_str(name).collect();
+        let path = self.dir.join(OsStr::from_bytes(&name));
+        let Some(mut file) = File::open(&path).ok().filter(|_| path.is_file()) else {
+            return stream.write_all(b"HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n");
+        };
+        let len = file.metadata()?.len();
+        let asked = request
+            .headers
+            .lines()
+            .find_map(|line| line.strip_prefix("range: bytes=")?.split_once('-'));
+        let (mut range, mut head) = (0..len, "200 OK".to_owned());
+        if let Some((first, last)) = asked.filter(|_| !matches!(fault, Some(Fault::IgnoreRange))) {
+            range = first.parse().unwrap()..len.min(last.parse::<u64>().unwrap() + 1);
+            if let Some(Fault::ShortRange(most)) = fault {
+                range.end = range.end.min(range.start + most);
+            }
+            if range.is_empty() {
+                return stream.write_all(b"HTTP/1.1 416 Too Far\r\nContent-Length: 0\r\n\r\n");
+            }
+            head = format!(
+                "206 Partial Content\r\nContent-Range: bytes {}-{}/{len}",
+                range.start,
+                range.end - 1
+            );
+        }
+        if let Some(Fault::Header(line)) = fault {
+            head = format!("{head}\r\n{line}");
+        }
+        stream.write_all(
+            format!("HTTP/1.1 {head}\r\nContent-Length: {}\r\n\r\n", range.end - range.start)
+                .as_bytes(),
+        )?;
+
+        let end = if let Some(Fault::CutAfter(most)) = fault {
+            range.end.min(range.start + most)
+        } else {
+            range.end
+        };
+        file.seek(SeekFrom::Start(range.start))?;
+        for at in (range.start..end).step_by(super::BLOCK) {
+            let mut chunk = vec![0; super::BLOCK.min((end - at) as usize)];
+            file.read_exact(&mut chunk)?;
+            if let Some(Fault::Corrupt(offset)) = fault
+                && let Some(byte) = offset.checked_sub(at).and_then(|i| chunk.get_mut(i as usize))
+            {
+                *byte ^= 1;
+            }
+            self.bytes.fetch_add(chunk.len(), SeqCst);
+            stream.write_all(&chunk)?;
+        }
+        if end < range.end { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
+    }
+}
