@@ -7,6 +7,7 @@
 pub mod rig;
 
 mod measure;
+mod peers;
 mod rclone;
 mod sequential;
 
@@ -24,7 +25,7 @@ struct Bench {
 
 type Group = fn(&Bench, &mut Report);
 
-const GROUPS: [(&str, Group); 1] = [("sequential", sequential::run)];
+const GROUPS: [(&str, Group); 2] = [("sequential", sequential::run), ("peers", peers::run)];
 
 fn main() {
     let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();

@@ -190,23 +190,25 @@ impl Locked<'_> {
         let others = [folder.table_path(), folder.path.clone()].map(fs::metadata);
         let fixed = FOLDER_ALLOWANCE + others.iter().flatten().map(cost).sum::<u64>();
         let mut needed = len + fixed + self.packs.iter().map(|pack| pack.cost).sum::<u64>();
-        self.packs.retain(|pack| {
-            let evict = || {
-                // Truncating frees the disk even while other processes have the pack open.
-                folder.claim(pack.id)?.set_len(0).ok()?;
-                fs::remove_file(folder.pack_path(pack.id)).ok()
-            };
-            let evicted = needed > folder.quota && evict().is_some();
-            if evicted {
+        // Nothing goes unless enough can, since packs that others are writing cannot be evicted.
+        let mut victims = Vec::new();
+        for pack in &self.packs {
+            if needed > folder.quota && folder.claim(pack.id).is_some() {
                 needed -= pack.cost;
-                folder.known.lock().remove(&pack.id);
+                victims.push(pack.id);
             }
-            !evicted
-        });
+        }
         if needed > folder.quota {
             return Err(io::Error::other(
                 "its quota is too small for all the mounts that share it",
             ));
+        }
+        for id in victims {
+            // Truncating frees the disk even while other processes have the pack open.
+            folder.claim(id).map_or(Ok(()), |pack| pack.set_len(0))?;
+            fs::remove_file(folder.pack_path(id))?;
+            folder.known.lock().remove(&id);
+            self.packs.retain(|pack| pack.id != id);
         }
         Ok(())
     }

@@ -22,6 +22,15 @@ impl<K: Hash + Eq, V> WeightedLru<K, V> {
         self.entries.get(key).map(|(value, _)| value)
     }
 
+    /// Like `get`, without counting as a use.
+    pub(crate) fn peek(&self, key: &K) -> Option<&V> {
+        self.entries.peek(key).map(|(value, _)| value)
+    }
+
+    pub(crate) fn values(&self) -> impl Iterator<Item = &V> {
+        self.entries.iter().map(|(_, (value, _))| value)
+    }
+
     pub(crate) fn contains(&self, key: &K) -> bool {
         self.entries.contains(key)
     }

@@ -5,6 +5,7 @@
 
 mod folder;
 mod memory;
+mod note;
 mod pack;
 mod roots;
 mod table;
@@ -24,6 +25,7 @@ use crate::format::{Escaped, MIB};
 use crate::verify::{self, Digest, Verified};
 use folder::Folder;
 pub(crate) use memory::WeightedLru;
+pub(crate) use note::NoteKey;
 use pack::{PackId, PackReader, PackWriter, Record, Slot};
 pub(crate) use roots::RememberedRoots;
 use table::{Insertion, Key, Table};
@@ -52,7 +54,11 @@ impl Cache {
             writer: Mutex::default(),
         };
         if quota > 0 {
-            cache.report(cache.table().and_then(|_| cache.folder.lock()?.make_room(0)));
+            cache.report(cache.table().and_then(|table| {
+                let mut locked = cache.folder.lock()?;
+                table.shrink(cache.folder.table_limit())?;
+                locked.make_room(0)
+            }));
         }
         cache
     }
@@ -94,8 +100,26 @@ impl Cache {
 
     /// Keeps blocks if it can. A failure is logged and costs nothing else.
     pub(crate) fn store(&self, blocks: &[Verified]) {
-        if self.quota() > 0 && !blocks.is_empty() {
-            self.report(self.append(&blocks.iter().map(Record::block).collect::<Vec<_>>()));
+        self.write(&blocks.iter().map(Record::block).collect::<Vec<_>>());
+    }
+
+    /// Whether each block is probably there. Nothing is read or hashed.
+    pub(crate) fn contains(&self, digests: &[Digest]) -> Vec<bool> {
+        let table = self.table().ok();
+        let mut last_pack = None;
+        let mut contains = |digest| {
+            let slot = table.as_ref()?.find(Key::of(digest))?;
+            let known = last_pack.filter(|(pack, _)| *pack == slot.pack);
+            let len = || self.folder.pack_path(slot.pack).metadata().map_or(0, |pack| pack.len());
+            let (_, len) = *last_pack.insert(known.unwrap_or_else(|| (slot.pack, len())));
+            Some(u64::from(slot.offset) + u64::from(slot.len) <= len)
+        };
+        digests.iter().map(|digest| contains(digest) == Some(true)).collect()
+    }
+
+    fn write(&self, records: &[Record]) {
+        if self.quota() > 0 && !records.is_empty() {
+            self.report(self.append(records));
         }
     }
 

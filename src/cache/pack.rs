@@ -16,6 +16,8 @@ use crate::verify::{Algorithm, Digest, Verified};
 
 const HEADER_LEN: usize = 40;
 const MAGIC: &[u8; 3] = b"vfr";
+/// The kind of a record that is not named by its hash.
+const NOTE: u8 = 0x80;
 /// A pack's modification time says when it was last read, and is renewed at most this often.
 const TOUCH_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -51,6 +53,10 @@ impl<'a> Record<'a> {
             Algorithm::Sha512Cut => 4,
         };
         Self { kind, name: *block.digest(), bytes: block }
+    }
+
+    pub(super) fn note(name: Digest, bytes: &'a [u8]) -> Self {
+        Self { kind: NOTE, name, bytes }
     }
 
     pub(super) fn key(&self) -> Key {

@@ -122,6 +122,13 @@ impl Table {
         if self.0.metadata()?.len() < len { self.0.set_len(len) } else { Ok(()) }
     }
 
+    /// Drops the levels that a lowered quota has no room for. The caller holds the folder's lock.
+    pub(super) fn shrink(&self, limit: u64) -> io::Result<()> {
+        let len =
+            (0..=MAX_LEVELS).map(level_start).take_while(|len| *len <= limit).last().unwrap_or(0);
+        if self.0.metadata()?.len() > len { self.0.set_len(len) } else { Ok(()) }
+    }
+
     /// The slots of the key's buckets, read one level at a time.
     fn cells(&self, key: Key) -> impl Iterator<Item = Cell> {
         let bucket = move |level| {

@@ -26,8 +26,8 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
     Runtime::start()?.block_on(async {
-        let opener = args.source.opener()?;
-        let entry = entry_at(&args.source.open(&opener).await?, args.path.as_deref()).await?;
+        let session = args.source.open().await?;
+        let entry = entry_at(&session.opened, args.path.as_deref()).await?;
         let layout = match (entry.node, &args.path) {
             (Node::File(layout), _) => layout,
             (_, Some(_)) => {
@@ -40,12 +40,13 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         // `Stdout` itself would search every block for line ends.
         let stdout = io::stdout().as_fd().try_clone_to_owned();
         let mut stdout = File::from(stdout.map_err(Failure::on_stdout)?);
-        let reader = Reader::new(layout, opener.fetcher().clone());
+        let reader = Reader::new(layout, session.fetcher().clone());
         for offset in (0..reader.len()).step_by(READ_LEN as usize) {
             for piece in reader.read(offset, READ_LEN).await? {
                 stdout.write_all(&piece).map_err(Failure::on_stdout)?;
             }
         }
+        session.finish().await;
         Ok(())
     })
 }

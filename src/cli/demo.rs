@@ -46,7 +46,9 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     };
 
     let demo = Demo::start(scratch.path(), dir)?;
-    let sample = demo.read_lazily()?;
+    let (first, sample) = demo.read_lazily()?;
+    demo.read_from_peer(&first, &sample)?;
+    drop(first);
     demo.refuse_tampering(&sample)?;
     scratch.close().map_err(|error| Failure::new(format_args!("cannot clean up: {error}")))?;
     output::line("\nEverything is unmounted and removed again.")
@@ -89,9 +91,9 @@ impl Demo {
         Ok(Self { scratch: scratch.to_owned(), dir, root, index_url, files_url, server })
     }
 
-    fn read_lazily(&self) -> Result<Sample, Failure> {
+    fn read_lazily(&self) -> Result<(Mounted, Sample), Failure> {
         output::line("\n3. Mount them by that root, and read a little.")?;
-        let mount = self.mount("first")?;
+        let mount = self.mount("first", &["--listen", "127.0.0.1:0"])?;
         let (path, len) = largest_file(&self.dir)
             .ok_or_else(|| Failure::at("use", &self.dir)("it has no file with content"))?;
         let (offset, original) = (len / 2 / READ_LEN * READ_LEN, self.dir.join(&path));
@@ -105,15 +107,33 @@ impl Demo {
             size(len)
         ))?;
         output::line(format_args!("   Fetched {} in all, the index included.", size(fetched)))?;
-        Ok(sample)
+        Ok((mount, sample))
+    }
+
+    fn read_from_peer(&self, first: &Mounted, sample: &Sample) -> Result<(), Failure> {
+        output::line(
+            "\n4. Mount again with an empty cache and the first mount as a peer, and read the same place.",
+        )?;
+        let peer = first
+            .status()?
+            .listen
+            .ok_or_else(|| Failure::new("the first mount serves no peers"))?;
+        let mount = self.mount("second", &["--peer", &peer.to_string()])?;
+        mount.check(sample)?;
+        let bytes = mount.status()?.traffic.bytes;
+        output::line(format_args!(
+            "   Fetched {} from the peer and {} from the server.",
+            size(bytes.peers),
+            size(bytes.origin)
+        ))
     }
 
     fn refuse_tampering(&self, sample: &Sample) -> Result<(), Failure> {
         output::line(
-            "\n4. Make the server flip one bit, and read the same place with an empty cache.",
+            "\n5. Make the server flip one bit, and read the same place with an empty cache.",
         )?;
         self.server.is_tampering.store(true, Ordering::Relaxed);
-        let mount = self.mount("tampered")?;
+        let mount = self.mount("tampered", &[])?;
         let Err(error) = read(&mount.0.join(&sample.path), sample.offset) else {
             return Err(Failure::verification_if(true, "a tampered block was not refused"));
         };
@@ -124,7 +144,7 @@ impl Demo {
         })
     }
 
-    fn mount(&self, name: &str) -> Result<Mounted, Failure> {
+    fn mount(&self, name: &str, more: &[&str]) -> Result<Mounted, Failure> {
         let [mountpoint, cache, log] =
             ["", "-cache", ".log"].map(|end| self.scratch.join(format!("{name}{end}")));
         fs::create_dir(&mountpoint).map_err(Failure::at("make", &mountpoint))?;
@@ -136,6 +156,7 @@ impl Demo {
             "--log-file".as_ref(),
             log.as_os_str(),
         ]);
+        options.extend(more.iter().map(OsStr::new));
         vouchfs("mount", &options, &[self.index_url.as_ref(), mountpoint.as_os_str()])?;
         Ok(Mounted(mounts::resolve(&mountpoint)))
     }
@@ -210,6 +231,7 @@ fn vouchfs(command: &str, options: &[&OsStr], operands: &[&OsStr]) -> Result<Str
             .args(options)
             .arg("--")
             .args(operands)
+            .envs([("no_proxy", "127.0.0.1"), ("NO_PROXY", "127.0.0.1")])
             .stderr(Stdio::inherit())
             .output()
     };

@@ -16,6 +16,8 @@ use crate::verify::Algorithm;
 
 /// The readable form stops after this many segments or entries; JSON has them all.
 const SHOWN_ROWS: usize = 20;
+/// A report is built in memory, and an index that repeats its pages can claim any number.
+const MAX_JSON_ROWS: usize = 1 << 20;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -89,11 +91,11 @@ struct ItemReport {
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let report = Runtime::start()?.block_on(async {
-        let (spec, opener) = (args.source.spec()?, args.source.opener()?.for_inspection());
-        let opened = opener.open(&spec).await?;
-        let mut report = Report::new(&spec.location, &opened);
-        let most = if args.json { usize::MAX } else { SHOWN_ROWS + 1 };
-        match cat::entry_at(&opened, args.path.as_deref()).await?.node {
+        let session = args.source.open_for_inspection().await?;
+        let (opened, mut report) =
+            (&session.opened, Report::new(&session.location, &session.opened));
+        let most = if args.json { MAX_JSON_ROWS + 1 } else { SHOWN_ROWS + 1 };
+        match cat::entry_at(opened, args.path.as_deref()).await?.node {
             _ if report.file.is_some() => {}
             Node::File(layout) => report.file = Some(FileReport::of_layout(&*layout, most).await?),
             Node::Directory(directory) => {
@@ -108,6 +110,13 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         }
         Ok::<_, Failure>(report)
     })?;
+    let rows = report.file.as_ref().map_or(0, |file| file.segments.len())
+        + report.entries.as_ref().map_or(0, Vec::len);
+    if args.json && rows > MAX_JSON_ROWS {
+        return Err(Failure::new(format_args!(
+            "there are more segments or entries than the limit of {MAX_JSON_ROWS}"
+        )));
+    }
     if args.json { output::json(&report) } else { report.print() }
 }
 

@@ -12,9 +12,11 @@ mod key;
 mod logging;
 mod mount;
 mod output;
+mod peering;
 mod process;
 mod publish;
 mod secret;
+mod serve;
 mod source;
 mod status;
 mod unmount;
@@ -50,6 +52,9 @@ enum Command {
     Inspect(inspect::Args),
     /// Show where a mount's bytes came from, and what went wrong
     Status(status::Args),
+    /// Run a server for clients and peers
+    #[command(subcommand)]
+    Serve(serve::Command),
     /// Exchange the secret key with a Windows BranchCache server
     #[command(subcommand)]
     Key(key::Command),
@@ -72,6 +77,7 @@ pub(crate) fn run() -> ExitCode {
         Command::Get(args) => get::run(&args),
         Command::Inspect(args) => inspect::run(&args),
         Command::Status(args) => status::run(&args),
+        Command::Serve(command) => serve::run(&command),
         Command::Key(command) => key::run(&command),
         Command::Demo(args) => demo::run(&args),
     };

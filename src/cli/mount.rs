@@ -2,19 +2,19 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::daemon::{self, Daemon};
 use super::logging::{self, Log};
 use super::process::{self, Runtime};
-use super::source::SourceArgs;
+use super::source::{Session, SourceArgs};
 use super::status::{CacheUse, Status};
 use super::{Failure, control};
-use crate::content::{Opened, SourceSpec};
-use crate::fetch::Fetcher;
 use crate::format::Escaped;
 use crate::fs::mounts::{self, Detach, Mount, MountError};
 use crate::fs::{self, Filesystem, MountOptions};
+
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -38,7 +38,6 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
-    let spec = args.source.spec()?;
     let mountpoint = mounts::resolve(&args.mountpoint);
     clear(&mountpoint)?;
     mounts::check_mountable(&mountpoint)?;
@@ -56,7 +55,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         None if args.foreground => logging::to_terminal(),
         None => logging::to_default(),
     };
-    Runtime::start()?.block_on(serve(args, spec, &mountpoint, log, daemon))
+    Runtime::start()?.block_on(serve(args, &mountpoint, log, daemon))
 }
 
 /// Removes dead mounts of ours, and refuses to hide a live one.
@@ -84,29 +83,27 @@ fn refuse_under(mountpoint: &Path, what: &str, path: &Path) -> Result<(), MountE
 
 async fn serve(
     args: &Args,
-    spec: SourceSpec,
     mountpoint: &Path,
     log: Log,
     daemon: Option<Daemon>,
 ) -> Result<(), Failure> {
-    let opener = args.source.opener()?;
-    let opened = args.source.open(&opener).await?;
-    for path in opener.local_origins() {
+    let session = args.source.open().await?;
+    for path in session.opener.local_origins() {
         refuse_under(mountpoint, "its own source", &path)?;
     }
-    let fetcher = opener.fetcher().clone();
-    let filesystem = Filesystem::new(&opened.top_directory(), opened.totals, fetcher.clone());
+    let Session { opened, .. } = &session;
+    let filesystem =
+        Filesystem::new(&opened.top_directory(), opened.totals, session.fetcher().clone());
 
     // From here on a signal must unmount, so the handlers come before the mount.
     let termination = process::termination()?;
-    let source = spec.location.to_string();
-    let options = MountOptions { source: source.clone(), allow_other: args.allow_other };
-    let session = fs::mount(filesystem.clone(), mountpoint, options)?;
+    let options =
+        MountOptions { source: session.location.to_string(), allow_other: args.allow_other };
+    let kernel = fs::mount(filesystem.clone(), mountpoint, options)?;
     let mount = mounts::at(mountpoint)?
         .ok_or_else(|| Failure::new("the mount vanished as soon as it was made"))?;
-    let mut attached = Attached { mount: mount.clone(), session };
-    let running =
-        Running { mount, source, opened, fetcher, filesystem, log, since: Instant::now() };
+    let mut attached = Attached { mount: mount.clone(), kernel };
+    let running = Running { mount, session, filesystem, log, since: Instant::now() };
 
     let server = control::Server::bind(&running.mount);
     let server =
@@ -118,44 +115,54 @@ async fn serve(
         }
     };
     let place = Escaped::path(mountpoint);
-    tracing::info!("mounted {} at {place}", running.source);
+    tracing::info!("mounted {} at {place}", running.session.location);
     daemon.map_or(Ok(()), Daemon::detach)?;
     tokio::select! {
-        result = attached.session.ended() => if let Err(error) = result {
+        result = attached.kernel.ended() => if let Err(error) = result {
             tracing::error!("the link to the kernel broke: {error}");
             return Err(Failure::silent(1));
         },
         () = termination => {}
         () = answer_status => {}
+        () = running.upkeep() => {}
     }
     tracing::info!("unmounting {place}");
+    drop((attached, server));
+    running.session.finish().await;
     Ok(())
 }
 
 /// What `status` reports on.
 struct Running {
     mount: Mount,
-    source: String,
-    opened: Opened,
-    fetcher: Arc<Fetcher>,
+    session: Session,
     filesystem: Arc<Filesystem>,
     log: Log,
     since: Instant,
 }
 
 impl Running {
+    async fn upkeep(&self) {
+        loop {
+            tokio::time::sleep(UPKEEP_INTERVAL).await;
+            self.session.opener.renew_index().await;
+        }
+    }
+
     async fn status(&self) -> Vec<u8> {
-        let (fetcher, cache) = (self.fetcher.clone(), self.fetcher.cache());
+        let Session { location, opened, .. } = &self.session;
+        let (fetcher, cache) = (self.session.fetcher().clone(), self.session.fetcher().cache());
         let used = tokio::task::spawn_blocking(move || fetcher.cache().used());
-        let used = tokio::time::timeout(std::time::Duration::from_secs(1), used).await;
+        let used = tokio::time::timeout(Duration::from_secs(1), used).await;
         let status = Status {
             mountpoint: Escaped::path(&self.mount.path).to_string(),
-            source: self.source.clone(),
-            root: self.opened.root.to_string(),
-            trust: self.opened.trust,
+            source: location.to_string(),
+            root: opened.root.to_string(),
+            trust: opened.trust,
             pid: std::process::id(),
             uptime_seconds: self.since.elapsed().as_secs(),
-            traffic: self.fetcher.stats().snapshot(),
+            listen: self.session.fetcher().peers().server(),
+            traffic: self.session.fetcher().snapshot(),
             failed_requests: self.filesystem.failed_requests(),
             cache: CacheUse {
                 dir: Escaped::path(cache.dir()).to_string(),
@@ -172,13 +179,13 @@ impl Running {
 /// Takes the mount out of the mount table when dropped, so that no way out leaves a dead one.
 struct Attached {
     mount: Mount,
-    session: fs::Session,
+    kernel: fs::Connection,
 }
 
 impl Drop for Attached {
     fn drop(&mut self) {
         // Once the kernel has ended our mount, a new one may have its place and its device number.
-        if self.session.is_connected()
+        if self.kernel.is_connected()
             && mounts::at(&self.mount.path).is_ok_and(|top| top.as_ref() == Some(&self.mount))
             && let Err(error) = self.mount.unmount(Detach::Now)
         {

@@ -88,12 +88,6 @@ fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
     let secret = ServerSecret::new(algorithm, &args.secret.load()?);
     let secret_file = &fs::metadata(&secret_path).map_err(Failure::at("read", &secret_path))?;
     let index_folder = &args.output.clone().unwrap_or_else(|| args.path.join(index::FOLDER));
-    // Whoever can write to the tree must not be able to choose where we write.
-    if args.output.is_none() && index_folder.is_symlink() {
-        return Err(Failure::at("write", index_folder)(
-            "it is a link; remove it, or name it with -o",
-        ));
-    }
 
     let bar = output::progress_bar("Hashing", || {
         publish::files_under(&args.path).map(|(_, len)| len).sum()

@@ -3,15 +3,17 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
+use super::peering::{PeerArgs, Peering};
 use super::{Failure, dirs, output};
 use crate::cache::{self, Cache, RememberedRoots};
-use crate::content::{Opened, Opener, SourceSpec, Trust};
+use crate::content::{Kind, Opened, Opener, SourceSpec, Trust};
 use crate::fetch::Fetcher;
-use crate::format::{Name, Root};
+use crate::format::{Name, Root, TreePath};
 use crate::source::Location;
 
 const TIMEOUT_RANGE: std::ops::RangeInclusive<Duration> =
@@ -44,6 +46,9 @@ pub(super) struct SourceArgs {
 
     #[command(flatten)]
     pub(super) cache: CacheArgs,
+
+    #[command(flatten)]
+    peers: PeerArgs,
 }
 
 #[derive(clap::Args)]
@@ -64,6 +69,10 @@ impl CacheArgs {
             Failure::usage("there is no home folder for the cache; pass --cache-dir")
         })?;
         std::path::absolute(&dir).map_err(Failure::at("use", &dir))
+    }
+
+    pub(super) fn quota(&self) -> u64 {
+        self.cache_size
     }
 
     pub(super) fn open(&self) -> Result<Cache, Failure> {
@@ -91,18 +100,58 @@ impl SourceArgs {
         })
     }
 
-    pub(super) fn opener(&self) -> Result<Opener, Failure> {
-        let remembered = dirs::state().map(|state| RememberedRoots::new(&state));
-        Ok(Opener::new(Fetcher::new(self.cache.open()?, self.timeout), remembered))
+    /// Opens the source to read from it, and shows any root that the user has not seen.
+    pub(super) async fn open(&self) -> Result<Session, Failure> {
+        let session = self.start(|opener| opener).await?;
+        suggest_pins(&session.opened, None);
+        Ok(session)
     }
 
-    /// Shows a root that the user has not seen, on the terminal and never in the log.
-    pub(super) async fn open(&self, opener: &Opener) -> Result<Opened, Failure> {
-        let opened = opener.open(&self.spec()?).await?;
-        if matches!(opened.trust, Trust::Https | Trust::Unchecked) {
-            output::note(format_args!("vouchfs: to pin this content, pass --root {}", opened.root));
-        }
-        Ok(opened)
+    pub(super) async fn open_for_inspection(&self) -> Result<Session, Failure> {
+        self.start(Opener::for_inspection).await
+    }
+
+    async fn start(&self, adjust: impl FnOnce(Opener) -> Opener) -> Result<Session, Failure> {
+        let (spec, fetcher) = (self.spec()?, Fetcher::new(self.cache.open()?, self.timeout));
+        let peering = self.peers.start(&fetcher).await?;
+        let opener =
+            adjust(Opener::new(fetcher, dirs::state().map(|state| RememberedRoots::new(&state))));
+        Ok(Session { opened: opener.open(&spec).await?, location: spec.location, opener, peering })
+    }
+}
+
+/// An open source, with everything that reads from it.
+pub(super) struct Session {
+    pub(super) location: Location,
+    pub(super) opener: Opener,
+    pub(super) opened: Opened,
+    peering: Peering,
+}
+
+impl Session {
+    pub(super) fn fetcher(&self) -> &Arc<Fetcher> {
+        self.opener.fetcher()
+    }
+
+    /// Leaves the cache and a hosted cache with all that was read.
+    pub(super) async fn finish(&self) {
+        self.opener.renew_index().await;
+        self.peering.finish().await;
+    }
+}
+
+/// This goes to the terminal and never to the log, since a root is a secret.
+fn suggest_pins(opened: &Opened, place: Option<&TreePath>) {
+    let root = opened.root;
+    match place {
+        _ if !matches!(opened.trust, Trust::Https | Trust::Unchecked) => {}
+        None => output::note(format_args!("vouchfs: to pin this source, pass --root {root}")),
+        Some(path) => output::note(format_args!(
+            "vouchfs: to pin \"{path}\", add root = \"{root}\" to its entry"
+        )),
+    }
+    if let Kind::List(items) = &opened.kind {
+        items.iter().for_each(|(path, _, item)| suggest_pins(item, Some(path)));
     }
 }
 

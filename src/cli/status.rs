@@ -12,6 +12,7 @@ use crate::content::Trust;
 use crate::fetch::Snapshot;
 use crate::format::Escaped;
 use crate::fs::mounts::{self, Mount};
+use crate::source::{PeerRecord, Role};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -32,6 +33,8 @@ pub(super) struct Status {
     pub(super) trust: Trust,
     pub(super) pid: u32,
     pub(super) uptime_seconds: u64,
+    /// Where peers are served.
+    pub(super) listen: Option<std::net::SocketAddr>,
     #[serde(flatten)]
     pub(super) traffic: Snapshot,
     pub(super) failed_requests: u64,
@@ -97,7 +100,7 @@ pub(super) fn ask(mount: &Mount) -> Result<Status, String> {
 
 impl Status {
     fn print(&self) -> Result<(), Failure> {
-        let Snapshot { bytes, rejected_blocks, origins } = &self.traffic;
+        let Snapshot { bytes, rejected_blocks, origins, peers, served_bytes } = &self.traffic;
         let trust = match self.trust {
             Trust::Pinned => "pinned",
             Trust::Local => "from a local file",
@@ -114,8 +117,9 @@ impl Status {
             (
                 "Fetched",
                 format!(
-                    "{} from the origin, {} from the cache",
+                    "{} from the origin, {} from peers, {} from the cache",
                     size(bytes.origin),
+                    size(bytes.peers),
                     size(bytes.cache)
                 ),
             ),
@@ -128,6 +132,12 @@ impl Status {
             let (bytes, bad, errors) = (size(origin.bytes), origin.rejected_blocks, origin.errors);
             ("Origin", format!("{}: {bytes}, {bad} bad blocks, {errors} errors", origin.address))
         }));
+        rows.extend(peers.iter().map(|peer| ("Peer", describe(peer))));
+        rows.extend(
+            self.listen.map(|address| {
+                ("Serving", format!("on {address}; {} so far", size(*served_bytes)))
+            }),
+        );
         rows.push((
             "Cache",
             format!("{used} of {} in {}", size(self.cache.quota_bytes), self.cache.dir),
@@ -140,4 +150,19 @@ impl Status {
         );
         output::table(&rows)
     }
+}
+
+fn describe(peer: &PeerRecord) -> String {
+    let role = match peer.role {
+        Role::Discovered => "found on the LAN",
+        Role::Named => "named",
+        Role::HostedCache => "hosted cache",
+    };
+    let PeerRecord { address, rejected_blocks: bad, errors, dropped_for_seconds: seconds, .. } =
+        peer;
+    let dropped = peer.last_error.as_ref().filter(|_| *seconds > 0);
+    let dropped = dropped
+        .map(|cause| format!("; dropped for {seconds} s, since it {cause}"))
+        .unwrap_or_default();
+    format!("{address} ({role}): {}, {bad} bad blocks, {errors} errors{dropped}", size(peer.bytes))
 }

@@ -61,6 +61,20 @@ pub(crate) enum OpenError {
     Untrusted(String, Root),
     #[error("{0} does not have the root given with --root; it now has {1}")]
     WrongRoot(String, Root),
+    #[error(
+        "{0} is not a published tree, and its server gives no Content Information for it; run \
+         \"vouchfs publish\" on the server and mount what that makes"
+    )]
+    NotDescribed(String),
+    #[error(
+        "the server of {0} has not finished hashing it; try again, pass a longer --timeout, or \
+         run \"vouchfs publish\" on the server"
+    )]
+    StillHashing(String),
+    #[error(
+        "the descriptors of the list together exceed the limit of 64 MiB; publish trees instead"
+    )]
+    TooManyDescriptors,
     #[error("{0} only describes a file; say where the file is with --origin")]
     NoOrigin(String),
     #[error("{0} is not a valid list of sources: {1}")]

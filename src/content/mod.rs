@@ -5,7 +5,6 @@ mod fixed;
 mod objects;
 mod open;
 mod pccrc;
-mod probe;
 mod reader;
 mod tree;
 

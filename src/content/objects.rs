@@ -14,14 +14,33 @@ use crate::format::{MIB, TreePath};
 use crate::verify::{Digest, Verified};
 
 /// About 25,000 entries of listings, or the block hashes of 16 GiB.
-const DECODED_CAPACITY: u64 = 12 * MIB;
+const DECODED_CAPACITY: u64 = 16 * MIB;
 
-/// Decoded objects, shared by all the trees of a process. One hash can be read as several types.
-pub(super) struct Decoded(Mutex<WeightedLru<(Digest, TypeId), Arc<dyn Any + Send + Sync>>>);
+/// One hash can be read as several types. The bytes stay beside the value, to be stored again.
+type Values = WeightedLru<(Digest, TypeId), (Arc<dyn Any + Send + Sync>, Verified)>;
+
+/// The objects in use, shared by all the trees of a process.
+pub(super) struct Decoded {
+    values: Mutex<Values>,
+    roots: Mutex<Vec<Verified>>,
+}
 
 impl Default for Decoded {
     fn default() -> Self {
-        Self(Mutex::new(WeightedLru::new(DECODED_CAPACITY)))
+        Self { values: Mutex::new(WeightedLru::new(DECODED_CAPACITY)), roots: Mutex::default() }
+    }
+}
+
+impl Decoded {
+    /// Counts an object as in use for as long as the process runs.
+    pub(super) fn hold(&self, root: Verified) {
+        self.roots.lock().push(root);
+    }
+
+    pub(super) fn in_use(&self) -> Vec<Verified> {
+        let mut objects = self.roots.lock().clone();
+        objects.extend(self.values.lock().values().map(|(_, bytes)| bytes.clone()));
+        objects
     }
 }
 
@@ -78,8 +97,12 @@ impl Objects {
         owner: &TreePath,
     ) -> Result<Arc<T>, ContentError> {
         let key = (pointer.digest(), TypeId::of::<T>());
-        if let Some(object) =
-            self.decoded.0.lock().get(&key).and_then(|o| o.clone().downcast().ok())
+        if let Some(object) = self
+            .decoded
+            .values
+            .lock()
+            .get(&key)
+            .and_then(|(value, _)| value.clone().downcast().ok())
         {
             return Ok(object);
         }
@@ -87,7 +110,8 @@ impl Objects {
             self.fetch(key.0, pointer.len(), label(owner), Persistence::UntilDeadline).await?;
         self.fetcher.release(&key.0);
         let object = Arc::new(T::decode(&bytes, || label(owner))?);
-        self.decoded.0.lock().insert(key, object.clone(), (bytes.len() + object.overhead()) as u64);
+        let weight = (2 * bytes.len() + object.overhead()) as u64;
+        self.decoded.values.lock().insert(key, (object.clone(), bytes), weight);
         Ok(object)
     }
 

@@ -33,7 +33,9 @@ pub(super) async fn open(
     let root = RootObject::parse(&bytes).map_err(|error| ContentError::Index(label(), error))?;
     // A mount whose top directory cannot be listed is of no use, so that fails here and at once.
     let (page, path) = (root.listing.page, TreePath::default());
-    objects.fetch(page.digest(), page.len(), objects::label(&path), Persistence::Brief).await?;
+    let first_page =
+        objects.fetch(page.digest(), page.len(), objects::label(&path), Persistence::Brief).await?;
+    [bytes, first_page].into_iter().for_each(|object| objects.decoded.hold(object));
     let tree = Arc::new(Tree { objects, files });
     let top = IndexedDirectory { tree, path: Arc::new(path), listing: root.listing };
     top.list(0, 1).await?;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use crate::format::pccrc::{BLOCK_LEN, Segment, Version};
 use crate::format::{MIB, TreePath};
 use crate::source::Origin;
-use crate::verify::Digest;
+use crate::verify::{Digest, Verified};
 
 /// One request asks for at most this much. More would gain nothing and hold more memory.
 const MAX_RUN_LEN: u64 = 4 * MIB;
@@ -58,6 +58,17 @@ impl Block {
     pub(crate) fn max_len(&self) -> u64 {
         let range = self.range();
         range.end - range.start
+    }
+
+    /// The segment and index by which peers know it. An object's true length is that of `found`.
+    pub(super) fn segment(&self, found: Option<&Verified>) -> (Arc<Segment>, u32) {
+        match &self.place {
+            Place::InSegment { segment, index, .. } => (segment.clone(), *index),
+            Place::Whole { max_len } => {
+                let len = found.map_or(*max_len, |found| found.len() as u64);
+                (Arc::new(Segment::for_object(self.digest, len as u32)), 0)
+            }
+        }
     }
 
     /// Whether one request can bring this block and then `next`.

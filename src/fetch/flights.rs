@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -10,24 +11,47 @@ use tokio::time::Instant;
 use super::FetchError;
 use super::block::{Block, Run};
 use crate::cache::WeightedLru;
+use crate::format::{KIB, MIB};
 use crate::verify::{Digest, Verified};
 
 type Outcome = Result<Verified, FetchError>;
 
+/// Bytes that cannot be verified yet count as progress in steps of this size.
+const PROGRESS_STEP: u64 = 64 * KIB;
+/// More than this is never left waiting for a slow cache disk; further blocks are not cached.
+const MAX_STORING: u64 = 32 * MIB;
+
 /// When a job last got somewhere. Its address is also the job's identity.
-pub(super) struct Progress(Mutex<Instant>);
+pub(super) struct Progress {
+    last: Mutex<Instant>,
+    furthest: AtomicU64,
+}
 
 impl Progress {
-    fn since(start: Instant) -> Arc<Self> {
-        Arc::new(Self(Mutex::new(start)))
+    pub(super) fn since(start: Instant) -> Arc<Self> {
+        Arc::new(Self { last: Mutex::new(start), furthest: AtomicU64::new(0) })
     }
 
     pub(super) fn last(&self) -> Instant {
-        *self.0.lock()
+        *self.last.lock()
     }
 
     pub(super) fn mark(&self) {
-        *self.0.lock() = Instant::now();
+        *self.last.lock() = Instant::now();
+    }
+
+    /// Notes how far into a file a response has come. Getting as far as an earlier one is no progress.
+    pub(super) fn reach(&self, offset: u64) {
+        if self.furthest.fetch_max(offset / PROGRESS_STEP, Ordering::Relaxed)
+            < offset / PROGRESS_STEP
+        {
+            self.mark();
+        }
+    }
+
+    pub(super) fn catch_up_with(&self, other: &Self) {
+        let (theirs, mut last) = (other.last(), self.last.lock());
+        *last = theirs.max(*last);
     }
 }
 
@@ -46,6 +70,8 @@ impl Ticket {
 struct Flight {
     progress: Arc<Progress>,
     waiters: Vec<oneshot::Sender<Outcome>>,
+    /// Set once we have claimed the block among peers: those who wait for us to fetch it.
+    followers: Option<Vec<oneshot::Sender<()>>>,
 }
 
 pub(super) struct Flights {
@@ -53,11 +79,17 @@ pub(super) struct Flights {
     ready: WeightedLru<Digest, Verified>,
     /// Blocks on their way to the cache. `ready` may drop one before it gets there.
     storing: HashMap<Digest, Verified>,
+    storing_len: u64,
 }
 
 impl Flights {
     pub(super) fn new(ready_capacity: u64) -> Self {
-        Self { pending: HashMap::new(), ready: WeightedLru::new(ready_capacity), storing: HashMap::new() }
+        Self {
+            pending: HashMap::new(),
+            ready: WeightedLru::new(ready_capacity),
+            storing: HashMap::new(),
+            storing_len: 0,
+        }
     }
 
     /// The blocks that are neither here nor on their way.
@@ -72,7 +104,7 @@ impl Flights {
 
     pub(super) fn take_off(&mut self, run: &Run, since: Instant) -> Arc<Progress> {
         let progress = Progress::since(since);
-        let flight = || Flight { progress: progress.clone(), waiters: Vec::new() };
+        let flight = || Flight { progress: progress.clone(), waiters: Vec::new(), followers: None };
         self.pending.extend(run.blocks().iter().map(|block| (block.digest, flight())));
         progress
     }
@@ -101,12 +133,50 @@ impl Flights {
         }
     }
 
-    pub(super) fn begin_storing(&mut self, blocks: &[Verified]) {
-        self.storing.extend(blocks.iter().map(|block| (*block.digest(), block.clone())));
+    /// Returns false, and holds nothing, if too much is waiting for the disk already.
+    pub(super) fn begin_storing(&mut self, blocks: &[Verified]) -> bool {
+        let has_room = self.storing_len < MAX_STORING;
+        if has_room {
+            self.storing.extend(blocks.iter().map(|block| (*block.digest(), block.clone())));
+            self.storing_len += blocks.iter().map(|block| block.len() as u64).sum::<u64>();
+        }
+        has_room
     }
 
     pub(super) fn end_storing(&mut self, blocks: &[Verified]) {
         blocks.iter().for_each(|block| drop(self.storing.remove(block.digest())));
+        self.storing_len -= blocks.iter().map(|block| block.len() as u64).sum::<u64>();
+    }
+
+    pub(super) fn is_storing(&self) -> bool {
+        !self.storing.is_empty()
+    }
+
+    pub(super) fn peek(&self, digest: &Digest) -> Option<Verified> {
+        self.ready.peek(digest).or_else(|| self.storing.get(digest)).cloned()
+    }
+
+    /// Says whether we wait for another host to fetch these blocks, or may be waited for.
+    pub(super) fn set_following<'a>(
+        &mut self,
+        digests: impl Iterator<Item = &'a Digest>,
+        is_following: bool,
+    ) {
+        for digest in digests {
+            if let Some(flight) = self.pending.get_mut(digest) {
+                flight.followers =
+                    (!is_following).then(|| flight.followers.take().unwrap_or_default());
+            }
+        }
+    }
+
+    /// If we are fetching the block ourselves, a receiver that ends when we no longer are.
+    pub(super) fn watch_own(&mut self, digest: &Digest) -> Option<oneshot::Receiver<()>> {
+        let (followers, (sender, receiver)) =
+            (self.pending.get_mut(digest)?.followers.as_mut()?, oneshot::channel());
+        followers.retain(|follower| !follower.is_closed());
+        followers.push(sender);
+        Some(receiver)
     }
 
     /// Ends the flight of a block if `job` still has it. A failure is never remembered.

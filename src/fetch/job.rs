@@ -1,19 +1,21 @@
-//! Fetches one run of blocks: from the cache, then from the origins in rounds until a deadline.
+//! Fetches one run of blocks: from the cache, then from peers and origins in rounds until a deadline.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::block::{Block, Run};
 use super::budget::Grant;
 use super::flights::Progress;
 use super::origins::{self, Wanted};
+use super::peers::Visit;
 use super::{FetchError, Fetcher};
 use crate::format::MIB;
-use crate::verify::{self, Digest};
+use crate::verify;
 
 /// Sixteen blocks of 64 KiB fill the widest hashing kernel and still fit the processor's cache.
 pub(super) const BATCH_LEN: u64 = MIB;
@@ -21,6 +23,8 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 /// Enough to ride out one dropped connection, and few enough for a prompt error.
 const BRIEF_ROUNDS: u32 = 3;
+/// A job keeps pace with the cache's disk, unless one write takes longer than this.
+const STORE_WAIT: Duration = Duration::from_millis(500);
 
 /// How long to keep asking an origin that fails in a way that may pass.
 #[derive(Clone, Copy, PartialEq)]
@@ -38,6 +42,12 @@ pub(super) struct Job {
     persistence: Persistence,
 }
 
+/// Bytes that a source gave for a block.
+pub(super) struct Candidate {
+    pub(super) block: Block,
+    pub(super) bytes: Bytes,
+}
+
 impl Job {
     pub(super) fn new(
         fetcher: Arc<Fetcher>,
@@ -48,20 +58,39 @@ impl Job {
         Self { fetcher, progress, run, persistence }
     }
 
-    /// A job without a grant waits for one.
+    /// A job without a grant asks the cache first, so that a dead origin never holds up a cached read.
     pub(super) fn spawn(self, grant: Option<Grant>) {
         tokio::spawn(async move {
+            let missing = self.ask_cache().await;
+            if missing.is_empty() {
+                return;
+            }
             let _grant = match grant {
                 Some(grant) => grant,
-                None => self.fetcher.budget.demand(self.run.len()).await,
+                None => self.queue(missing.iter().map(Block::max_len).sum()).await,
             };
-            let missing = self.ask_cache().await;
             self.ask_network(missing.into_iter().map(Wanted::new).collect()).await;
         });
     }
 
     pub(super) fn deadline(&self) -> Instant {
         self.progress.last() + self.fetcher.timeout
+    }
+
+    pub(super) fn is_patient(&self) -> bool {
+        self.persistence == Persistence::UntilDeadline
+    }
+
+    /// Waits for memory. While the jobs ahead are getting blocks, that counts as progress.
+    async fn queue(&self, len: u64) -> Grant {
+        let mut grant = std::pin::pin!(self.fetcher.budget.demand(len));
+        loop {
+            let waited = timeout(self.fetcher.timeout / 4, &mut grant).await;
+            self.progress.catch_up_with(&self.fetcher.arrivals);
+            if let Ok(grant) = waited {
+                return grant;
+            }
+        }
     }
 
     /// Returns the blocks that the cache lacks.
@@ -73,10 +102,13 @@ impl Job {
             let mut missing = Vec::new();
             for batch in blocks.chunks(batch_size.max(16) as usize) {
                 let wanted: Vec<_> = batch.iter().map(|b| (b.digest, b.max_len())).collect();
-                let mut found = Vec::new();
+                let (mut found, mut places) = (Vec::new(), Vec::new());
                 for (block, loaded) in batch.iter().zip(fetcher.cache.load(&wanted)) {
                     match loaded {
-                        Some(verified) => found.push(verified),
+                        Some(verified) => {
+                            places.push(block.segment(Some(&verified)));
+                            found.push(verified);
+                        }
                         None => missing.push(block.clone()),
                     }
                 }
@@ -84,31 +116,35 @@ impl Job {
                     fetcher.stats.count_cached(found.iter().map(|block| block.len() as u64).sum());
                     fetcher.deliver(&found);
                     progress.mark();
+                    fetcher.shelve(&places, true);
                 }
             }
             missing
         };
+        let _turn = self.fetcher.budget.disk_turn().await;
         spawn_blocking(load).await.unwrap_or_default()
     }
 
     async fn ask_network(&self, mut wanted: Vec<Wanted>) {
-        let mut setbacks = 0;
+        let mut visit = Visit::new(self);
         while !wanted.is_empty() {
-            let before = self.progress.last();
-            wanted = origins::round(self, wanted, setbacks).await;
+            let (before, setbacks) = (self.progress.last(), visit.setbacks);
+            wanted = visit.round(wanted, |rest| origins::round(self, rest, setbacks)).await;
             let mut resume = Instant::now();
             if self.progress.last() > before {
-                setbacks = 0;
+                visit.setbacks = 0;
             } else if wanted.iter().any(Wanted::met_outage) {
                 let backoff = FIRST_BACKOFF.saturating_mul(1 << setbacks.min(16)).min(MAX_BACKOFF);
                 resume += backoff.mul_f32(0.5 + fastrand::f32());
-                setbacks += 1;
+                visit.setbacks += 1;
             }
-            let is_over = resume >= self.deadline()
-                || (self.persistence == Persistence::Brief && setbacks >= BRIEF_ROUNDS);
-            for lost in
-                wanted.extract_if(.., |one| is_over || one.is_hopeless(self.fetcher.timeout))
-            {
+            let is_over =
+                resume >= self.deadline() || (!self.is_patient() && visit.setbacks >= BRIEF_ROUNDS);
+            // Peers that were passed over as slow get a turn before an outage is final.
+            let is_last_turn = visit.setbacks != 1 || self.fetcher.peers.is_unused();
+            for lost in wanted.extract_if(.., |one| {
+                is_over || (is_last_turn && one.is_hopeless(self.fetcher.timeout))
+            }) {
                 self.fetcher
                     .flights
                     .lock()
@@ -121,15 +157,31 @@ impl Job {
     }
 
     /// Hands readers and the cache the candidates that match, and says for each whether it did.
-    pub(super) async fn accept(&self, candidates: Vec<(Digest, Bytes)>) -> Vec<bool> {
-        let fetcher = self.fetcher.clone();
-        let accept = move || {
-            let results = verify::check_batch(candidates);
-            let verdicts = results.iter().map(Option::is_some).collect();
-            fetcher.keep_blocking(&results.into_iter().flatten().collect::<Vec<_>>());
-            verdicts
-        };
-        spawn_blocking(accept).await.unwrap_or_default()
+    ///
+    /// `is_news` means that a hosted cache may lack them.
+    pub(super) async fn accept(&self, candidates: Vec<Candidate>, is_news: bool) -> Vec<bool> {
+        let (fetcher, progress, (sender, verdicts)) =
+            (self.fetcher.clone(), self.progress.clone(), oneshot::channel());
+        let stored = spawn_blocking(move || {
+            let results = verify::check_batch(
+                candidates.iter().map(|c| (c.block.digest, c.bytes.clone())).collect(),
+            );
+            let verdicts: Vec<_> = results.iter().map(Option::is_some).collect();
+            let right = candidates
+                .into_iter()
+                .zip(results)
+                .filter_map(|(candidate, result)| Some((candidate.block, result?)));
+            let (places, blocks): (Vec<_>, Vec<_>) =
+                right.map(|(block, found)| (block.segment(Some(&found)), found)).unzip();
+            if !blocks.is_empty() {
+                progress.mark();
+                fetcher.arrivals.mark();
+            }
+            fetcher.keep_blocking(&blocks, &places, is_news, || drop(sender.send(verdicts)));
+        });
+        let verdicts = verdicts.await.unwrap_or_default();
+        let _ = timeout(STORE_WAIT, stored).await;
+        verdicts
     }
 }
 

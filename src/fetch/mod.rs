@@ -1,12 +1,15 @@
-//! Gets verified blocks from memory, the cache or an origin, with one flight per block.
+//! Gets verified blocks from memory, the cache, peers or an origin, with one flight per block.
 
+mod attempt;
 mod block;
 mod budget;
 mod error;
 mod flights;
 mod job;
 mod origins;
+mod peers;
 mod readahead;
+mod shelf;
 mod stats;
 
 use std::sync::Arc;
@@ -16,24 +19,33 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
 use crate::cache::Cache;
+use crate::format::pccrc::Segment;
 use crate::verify::{Digest, Verified};
 pub(crate) use block::{Block, Mirrors, Place, RemoteFile};
 use budget::Budget;
 pub(crate) use error::{Cause, FetchError};
-use flights::{Flights, Ticket};
+use flights::{Flights, Progress, Ticket};
 use job::Job;
 pub(crate) use job::Persistence;
+pub(crate) use peers::{FOLLOWER_WAIT, Peers};
 pub(crate) use readahead::Readahead;
+pub(crate) use shelf::News;
+use shelf::Shelf;
 pub(crate) use stats::{Snapshot, Stats};
 
 /// A job reports its own timeout, with the cause. A reader gives it this long to do so.
 const GRACE: Duration = Duration::from_millis(500);
+const KEEP_WAIT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Fetcher {
     cache: Cache,
     flights: Mutex<Flights>,
     budget: Budget,
     stats: Stats,
+    peers: Peers,
+    shelf: Shelf,
+    /// When any job last got a block from the network.
+    arrivals: Arc<Progress>,
     /// How long a read may go without progress.
     timeout: Duration,
 }
@@ -42,7 +54,9 @@ impl Fetcher {
     pub(crate) fn new(cache: Cache, timeout: Duration) -> Arc<Self> {
         let budget = Budget::for_this_process();
         let flights = Mutex::new(Flights::new(budget.ready_capacity()));
-        Arc::new(Self { cache, flights, budget, stats: Stats::default(), timeout })
+        let ((stats, peers, shelf), arrivals) =
+            (Default::default(), Progress::since(Instant::now()));
+        Arc::new(Self { cache, flights, budget, stats, peers, shelf, arrivals, timeout })
     }
 
     pub(crate) fn cache(&self) -> &Cache {
@@ -51,6 +65,15 @@ impl Fetcher {
 
     pub(crate) fn stats(&self) -> &Stats {
         &self.stats
+    }
+
+    pub(crate) fn peers(&self) -> &Peers {
+        &self.peers
+    }
+
+    pub(crate) fn snapshot(&self) -> Snapshot {
+        let (peers, departed) = self.peers.records();
+        self.stats.snapshot(peers, &departed)
     }
 
     pub(crate) fn timeout(&self) -> Duration {
@@ -121,19 +144,55 @@ impl Fetcher {
         self.budget.window_for(reader, Instant::now())
     }
 
-    /// Keeps a block that arrived outside a job.
-    pub(crate) async fn keep(self: &Arc<Self>, block: Verified) {
+    /// Makes sure that the cache has these objects, which arrived outside a job or long ago.
+    pub(crate) async fn keep(self: &Arc<Self>, mut objects: Vec<Verified>) {
         let fetcher = self.clone();
-        let store = tokio::task::spawn_blocking(move || fetcher.keep_blocking(&[block]));
+        let store = tokio::task::spawn_blocking(move || {
+            let place = |object: &Verified| {
+                (Arc::new(Segment::for_object(*object.digest(), object.len() as u32)), 0)
+            };
+            let digests: Vec<_> = objects.iter().map(|object| *object.digest()).collect();
+            let mut is_cached = fetcher.cache.contains(&digests).into_iter();
+            objects.retain(|_| is_cached.next() == Some(false));
+            fetcher.keep_blocking(
+                &objects,
+                &Vec::from_iter(objects.iter().map(place)),
+                true,
+                || (),
+            );
+        });
         // The cache is only a hint, so a stuck disk is not worth an error.
-        let _ = tokio::time::timeout(self.timeout, store).await;
+        let _ = tokio::time::timeout(KEEP_WAIT, store).await;
     }
 
-    fn keep_blocking(&self, blocks: &[Verified]) {
-        self.flights.lock().begin_storing(blocks);
+    /// Waits for the blocks that have been read to reach the cache.
+    pub(crate) async fn settled(&self) {
+        let start = Instant::now();
+        while self.flights.lock().is_storing() && start.elapsed() < KEEP_WAIT {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    }
+
+    /// Gives blocks to those who wait, calls `on_delivered`, and then writes them to the cache.
+    fn keep_blocking(
+        &self,
+        blocks: &[Verified],
+        places: &[(Arc<Segment>, u32)],
+        is_news: bool,
+        on_delivered: impl FnOnce(),
+    ) {
+        let is_stored = self.flights.lock().begin_storing(blocks);
+        self.shelve(places, false);
         self.deliver(blocks);
-        self.cache.store(blocks);
-        self.flights.lock().end_storing(blocks);
+        on_delivered();
+        if is_news {
+            self.shelf.add_news(places);
+        }
+        if is_stored {
+            self.cache.store(blocks);
+            self.shelve(places, true);
+            self.flights.lock().end_storing(blocks);
+        }
     }
 
     fn deliver(&self, blocks: &[Verified]) {

@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::source::{Location, Origin};
+use crate::source::{Location, Origin, PeerRecord};
 
 #[derive(Default)]
 pub(crate) struct Stats(Mutex<Counts>);
@@ -11,6 +11,7 @@ pub(crate) struct Stats(Mutex<Counts>);
 #[derive(Default)]
 struct Counts {
     cache_bytes: u64,
+    served_bytes: u64,
     origins: Vec<(Location, OriginRecord)>,
 }
 
@@ -20,11 +21,14 @@ pub(crate) struct Snapshot {
     pub(crate) bytes: BytesBySource,
     pub(crate) rejected_blocks: u64,
     pub(crate) origins: Vec<OriginRecord>,
+    pub(crate) peers: Vec<PeerRecord>,
+    pub(crate) served_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct BytesBySource {
     pub(crate) origin: u64,
+    pub(crate) peers: u64,
     pub(crate) cache: u64,
 }
 
@@ -55,14 +59,30 @@ impl Stats {
         change(&mut origins[place].1);
     }
 
-    pub(crate) fn snapshot(&self) -> Snapshot {
+    pub(crate) fn count_served(&self, len: u64) {
+        self.0.lock().served_bytes += len;
+    }
+
+    pub(crate) fn served(&self) -> u64 {
+        self.0.lock().served_bytes
+    }
+
+    /// `departed` sums the peers that are no longer listed.
+    pub(super) fn snapshot(&self, peers: Vec<PeerRecord>, departed: &PeerRecord) -> Snapshot {
         let counts = self.0.lock();
         let origins: Vec<_> = counts.origins.iter().map(|(_, record)| record.clone()).collect();
-        let origin = origins.iter().map(|record| record.bytes).sum();
+        let all_peers = || peers.iter().chain([departed]);
+        let rejected = origins.iter().map(|origin| origin.rejected_blocks);
         Snapshot {
-            bytes: BytesBySource { origin, cache: counts.cache_bytes },
-            rejected_blocks: origins.iter().map(|record| record.rejected_blocks).sum(),
+            bytes: BytesBySource {
+                origin: origins.iter().map(|origin| origin.bytes).sum(),
+                peers: all_peers().map(|peer| peer.bytes).sum(),
+                cache: counts.cache_bytes,
+            },
+            rejected_blocks: rejected.chain(all_peers().map(|peer| peer.rejected_blocks)).sum(),
+            served_bytes: counts.served_bytes,
             origins,
+            peers,
         }
     }
 }

@@ -44,6 +44,7 @@ impl<'a> Reader<'a> {
 
     integers!(
         u8: u8::from_be_bytes,
+        u16: u16::from_be_bytes,
         u32: u32::from_be_bytes,
         u64: u64::from_be_bytes,
         u32_le: u32::from_le_bytes,

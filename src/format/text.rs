@@ -26,6 +26,16 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, TextError> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// Also drops the spaces around each line, which pasting adds and PEM readers refuse.
+pub(crate) fn decode_pem(bytes: &[u8]) -> Result<String, TextError> {
+    Ok(decode(bytes)?
+        .lines()
+        .map(str::trim)
+        .filter(|line| !line.is_empty())
+        .flat_map(|line| [line, "\n"])
+        .collect())
+}
+
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextError> {
     let (pairs, odd) = bytes.as_chunks();
     let mut text = String::new();

@@ -41,12 +41,12 @@ pub(crate) struct MountOptions {
 }
 
 /// The link to the kernel, which threads of its own are answering.
-pub(crate) struct Session {
+pub(crate) struct Connection {
     device: OwnedFd,
     ended: oneshot::Receiver<io::Result<()>>,
 }
 
-impl Session {
+impl Connection {
     /// Waits for the filesystem to be unmounted everywhere.
     pub(crate) async fn ended(&mut self) -> io::Result<()> {
         (&mut self.ended).await.map_err(io::Error::other)?
@@ -62,7 +62,7 @@ pub(crate) fn mount(
     fs: Arc<Filesystem>,
     mountpoint: &Path,
     options: MountOptions,
-) -> Result<Session, MountError> {
+) -> Result<Connection, MountError> {
     let mut config = fuser::Config::default();
     config.mount_options = vec![
         MountOption::RO,
@@ -85,7 +85,7 @@ pub(crate) fn mount(
     let device = session.as_fd().try_clone_to_owned().map_err(failed)?;
     let (sender, ended) = oneshot::channel();
     std::thread::Builder::new().spawn(move || sender.send(session.run())).map_err(failed)?;
-    Ok(Session { device, ended })
+    Ok(Connection { device, ended })
 }
 
 struct Adapter {

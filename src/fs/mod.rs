@@ -21,13 +21,14 @@ use crate::fetch::Fetcher;
 use crate::format::index::Totals;
 use crate::format::{Name, NameError};
 use error::FsError;
-pub(crate) use fuse::{MountOptions, Session, mount};
+pub(crate) use fuse::{Connection, MountOptions, mount};
 use inodes::{Attributes, Dir, Inodes};
 
 /// The kernel never tells us of an open or a close, so the files read last keep their readahead.
 const RECENT_FILES: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 /// When its readahead fails, the kernel at once asks again for the page that a program waits for.
 const KERNEL_RETRY_WINDOW: Duration = Duration::from_millis(100);
+const KERNEL_RETRY_WAIT: Duration = Duration::from_millis(300);
 
 pub(crate) struct Filesystem {
     inodes: Mutex<Inodes>,
@@ -105,16 +106,22 @@ impl Filesystem {
     async fn read(&self, ino: u64, offset: u64, len: u64) -> Result<Vec<Bytes>, FsError> {
         let file = self.file(ino).await?;
         let start = Instant::now();
-        {
+        let just_failed = {
             let mut timed_out = file.timed_out.lock();
             timed_out.retain(|(at, ..)| start < *at + KERNEL_RETRY_WINDOW);
-            if let Some((.., error)) =
-                timed_out.iter().find(|(_, range, _)| range.contains(&offset))
-            {
-                return Err(error.clone().into());
-            }
+            timed_out
+                .iter()
+                .find(|(_, range, _)| range.contains(&offset))
+                .map(|(.., error)| error.clone())
+        };
+        let reading = file.reader.read(offset, len);
+        // The page may lie in a block that is cached, beside the one that failed.
+        if let Some(error) = just_failed {
+            return Ok(tokio::time::timeout(KERNEL_RETRY_WAIT, reading)
+                .await
+                .unwrap_or(Err(error))?);
         }
-        let result = file.reader.read(offset, len).await;
+        let result = reading.await;
         if let Err(error) = &result
             && start.elapsed() > self.fetcher.timeout() / 4
         {

@@ -73,10 +73,16 @@ impl Hasher<'_> {
 }
 
 /// What differs whenever a file's content may differ. The change time cannot be set back.
-pub(crate) fn fingerprint(file: &Metadata) -> [u64; 7] {
+pub(crate) type Fingerprint = [u64; 8];
+
+pub(crate) fn is_same_file(a: &Metadata, b: &Metadata) -> bool {
+    (a.dev(), a.ino()) == (b.dev(), b.ino())
+}
+
+pub(crate) fn fingerprint(file: &Metadata) -> Fingerprint {
     let times =
         [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()].map(|t| t as u64);
-    [file.dev(), file.ino(), file.len(), times[0], times[1], times[2], times[3]]
+    [file.dev(), file.ino(), file.nlink(), file.len(), times[0], times[1], times[2], times[3]]
 }
 
 /// Runs `hash` on the file's length until the file is the same after as before.
@@ -86,8 +92,13 @@ fn while_unchanged<T>(
     mut hash: impl FnMut(u64) -> Result<T, PublishError>,
 ) -> Result<(T, Metadata), PublishError> {
     let metadata = || file.metadata().map_err(|error| PublishError::Read(path.to_owned(), error));
+    let links = metadata()?.nlink();
     for _ in 0..ATTEMPTS {
         let before = metadata()?;
+        // Another file was renamed over it, and this one is no longer what the name leads to.
+        if before.nlink() < links {
+            break;
+        }
         match hash(before.len()) {
             Ok(result) if fingerprint(&metadata()?) == fingerprint(&before) => {
                 return Ok((result, before));
@@ -119,6 +130,20 @@ mod tests {
         let hasher =
             Hasher { secret: ServerSecret::new(Algorithm::Sha256, b"k"), on_progress: &grow };
         hasher.describe(&file, Path::new("f")).map(|(descriptor, _)| descriptor.len())
+    }
+
+    #[test]
+    fn a_file_that_is_replaced_by_renaming_is_refused() {
+        let dir = tempfile::tempdir().unwrap();
+        let [path, new] = ["file", "new"].map(|name| dir.path().join(name));
+        [&path, &new].into_iter().for_each(|path| std::fs::write(path, "x").unwrap());
+        let replace = |_| drop(std::fs::rename(&new, &path));
+        let hasher =
+            Hasher { secret: ServerSecret::new(Algorithm::Sha256, b"k"), on_progress: &replace };
+        assert!(matches!(
+            hasher.describe(&File::open(&path).unwrap(), &path),
+            Err(PublishError::Changed(_))
+        ));
     }
 
     #[test]

@@ -1,14 +1,19 @@
 //! Writes an index folder, so that a client sees the old index or the new one and nothing between.
+//!
+//! Whoever can write to the tree must not choose where we write, so no link inside the folder is followed.
 
-use std::fs::{self, File, Permissions, TryLockError};
-use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use tempfile::NamedTempFile;
+use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::io::Errno;
 
 use super::PublishError;
+use crate::format::TreePath;
 use crate::format::index::{self, Head, Pointer};
+
+const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
 
 /// Holds the folder's lock.
 pub(super) struct Store {
@@ -17,9 +22,18 @@ pub(super) struct Store {
 }
 
 impl Store {
-    pub(super) fn open(path: &Path) -> Result<Self, PublishError> {
-        let failed = |error| PublishError::Write(path.to_owned(), error);
-        let folder = fs::create_dir_all(path).and_then(|()| File::open(path)).map_err(failed)?;
+    /// The folder itself may be a link only if the user named it.
+    pub(super) fn open(path: &Path, is_named: bool) -> Result<Self, PublishError> {
+        let flags = if is_named { OFlags::CLOEXEC } else { SAFE };
+        let open = || {
+            Ok(File::from(
+                rustix::fs::open(path, flags | OFlags::DIRECTORY, Mode::empty())
+                    .map_err(explain)?,
+            ))
+        };
+        let folder = fs::create_dir_all(path)
+            .and_then(|()| open())
+            .map_err(|e| PublishError::Write(path.to_owned(), e))?;
         // Where locks are not supported, two publishers still each leave a whole index.
         if let Err(TryLockError::WouldBlock) = folder.try_lock() {
             return Err(PublishError::Locked(path.to_owned()));
@@ -31,55 +45,91 @@ impl Store {
         self.folder.metadata().map_err(|error| PublishError::Write(self.path.clone(), error))
     }
 
-    /// Adds an object, or mends it if it is there but damaged.
     pub(super) fn put(&self, object: &[u8]) -> Result<Pointer, PublishError> {
         let pointer = Pointer::to(object);
-        let path = self.path.join(index::object_path(&pointer.digest()).as_path());
+        self.put_at(&index::object_path(&pointer.digest()), object).map(|()| pointer)
+    }
+
+    /// Adds a file, or mends it if it is there but damaged.
+    pub(super) fn put_at(&self, path: &TreePath, bytes: &[u8]) -> Result<(), PublishError> {
         let write = || -> io::Result<()> {
-            path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            staged(&path, object, 0o666)?.persist(&path)?;
-            Ok(())
+            let mut names: Vec<_> = path.components().collect();
+            let name = names.pop().unwrap_or_default();
+            let folder = names
+                .into_iter()
+                .try_fold(self.folder.try_clone()?, |above, name| subfolder(&above, name))?;
+            let mut present = Vec::new();
+            if let Ok(file) = rustix::fs::openat(&folder, name, SAFE, Mode::empty()) {
+                // Whatever cannot be read is replaced.
+                let _ = File::from(file).take(bytes.len() as u64 + 1).read_to_end(&mut present);
+            }
+            if present == bytes && !bytes.is_empty() {
+                Ok(())
+            } else {
+                replace_in(&folder, name, bytes, 0o666, false)
+            }
         };
-        if !fs::read(&path).is_ok_and(|present| present == object) {
-            write().map_err(|error| PublishError::Write(path.clone(), error))?;
-        }
-        Ok(pointer)
+        write().map_err(|error| PublishError::Write(self.path.join(path.as_path()), error))
     }
 
     /// Switches to a new root once its objects are on disk. Older objects stay for running mounts.
     pub(super) fn commit(self, head: Head) -> Result<(), PublishError> {
-        let path = self.path.join(Head::FILE_NAME);
         let synced = rustix::fs::syncfs(&self.folder).map_err(io::Error::from);
         synced
-            .and_then(|()| replace_file(&path, &head.encode(), 0o666))
-            .map_err(|e| PublishError::Write(path, e))
+            .and_then(|()| {
+                replace_in(&self.folder, Head::FILE_NAME.as_bytes(), &head.encode(), 0o666, true)
+            })
+            .map_err(|error| PublishError::Write(self.path.join(Head::FILE_NAME), error))
     }
 }
 
-/// Puts a file in place in one step that survives a crash. The umask applies to `mode`.
+fn subfolder(above: &File, name: &[u8]) -> io::Result<File> {
+    let open = || rustix::fs::openat(above, name, SAFE | OFlags::DIRECTORY, Mode::empty());
+    let make = |_| match rustix::fs::mkdirat(above, name, Mode::from_raw_mode(0o777)) {
+        Ok(()) | Err(Errno::EXIST) => open(),
+        Err(error) => Err(error),
+    };
+    open().or_else(make).map(File::from).map_err(explain)
+}
+
+fn explain(error: Errno) -> io::Error {
+    match error {
+        Errno::LOOP | Errno::NOTDIR => {
+            io::Error::other("a link or file stands where a folder of the index belongs")
+        }
+        other => other.into(),
+    }
+}
+
+/// Puts a file that the user named in place, in one step that survives a crash.
 pub(crate) fn replace_file(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
     // Renaming over `/dev/stdout` or a pipe would replace it and not write to it.
     if fs::metadata(path).is_ok_and(|present| !present.is_file()) {
         return fs::write(path, bytes);
     }
-    let path = &path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    let file = staged(path, bytes, mode)?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    File::open(folder_of(path))?.sync_all()
+    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    let (folder, name) =
+        path.parent().zip(path.file_name()).ok_or(io::ErrorKind::InvalidFilename)?;
+    replace_in(&File::open(folder)?, name.as_encoded_bytes(), bytes, mode, true)
 }
 
-/// A temporary file beside `path`.
-fn staged(path: &Path, bytes: &[u8], mode: u32) -> io::Result<NamedTempFile> {
-    // The crate's own errors would name the temporary file, which means nothing to the user.
-    let folder = folder_of(path);
-    rustix::fs::access(folder, rustix::fs::Access::WRITE_OK)?;
+/// The umask applies to `mode`.
+fn replace_in(
+    folder: &File,
+    name: &[u8],
+    bytes: &[u8],
+    mode: u32,
+    is_synced: bool,
+) -> io::Result<()> {
+    let staged = format!(".vouchfs-{:016x}.tmp", fastrand::u64(..));
+    let flags = SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
     let mut file =
-        tempfile::Builder::new().permissions(Permissions::from_mode(mode)).tempfile_in(folder)?;
-    file.as_file_mut().write_all(bytes)?;
-    Ok(file)
-}
-
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+        File::from(rustix::fs::openat(folder, &staged, flags, Mode::from_raw_mode(mode))?);
+    let sync = |file: &File| if is_synced { file.sync_all() } else { Ok(()) };
+    let written = file.write_all(bytes).and_then(|()| sync(&file));
+    let placed = written.and_then(|()| Ok(rustix::fs::renameat(folder, &staged, folder, name)?));
+    if placed.is_err() {
+        let _ = rustix::fs::unlinkat(folder, &staged, AtFlags::empty());
+    }
+    placed.and_then(|()| sync(folder))
 }

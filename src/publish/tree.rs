@@ -13,7 +13,7 @@ use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
 
 use super::pages::{ContentWriter, ListingWriter};
 use super::store::Store;
-use super::{Hasher, PublishError, segments, while_unchanged};
+use super::{Hasher, PublishError, is_same_file, segments, while_unchanged};
 use crate::format::index::{self, Body, Entry, Head, Listing, RootObject, Timestamp, Totals};
 use crate::format::{Escaped, Name, Root, TreePath};
 
@@ -35,7 +35,8 @@ impl TreeJob<'_> {
         let unreadable = |error| PublishError::Read(self.dir.to_owned(), error);
         let top = File::open(self.dir).map_err(unreadable)?;
         let metadata = top.metadata().map_err(unreadable)?;
-        let store = Store::open(self.index_folder)?;
+        let store =
+            Store::open(self.index_folder, *self.index_folder != self.dir.join(index::FOLDER))?;
         let walk = Walk { job: self, index_folder: store.metadata()?, store: &store };
         if is_same_file(&walk.index_folder, &metadata) {
             let cause = io::Error::other("the index needs a folder of its own");
@@ -182,8 +183,4 @@ fn names_in(dir: &File) -> io::Result<Vec<Name>> {
 
 fn mode(metadata: &Metadata) -> u16 {
     metadata.mode() as u16 & index::MODE_MASK
-}
-
-fn is_same_file(a: &Metadata, b: &Metadata) -> bool {
-    (a.dev(), a.ino()) == (b.dev(), b.ino())
 }

@@ -14,18 +14,19 @@ use futures_util::stream;
 use http_body_util::{BodyExt, StreamBody};
 use httpdate::HttpDate;
 use hyper::body::Frame;
-use hyper::header::{self, HeaderMap, HeaderName};
+use hyper::header::{self, HeaderMap};
 use hyper::{Method, StatusCode};
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 use tokio::task::spawn_blocking;
 
-use super::http::{self, Body, ConnectionLimits, Handler, Request, Response};
+use super::http::{self, Body, Handler, Request, Response, set};
+use super::shares::Limits;
 use crate::format::{KIB, TreePath};
 use crate::wire::range::{self, Selection};
 
 /// A whole site may be behind one address, so the limit for each is high too.
-pub(crate) const LIMITS: ConnectionLimits = ConnectionLimits { total: 4096, per_address: 1024 };
+pub(crate) const LIMITS: Limits = Limits { total: 4096, per_address: 1024 };
 const CHUNK_LEN: u64 = 256 * KIB;
 /// The last second that an HTTP date can express.
 const LAST_HTTP_DATE: i64 = 253_402_300_799;
@@ -35,6 +36,7 @@ pub(crate) struct Files {
 }
 
 /// A file that a request names.
+#[derive(Clone)]
 pub(super) struct Resource {
     pub(super) path: TreePath,
     pub(super) file: Arc<File>,
@@ -185,23 +187,14 @@ impl Resource {
 
     fn etag(&self) -> String {
         let hash = crate::verify::Algorithm::Sha256
-            .hash(self.version().map(u64::to_le_bytes).as_flattened());
+            .hash(crate::publish::fingerprint(&self.metadata).map(u64::to_le_bytes).as_flattened());
         format!("\"{}\"", hex::encode(hash.prefix::<12>()))
-    }
-
-    pub(super) fn version(&self) -> [u64; 7] {
-        crate::publish::fingerprint(&self.metadata)
     }
 
     fn modified(&self) -> HttpDate {
         let seconds = self.metadata.mtime().clamp(0, LAST_HTTP_DATE) as u64;
         (SystemTime::UNIX_EPOCH + std::time::Duration::from_secs(seconds)).into()
     }
-}
-
-/// Sets a header to a value of our own making.
-pub(super) fn set(response: &mut Response, name: HeaderName, value: impl ToString) {
-    response.headers_mut().extend(value.to_string().parse().ok().map(|value| (name, value)));
 }
 
 /// A file that shrinks meanwhile breaks the connection, so that no client takes it for whole.

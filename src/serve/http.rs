@@ -1,24 +1,25 @@
 //! An HTTP/1.1 listener that bounds what any one client can hold.
 
-use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Full};
-use hyper::StatusCode;
+use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
+use hyper::header::HeaderName;
 use hyper::server::conn::http1;
+use hyper::{Method, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
+
+use super::shares::{Limits, Shares};
 
 /// The longest that a client may take to send a request's head, or leave a connection idle.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
@@ -37,13 +38,6 @@ pub(crate) trait Handler: Send + Sync + 'static {
         request: Request,
         client: SocketAddr,
     ) -> impl Future<Output = Response> + Send;
-}
-
-/// A connection past either limit is closed at once.
-#[derive(Clone, Copy)]
-pub(crate) struct ConnectionLimits {
-    pub(crate) total: usize,
-    pub(crate) per_address: usize,
 }
 
 pub(crate) struct Listener {
@@ -71,8 +65,9 @@ impl Listener {
         self.address
     }
 
-    pub(crate) async fn serve<H: Handler>(self, handler: Arc<H>, limits: ConnectionLimits) {
-        let open = Arc::new(Mutex::new(OpenConnections::default()));
+    /// A connection past either limit is closed at once.
+    pub(crate) async fn serve<H: Handler>(self, handler: Arc<H>, limits: Limits) {
+        let open = Shares::new(limits);
         loop {
             let (stream, mut client) = match self.socket.accept().await {
                 Ok(accepted) => accepted,
@@ -83,7 +78,7 @@ impl Listener {
                 }
             };
             client.set_ip(client.ip().to_canonical());
-            let Some(place) = Place::take(&open, client.ip(), limits) else { continue };
+            let Some(place) = open.take(client.ip(), 1) else { continue };
             let (handler, tls) = (handler.clone(), self.tls.clone());
             tokio::spawn(async move {
                 // Whatever goes wrong with a connection concerns its client alone.
@@ -146,39 +141,24 @@ pub(crate) fn status(status: StatusCode) -> Response {
     response
 }
 
-#[derive(Default)]
-struct OpenConnections {
-    total: usize,
-    by_address: HashMap<IpAddr, usize>,
+/// Sets a header to a value of our own making.
+pub(super) fn set(response: &mut Response, name: HeaderName, value: impl ToString) {
+    response.headers_mut().extend(value.to_string().parse().ok().map(|value| (name, value)));
 }
 
-/// One connection's share of the limits.
-struct Place(Arc<Mutex<OpenConnections>>, IpAddr);
-
-impl Place {
-    fn take(
-        open: &Arc<Mutex<OpenConnections>>,
-        client: IpAddr,
-        limits: ConnectionLimits,
-    ) -> Option<Self> {
-        let mut counts = open.lock();
-        if counts.total >= limits.total
-            || counts.by_address.get(&client) >= Some(&limits.per_address)
-        {
-            return None;
-        }
-        counts.total += 1;
-        *counts.by_address.entry(client).or_default() += 1;
-        Some(Self(open.clone(), client))
+/// The body of a POST request of at most `limit` bytes, or the status that refuses it.
+pub(super) async fn posted(request: Request, limit: usize) -> Result<Bytes, StatusCode> {
+    if request.method() != Method::POST {
+        return Err(StatusCode::METHOD_NOT_ALLOWED);
     }
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        let mut counts = self.0.lock();
-        counts.total -= 1;
-        if let Some(more) = counts.by_address.remove(&self.1).filter(|&count| count > 1) {
-            counts.by_address.insert(self.1, more - 1);
-        }
+    if hyper::body::Body::size_hint(request.body()).lower() > limit as u64 {
+        return Err(StatusCode::PAYLOAD_TOO_LARGE);
     }
+    let body =
+        tokio::time::timeout(REQUEST_TIMEOUT, Limited::new(request.into_body(), limit).collect())
+            .await;
+    Ok(body
+        .map_err(|_| StatusCode::REQUEST_TIMEOUT)?
+        .map_err(|_| StatusCode::BAD_REQUEST)?
+        .to_bytes())
 }

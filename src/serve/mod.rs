@@ -1,4 +1,14 @@
 //! Answers clients and peers.
 
+pub(crate) mod discovery;
 pub(crate) mod files;
+mod holdings;
+pub(crate) mod hosted_cache;
 pub(crate) mod http;
+pub(crate) mod offers;
+pub(crate) mod origin;
+pub(crate) mod retrieval;
+mod shares;
+mod unverified;
+
+pub(crate) use holdings::Holdings;

@@ -24,12 +24,14 @@ impl Health {
         (self.last_failure, self.down_since) = (None, None);
     }
 
-    pub(super) fn failed(&mut self, error: &SourceError, now: Instant) {
-        let continues = self.down_since.filter(|_| self.is_suspect(now));
-        self.down_since = error.is_transient().then(|| continues.unwrap_or(now));
+    /// `error` is `None` for bytes with the wrong hash. `began` is when the request was sent.
+    pub(super) fn failed(&mut self, error: Option<&SourceError>, began: Instant, now: Instant) {
+        let continues = self.down_since.filter(|_| self.is_suspect(began));
+        self.down_since =
+            error.filter(|error| error.is_transient()).map(|_| continues.unwrap_or(began));
         self.last_failure = Some(now);
-        if let SourceError::Status { status, retry_after: Some(wait) } = error
-            && error.is_transient()
+        if let Some(SourceError::Status { status, retry_after: Some(wait) }) = error
+            && self.down_since.is_some()
         {
             self.not_before = Some((now + (*wait).min(MAX_RETRY_AFTER), *status));
         }

@@ -20,6 +20,7 @@ pub(crate) struct HttpClient {
     /// Loading the system's certificates takes time, and fails where there are none.
     plain: OnceLock<Result<Client, SourceError>>,
     secure: OnceLock<Result<Client, SourceError>>,
+    ignores_proxies: bool,
 }
 
 /// A successful response.
@@ -30,6 +31,19 @@ pub(super) struct Answer {
 }
 
 impl HttpClient {
+    pub(crate) fn without_proxy() -> Self {
+        Self { ignores_proxies: true, ..Self::default() }
+    }
+
+    /// Returns the first bytes of the answer, which is all that an offer's answer has.
+    pub(crate) async fn post(&self, url: &Url, body: Vec<u8>) -> Result<bytes::Bytes, SourceError> {
+        let mut response = self.client(url)?.post(url.clone()).body(body).send().await?;
+        match response.status() {
+            StatusCode::OK => Ok(response.chunk().await?.unwrap_or_default()),
+            _ => Err(refusal(response).await),
+        }
+    }
+
     /// Follows redirects here rather than in `reqwest`, which would hide a step over plain HTTP.
     pub(super) async fn get(
         &self,
@@ -61,6 +75,7 @@ impl HttpClient {
                 .http1_title_case_headers()
                 .pool_idle_timeout(IDLE_LIMIT)
                 .pool_max_idle_per_host(IDLE_CONNECTIONS_PER_HOST);
+            let builder = if self.ignores_proxies { builder.no_proxy() } else { builder };
             Ok(if needs_tls { builder } else { builder.tls_certs_only([]) }.build()?)
         };
         let cell = if needs_tls { &self.secure } else { &self.plain };

@@ -53,7 +53,15 @@ impl Location {
         match self {
             Self::Http(base) => match Self::from_url(base.join(reference)?)? {
                 Self::Local(_) => Err(LocationError::LocalFromRemote),
-                remote => Ok(remote),
+                Self::Http(mut url) => {
+                    if url.query().is_none()
+                        && url.origin() == base.origin()
+                        && !has_scheme(reference)
+                    {
+                        url.set_query(base.query());
+                    }
+                    Ok(Self::Http(url))
+                }
             },
             Self::Local(_) if has_scheme(reference) => Self::from_url(Url::parse(reference)?),
             Self::Local(file) => Ok(Self::Local(file.parent().unwrap_or(file).join(reference))),

@@ -1,13 +1,19 @@
 //! The places that have bytes. Nothing that comes from here has been verified.
 
+mod body;
 mod error;
 mod health;
 mod http;
+mod lan;
 mod local;
 mod location;
 mod origin;
+mod peer;
 
+pub(crate) use body::Body;
 pub(crate) use error::SourceError;
 pub(crate) use http::HttpClient;
+pub(crate) use lan::{Datagram, Lan, Link, Selection, interface_exists};
 pub(crate) use location::{Location, LocationError};
-pub(crate) use origin::{Download, Freshness, Origin, Received};
+pub(crate) use origin::{Freshness, Origin, Received, Transfer};
+pub(crate) use peer::{Patience, Peer, PeerError, PeerRecord, Role};

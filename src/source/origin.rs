@@ -6,29 +6,31 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 use reqwest::StatusCode;
 use reqwest::header::{self, HeaderMap, HeaderValue};
 use tokio::sync::OwnedMutexGuard;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout};
 
+use super::body::{Body, Stream};
 use super::health::Health;
 use super::http::{self, Answer, HttpClient};
 use super::local::LocalFile;
 use super::{Location, SourceError};
-use crate::format::{Escaped, KIB, TreePath};
+use crate::format::TreePath;
+use crate::wire::peerdist::{self, Wish};
 use crate::wire::range;
 
 /// How many whole-file responses are kept open on a server that ignores `Range`.
 const PARKED_BODIES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
-/// A download that brings less than this within the timeout has stalled.
-const PROGRESS_STEP: usize = 64 * KIB as usize;
 
 pub(crate) struct Origin {
     location: Location,
     client: Arc<HttpClient>,
+    /// Whether it gave Content Information, and so wants to be told that no peer had a range.
+    is_branchcache: bool,
     health: Mutex<Health>,
     ignores_ranges: AtomicBool,
     /// Lets the next range go on where the last one ended, instead of from the top of the file.
@@ -42,22 +44,20 @@ pub(crate) enum Freshness {
     Revalidated,
 }
 
-/// A whole file.
-pub(crate) struct Download {
-    pub(crate) bytes: Bytes,
-    /// Whether nobody on the network could have changed it.
-    pub(crate) is_secure: bool,
-}
-
 impl Origin {
     pub(crate) fn new(location: Location, client: Arc<HttpClient>) -> Self {
         Self {
             location,
             client,
+            is_branchcache: false,
             health: Mutex::default(),
             ignores_ranges: AtomicBool::new(false),
-            parked: Mutex::new(LruCache::new(PARKED_BODIES)),
+            parked: Mutex::new(LruCache::sparse(PARKED_BODIES)),
         }
+    }
+
+    pub(crate) fn branchcache(location: Location, client: Arc<HttpClient>) -> Self {
+        Self { is_branchcache: true, ..Self::new(location, client) }
     }
 
     pub(crate) fn location(&self) -> &Location {
@@ -68,43 +68,25 @@ impl Origin {
         *self.health.lock()
     }
 
-    pub(crate) fn record(&self, outcome: Result<(), &SourceError>) {
-        match outcome {
-            Ok(()) => self.health.lock().succeeded(),
-            Err(error) => self.health.lock().failed(error, Instant::now()),
-        }
+    pub(crate) fn succeeded(&self) {
+        self.health.lock().succeeded();
     }
 
-    /// Reads a file of at most `limit` bytes, calling `on_progress` every 64 KiB.
-    pub(crate) async fn download(
+    /// `error` is `None` for bytes with the wrong hash.
+    pub(crate) fn failed(&self, error: Option<&SourceError>, began: Instant) {
+        self.health.lock().failed(error, began, Instant::now());
+    }
+
+    /// Opens a whole file. With a `wish`, the server may send its Content Information instead.
+    pub(crate) async fn open_whole(
         &self,
         path: &TreePath,
-        limit: u64,
         freshness: Freshness,
+        wish: Option<&Wish>,
         patience: Duration,
-        on_progress: impl Fn(),
-    ) -> Result<Download, SourceError> {
-        let stalled = |_| SourceError::stalled(patience);
-        let mut deadline = Instant::now() + patience;
-        let mut body =
-            timeout_at(deadline, self.open(path, None, freshness)).await.map_err(stalled)??;
-        if body.declared_len().is_some_and(|len| len > limit) {
-            return Err(SourceError::TooLong(limit));
-        }
-        let mut bytes = Vec::with_capacity(body.declared_len().unwrap_or(0) as usize);
-        while let Some(chunk) =
-            timeout_at(deadline, body.next(u64::MAX)).await.map_err(stalled)??
-        {
-            if (bytes.len() + chunk.len()) as u64 > limit {
-                return Err(SourceError::TooLong(limit));
-            }
-            if bytes.len() % PROGRESS_STEP + chunk.len() >= PROGRESS_STEP {
-                deadline = Instant::now() + patience;
-                on_progress();
-            }
-            bytes.extend_from_slice(&chunk);
-        }
-        Ok(Download { bytes: bytes.into(), is_secure: body.is_secure })
+    ) -> Result<Body, SourceError> {
+        let opening = self.open(path, None, freshness, wish.map(Wish::headers).unwrap_or_default());
+        timeout(patience, opening).await.map_err(|_| SourceError::stalled(patience))?
     }
 
     /// Prepares to read `range`, which is not empty. Nothing is sent before the first read.
@@ -114,15 +96,13 @@ impl Origin {
         range: Range<u64>,
         freshness: Freshness,
     ) -> Transfer<'a> {
-        let mut transfer =
-            Transfer { origin: self, path, range, freshness, body: None, berth: None };
+        let (mut body, mut berth) = (None, None);
         if self.ignores_ranges.load(Ordering::Relaxed) {
-            let mut berth = self.berth(path).lock_owned().await;
-            let usable = |body: &Body| body.position <= transfer.range.start;
-            transfer.body = berth.take().filter(|body| usable(body) && freshness == Freshness::Any);
-            transfer.berth = Some(berth);
+            let parked = berth.insert(self.berth(path).lock_owned().await).take();
+            body =
+                parked.filter(|body| body.position <= range.start && freshness == Freshness::Any);
         }
-        transfer
+        Transfer { origin: self, path, asked_from: range.start, range, freshness, body, berth }
     }
 
     fn berth(&self, path: &TreePath) -> Arc<tokio::sync::Mutex<Option<Body>>> {
@@ -134,6 +114,7 @@ impl Origin {
         path: &TreePath,
         wanted: Option<&Range<u64>>,
         freshness: Freshness,
+        mut headers: HeaderMap,
     ) -> Result<Body, SourceError> {
         let start = wanted.map_or(0, |range| range.start);
         let url = match self.location.join(path) {
@@ -143,17 +124,14 @@ impl Origin {
             }
         };
 
-        let mut headers = HeaderMap::new();
         headers.extend(wanted.and_then(|r| Some((header::RANGE, range::request(r).parse().ok()?))));
         if freshness == Freshness::Revalidated {
             headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
         }
-        let Answer { response, is_secure } = self.client.get(url, headers).await?;
-        if let Some(encoding) = http::header_text(&response, header::CONTENT_ENCODING)
-            && !encoding.eq_ignore_ascii_case("identity")
-        {
-            return Err(SourceError::Encoded(Escaped(encoding.as_bytes()).to_string()));
+        if self.is_branchcache {
+            headers.insert(peerdist::MAIN, peerdist::MISSING_DATA);
         }
+        let Answer { response, is_secure } = self.client.get(url, headers).await?;
         if response.status() == StatusCode::PARTIAL_CONTENT {
             let position = http::header_text(&response, header::CONTENT_RANGE)
                 .and_then(range::response_start)
@@ -180,6 +158,8 @@ pub(crate) struct Transfer<'a> {
     path: &'a TreePath,
     /// What is left to read.
     range: Range<u64>,
+    /// Where `range` started when the last request was sent.
+    asked_from: u64,
     freshness: Freshness,
     body: Option<Body>,
     berth: Option<OwnedMutexGuard<Option<Body>>>,
@@ -188,41 +168,51 @@ pub(crate) struct Transfer<'a> {
 /// What a transfer brought.
 pub(crate) enum Received {
     Bytes(Bytes),
-    /// This many bytes before the range, which the server sent unasked.
-    Skipped(usize),
+    /// These bytes before the range, which the server sent unasked.
+    Skipped(Range<u64>),
 }
 
 impl Transfer<'_> {
     /// Returns from 1 to `most` bytes. `most` does not reach past the range.
     pub(crate) async fn next(&mut self, most: usize) -> Result<Received, SourceError> {
         loop {
-            let is_new = self.body.is_none();
             let body = match &mut self.body {
                 Some(body) => body,
-                none => none
-                    .insert(self.origin.open(self.path, Some(&self.range), self.freshness).await?),
+                none => {
+                    self.asked_from = self.range.start;
+                    none.insert(
+                        self.origin
+                            .open(self.path, Some(&self.range), self.freshness, HeaderMap::new())
+                            .await?,
+                    )
+                }
             };
-            let gap = self.range.start - body.position;
-            let most = if gap > 0 { gap } else { most as u64 };
-            match body.take(most, self.range.end).await? {
-                Some(bytes) if gap > 0 => return Ok(Received::Skipped(bytes.len())),
+            let (at, is_part) = (body.position, matches!(body.stream, Stream::Part(_)));
+            let gap = self.range.start - at;
+            match body.take(if gap > 0 { gap } else { most as u64 }, self.range.end).await? {
+                Some(_) if gap > 0 => return Ok(Received::Skipped(at..body.position)),
                 Some(bytes) => {
                     self.range.start += bytes.len() as u64;
-                    body.was_useful = true;
                     return Ok(Received::Bytes(bytes));
                 }
                 // A server may send less than was asked for; the rest takes another request.
-                None if matches!(body.stream, Stream::Part(_)) && body.was_useful => {
+                None if is_part
+                    && self.range.start > self.asked_from
+                    && body.encoding().is_none() =>
+                {
                     self.body = None
                 }
-                None if matches!(body.stream, Stream::Part(_))
-                    || (!is_new && body.has_no_length()) =>
-                {
-                    return Err(SourceError::Unreachable("the response ended early".into()));
+                None if body.encoding().is_some() || (!is_part && body.declared_len.is_some()) => {
+                    return Err(SourceError::TooShort);
                 }
-                None => return Err(SourceError::TooShort),
+                None => return Err(SourceError::Unreachable("the response ended early".into())),
             }
         }
+    }
+
+    /// The error to blame if the bytes turn out wrong.
+    pub(crate) fn encoding(&self) -> Option<SourceError> {
+        self.body.as_ref()?.encoding()
     }
 
     /// Leaves the connection ready for the next transfer.
@@ -235,65 +225,9 @@ impl Transfer<'_> {
             if let Some(mut berth) = berth {
                 *berth = Some(body);
             }
-        } else if body.has_no_length() {
+        } else if body.declared_len.is_none() {
             // The end of a chunked response is still to come.
-            let _ = tokio::time::timeout(Duration::from_millis(5), body.next(0)).await;
+            let _ = timeout(Duration::from_millis(5), body.take(1, 0)).await;
         }
-    }
-}
-
-enum Stream {
-    Local(LocalFile),
-    /// A 206 response.
-    Part(reqwest::Response),
-    /// A 200 response.
-    Whole(reqwest::Response),
-}
-
-struct Body {
-    stream: Stream,
-    /// The offset in the file of the first byte of `unread`.
-    position: u64,
-    unread: Bytes,
-    was_useful: bool,
-    is_secure: bool,
-}
-
-impl Body {
-    fn new(stream: Stream, position: u64, is_secure: bool) -> Self {
-        Self { stream, position, unread: Bytes::new(), was_useful: false, is_secure }
-    }
-
-    /// Right only before the first read.
-    fn declared_len(&self) -> Option<u64> {
-        match &self.stream {
-            Stream::Local(file) => Some(file.len),
-            Stream::Part(response) | Stream::Whole(response) => response.content_length(),
-        }
-    }
-
-    fn has_no_length(&self) -> bool {
-        self.declared_len().is_none()
-    }
-
-    async fn next(&mut self, end: u64) -> Result<Option<Bytes>, SourceError> {
-        self.take(u64::MAX, end).await
-    }
-
-    /// Returns from 1 to `most` bytes, or `None` at the end. A local file is read up to `end`.
-    async fn take(&mut self, most: u64, end: u64) -> Result<Option<Bytes>, SourceError> {
-        while !self.unread.has_remaining() {
-            let chunk = match &mut self.stream {
-                Stream::Local(file) => {
-                    Some(file.read(self.position, end).await?).filter(|b| !b.is_empty())
-                }
-                Stream::Part(response) | Stream::Whole(response) => response.chunk().await?,
-            };
-            let Some(chunk) = chunk else { return Ok(None) };
-            self.unread = chunk;
-        }
-        let len = most.min(self.unread.len() as u64);
-        self.position += len;
-        Ok(Some(self.unread.split_to(len as usize)))
     }
 }

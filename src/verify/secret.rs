@@ -35,6 +35,11 @@ impl SegmentSecret {
         Self(value)
     }
 
+    /// For an object that has no descriptor: knowing its hash is what entitles to read it.
+    pub(crate) fn for_object(digest: &Digest) -> Self {
+        Self(digest.algorithm().hmac(digest.as_bytes(), &[b"vouchfs object secret"]))
+    }
+
     pub(crate) fn expose(&self) -> &[u8] {
         self.0.as_bytes()
     }
@@ -60,6 +65,15 @@ pub(crate) struct SegmentId {
 }
 
 impl SegmentId {
+    /// Returns `None` for a length that no hash function has.
+    pub(crate) fn new(id: &[u8]) -> Option<Self> {
+        let mut bytes = [0; 64];
+        [32, 48, 64].contains(&id.len()).then(|| {
+            bytes[..id.len()].copy_from_slice(id);
+            Self { len: id.len() as u8, bytes }
+        })
+    }
+
     pub(crate) fn as_bytes(&self) -> &[u8] {
         &self.bytes[..usize::from(self.len)]
     }

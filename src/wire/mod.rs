@@ -1,3 +1,39 @@
 //! Protocol messages, from bytes to values and back. Nothing here does I/O.
 
+mod block_set;
+pub(crate) mod discovery;
+pub(crate) mod extension;
+pub(crate) mod offer;
+pub(crate) mod peerdist;
 pub(crate) mod range;
+pub(crate) mod retrieval;
+
+use crate::format::Truncated;
+pub(crate) use block_set::BlockSet;
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum WireError {
+    #[error(transparent)]
+    Truncated(#[from] Truncated),
+    #[error("it has {0}")]
+    Malformed(&'static str),
+    #[error("it has an unsupported version")]
+    Version,
+}
+
+fn ensure(holds: bool, otherwise: &'static str) -> Result<(), WireError> {
+    if holds { Ok(()) } else { Err(WireError::Malformed(otherwise)) }
+}
+
+/// Changes a few bytes of a message, for property tests.
+#[cfg(test)]
+fn mutate(rng: &mut fastrand::Rng, message: &[u8]) -> Vec<u8> {
+    let mut bytes = message.to_vec();
+    for _ in 0..rng.usize(1..4) {
+        bytes[rng.usize(..message.len())] = [0, 1, 0xff, rng.u8(..)][rng.usize(..4)];
+    }
+    if rng.u8(..8) == 0 {
+        bytes.truncate(rng.usize(..message.len()));
+    }
+    bytes
+}

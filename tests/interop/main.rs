@@ -5,6 +5,8 @@
 #[path = "../rig/mod.rs"]
 pub mod rig;
 
+mod ipxe;
+mod lan;
 mod servers;
 mod users;
 mod windows;

@@ -101,3 +101,17 @@ fn an_unusable_cache_costs_only_a_warning() {
     assert_eq!(outcome.stderr.matches("reads go on without it").count(), 1, "{}", outcome.stderr);
     assert_eq!(outcome.ok(), b"content");
 }
+
+#[test]
+fn the_index_outlasts_a_file_that_turns_the_cache_over() {
+    let rig = Rig::default();
+    rig.write("www/last", "read last");
+    let site = rig.site(&noise(5, 12 * MIB), &[]);
+    let source = site.source(args!["--cache-size=4M"]);
+    let online = rig.mount(&source);
+    online.read("file");
+    online.read("last");
+    drop(online);
+    site.origin.go_down();
+    assert_eq!(rig.mount(&source).read("last"), b"read last");
+}

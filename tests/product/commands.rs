@@ -71,6 +71,7 @@ fn the_demo_shows_a_refusal_and_leaves_nothing_behind() {
             text.contains("match the original") && text.contains("has the wrong hash"),
             "{text}"
         );
+        assert!(text.contains("from the peer and 0 B from the server"), "{text}");
         assert_eq!(std::fs::read_dir(&scratch).unwrap().count(), 0);
     }
     assert_eq!(tree::files(&rig.path("")), [own]);

@@ -129,3 +129,21 @@ fn a_key_survives_export_and_import() {
     import(&notepad, args!["--force"]).ok();
     assert_eq!(other.publish(&file, args!["-o", "b.ci"]), root);
 }
+
+#[test]
+fn links_in_the_index_folder_lead_no_write_out_of_it() {
+    let rig = Rig::default();
+    let victim = rig.write("outside/victim", "unharmed");
+    symlink("../outside", rig.dir("tree").join("_vouchfs")).unwrap();
+    rig.run(args!["publish", "tree"]).fails(1, "a link or file stands");
+    fs::remove_file(rig.path("tree/_vouchfs")).unwrap();
+    symlink(&victim, rig.dir("tree/_vouchfs").join("head")).unwrap();
+    symlink("../../outside", rig.path("tree/_vouchfs/objects")).unwrap();
+    rig.run(args!["publish", "tree"]).fails(1, "a link or file stands");
+    fs::remove_file(rig.path("tree/_vouchfs/objects")).unwrap();
+    rig.publish(&rig.path("tree"), &[]);
+    assert_eq!(
+        (fs::read(&victim).unwrap(), tree::files(&rig.path("outside"))),
+        (b"unharmed".into(), vec![victim])
+    );
+}

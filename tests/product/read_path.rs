@@ -81,7 +81,12 @@ fn awkward_origins_still_give_the_right_bytes() {
     let rig = Rig::default();
     let content = noise(4, 3 * MIB + 5);
     let site = rig.site(&content, &[]);
-    for fault in [Fault::IgnoreRange, Fault::ShortRange(10_000), Fault::CutAfter(100_000)] {
+    for fault in [
+        Fault::IgnoreRange,
+        Fault::ShortRange(10_000),
+        Fault::CutAfter(100_000),
+        Fault::Header("Content-Encoding: gzip"),
+    ] {
         site.origin.misbehave_on_files(fault);
         assert_same(&cat(&rig, &site, &[]).ok(), &content);
     }
@@ -128,7 +133,6 @@ fn an_origin_that_cannot_help_is_named_with_the_cause() {
     let rig = Rig::default();
     let site = rig.site(&noise(6, 2 * BLOCK), &[]);
     for (fault, cause) in [
-        (Fault::Header("Content-Encoding: gzip"), "turn off compression"),
         (Fault::Answer("403 Forbidden".into()), "answered 403"),
         (Fault::Answer("302 Found\r\nLocation: /file".into()), "redirects more than"),
         (Fault::Answer("429 Slow Down\r\nRetry-After: 200".into()), "answered 429"),
@@ -137,8 +141,10 @@ fn an_origin_that_cannot_help_is_named_with_the_cause() {
         site.origin.misbehave_on_files(fault);
         cat(&rig, &site, args!["--timeout=2s"]).fails(1, cause);
     }
-    site.origin.recover();
     fs::write(&site.file, b"shorter").unwrap();
+    site.origin.misbehave_on_files(Fault::Header("Content-Encoding: gzip"));
+    cat(&rig, &site, &[]).fails(1, "turn off compression");
+    site.origin.recover();
     cat(&rig, &site, &[]).fails(3, "shorter than the published one");
 }
 
@@ -165,4 +171,24 @@ fn an_outage_is_eio_and_the_same_open_file_reads_again_after_it() {
     eventually(|| file.read_exact_at(&mut bytes, 2 * MIB as u64).is_ok());
     assert_same(&bytes, &content[2 * MIB..][..100]);
     assert_eq!(mount.read("sub/inner"), b"inner");
+}
+
+#[test]
+fn an_origin_that_keeps_repeating_the_start_of_a_file_makes_no_progress() {
+    let rig = Rig::default();
+    let site = rig.site(&noise(8, 2 * MIB), &[]);
+    let mount = rig.mount(&site.source(args!["--timeout=1s"]));
+    site.origin.misbehave_on_files(Fault::OnlyTheStart(200_000));
+    assert_eq!(mount.read_at("file", MIB, 1).unwrap_err().raw_os_error(), Some(libc::EIO));
+}
+
+#[test]
+fn a_cached_block_reads_beside_one_that_cannot_be_had() {
+    let rig = Rig::default();
+    let content = noise(9, 4 * BLOCK);
+    let site = rig.site(&content, &[]);
+    let mount = rig.mount(&site.source(args!["--timeout=1s"]));
+    mount.read_at("file", 0, 1).unwrap();
+    site.origin.misbehave(|_| Some(Fault::Stall));
+    assert_same(&mount.read_at("file", 0, BLOCK).unwrap(), &content[..BLOCK]);
 }

@@ -1,15 +1,18 @@
 //! Starts the real binary in a private folder, with origins and mounts that clean up after themselves.
 
+pub mod lan;
 pub mod nginx;
 pub mod origin;
+pub mod peer;
 pub mod tree;
 
-use std::cell::Cell;
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Lines};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Child, ChildStdout, Command, Output, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use origin::{Fault, Origin};
@@ -34,12 +37,12 @@ pub struct Rig {
     home: tempfile::TempDir,
     /// What commands are run through, such as `nsenter` with its options.
     pub launcher: Vec<String>,
-    mounts: Cell<u32>,
+    mounts: AtomicU32,
 }
 
 impl Default for Rig {
     fn default() -> Self {
-        Self { home: tempfile::tempdir().unwrap(), launcher: Vec::new(), mounts: Cell::new(0) }
+        Self { home: tempfile::tempdir().unwrap(), launcher: Vec::new(), mounts: AtomicU32::new(0) }
     }
 }
 
@@ -91,9 +94,16 @@ impl Rig {
         Site { origin: Origin::serve(&self.path("www")), root, file }
     }
 
+    /// Starts `vouchfs serve` with these arguments, and waits for its first listener.
+    pub fn serve(&self, args: &[&OsStr]) -> Server {
+        let mut process =
+            self.command(args!["serve"]).args(args).stdout(Stdio::piped()).spawn().unwrap();
+        let mut more = BufReader::new(process.stdout.take().unwrap()).lines();
+        Server { url: more.next().expect("the server started").unwrap(), more, process }
+    }
+
     pub fn mountpoint(&self) -> PathBuf {
-        self.mounts.set(self.mounts.get() + 1);
-        self.dir(&format!("mount {}", self.mounts.get()))
+        self.dir(&format!("mount {}", self.mounts.fetch_add(1, Ordering::Relaxed)))
     }
 
     pub fn mount(&self, source_and_options: &[&OsStr]) -> Mount<'_> {
@@ -104,6 +114,27 @@ impl Rig {
         )
         .ok();
         mount
+    }
+}
+
+pub struct Server {
+    pub url: String,
+    /// The addresses of further listeners.
+    pub more: Lines<BufReader<ChildStdout>>,
+    pub process: Child,
+}
+
+impl Server {
+    /// `HOST:PORT`
+    pub fn address(&self) -> &str {
+        self.url.split('/').nth(2).unwrap()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
     }
 }
 
@@ -137,6 +168,15 @@ impl Mount<'_> {
 
     pub fn status(&self) -> Value {
         self.rig.run(args!["status", self.path, "--json"]).json()
+    }
+
+    /// Where it serves peers.
+    pub fn address(&self) -> String {
+        self.status()["listen"].as_str().unwrap().to_owned()
+    }
+
+    pub fn bytes_from(&self, source: &str) -> usize {
+        self.status()["bytes"][source].as_u64().unwrap() as usize
     }
 
     pub fn log(&self) -> String {

@@ -24,10 +24,14 @@ pub enum Fault {
     ShortRange(u64),
     /// Promise everything, and close after this many bytes.
     CutAfter(u64),
+    /// Ignore the range, and close after this many bytes.
+    OnlyTheStart(u64),
     /// Flip a bit at this offset of the file.
     Corrupt(u64),
     /// Add this header line.
     Header(&'static str),
+    /// Send this file in its place, with this header line.
+    Instead(&'static str, &'static str),
 }
 
 #[derive(Clone, Debug)]
@@ -146,6 +150,7 @@ impl Shared {
         fault: Option<Fault>,
     ) -> io::Result<()> {
         let name = request.path[1..].split('?').next().unwrap();
+        let name = if let Some(Fault::Instead(other, _)) = fault { other } else { name };
         let name: Vec<u8> = percent_encoding::percent_decode_str(name).collect();
         let path = self.dir.join(OsStr::from_bytes(&name));
         let Some(mut file) = File::open(&path).ok().filter(|_| path.is_file()) else {
@@ -157,7 +162,9 @@ impl Shared {
             .lines()
             .find_map(|line| line.strip_prefix("range: bytes=")?.split_once('-'));
         let (mut range, mut head) = (0..len, "200 OK".to_owned());
-        if let Some((first, last)) = asked.filter(|_| !matches!(fault, Some(Fault::IgnoreRange))) {
+        if let Some((first, last)) =
+            asked.filter(|_| !matches!(fault, Some(Fault::IgnoreRange | Fault::OnlyTheStart(_))))
+        {
             range = first.parse().unwrap()..len.min(last.parse::<u64>().unwrap() + 1);
             if let Some(Fault::ShortRange(most)) = fault {
                 range.end = range.end.min(range.start + most);
@@ -171,7 +178,7 @@ impl Shared {
                 range.end - 1
             );
         }
-        if let Some(Fault::Header(line)) = fault {
+        if let Some(Fault::Header(line) | Fault::Instead(_, line)) = fault {
             head = format!("{head}\r\n{line}");
         }
         stream.write_all(
@@ -179,7 +186,7 @@ impl Shared {
                 .as_bytes(),
         )?;
 
-        let end = if let Some(Fault::CutAfter(most)) = fault {
+        let end = if let Some(Fault::CutAfter(most) | Fault::OnlyTheStart(most)) = fault {
             range.end.min(range.start + most)
         } else {
             range.end

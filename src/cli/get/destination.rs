@@ -1,8 +1,8 @@
 //! Writes below DEST and nowhere else: each step is relative to an open folder and follows no link.
 
-use std::fs::{File, Permissions};
+use std::fs::{DirBuilder, File, Permissions};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
@@ -22,6 +22,8 @@ pub(super) struct Folder {
     path: PathBuf,
     /// Its mode and time, which are set when the last user of the folder is done with it.
     stamp: Option<(u16, Timestamp)>,
+    /// Whether it is a top folder that this run made.
+    is_new: bool,
 }
 
 pub(super) struct LocalFile {
@@ -38,16 +40,29 @@ pub(super) fn default_mode() -> u16 {
 }
 
 impl Folder {
-    /// The folder that the user named. One that exists already keeps its own mode.
+    /// The folder that the user named. A new one is no more open than `entry`, and stays writable so
+    /// that a copy that fails can be resumed.
     pub(super) fn top(path: &Path, entry: Option<&Entry>) -> Result<Self, Failure> {
         let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
-        let stamp = entry.filter(|_| !path.exists()).map(|entry| (entry.mode, entry.mtime));
-        let dir = std::fs::create_dir_all(path).and_then(|()| File::open(path));
+        let (is_new, mode) =
+            (!path.exists(), entry.map_or(0o777, |entry| u32::from(entry.mode) | 0o700));
+        let dir = DirBuilder::new()
+            .recursive(true)
+            .mode(mode)
+            .create(path)
+            .and_then(|()| File::open(path));
         Ok(Self {
             dir: dir.map_err(Failure::at("make the directory", path))?,
             path: path.to_owned(),
-            stamp,
+            stamp: None,
+            is_new,
         })
+    }
+
+    /// A top folder that was there before keeps its own mode and time.
+    pub(super) fn stamp_if_new(&self, entry: &Entry) -> Result<(), Failure> {
+        let stamped = if self.is_new { stamp(&self.dir, entry.mode, entry.mtime) } else { Ok(()) };
+        stamped.map_err(Failure::at("set the mode and time of", &self.path))
     }
 
     pub(super) fn subfolder(&self, entry: &Entry) -> Result<Self, Failure> {
@@ -70,7 +85,7 @@ impl Folder {
             Ok(dir)
         };
         let dir = open().map_err(Failure::at("make the directory", &path))?;
-        Ok(Self { dir, path, stamp: Some((entry.mode, entry.mtime)) })
+        Ok(Self { dir, path, stamp: Some((entry.mode, entry.mtime)), is_new: false })
     }
 
     /// A file of the right name and size, if there is one that has no other name elsewhere.

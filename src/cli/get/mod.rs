@@ -34,20 +34,20 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let runtime = Runtime::start()?;
-    let (opener, opened) = runtime.block_on(async {
-        let opener = args.source.opener()?;
-        args.source.open(&opener).await.map(|opened| (opener, opened))
-    })?;
+    let session = runtime.block_on(args.source.open())?;
+    let opened = &session.opened;
     let copy = Copy {
         runtime: &runtime,
-        fetcher: opener.fetcher(),
+        fetcher: session.fetcher(),
         bar: output::progress_bar("Copying", || opened.totals.bytes),
         outcome: Mutex::default(),
     };
-    match &opened.entry.node {
-        Node::Directory(top) => copy.tree(&opened, top, &args.dest),
+    let result = match &opened.entry.node {
+        Node::Directory(top) => copy.tree(opened, top, &args.dest),
         _ => copy.single(&opened.entry, &args.dest),
-    }
+    };
+    runtime.block_on(session.finish());
+    result
 }
 
 enum CopyError {
@@ -123,8 +123,12 @@ impl Copy<'_> {
                     }
                 });
             }
-            let level =
-                Level { source: top.clone(), folder, position: 0, waiting: Default::default() };
+            let level = Level {
+                source: top.clone(),
+                folder: folder.clone(),
+                position: 0,
+                waiting: Default::default(),
+            };
             // The workers outlive the sender.
             let walked = self.walk(level, opened.totals, move |leaf| drop(sender.send(leaf)));
             self.note(walked.map_err(CopyError::Other));
@@ -132,7 +136,7 @@ impl Copy<'_> {
 
         match std::mem::take(&mut *self.outcome.lock()) {
             Outcome { fatal: Some(failure), .. } => Err(failure),
-            Outcome { skipped_files: 0, .. } => Ok(()),
+            Outcome { skipped_files: 0, .. } => folder.stamp_if_new(&opened.entry),
             Outcome { skipped_files, has_failed_verification, .. } => {
                 Err(Failure::verification_if(
                     has_failed_verification,

@@ -23,7 +23,7 @@ pub(crate) const MAX_LEN: u64 = 64 * MIB;
 /// What a descriptor that we write has besides its segments.
 pub(crate) const MAX_HEADER_LEN: u64 = 36;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Version {
     V1,
     V2,
@@ -38,8 +38,8 @@ impl Version {
     /// Recognises a descriptor by its first bytes.
     pub(crate) fn sniff(bytes: &[u8]) -> Option<Self> {
         match bytes {
-            [0, 1, ..] => Some(Self::V1),
-            [0, 2, ..] => Some(Self::V2),
+            [0, 1, 0x0c..=0x0e, 0x80, 0, 0, ..] => Some(Self::V1),
+            [0, 2, 4, ..] => Some(Self::V2),
             _ => None,
         }
     }
@@ -97,10 +97,10 @@ impl Descriptor {
 
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, DescriptorError> {
         let mut reader = Reader::new(bytes);
-        match Version::sniff(reader.take(2, "the version")?) {
-            Some(Version::V1) => v1::parse(reader),
-            Some(Version::V2) => v2::parse(reader),
-            None => Err(DescriptorError::Version),
+        match reader.array("the version")? {
+            [0, 1] => v1::parse(reader),
+            [0, 2] => v2::parse(reader),
+            _ => Err(DescriptorError::Version),
         }
     }
 
@@ -141,6 +141,12 @@ impl Descriptor {
 
     pub(crate) fn segments(&self) -> &[(u64, Arc<Segment>)] {
         &self.segments
+    }
+
+    /// The one segment that it describes, if it lists all its blocks and has no other.
+    pub(crate) fn only_segment(&self) -> Option<Arc<Segment>> {
+        let [(_, segment)] = &self.segments[..] else { return None };
+        segment.is_listed_whole().then(|| segment.clone())
     }
 
     /// The segments that overlap `range`, each with its offset in the file.

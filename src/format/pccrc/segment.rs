@@ -1,9 +1,13 @@
 //! A segment: the unit that has a secret and an identifier, and that peers are asked about.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::{BLOCK_LEN, Version};
+use super::{BLOCK_LEN, Descriptor, Version};
 use crate::verify::{Algorithm, Digest, SegmentId, SegmentSecret, ServerSecret};
+
+/// The first byte of the note of an object, with which no descriptor starts.
+const OBJECT_NOTE: u8 = 1;
 
 /// A version 2.0 segment counts as one block, whose hash is the hash of data.
 #[derive(Clone, Debug, PartialEq)]
@@ -29,6 +33,55 @@ impl Segment {
     pub(crate) fn from_hash(server: &ServerSecret, len: u32, hash_of_data: Digest) -> Self {
         let secret = server.segment_secret(&hash_of_data);
         Self { len, hash_of_data, secret, first_listed: 0, block_hashes: Box::default() }
+    }
+
+    /// Lets an object that is named by its SHA-256 travel between peers as a 2.0 segment does.
+    pub(crate) fn for_object(digest: Digest, len: u32) -> Self {
+        let secret = SegmentSecret::for_object(&digest);
+        Self {
+            len: len.max(1),
+            hash_of_data: digest,
+            secret,
+            first_listed: 0,
+            block_hashes: Box::default(),
+        }
+    }
+
+    /// How the segment is stored. `None` for a partial block list, which its id would not prove.
+    pub(crate) fn to_note(&self) -> Option<Vec<u8>> {
+        if self.version() == Version::of(self.algorithm()) {
+            return self
+                .is_listed_whole()
+                .then(|| Descriptor::whole(self.algorithm(), [self.clone()]).encode());
+        }
+        Some([&[OBJECT_NOTE][..], &self.len.to_be_bytes(), self.hash_of_data.as_bytes()].concat())
+    }
+
+    pub(crate) fn from_note(note: &[u8]) -> Option<Arc<Self>> {
+        let Some(([OBJECT_NOTE, len @ ..], hash)) = note.split_first_chunk::<5>() else {
+            return Descriptor::parse(note).ok()?.only_segment();
+        };
+        let len = Some(u32::from_be_bytes(*len)).filter(|len| u64::from(*len) <= super::MAX_LEN)?;
+        Some(Arc::new(Self::for_object(Digest::new(Algorithm::Sha256, hash)?, len)))
+    }
+
+    /// The Content Information of a 1.0 offer, which states the length where a file's has 0.
+    pub(crate) fn encode_alone(&self) -> Vec<u8> {
+        let mut bytes = Descriptor::whole(self.algorithm(), [self.clone()]).encode();
+        bytes[10..14].copy_from_slice(&self.len.to_le_bytes());
+        bytes
+    }
+
+    pub(crate) fn version(&self) -> Version {
+        if self.block_hashes.is_empty() { Version::V2 } else { Version::V1 }
+    }
+
+    pub(crate) fn secret(&self) -> &SegmentSecret {
+        &self.secret
+    }
+
+    pub(super) fn is_listed_whole(&self) -> bool {
+        self.block_hash(0).is_some() && self.block_hash(self.block_count() - 1).is_some()
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -65,7 +118,7 @@ impl Segment {
     /// `None` for a block that a partial list leaves out, or that the segment does not have.
     pub(crate) fn block_hash(&self, index: u32) -> Option<Digest> {
         let algorithm = self.algorithm();
-        if Version::of(algorithm) == Version::V2 {
+        if self.version() == Version::V2 {
             return (index == 0).then_some(self.hash_of_data);
         }
         let place = index.checked_sub(self.first_listed)? as usize;
@@ -80,7 +133,7 @@ impl Segment {
 
     /// The size of every block but the last.
     pub(crate) fn block_len(&self) -> u64 {
-        match Version::of(self.algorithm()) {
+        match self.version() {
             Version::V1 => BLOCK_LEN,
             Version::V2 => self.len(),
         }

@@ -84,17 +84,18 @@ fn block_list(
     wanted: Range<u64>,
     number: usize,
 ) -> Result<(), DescriptorError> {
-    let touched = segment.blocks_in(wanted);
+    let touched = (wanted.start / BLOCK_LEN) as u32..wanted.end.div_ceil(BLOCK_LEN) as u32;
+    let block_count = segment.len().div_ceil(BLOCK_LEN) as u32;
     let listed = reader.u32_le("a block list")?;
     // The text of section 2.3.1.2 lists only the touched blocks; its examples start at block 0.
     segment.first_listed = match listed {
-        _ if (touched.end..=segment.block_count()).contains(&listed) => 0,
+        _ if (touched.end..=block_count).contains(&listed) => 0,
         _ if listed == touched.end - touched.start => touched.start,
         _ => return Err(DescriptorError::Segment(number, "lists the wrong number of blocks")),
     };
     let algorithm = segment.algorithm();
     let hashes = reader.take(listed as usize * algorithm.width(), "a block list")?;
-    if listed == segment.block_count() && algorithm.hash(hashes) != segment.hash_of_data {
+    if listed == block_count && algorithm.hash(hashes) != segment.hash_of_data {
         return Err(DescriptorError::HashOfData(number));
     }
     segment.block_hashes = hashes.into();

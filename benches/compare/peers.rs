@@ -1,0 +1,37 @@
+//! What peers cost: a read from one, and a search for them where there are none. This needs root.
+
+use crate::measure::{ROUNDS, Report, Samples, discard};
+use crate::rig::lan::Lan;
+use crate::rig::nginx::Nginx;
+use crate::rig::{MIB, Rig};
+use crate::{Bench, args};
+
+pub fn run(Bench { rig, root, data, .. }: &Bench, report: &mut Report) {
+    // Everything runs in one namespace that has an interface to multicast on, and nobody behind it.
+    let lan = Lan::default();
+    let (host, neighbour) = (lan.switch.rig(), lan.switch.rig());
+    let (server, files) = (Rig::default(), format!("; root {:?};", rig.path("www")));
+    let nginx = lan.switch.enter(|| Nginx::start(&server, &files));
+    let source = args![nginx.url, "--root", root];
+    let holder = neighbour.mount(&[source, args!["--listen=127.0.0.1:0"]].concat());
+    data.read(&holder.path);
+
+    let [mut origin, mut peer, mut empty_lan]: [Samples; 3] = Default::default();
+    let read = |options, expected_source| {
+        let mount = host.mount(&[source, options].concat());
+        let speed = data.read(&mount.path);
+        assert!(mount.bytes_from(expected_source) > 1000 * MIB);
+        drop(mount);
+        discard(&host.path(".cache"));
+        speed
+    };
+    let address = holder.address();
+    let (with_peer, with_lan) = (args!["--peer", address], args!["--lan"]);
+    for _ in 0..ROUNDS {
+        origin.add(read(&[], "origin"));
+        peer.add(read(with_peer, "peers"));
+        empty_lan.add(read(with_lan, "origin"));
+    }
+    report.speed("Cold read from one peer", &peer, ("from the origin", &origin), 0.5);
+    report.speed("Cold read with `--lan` on an empty LAN", &empty_lan, ("without", &origin), 0.91);
+}

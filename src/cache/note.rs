@@ -1,0 +1,54 @@
+//! Notes: small records that are found by a name and not by the hash of their content.
+//!
+//! A checksum tells a damaged note from a whole one. It proves nothing about who wrote it.
+
+use bytes::Bytes;
+
+use super::Cache;
+use super::pack::Record;
+use super::table::Key;
+use crate::verify::{Algorithm, Digest};
+
+const CHECKSUM_LEN: usize = 16;
+
+#[derive(Clone, Copy)]
+pub(crate) struct NoteKey(Digest);
+
+impl NoteKey {
+    /// Each use of notes has a `kind` of its own.
+    pub(crate) fn new(kind: &str, name: &[u8]) -> Self {
+        Self(Algorithm::Sha256.hash(&[b"vouchfs note\0", kind.as_bytes(), b"\0", name].concat()))
+    }
+
+    pub(super) fn checksum(&self, value: &[u8]) -> [u8; CHECKSUM_LEN] {
+        let value = Algorithm::Sha256.hash(value);
+        Algorithm::Sha256.hash(&[self.0.as_bytes(), value.as_bytes()].concat()).prefix()
+    }
+}
+
+impl Cache {
+    pub(crate) fn note(&self, key: &NoteKey, max_len: u64) -> Option<Bytes> {
+        let table = self.table().ok()?;
+        let (slot, mut value) =
+            self.read(&table, Key::of(&key.0), max_len + CHECKSUM_LEN as u64)?;
+        let checksum = value.split_off(value.len().saturating_sub(CHECKSUM_LEN));
+        if *checksum != key.checksum(&value) {
+            self.forget(&table, Key::of(&key.0), slot);
+            return None;
+        }
+        Some(value)
+    }
+
+    pub(crate) fn has_note(&self, key: &NoteKey) -> bool {
+        self.contains(&[key.0]) == [true]
+    }
+
+    /// Replaces any notes with these keys.
+    pub(crate) fn put_notes(&self, notes: &[(NoteKey, Vec<u8>)]) {
+        let stored: Vec<_> =
+            notes.iter().map(|(key, value)| [value, &key.checksum(value)[..]].concat()).collect();
+        self.write(&Vec::from_iter(
+            notes.iter().zip(&stored).map(|((key, _), bytes)| Record::note(key.0, bytes)),
+        ));
+    }
+}

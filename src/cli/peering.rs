@@ -1,0 +1,228 @@
+//! The options for peers, and the listeners and tasks that they start.
+
+use std::fmt;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::{sleep, timeout};
+
+use super::Failure;
+use crate::fetch::Fetcher;
+use crate::format::Escaped;
+use crate::serve::http::Listener;
+use crate::serve::offers::Offerer;
+use crate::serve::retrieval::{self, Retrieval};
+use crate::serve::{Holdings, discovery};
+use crate::source::{self, Role, Selection};
+use crate::wire::offer;
+
+const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a command waits for names and greetings before it starts without them.
+const START_WAIT: Duration = Duration::from_millis(300);
+const MAX_ADDRESSES_PER_NAME: usize = 256;
+
+#[derive(clap::Args)]
+pub(super) struct PeerArgs {
+    /// Find peers by multicast, and serve them
+    #[arg(long, help_heading = "Peers")]
+    lan: bool,
+
+    /// Multicast only on this interface; repeat it for several
+    #[arg(long, value_name = "NAME", requires = "lan", help_heading = "Peers")]
+    interface: Vec<String>,
+
+    /// Use this peer, or every address that the name has; repeat it for several
+    #[arg(long, value_name = "HOST:PORT", help_heading = "Peers")]
+    peer: Vec<HostPort>,
+
+    /// Serve peers here [default with --lan: all addresses, any port]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen, help_heading = "Peers")]
+    listen: Option<SocketAddr>,
+
+    /// Read from this hosted cache, and offer it what is fetched elsewhere
+    #[arg(long, value_name = "HOST:PORT", help_heading = "Peers")]
+    hosted_cache: Option<HostPort>,
+
+    /// Offer version 1.0 segments over HTTPS on this port, with the secrets that let the cache verify
+    #[arg(long, value_name = "PORT", requires = "hosted_cache", help_heading = "Peers")]
+    hosted_cache_tls_port: Option<u16>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct HostPort {
+    host: String,
+    port: u16,
+}
+
+impl FromStr for HostPort {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, &'static str> {
+        let parse = || {
+            let (host, port) = text.trim().rsplit_once(':')?;
+            let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+            let host = bracketed.or(Some(host).filter(|host| !host.contains([':', '/', ' '])))?;
+            (!host.is_empty()).then_some(Self {
+                host: host.to_owned(),
+                port: port.parse().ok().filter(|port| *port > 0)?,
+            })
+        };
+        parse().ok_or("expected a host and a port, as in cache.example.org:80 or [2001:db8::1]:80")
+    }
+}
+
+impl fmt::Display for HostPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (host, port) = (Escaped(self.host.as_bytes()), self.port);
+        if self.host.contains(':') {
+            write!(f, "[{host}]:{port}")
+        } else {
+            write!(f, "{host}:{port}")
+        }
+    }
+}
+
+impl HostPort {
+    pub(super) async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
+        let addresses =
+            timeout(RESOLVE_TIMEOUT, tokio::net::lookup_host((self.host.as_str(), self.port)))
+                .await??;
+        Ok(addresses.take(MAX_ADDRESSES_PER_NAME).collect())
+    }
+}
+
+/// `:PORT` means all addresses.
+pub(super) fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
+    let text = text.trim().to_ascii_lowercase();
+    let text = match text.split_once(':') {
+        Some(("", port)) => format!("[::]:{port}"),
+        Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+        _ => text,
+    };
+    text.parse()
+        .map_err(|_| "expected an IP address and a port, as in 0.0.0.0:8080, [::1]:8080 or :8080")
+}
+
+/// All addresses means all IPv4 addresses on a machine without IPv6.
+pub(super) fn bind(
+    address: SocketAddr,
+    tls: Option<tokio_rustls::TlsAcceptor>,
+) -> Result<Listener, Failure> {
+    let without_v6 = |error: io::Error| match address.ip() == Ipv6Addr::UNSPECIFIED
+        && error.raw_os_error() == Some(libc::EAFNOSUPPORT)
+    {
+        true => Listener::bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), tls.clone()),
+        false => Err(error),
+    };
+    let listener = Listener::bind(address, tls.clone()).or_else(without_v6);
+    listener.map_err(|error| Failure::new(format_args!("cannot listen on {address}: {error}")))
+}
+
+/// What has to be wound up when a command is done.
+pub(super) struct Peering(Option<Arc<Offerer>>);
+
+impl Peering {
+    pub(super) async fn finish(&self) {
+        if let Some(offerer) = &self.0 {
+            offerer.finish().await;
+        }
+    }
+}
+
+impl PeerArgs {
+    pub(super) async fn start(&self, fetcher: &Arc<Fetcher>) -> Result<Peering, Failure> {
+        if let Some(unknown) = self.interface.iter().find(|name| !source::interface_exists(name)) {
+            return Err(Failure::new(format_args!(
+                "there is no interface named \"{}\"",
+                Escaped(unknown.as_bytes())
+            )));
+        }
+        let secure_offers = self.secure_offers()?;
+        let holdings = Holdings::new(fetcher.clone(), None);
+        let anywhere = SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 0);
+        if let Some(address) = self.listen.or(self.lan.then_some(anywhere)) {
+            let listener = bind(address, None)?;
+            let server = listener.address();
+            fetcher.peers().serve_at(server);
+            let handler = Arc::new(Retrieval::new(holdings.clone(), retrieval::PEER_BLOCKS));
+            tokio::spawn(listener.serve(handler, retrieval::CONNECTIONS));
+            if self.lan {
+                let selection = Selection { names: self.interface.clone(), server: server.ip() };
+                discovery::start(holdings.clone(), selection, server.port()).await;
+            }
+        }
+
+        let named = [
+            (Role::Named, self.peer.clone()),
+            (Role::HostedCache, Vec::from_iter(self.hosted_cache.clone())),
+        ];
+        let first_rounds =
+            named.into_iter().filter(|(_, names)| !names.is_empty()).map(|(role, names)| {
+                let (done, first_round) = tokio::sync::oneshot::channel();
+                tokio::spawn(follow_names(fetcher.clone(), role, names, done));
+                first_round
+            });
+        let _ = timeout(START_WAIT, join_all(first_rounds)).await;
+        Ok(Peering(self.hosted_cache.is_some().then(|| Offerer::start(holdings, secure_offers))))
+    }
+
+    fn secure_offers(&self) -> Result<Option<url::Url>, Failure> {
+        let (Some(cache), Some(port)) = (&self.hosted_cache, self.hosted_cache_tls_port) else {
+            return Ok(None);
+        };
+        if !self.lan && self.listen.is_none() {
+            return Err(Failure::usage(
+                "--hosted-cache-tls-port needs --lan or --listen, since the cache pulls",
+            ));
+        }
+        let url =
+            format!("https://{}{}", HostPort { port, ..cache.clone() }, offer::V1_PATH).parse();
+        url.map(Some)
+            .map_err(|error| Failure::usage(format_args!("--hosted-cache is unusable: {error}")))
+    }
+}
+
+/// A name that fails to resolve keeps the addresses that it had.
+async fn follow_names(
+    fetcher: Arc<Fetcher>,
+    role: Role,
+    names: Vec<HostPort>,
+    first_round: tokio::sync::oneshot::Sender<()>,
+) {
+    let (mut known, mut first_round) = (vec![Vec::new(); names.len()], Some(first_round));
+    loop {
+        let results = join_all(names.iter().map(HostPort::resolve)).await;
+        for ((name, known), result) in names.iter().zip(&mut known).zip(results) {
+            match result {
+                Ok(addresses) => *known = addresses,
+                Err(error) => tracing::warn!("cannot resolve {name}: {error}"),
+            }
+        }
+        fetcher.peers().set_named(role, &known.concat()).await;
+        first_round.take();
+        sleep(RESOLVE_INTERVAL).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_are_read_with_their_ports() {
+        for text in ["peers.default.svc:80", "10.0.0.1:1", "[fe80::1%eth0]:65535"] {
+            assert_eq!(format!(" {text} ").parse::<HostPort>().unwrap().to_string(), text);
+        }
+        assert!(
+            ["host", ":80", "host:0", "::1:80", "http://host:80"]
+                .iter()
+                .all(|text| text.parse::<HostPort>().is_err())
+        );
+        assert_eq!(parse_listen(":80"), Ok("[::]:80".parse().unwrap()));
+    }
+}

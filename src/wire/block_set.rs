@@ -1,0 +1,56 @@
+//! A set of the blocks of one segment.
+
+use std::ops::Range;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct BlockSet([u64; 8]);
+
+impl BlockSet {
+    /// The most blocks that a segment has.
+    pub(crate) const CAPACITY: u32 = 512;
+    pub(crate) const ALL: Self = Self([u64::MAX; 8]);
+
+    pub(crate) fn contains(&self, index: u32) -> bool {
+        self.0.get(index as usize / 64).is_some_and(|word| word >> (index % 64) & 1 == 1)
+    }
+
+    /// An index past the capacity is ignored.
+    pub(crate) fn set(&mut self, index: u32, is_member: bool) {
+        if let Some(word) = self.0.get_mut(index as usize / 64) {
+            *word = *word & !(1 << (index % 64)) | u64::from(is_member) << (index % 64);
+        }
+    }
+
+    pub(crate) fn len(&self) -> u32 {
+        self.0.iter().map(|word| word.count_ones()).sum()
+    }
+
+    pub(crate) fn iter(self) -> impl Iterator<Item = u32> {
+        (0..Self::CAPACITY).filter(move |&index| self.contains(index))
+    }
+
+    /// Sorted and merged.
+    pub(crate) fn ranges(self) -> Vec<Range<u32>> {
+        merge(self.iter())
+    }
+}
+
+impl FromIterator<u32> for BlockSet {
+    fn from_iter<I: IntoIterator<Item = u32>>(indexes: I) -> Self {
+        let mut set = Self::default();
+        indexes.into_iter().for_each(|index| set.set(index, true));
+        set
+    }
+}
+
+/// Joins ascending numbers into ranges.
+pub(super) fn merge(numbers: impl IntoIterator<Item = u32>) -> Vec<Range<u32>> {
+    let mut ranges: Vec<Range<u32>> = Vec::new();
+    for number in numbers {
+        match ranges.last_mut().filter(|last| last.end == number) {
+            Some(last) => last.end += 1,
+            None => ranges.push(number..number + 1),
+        }
+    }
+    ranges
+}

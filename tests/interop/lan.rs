@@ -1,0 +1,332 @@
+//! Hosts in network namespaces. Bytes are counted at the origin, since fallback hides a peer's faults.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::net::{SocketAddr, UdpSocket};
+
+use rustix::process::Signal;
+use socket2::{Domain, Socket, Type};
+
+use crate::rig::lan::Lan;
+use crate::rig::peer::{self, Relay};
+use crate::rig::{self, MIB, Mount, Rig, Site, assert_same, eventually, noise, tree};
+use crate::{args, make_certificates, shell};
+
+fn site_on(lan: &Lan, server: &Rig, content: &[u8], options: &[&OsStr]) -> Site {
+    Site { origin: lan.origin(&server.dir("www")), ..server.site(content, options) }
+}
+
+fn mount_all<'a>(hosts: &'a [Rig], site: &Site, options: &[&OsStr]) -> Vec<Mount<'a>> {
+    hosts.iter().map(|host| host.mount(&site.source(options))).collect()
+}
+
+/// Reads `file` on all mounts at once, while `meanwhile` runs.
+fn read_together(mounts: &[Mount], content: &[u8], meanwhile: impl FnOnce()) {
+    std::thread::scope(|scope| {
+        for path in mounts.iter().map(|mount| mount.path.join("file")) {
+            scope.spawn(|| assert_same(&fs::read(path).unwrap(), content));
+        }
+        meanwhile();
+    });
+}
+
+#[test]
+fn sixteen_hosts_pull_a_file_from_the_origin_about_once() {
+    let (lan, server, content) = (Lan::default(), Rig::default(), noise(1, 72 * MIB));
+    let hosts: Vec<_> = (0..16).map(|_| lan.host()).collect();
+    for format in ["pccrc1", "pccrc2"] {
+        for (is_together, limit) in [(false, 1.05), (true, 1.25)] {
+            let site = site_on(&lan, &server, &content, args!["--format", format]);
+            let mounts = mount_all(&hosts, &site, args!["--lan"]);
+            mounts
+                .chunks(if is_together { 16 } else { 1 })
+                .for_each(|readers| read_together(readers, &content, || ()));
+            let ratio = site.origin.bytes() as f64 / content.len() as f64;
+            let fetchers = mounts.iter().filter(|mount| mount.bytes_from("origin") > MIB).count();
+            eprintln!(
+                "{format}, together: {is_together}: {ratio:.3} of the file, by {fetchers} hosts"
+            );
+            assert!((1.0..=limit).contains(&ratio));
+            drop(mounts);
+            hosts.iter().for_each(|host| fs::remove_dir_all(host.path(".cache")).unwrap());
+        }
+    }
+}
+
+#[test]
+fn reads_are_right_while_a_third_of_the_peers_are_corrupt_stalled_or_killed() {
+    let (lan, server, content) = (Lan::default(), Rig::default(), noise(2, 72 * MIB));
+    let hosts: Vec<_> = (0..12).map(|_| lan.host()).collect();
+    let site = site_on(&lan, &server, &content, &[]);
+    let holders = mount_all(&hosts[..9], &site, args!["--lan"]);
+    read_together(&holders, &content, || ());
+    drop(holders);
+
+    // A mount checks what it serves, so one with a spoiled cache claims blocks and then has none.
+    for pack in tree::files(&hosts[0].path(".cache"))
+        .iter()
+        .filter(|path| path.extension() == Some("pack".as_ref()))
+    {
+        let mut bytes = fs::read(pack).unwrap();
+        bytes.iter_mut().skip(100_000).step_by(50_000).for_each(|byte| *byte ^= 1);
+        fs::write(pack, bytes).unwrap();
+    }
+    let mounts = mount_all(&hosts, &site, args!["--lan"]);
+    let ([stalled, killed], before) = ([1, 2].map(|host| mounts[host].pid()), site.origin.bytes());
+    read_together(&mounts[9..], &content, || {
+        eventually(|| mounts[9].bytes_from("peers") > 4 * MIB);
+        rig::signal(stalled, Signal::STOP);
+        rig::signal(killed, Signal::KILL);
+    });
+    rig::signal(stalled, Signal::CONT);
+    assert!(site.origin.bytes() - before < content.len() / 4, "{}", site.origin.bytes() - before);
+}
+
+#[test]
+fn readers_finish_when_those_who_claimed_their_blocks_stall_or_die() {
+    let (lan, server, content) = (Lan::default(), Rig::default(), noise(3, 72 * MIB));
+    let hosts: Vec<_> = (0..6).map(|_| lan.host()).collect();
+    let site = site_on(&lan, &server, &content, &[]);
+    let mounts = mount_all(&hosts, &site, args!["--lan"]);
+    let [stalled, killed] = [0, 1].map(|host| mounts[host].pid());
+    let mut doomed = [0, 1].map(|host| {
+        hosts[host]
+            .program("cmp")
+            .arg(mounts[host].path.join("file"))
+            .arg(&site.file)
+            .spawn()
+            .unwrap()
+    });
+    read_together(&mounts[2..], &content, || {
+        eventually(|| site.origin.bytes() > 8 * MIB);
+        rig::signal(stalled, Signal::STOP);
+        rig::signal(killed, Signal::KILL);
+    });
+    rig::signal(stalled, Signal::CONT);
+    assert!(doomed[0].wait().unwrap().success());
+    doomed[1].wait().unwrap();
+}
+
+#[test]
+fn a_new_host_mounts_by_its_root_while_the_origin_is_down_over_either_family() {
+    for has_ipv4 in [true, false] {
+        let (lan, server) = (Lan::default(), Rig::default());
+        lan.has_ipv4.set(has_ipv4);
+        let hosts = [lan.host(), lan.host()];
+        tree::make_awkward(&server.dir("www"));
+        let site = site_on(&lan, &server, &noise(4, MIB), &[]);
+        let first = hosts[0].mount(&site.source(args!["--lan"]));
+        tree::assert_equal(&first.path, &server.path("www"));
+        site.origin.go_down();
+
+        let second = hosts[1].mount(&site.source(args!["--lan", "--interface=eth0"]));
+        tree::assert_equal(&second.path, &server.path("www"));
+        let peers = second.status()["peers"].clone();
+        assert_eq!(peers.as_array().unwrap().len(), 1, "{peers}");
+        assert!(has_ipv4 || peers[0]["address"].as_str().unwrap().starts_with("[fe80::2%"));
+    }
+}
+
+#[test]
+fn a_standard_peer_is_found_by_either_probe_and_shares_the_port() {
+    for (format, kind) in [("pccrc1", "PeerDistData"), ("pccrc2", "PeerDistDataV2")] {
+        let (lan, content) = (Lan::default(), noise(5, 24 * MIB));
+        let machine = lan.switch.rig();
+        let site = site_on(&lan, &machine, &content, args!["--format", format]);
+        let holder = machine.mount(&site.source(args!["--listen=10.77.0.1:80"]));
+        holder.read("file");
+
+        // Another program has the port first, and answers every standard Probe for that holder.
+        let socket = lan.switch.enter(|| Socket::new(Domain::IPV4, Type::DGRAM, None).unwrap());
+        socket.set_reuse_address(true).unwrap();
+        socket.bind(&"0.0.0.0:3702".parse::<SocketAddr>().unwrap().into()).unwrap();
+        socket
+            .join_multicast_v4(&[239, 255, 255, 250].into(), &Lan::SWITCH.parse().unwrap())
+            .unwrap();
+        let (socket, template) = (
+            UdpSocket::from(socket),
+            fs::read_to_string(crate::vector("branchcache/accepted-probematch-v1-seg0.xml"))
+                .unwrap(),
+        );
+        std::thread::spawn(move || {
+            let mut buffer = [0; 4096];
+            while let Ok((len, from)) = socket.recv_from(&mut buffer) {
+                let probe = String::from_utf8_lossy(&buffer[..len]);
+                let inside = |tag: &str| {
+                    Some(probe.split_once(tag)?.1.split_once('>')?.1.split_once('<')?.0)
+                };
+                let Some(ids) = inside("<wsd:Scopes")
+                    .filter(|_| inside("<wsd:Types") == Some(&format!("PeerDist:{kind}")))
+                else {
+                    continue;
+                };
+                assert!(!probe.contains("vouchfs"));
+                let reply = template
+                    .replace(
+                        "urn:uuid:e0e29973-dd7e-527f-d8f2-a4105f5d4416",
+                        inside("<wsa:MessageID").unwrap(),
+                    )
+                    .replace(
+                        "491B217DBEE2B5F12CA79B015E06F4BBE64F9745BAD7867AEF17DE59927EDCE9",
+                        if format == "pccrc1" { ids } else { "////////" },
+                    )
+                    .replace("PeerDistData</wsd:Types>", &format!("{kind}</wsd:Types>"))
+                    .replace("10.77.0.1:8081", "192.0.2.1:80 10.77.0.1:80");
+                socket.send_to(reply.as_bytes(), from).unwrap();
+            }
+        });
+
+        let before = site.origin.bytes();
+        let mount = machine.mount(&site.source(args!["--lan", "--cache-dir=other"]));
+        assert_same(&mount.read("file"), &content);
+        assert!(site.origin.bytes() - before < 2 * MIB, "{}", site.origin.bytes() - before);
+        assert_eq!(mount.status()["peers"].as_array().unwrap().len(), 1);
+    }
+}
+
+#[test]
+fn a_name_with_many_addresses_gives_the_peers_and_is_resolved_again() {
+    let (lan, server, content) = (Lan::default(), Rig::default(), noise(6, 40 * MIB));
+    let site = site_on(&lan, &server, &content, &[]);
+    let names = server.write("hosts", "10.77.0.2 peers\n10.77.0.3 peers\n");
+    let hosts = [(); 4].map(|()| lan.host());
+    // Each host has a mount namespace for its own /etc/hosts, so its mount is reached with `nsenter`.
+    let with_names = r#"mount --bind "$1" /etc/hosts && shift && exec "$@""#;
+    let command = |host: &Rig, words: &[&OsStr]| {
+        let mut command = host.program("unshare");
+        command
+            .args(["--mount", "sh", "-c", with_names, "sh"])
+            .arg(&names)
+            .arg(rig::BINARY)
+            .args(words);
+        command.args(site.source(args!["--listen=:4000", "--peer=peers:4000"]));
+        command
+    };
+    let points = hosts.each_ref().map(Rig::mountpoint);
+    let mut daemons: Vec<_> = (0..4)
+        .map(|i| command(&hosts[i], args!["mount", "-f"]).arg(&points[i]).spawn().unwrap())
+        .collect();
+    fs::write(&names, (2..6).map(|n| format!("10.77.0.{n} peers\n")).collect::<String>()).unwrap();
+
+    let inside = |i: usize, words: &[&OsStr]| {
+        rig::run(
+            std::process::Command::new("nsenter")
+                .args(["--mount", "-t", &daemons[i].id().to_string()])
+                .args(words),
+        )
+    };
+    let is_complete = |i: usize| {
+        let status: serde_json::Value = serde_json::from_slice(
+            &inside(i, args![rig::BINARY, "status", points[i], "--json"]).stdout,
+        )
+        .unwrap_or_default();
+        let is_well = |peer: &serde_json::Value| peer["dropped_for_seconds"] == 0;
+        status["uptime_seconds"].as_u64() > Some(11)
+            && status["peers"]
+                .as_array()
+                .is_some_and(|peers| peers.len() == 3 && peers.iter().all(is_well))
+    };
+    eventually(|| (0..4).all(is_complete));
+    let (inside, points, file) = (&inside, &points, &site.file);
+    let codes = std::thread::scope(|scope| {
+        [0, 1, 2, 3]
+            .map(|i| {
+                scope.spawn(move || inside(i, args!["cmp", points[i].join("file"), file]).code)
+            })
+            .map(|reader| reader.join().unwrap())
+    });
+    for daemon in &mut daemons {
+        rig::signal(daemon.id(), Signal::TERM);
+        daemon.wait().unwrap();
+    }
+    assert_eq!(codes, [Some(0); 4]);
+    assert!(site.origin.bytes() < content.len() * 5 / 4, "{}", site.origin.bytes());
+}
+
+#[test]
+fn a_hosted_cache_verifies_what_version_1_offers_bring() {
+    let (rig, content) = (Rig::default(), noise(7, 200_000));
+    make_certificates(&rig);
+    let site = rig.site(&content, &[]);
+    rig.publish(&site.file, args!["-o", "file.ci"]);
+    let id = peer::segment_id(&rig.run(args!["inspect", "file.ci", "--json"]).json(), 0);
+    let tls = args![
+        "--listen=127.0.0.1:0",
+        "--tls-listen=127.0.0.1:0",
+        "--tls-cert=cert.pem",
+        "--tls-key=key.pem"
+    ];
+    let mut cache = rig.serve(&[args!["cache"], tls].concat());
+    let secure = cache.more.next().unwrap().unwrap();
+    let offer = |kind: u8, port: u16, rest: &[u8]| {
+        rig.write(
+            "offer",
+            [&[0, 1, 0, kind, 0, 0, 0, 0][..], &port.to_be_bytes(), &[0; 6], rest].concat(),
+        );
+        shell(
+            &rig,
+            r#"curl -sf --cacert ca.pem --data-binary @offer "$1C574AC30-5794-4AEE-B1BB-6651C5315029""#,
+            args![secure],
+        )
+    };
+
+    let holder = rig.mount(&site.source(args!["--listen=127.0.0.1:0"]));
+    holder.read("file");
+    let liar = Relay::changing(&holder.address(), peer::corrupt);
+    assert_eq!(offer(1, liar.port(), &id), "\0\0\0\x01\x01");
+    assert_eq!(
+        offer(2, liar.port(), &[vec![0; 16], fs::read(rig.path("file.ci")).unwrap()].concat()),
+        "\0\0\0\x01\0"
+    );
+    eventually(|| offer(1, liar.port(), &id).ends_with('\0'));
+    assert_eq!(
+        peer::word(
+            &peer::post(cache.address(), peer::RETRIEVAL, &peer::get_block(&id, 0, 1)).body,
+            64
+        ),
+        0
+    );
+
+    rig.write("www/second", noise(8, 200_000));
+    let root = rig.publish(&rig.path("www"), &[]);
+    let port = secure.trim_end_matches('/').rsplit(':').next().unwrap();
+    let address = cache.address();
+    let source = args![site.origin.url, "--root", root, "--hosted-cache", address];
+    let offering = args!["--listen=127.0.0.1:0", "--hosted-cache-tls-port", port];
+    rig::run(
+        Rig::default()
+            .command(&[args!["get"], source, offering, args!["copy"]].concat())
+            .env("SSL_CERT_FILE", rig.path("ca.pem")),
+    )
+    .ok();
+    site.origin.go_down();
+    let reader = Rig::default();
+    tree::assert_equal(&reader.mount(source).path, &rig.path("www"));
+    let verified: u64 = tree::files(&rig.path(".cache/vouchfs/hosted-verified"))
+        .iter()
+        .map(|f| std::os::unix::fs::MetadataExt::blocks(&f.metadata().unwrap()) * 512)
+        .sum();
+    assert!(verified > 400_000);
+}
+
+#[test]
+fn the_origin_serves_curl_and_mounts_over_tls() {
+    let rig = Rig::default();
+    make_certificates(&rig);
+    rig.write("www/file", "0123456789");
+    let server = rig.serve(args![
+        "origin",
+        "www",
+        "--listen=127.0.0.1:0",
+        "--tls-cert=cert.pem",
+        "--tls-key=key.pem"
+    ]);
+    let url = format!("{}file", server.url);
+    assert_eq!(shell(&rig, r#"curl -sf --cacert ca.pem -r 2-4 "$1""#, args![url]), "234");
+    assert_eq!(
+        rig::run(rig.command(args!["cat", url]).env("SSL_CERT_FILE", rig.path("ca.pem"))).ok(),
+        b"0123456789"
+    );
+    rig.run(args!["serve", "origin", "www", "--tls-cert=cert.pem", "--tls-key=ca-key.pem"])
+        .fails(1, "ca-key.pem");
+}

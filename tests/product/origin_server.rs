@@ -1,0 +1,142 @@
+use std::fs;
+use std::os::unix::fs::symlink;
+
+use crate::args;
+use crate::peers::LISTEN;
+use crate::rig::peer::{get, send};
+use crate::rig::{Fault, MIB, Origin, Rig, assert_same, noise, tree};
+
+#[test]
+fn a_file_on_a_branchcache_server_mounts_and_shares_blocks_with_peers() {
+    let (rig, content) = (Rig::default(), noise(1, 2 * MIB));
+    let file = rig.write("www/disk image", &content);
+    let server = rig.serve(args!["origin", "www", LISTEN]);
+    let url = format!("{}disk%20image", server.url);
+    for format in ["pccrc1", "pccrc2"] {
+        let root = rig.publish(&file, args!["--format", format, "-o", "own.ci"]);
+        let (one, two) = (Rig::default(), Rig::default());
+        let first = one.mount(args![url, "--root", root, LISTEN]);
+        assert_same(&first.read("disk image"), &content);
+        let second = two.mount(args![url, "--root", root, "--peer", first.address()]);
+        assert_same(&second.read("disk image"), &content);
+        assert_eq!(second.bytes_from("origin"), 0);
+    }
+    rig.run(args!["cat", url]).fails(1, "--trust-origin");
+    fs::write(&file, "changed").unwrap();
+    assert_eq!(rig.run(args!["cat", url, "--trust-origin"]).ok(), b"changed");
+}
+
+#[test]
+fn a_published_tree_mounts_from_our_own_server() {
+    let rig = Rig::default();
+    tree::make_awkward(&rig.dir("www"));
+    let root = rig.publish(&rig.path("www"), &[]);
+    let server = rig.serve(args!["origin", "www", LISTEN]);
+    tree::assert_equal(&rig.mount(args![server.url, "--root", root]).path, &rig.path("www"));
+}
+
+#[test]
+fn hashes_that_are_not_ready_are_waited_for_and_data_is_asked_for_as_missing() {
+    let (rig, content) = (Rig::default(), noise(2, 200_000));
+    rig.publish(&rig.write("www/file", &content), args!["-o", "www/hashes"]);
+    let origin = Origin::serve(&rig.path("www"));
+    let cat = |timeout| {
+        rig.run(args![
+            "cat",
+            format!("{}file", origin.url),
+            "--trust-origin",
+            "--cache-size=0",
+            timeout
+        ])
+    };
+    let not_ready =
+        Fault::Header("X-P2P-PeerDist: Version=1.1\r\nX-P2P-PeerDistEx: MakeHashRequest=true");
+    let encoded = Fault::Instead(
+        "hashes",
+        "Content-Encoding: PeerDist\r\nX-P2P-PeerDist: Version=1.1,ContentLength=200000",
+    );
+
+    cat("--timeout=30s").fails(1, "run \"vouchfs publish\"");
+    origin.misbehave_on_files(not_ready.clone());
+    cat("--timeout=1s").fails(1, "has not finished hashing");
+
+    for first_answer in [Some(not_ready), None] {
+        let (mut answers, encoded) = (vec![first_answer; 2], encoded.clone());
+        origin.misbehave(move |request| {
+            request
+                .headers
+                .contains("encoding: peerdist")
+                .then(|| answers.pop().unwrap_or(Some(encoded.clone())))?
+        });
+        assert_same(&cat("--timeout=30s").ok(), &content);
+    }
+    let requests = origin.requests();
+    assert!(requests.iter().any(|request| request.headers.contains("hashrequest=true")));
+    let last = &requests.last().unwrap().headers;
+    assert!(
+        last.contains("missingdatarequest=true")
+            && last.contains("range: ")
+            && !last.contains("encoding: peerdist")
+    );
+}
+
+#[test]
+fn plain_clients_get_ranges_and_validators() {
+    let rig = Rig::default();
+    rig.write("www/a.txt", "0123456789");
+    let server = rig.serve(args!["origin", "www", LISTEN]);
+    let ask = |headers: &[&str]| get(server.address(), "/a.txt?ignored", headers);
+    let whole = ask(&[]);
+    let (etag, date) = (whole.header("etag").unwrap(), whole.header("last-modified").unwrap());
+    assert_eq!(whole.header("content-type"), Some("text/plain"));
+    for (headers, status, body) in [
+        (&["Range: bytes=2-4"][..], "206", "234"),
+        (&["Range: bytes=10-"], "416", ""),
+        (&["Range: bytes=-2", &format!("If-Range: {etag}")], "206", "89"),
+        (&["Range: bytes=-2", "If-Range: \"old\""], "200", "0123456789"),
+        (&[&format!("If-None-Match: \"x\", W/{etag}")], "304", ""),
+        (&[&format!("If-Modified-Since: {date}")], "304", ""),
+        (&["If-Match: \"old\""], "412", ""),
+    ] {
+        let response = ask(headers);
+        assert_eq!(
+            (response.subject(), &response.body[..]),
+            (status, body.as_bytes()),
+            "{headers:?}"
+        );
+    }
+    rig.write("www/a.txt", "other");
+    assert_ne!(ask(&[]).header("etag"), Some(etag));
+    assert_eq!(send(server.address(), b"DELETE /a.txt HTTP/1.1\r\n\r\n").subject(), "405");
+}
+
+#[test]
+fn no_path_leads_out_of_the_served_directory() {
+    let rig = Rig::default();
+    let (outside, secret) = (rig.write("outside", "private"), rig.write("secret", "key"));
+    rig.write("www/sub/inside", "public");
+    for (target, name) in
+        [(&*outside, "absolute"), ("../outside".as_ref(), "up"), ("sub/inside".as_ref(), "within")]
+    {
+        symlink(target, rig.path("www").join(name)).unwrap();
+    }
+    fs::hard_link(&secret, rig.path("www/key")).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, rig.path("www/pipe"), rustix::fs::Mode::RWXU).unwrap();
+    let server = rig.serve(args!["origin", "www", LISTEN, "--secret-file", secret]);
+    for path in [
+        "/../outside",
+        "/%2e%2e/outside",
+        "/sub%2f..%2f..%2foutside",
+        "/absolute",
+        "/up",
+        "/key",
+        "/pipe",
+        "/sub",
+        "/",
+        "/%00",
+    ] {
+        assert!(["400", "404"].contains(&get(server.address(), path, &[]).subject()), "{path}");
+    }
+    assert_eq!(get(server.address(), "/within", &[]).body, b"public");
+    rig.run(args!["serve", "origin", ".", LISTEN]).fails(1, "holds the key");
+}
