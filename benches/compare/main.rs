@@ -6,6 +6,7 @@
 #[path = "../../tests/rig/mod.rs"]
 pub mod rig;
 
+mod flic;
 mod measure;
 mod peers;
 mod rclone;
@@ -25,7 +26,8 @@ struct Bench {
 
 type Group = fn(&Bench, &mut Report);
 
-const GROUPS: [(&str, Group); 2] = [("sequential", sequential::run), ("peers", peers::run)];
+const GROUPS: [(&str, Group); 3] =
+    [("sequential", sequential::run), ("peers", peers::run), ("flic", flic::run)];
 
 fn main() {
     let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();

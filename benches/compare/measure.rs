@@ -8,7 +8,7 @@ use std::time::Instant;
 use crate::rig::{KIB, MIB, noise};
 
 /// Contenders take turns this many times, and the median counts.
-pub const ROUNDS: usize = 5;
+pub const ROUNDS: usize = 7;
 /// What `cat` and `cp` read at a time.
 const READ_LEN: usize = 128 * KIB;
 
@@ -39,9 +39,13 @@ impl Data {
 }
 
 fn checksum(path: &Path) -> u64 {
-    let (mut file, mut buffer, mut total) = (File::open(path).unwrap(), vec![0; READ_LEN], 0u64);
+    /// Those programs align their buffer to a page too.
+    #[repr(align(4096))]
+    struct Aligned([u8; READ_LEN]);
+    let (mut file, Aligned(buffer), mut total) =
+        (File::open(path).unwrap(), &mut *Box::new(Aligned([0; READ_LEN])), 0u64);
     for _ in 0..Data::LEN / READ_LEN {
-        file.read_exact(&mut buffer).unwrap();
+        file.read_exact(buffer).unwrap();
         let sum = buffer
             .as_chunks()
             .0
@@ -50,7 +54,7 @@ fn checksum(path: &Path) -> u64 {
             .fold(0, u64::wrapping_add);
         total = total.wrapping_mul(31).wrapping_add(sum);
     }
-    assert_eq!(file.read(&mut buffer).unwrap(), 0);
+    assert_eq!(file.read(buffer).unwrap(), 0);
     total
 }
 
@@ -73,19 +77,29 @@ pub struct Samples(Vec<f64>);
 impl Samples {
     pub fn add(&mut self, sample: f64) {
         self.0.push(sample);
-        self.0.sort_by(f64::total_cmp);
     }
 
     pub fn median(&self) -> f64 {
-        self.0[self.0.len() / 2]
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
+        sorted[sorted.len() / 2]
     }
 
     pub fn max(&self) -> f64 {
-        self.0[self.0.len() - 1]
+        self.0.iter().copied().fold(0.0, f64::max)
+    }
+
+    /// The median of the rounds' own ratios, which a machine that drifts in speed disturbs least.
+    pub fn ratio_to(&self, other: &Self) -> f64 {
+        Self(self.0.iter().zip(&other.0).map(|(ours, theirs)| ours / theirs).collect()).median()
     }
 
     fn show(&self, unit: &str) -> String {
-        format!("{:.0} {unit} ({:.0} to {:.0})", self.median(), self.0[0], self.max())
+        let (min, digits) = (
+            self.0.iter().copied().fold(f64::MAX, f64::min),
+            usize::from(self.median() < 20.0) * 2,
+        );
+        format!("{:.digits$} {unit} ({min:.digits$} to {:.digits$})", self.median(), self.max())
     }
 }
 
@@ -101,7 +115,7 @@ impl Report {
         (other, theirs): (&str, &Samples),
         target: f64,
     ) {
-        let ratio = ours.median() / theirs.median();
+        let ratio = ours.ratio_to(theirs);
         let beside = format!("{other}: {}", theirs.show("MB/s"));
         self.row(
             work,

@@ -20,7 +20,11 @@ impl NoteKey {
         Self(Algorithm::Sha256.hash(&[b"vouchfs note\0", kind.as_bytes(), b"\0", name].concat()))
     }
 
-    pub(super) fn checksum(&self, value: &[u8]) -> [u8; CHECKSUM_LEN] {
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+
+    fn checksum(&self, value: &[u8]) -> [u8; CHECKSUM_LEN] {
         let value = Algorithm::Sha256.hash(value);
         Algorithm::Sha256.hash(&[self.0.as_bytes(), value.as_bytes()].concat()).prefix()
     }

@@ -2,18 +2,20 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, BufWriter, Write};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 
 use super::Failure;
 use super::process::Runtime;
-use super::source::SourceArgs;
+use super::source::{Session, SourceArgs};
 use crate::content::{Entry, Node, Opened, Reader};
 use crate::format::{KIB, TreePath};
 
 /// Small enough that a slow link shows output early.
 const READ_LEN: u64 = 256 * KIB;
+/// Smaller pieces are written together; larger ones are not copied for it.
+const GATHER_LEN: usize = 32 * 1024;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -27,28 +29,35 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
     Runtime::start()?.block_on(async {
         let session = args.source.open().await?;
-        let entry = entry_at(&session.opened, args.path.as_deref()).await?;
-        let layout = match (entry.node, &args.path) {
-            (Node::File(layout), _) => layout,
-            (_, Some(_)) => {
-                return Err(Failure::new(format_args!("{} is a directory", entry.name)));
-            }
-            (_, None) => {
-                return Err(Failure::usage("the source is a directory; name a file in it as PATH"));
-            }
-        };
-        // `Stdout` itself would search every block for line ends.
-        let stdout = io::stdout().as_fd().try_clone_to_owned();
-        let mut stdout = File::from(stdout.map_err(Failure::on_stdout)?);
-        let reader = Reader::new(layout, session.fetcher().clone());
-        for offset in (0..reader.len()).step_by(READ_LEN as usize) {
-            for piece in reader.read(offset, READ_LEN).await? {
-                stdout.write_all(&piece).map_err(Failure::on_stdout)?;
-            }
-        }
+        let result = copy(&session, args.path.as_deref()).await;
         session.finish().await;
-        Ok(())
+        result
     })
+}
+
+async fn copy(session: &Session, path: Option<&OsStr>) -> Result<(), Failure> {
+    let entry = entry_at(&session.opened, path).await?;
+    let layout = match (&entry.node, path) {
+        (Node::File(layout), _) => layout.clone(),
+        (_, Some(_)) => return Err(Failure::new(format_args!("{} is a directory", entry.name))),
+        (_, None) => {
+            return Err(Failure::usage("the source is a directory; name a file in it as PATH"));
+        }
+    };
+    // `Stdout` itself would search every block for line ends.
+    let stdout = io::stdout().as_fd().try_clone_to_owned();
+    let mut stdout =
+        BufWriter::with_capacity(GATHER_LEN, File::from(stdout.map_err(Failure::on_stdout)?));
+    let reader = Reader::new(layout, session.fetcher().clone());
+    let mut whole = reader.whole_check().await?;
+    for offset in (0..reader.len()).step_by(READ_LEN as usize) {
+        for piece in reader.read(offset, READ_LEN).await? {
+            whole.update(&piece);
+            stdout.write_all(&piece).map_err(Failure::on_stdout)?;
+        }
+        stdout.flush().map_err(Failure::on_stdout)?;
+    }
+    Ok(whole.finish(&entry.name)?)
 }
 
 /// What is at `path`, as a mount of the source would have it; the source itself without a path.

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::process::Runtime;
 use super::source::SourceArgs;
 use super::{Failure, cat, output};
-use crate::content::{Entry, Kind, Layout, Node, Opened, Trust};
+use crate::content::{Entry, Kind, Layout, ManifestReport, Node, Opened, Trust};
 use crate::fetch::Place;
 use crate::format::Escaped;
 use crate::format::pccrc::{Segment, Version};
@@ -38,7 +38,7 @@ struct Report {
     source: String,
     root: String,
     trust: Trust,
-    /// `tree`, `descriptor` or `list`.
+    /// `tree`, `descriptor`, `flic` or `list`.
     kind: &'static str,
     /// Of the whole source.
     total_entries: u64,
@@ -60,6 +60,8 @@ struct FileReport {
     range_start: u64,
     range_end: u64,
     segments: Vec<SegmentReport>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    manifests: Vec<ManifestReport>,
 }
 
 #[derive(Serialize)]
@@ -108,9 +110,10 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
             }
             Node::Link(_) => {}
         }
+        session.finish().await;
         Ok::<_, Failure>(report)
     })?;
-    let rows = report.file.as_ref().map_or(0, |file| file.segments.len())
+    let rows = report.file.as_ref().map_or(0, |file| file.segments.len() + file.manifests.len())
         + report.entries.as_ref().map_or(0, Vec::len);
     if args.json && rows > MAX_JSON_ROWS {
         return Err(Failure::new(format_args!(
@@ -123,6 +126,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
 impl Report {
     fn new(source: &Location, opened: &Opened) -> Self {
         let (kind, file, sources) = match &opened.kind {
+            Kind::Flic(_) => ("flic", None, Vec::new()),
             Kind::Tree => ("tree", None, Vec::new()),
             Kind::Descriptor(descriptor) => {
                 let segments =
@@ -157,7 +161,7 @@ impl Report {
 
     fn print(&self) -> Result<(), Failure> {
         let mut rows = vec![("Source", self.source.clone()), ("Root", self.root.clone())];
-        if self.kind != "descriptor" {
+        if matches!(self.kind, "tree" | "list") {
             rows.push((
                 "Holds",
                 format!("{} in {} entries", output::size(self.total_bytes), self.total_entries),
@@ -175,6 +179,7 @@ impl Report {
                     .map(|(format, hash)| ("Format", format!("{format}, {hash}"))),
             );
             rows.push(("Size", format!("{} bytes, from offset {}", file.size, file.range_start)));
+            details.extend(file.manifests.iter().map(|manifest| ("Manifest", describe(manifest))));
             let row = |s: &SegmentReport| {
                 format!("{} ({} bytes at {})", s.segment_id, s.length, s.offset)
             };
@@ -206,11 +211,20 @@ impl FileReport {
             range_start: range.start,
             range_end: range.end,
             segments,
+            manifests: Vec::new(),
         }
     }
 
     /// Reads the index of a file, up to `most` segments, and none of its bytes.
     async fn of_layout(layout: &dyn Layout, most: usize) -> Result<Self, Failure> {
+        if let Some(file) = layout.as_flic() {
+            let empty = Self::new(Some(Algorithm::Sha256), 0..layout.len(), Vec::new());
+            return Ok(Self {
+                format: Some("flic"),
+                manifests: file.manifests(most).await?,
+                ..empty
+            });
+        }
         let (mut segments, mut algorithm, mut next) = (Vec::new(), None, 0);
         while next < layout.len()
             && segments.len() < most
@@ -246,4 +260,22 @@ impl EntryReport {
         let (name, size, mtime) = (entry.name.to_string(), entry.len(), entry.mtime.seconds);
         Self { name, r#type: kind, mode: entry.mode, size, mtime, target }
     }
+}
+
+/// One line of the manifest tree, indented by its depth.
+fn describe(manifest: &ManifestReport) -> String {
+    let mut facts = vec![format!("{} pointers", manifest.pointers)];
+    facts.extend(manifest.size.map(|size| format!("{size} bytes")));
+    facts.extend(manifest.name.clone());
+    facts.extend((manifest.depth == 0).then(|| format!("{} form", manifest.form)));
+    facts.extend(manifest.signed.then(|| "signed".to_owned()));
+    facts.extend(manifest.cipher.map(str::to_owned));
+    facts.extend(manifest.constructors.iter().map(|constructor| format!("names {constructor}")));
+    format!(
+        "{:indent$}{}…: {}",
+        "",
+        &manifest.hash[..16],
+        facts.join(", "),
+        indent = 2 * manifest.depth
+    )
 }

@@ -9,6 +9,7 @@ mod failure;
 mod get;
 mod inspect;
 mod key;
+mod keys;
 mod logging;
 mod mount;
 mod output;

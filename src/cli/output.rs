@@ -44,6 +44,15 @@ pub(super) fn size(bytes: u64) -> String {
 pub(super) fn progress_bar(action: &'static str, total: impl FnOnce() -> u64) -> ProgressBar {
     let template =
         "{msg} [{wide_bar}] {binary_bytes}/{binary_total_bytes} {binary_bytes_per_sec} {eta}";
+    bar(template, action, total)
+}
+
+/// Like [`progress_bar`], for work of unknown size.
+pub(super) fn counter(action: &'static str) -> ProgressBar {
+    bar("{msg} {spinner} {binary_bytes} {binary_bytes_per_sec}", action, || 0)
+}
+
+fn bar(template: &str, action: &'static str, total: impl FnOnce() -> u64) -> ProgressBar {
     let style = ProgressStyle::with_template(template).expect("the template is valid");
     let bar = ProgressBar::new(0).with_style(style.progress_chars("=> ")).with_message(action);
     if !bar.is_hidden() {

@@ -24,6 +24,8 @@ const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a command waits for names and greetings before it starts without them.
 const START_WAIT: Duration = Duration::from_millis(300);
+/// What we ask for; the kernel may grant less.
+const UDP_BUFFER_LEN: usize = 4 << 20;
 const MAX_ADDRESSES_PER_NAME: usize = 256;
 
 #[derive(clap::Args)]
@@ -121,6 +123,25 @@ pub(super) fn bind(
     };
     let listener = Listener::bind(address, tls.clone()).or_else(without_v6);
     listener.map_err(|error| Failure::new(format_args!("cannot listen on {address}: {error}")))
+}
+
+/// `[::]` takes IPv4 too.
+pub(super) fn bind_udp(address: SocketAddr) -> Result<tokio::net::UdpSocket, Failure> {
+    let bind = || {
+        let socket = socket2::Socket::new(
+            socket2::Domain::for_address(address),
+            socket2::Type::DGRAM.nonblocking(),
+            None,
+        )?;
+        if address.is_ipv6() {
+            socket.set_only_v6(false)?;
+        }
+        socket.set_recv_buffer_size(UDP_BUFFER_LEN)?;
+        socket.set_send_buffer_size(UDP_BUFFER_LEN)?;
+        socket.bind(&address.into())?;
+        tokio::net::UdpSocket::from_std(socket.into())
+    };
+    bind().map_err(|error| Failure::new(format_args!("cannot listen on {address}: {error}")))
 }
 
 /// What has to be wound up when a command is done.

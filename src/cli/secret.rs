@@ -44,7 +44,7 @@ pub(super) fn create_private_parent(path: &Path) -> io::Result<&Path> {
 }
 
 /// If two commands make the key at once, both go on with the first.
-fn create(path: &Path) -> io::Result<()> {
+pub(super) fn create(path: &Path) -> io::Result<()> {
     let mut file = tempfile::NamedTempFile::new_in(create_private_parent(path)?)?;
     file.write_all(&verify::random::<32>())?;
     file.as_file().sync_all()?;

@@ -3,15 +3,15 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::peering::{PeerArgs, Peering};
-use super::{Failure, dirs, output};
+use super::{Failure, dirs, keys, output};
 use crate::cache::{self, Cache, RememberedRoots};
-use crate::content::{Kind, Opened, Opener, SourceSpec, Trust};
+use crate::content::{FlicKeys, Kind, Opened, Opener, SourceSpec, Trust};
 use crate::fetch::Fetcher;
 use crate::format::{Name, Root, TreePath};
 use crate::source::Location;
@@ -21,7 +21,8 @@ const TIMEOUT_RANGE: std::ops::RangeInclusive<Duration> =
 
 #[derive(clap::Args)]
 pub(super) struct SourceArgs {
-    /// URL or path of a published tree, a Content Information file, or a list (*.toml)
+    /// URL or path of a published tree, a file on a BranchCache server, a Content Information
+    /// file, a folder of FLIC objects or a list (*.toml); or a ccnx: or ndn: name
     source: OsString,
 
     /// The trusted root, as "vouchfs publish" printed it
@@ -35,6 +36,14 @@ pub(super) struct SourceArgs {
     /// What to call a single file [default: its name at the origin]
     #[arg(long, help_heading = "Source", value_parser = OsStringValueParser::new().try_map(|name| Name::new(name.as_bytes())))]
     name: Option<Name>,
+
+    /// Accept only a root that this key has signed; repeat it for several
+    #[arg(long, value_name = "PUB.pem", help_heading = "Source")]
+    trust: Vec<PathBuf>,
+
+    /// The TOML file with the keys of encrypted FLIC manifests
+    #[arg(long, value_name = "FILE", help_heading = "Source")]
+    keys: Option<PathBuf>,
 
     /// Accept a root that comes over plain HTTP; blocks are still verified against it
     #[arg(long, help_heading = "Source")]
@@ -97,6 +106,7 @@ impl SourceArgs {
                 .collect::<Result<_, _>>()?,
             name: self.name.clone(),
             trust_origin: self.trust_origin,
+            trusted: self.trust.iter().map(|path| keys::public(path)).collect::<Result<_, _>>()?,
         })
     }
 
@@ -114,9 +124,22 @@ impl SourceArgs {
     async fn start(&self, adjust: impl FnOnce(Opener) -> Opener) -> Result<Session, Failure> {
         let (spec, fetcher) = (self.spec()?, Fetcher::new(self.cache.open()?, self.timeout));
         let peering = self.peers.start(&fetcher).await?;
-        let opener =
-            adjust(Opener::new(fetcher, dirs::state().map(|state| RememberedRoots::new(&state))));
-        Ok(Session { opened: opener.open(&spec).await?, location: spec.location, opener, peering })
+        let keys = FlicKeys {
+            keyring: keys::keyring(self.keys.as_deref())?,
+            note_secret: keys::note_secret(),
+        };
+        let (opener, bar) = (
+            Opener::new(fetcher, dirs::state().map(|state| RememberedRoots::new(&state))),
+            Arc::new(OnceLock::new()),
+        );
+        let on_measure = {
+            let bar = bar.clone();
+            move |bytes| bar.get_or_init(announce_measuring).set_position(bytes)
+        };
+        let opener = adjust(opener.with_flic_keys(keys).with_progress(Arc::new(on_measure)));
+        let opened = opener.open(&spec).await;
+        bar.get().inspect(|bar| bar.finish_and_clear());
+        Ok(Session { opened: opened?, location: spec.location, opener, peering })
     }
 }
 
@@ -137,7 +160,15 @@ impl Session {
     pub(super) async fn finish(&self) {
         self.opener.renew_index().await;
         self.peering.finish().await;
+        self.fetcher().settled().await;
     }
+}
+
+fn announce_measuring() -> indicatif::ProgressBar {
+    output::note(
+        "vouchfs: the manifests state no sizes, so learning the file's length costs a full fetch, once",
+    );
+    output::counter("Measuring")
 }
 
 /// This goes to the terminal and never to the log, since a root is a secret.

@@ -103,6 +103,7 @@ impl Status {
         let Snapshot { bytes, rejected_blocks, origins, peers, served_bytes } = &self.traffic;
         let trust = match self.trust {
             Trust::Pinned => "pinned",
+            Trust::Signed => "signed",
             Trust::Local => "from a local file",
             Trust::Https => "from HTTPS",
             Trust::Remembered => "remembered; the source was unreachable",

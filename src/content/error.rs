@@ -1,11 +1,13 @@
 //! What can go wrong in opening a source and in reading from it.
 
+use super::flic::FlicError;
 use crate::fetch::FetchError;
 use crate::format::index::IndexError;
 use crate::format::list::ListError;
 use crate::format::pccrc::DescriptorError;
 use crate::format::{Root, TreePath};
 use crate::source::{LocationError, SourceError};
+use crate::verify::Digest;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum ContentError {
@@ -19,6 +21,10 @@ pub(crate) enum ContentError {
     UnknownFormat(String),
     #[error("{0}: a block has another length than its descriptor says")]
     BlockLength(String),
+    #[error("{0} {1}")]
+    Flic(String, FlicError),
+    #[error("{0}: its bytes do not match the digest that its manifest gives for the whole file")]
+    WholeDigest(String),
     #[error("{0}: {1}")]
     Path(TreePath, &'static str),
 }
@@ -27,7 +33,10 @@ impl ContentError {
     pub(crate) fn is_verification_failure(&self) -> bool {
         match self {
             Self::Fetch(error) => error.is_verification_failure(),
-            Self::Descriptor(_, DescriptorError::HashOfData(_)) | Self::BlockLength(_) => true,
+            Self::Descriptor(_, DescriptorError::HashOfData(_))
+            | Self::BlockLength(_)
+            | Self::WholeDigest(_)
+            | Self::Flic(_, FlicError::Size { .. }) => true,
             _ => false,
         }
     }
@@ -49,12 +58,12 @@ pub(crate) enum OpenError {
     #[error("{0} does not exist")]
     Missing(String),
     #[error(
-        "{0} is not a published tree, a Content Information file or a list (*.toml); \
+        "{0} is not a published tree, a Content Information file, a FLIC link or a list (*.toml); \
          make one with \"vouchfs publish\""
     )]
     Unrecognised(String),
     #[error(
-        "{0} came over plain HTTP, where anyone on the way can change it. Its root is\n  {1}\n\
+        "{0} came by a way without TLS, where anyone on the way can change it. Its root is\n  {1}\n\
          If the publisher confirms that, pass it with --root. To accept it unchecked, pass \
          --trust-origin."
     )]
@@ -75,6 +84,10 @@ pub(crate) enum OpenError {
         "the descriptors of the list together exceed the limit of 64 MiB; publish trees instead"
     )]
     TooManyDescriptors,
+    #[error("{0}: the root, object {1:?}, has no valid signature by a key given with --trust")]
+    Unsigned(String, Digest),
+    #[error("{0} holds {1} FLIC roots; choose one with --root, or name its link file")]
+    SeveralRoots(String, usize),
     #[error("{0} only describes a file; say where the file is with --origin")]
     NoOrigin(String),
     #[error("{0} is not a valid list of sources: {1}")]
@@ -99,7 +112,7 @@ impl OpenError {
     pub(crate) fn is_verification_failure(&self) -> bool {
         match self {
             Self::Content(error) => error.is_verification_failure(),
-            Self::WrongRoot(..) => true,
+            Self::WrongRoot(..) | Self::Unsigned(..) => true,
             Self::Item(_, error) => error.is_verification_failure(),
             _ => false,
         }

@@ -2,6 +2,7 @@
 
 mod error;
 mod fixed;
+mod flic;
 mod objects;
 mod open;
 mod pccrc;
@@ -16,9 +17,11 @@ use futures_util::future::BoxFuture;
 use crate::fetch::Block;
 use crate::format::index::Timestamp;
 use crate::format::{Name, TreePath};
+use crate::verify::Digest;
 pub(crate) use error::{ContentError, OpenError};
+pub(crate) use flic::{FlicFile, FlicKeys, ManifestReport};
 pub(crate) use open::{Kind, Opened, Opener, SourceSpec, Trust};
-pub(crate) use reader::Reader;
+pub(crate) use reader::{Reader, WholeCheck};
 
 /// Bounds the memory of one call to [`Layout::extents`], however small a publisher made its blocks.
 const MAX_EXTENTS: usize = 4096;
@@ -57,6 +60,15 @@ pub(crate) trait Layout: Send + Sync {
     ///
     /// `range` is not empty and lies within the file.
     fn extents(&self, range: Range<u64>) -> BoxFuture<'_, Result<Vec<Extent>, ContentError>>;
+
+    /// The hash that the publisher gave for the whole file, besides those of its blocks.
+    fn whole_digest(&self) -> BoxFuture<'_, Result<Option<Digest>, ContentError>> {
+        Box::pin(std::future::ready(Ok(None)))
+    }
+
+    fn as_flic(&self) -> Option<&FlicFile> {
+        None
+    }
 }
 
 /// Bytes of a file that lie in one block.

@@ -37,6 +37,16 @@ impl Decoded {
         self.roots.lock().push(root);
     }
 
+    pub(super) fn get<T: Any + Send + Sync>(&self, digest: &Digest) -> Option<Arc<T>> {
+        self.values.lock().get(&(*digest, TypeId::of::<T>()))?.0.clone().downcast().ok()
+    }
+
+    /// `weight` is the memory that `value` takes.
+    pub(super) fn insert<T: Any + Send + Sync>(&self, value: Arc<T>, bytes: Verified, weight: u64) {
+        let (key, weight) = ((*bytes.digest(), TypeId::of::<T>()), weight + bytes.len() as u64);
+        self.values.lock().insert(key, (value, bytes), weight);
+    }
+
     pub(super) fn in_use(&self) -> Vec<Verified> {
         let mut objects = self.roots.lock().clone();
         objects.extend(self.values.lock().values().map(|(_, bytes)| bytes.clone()));
@@ -96,22 +106,16 @@ impl Objects {
         pointer: &Pointer,
         owner: &TreePath,
     ) -> Result<Arc<T>, ContentError> {
-        let key = (pointer.digest(), TypeId::of::<T>());
-        if let Some(object) = self
-            .decoded
-            .values
-            .lock()
-            .get(&key)
-            .and_then(|(value, _)| value.clone().downcast().ok())
-        {
+        let digest = pointer.digest();
+        if let Some(object) = self.decoded.get(&digest) {
             return Ok(object);
         }
         let bytes =
-            self.fetch(key.0, pointer.len(), label(owner), Persistence::UntilDeadline).await?;
-        self.fetcher.release(&key.0);
+            self.fetch(digest, pointer.len(), label(owner), Persistence::UntilDeadline).await?;
+        self.fetcher.release(&digest);
         let object = Arc::new(T::decode(&bytes, || label(owner))?);
-        let weight = (2 * bytes.len() + object.overhead()) as u64;
-        self.decoded.values.lock().insert(key, (object.clone(), bytes), weight);
+        let weight = (bytes.len() + object.overhead()) as u64;
+        self.decoded.insert(object.clone(), bytes, weight);
         Ok(object)
     }
 

@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 
 use super::{ContentError, Extent, Layout};
 use crate::fetch::{Block, Fetcher, Persistence, Readahead};
-use crate::verify;
+use crate::format::Name;
+use crate::verify::{self, Digest, RunningHash};
 
 pub(crate) struct Reader {
     layout: Arc<dyn Layout>,
@@ -41,7 +42,7 @@ impl Reader {
             let found = self.fetcher.get(&blocks, Persistence::UntilDeadline).await?;
             for ((block, found), within) in blocks.iter().zip(found).zip(places) {
                 // The hash proves the bytes, but not the length that the publisher claimed for them.
-                if found.len() as u64 != block.max_len() {
+                if block.exact_len().is_some_and(|len| found.len() as u64 != len) {
                     return Err(ContentError::BlockLength(block.file.label.clone()));
                 }
                 if within.end == found.len() {
@@ -55,7 +56,7 @@ impl Reader {
     }
 
     /// How many of the first bytes of `local` are what the file has at `offset`, going by whole
-    /// blocks. Only a block that `local` covers in part has to be fetched.
+    /// blocks. Only a block that is more than its part of `local` has to be fetched.
     pub(crate) async fn matching_prefix(
         &self,
         offset: u64,
@@ -69,16 +70,31 @@ impl Reader {
         let extents = self.layout.extents(offset..end).await?;
         let mut pieces: Vec<_> =
             extents.iter().map(|e| (e.block.digest, rest.split_to(e.within.len()))).collect();
-        let is_whole = |extent: &Extent| extent.within.len() as u64 == extent.block.max_len();
-        if let Some(first) = extents.first().filter(|first| !is_whole(first)) {
-            let block =
-                self.fetcher.get_one(first.block.clone(), Persistence::UntilDeadline).await?;
-            let is_same = block.get(first.within.clone()) == Some(&pieces[0].1);
-            return Ok(if is_same { first.within.len() as u64 } else { 0 });
+        let is_whole =
+            |extent: &Extent| extent.block.exact_len() == Some(extent.within.len() as u64);
+        if !is_whole(&extents[0]) {
+            let (blocks, places) =
+                split(extents.into_iter().take_while(|extent| !is_whole(extent)).collect());
+            let found = self.fetcher.get(&blocks, Persistence::UntilDeadline).await?;
+            let pairs = found.iter().zip(places).zip(pieces);
+            let same = pairs.take_while(|((block, within), (_, local))| {
+                block.get(within.clone()) == Some(local)
+            });
+            return Ok(same.map(|(_, (_, local))| local.len() as u64).sum());
         }
         pieces.truncate(extents.iter().take_while(|extent| is_whole(extent)).count());
         let matches = verify::check_batch(pieces).into_iter().map_while(|block| block);
         Ok(matches.map(|block| block.len() as u64).sum())
+    }
+
+    /// What to feed the whole file to, if the publisher gave a hash of it.
+    pub(crate) async fn whole_check(&self) -> Result<WholeCheck, ContentError> {
+        Ok(WholeCheck(
+            self.layout
+                .whole_digest()
+                .await?
+                .map(|digest| (digest, RunningHash::new(digest.algorithm()))),
+        ))
     }
 
     fn read_ahead_of(self: &Arc<Self>, read: Range<u64>) {
@@ -98,6 +114,21 @@ impl Reader {
                 left.start += places.iter().map(|within| within.len() as u64).sum::<u64>();
             }
         });
+    }
+}
+
+pub(crate) struct WholeCheck(Option<(Digest, RunningHash)>);
+
+impl WholeCheck {
+    pub(crate) fn update(&mut self, bytes: &[u8]) {
+        self.0.iter_mut().for_each(|(_, hash)| hash.update(bytes));
+    }
+
+    pub(crate) fn finish(self, file: &Name) -> Result<(), ContentError> {
+        match self.0.is_none_or(|(digest, hash)| hash.finish() == digest) {
+            true => Ok(()),
+            false => Err(ContentError::WholeDigest(file.to_string())),
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
+use super::flic::{FlicFile, FlicKeys, Frame, Graph};
 use super::objects::{self, Object, Objects};
 use super::{ContentError, Directory, Entry, Extent, Layout, Node, pccrc};
 use crate::fetch::{Mirrors, Persistence, RemoteFile};
@@ -14,18 +15,26 @@ use crate::format::index::{
 };
 use crate::format::pccrc::Descriptor;
 use crate::format::{Name, TreePath};
-use crate::verify::Digest;
+use crate::verify::{Algorithm, Digest};
 
 struct Tree {
     objects: Objects,
     /// Folders that hold the files.
     files: Mirrors,
+    flic: FlicStore,
+}
+
+/// Where the objects of a tree's FLIC files are.
+pub(super) struct FlicStore {
+    pub(super) mirrors: Mirrors,
+    pub(super) keys: Arc<FlicKeys>,
 }
 
 /// Loads the root object, and returns it with the top directory.
 pub(super) async fn open(
     objects: Objects,
     files: Mirrors,
+    flic: FlicStore,
     root: Digest,
 ) -> Result<(RootObject, Node), ContentError> {
     let label = || "the root of the index".to_owned();
@@ -36,7 +45,7 @@ pub(super) async fn open(
     let first_page =
         objects.fetch(page.digest(), page.len(), objects::label(&path), Persistence::Brief).await?;
     [bytes, first_page].into_iter().for_each(|object| objects.decoded.hold(object));
-    let tree = Arc::new(Tree { objects, files });
+    let tree = Arc::new(Tree { objects, files, flic });
     let top = IndexedDirectory { tree, path: Arc::new(path), listing: root.listing };
     top.list(0, 1).await?;
     Ok((root, Node::Directory(Arc::new(top))))
@@ -102,6 +111,19 @@ impl IndexedDirectory {
                 path: Arc::new(path()?),
                 listing,
             })),
+            Body::File { len, content: Content::Flic(hash, name) } => {
+                let (Objects { fetcher, decoded, .. }, FlicStore { mirrors, keys }) =
+                    (&tree.objects, &tree.flic);
+                let graph = Graph::new(
+                    fetcher.clone(),
+                    decoded.clone(),
+                    keys.clone(),
+                    path()?.to_string(),
+                    mirrors.clone(),
+                );
+                let root = Frame::root(Algorithm::Sha256.cut(hash), Some(name.clone()));
+                Node::File(Arc::new(FlicFile::lazy(graph, root, *len)))
+            }
             Body::File { len, content } => {
                 let (len, content, remote) = (*len, content.clone(), OnceLock::new());
                 Node::File(Arc::new(IndexedFile { tree, path: path()?, len, content, remote }))
@@ -155,7 +177,7 @@ impl IndexedFile {
                 let descriptor = Descriptor::decode(bytes, || objects::label(&self.path))?;
                 return Ok((Arc::new(descriptor), 0..self.len));
             }
-            Content::Empty | Content::Unknown => {
+            Content::Empty | Content::Flic(..) | Content::Unknown => {
                 return Err(ContentError::UnknownFormat(self.path.to_string()));
             }
         };

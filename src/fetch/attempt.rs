@@ -1,9 +1,10 @@
-//! One request to one origin: receives neighbouring blocks, and checks them while more arrive.
+//! One turn at one origin: receives neighbouring blocks or many objects, and checks them while more arrive.
 
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::StreamExt;
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::time::{Instant, timeout_at};
 
@@ -31,75 +32,122 @@ impl Attempt<'_> {
             return vec![Err(refusal.into()); self.blocks.len()];
         }
         let ((sender, receiver), encoding) = (mpsc::unbounded_channel(), OnceLock::new());
-        let (received, verdicts) =
+        let (mut errors, verdicts) =
             tokio::join!(self.receive(sender, &encoding), self.verify(receiver));
 
-        let stats = &self.job.fetcher.stats;
-        let rejected = verdicts.iter().filter(|&&is_right| !is_right).count();
-        let has_failed =
-            received.as_ref().is_err_and(|error| !matches!(error, SourceError::NotFound));
-        stats.update_origin(self.origin, |record| {
+        let rejected = verdicts.iter().filter(|verdict| **verdict == Some(false)).count();
+        let error = errors.iter().flatten().next();
+        self.job.fetcher.stats.update_origin(self.origin, |record| {
             record.rejected_blocks += rejected as u64;
-            record.errors += u64::from(has_failed);
+            record.errors +=
+                u64::from(error.is_some_and(|error| !matches!(error, SourceError::NotFound)));
         });
-        if rejected < verdicts.len() {
+        if verdicts.contains(&Some(true)) {
             self.origin.succeeded();
         } else {
-            self.origin.failed(received.as_ref().err(), began);
+            self.origin.failed(error, began);
         }
-        let len: u64 = self.blocks.iter().map(|block| block.max_len()).sum();
-        if received.is_ok() && self.blocks.len() > 1 {
+        if error.is_none() && self.blocks.len() > 1 {
+            let len = self.blocks.iter().map(|block| block.max_len()).sum();
             self.job.fetcher.peers.note_origin_transfer(len, began.elapsed());
         }
 
-        let cause = |place: usize| {
-            match (verdicts.get(place), &received) {
+        let outcome = |(verdict, error): (&Option<bool>, &mut Option<SourceError>)| {
+            let cause = match (verdict, error.take()) {
                 (Some(true), _) => return Ok(()),
-                (Some(false), _) => Err(Cause::Mismatch),
-                (None, Err(error)) => Err(error.clone().into()),
-                (None, Ok(())) => {
-                    Err(SourceError::Protocol("was not heard out, since the program is ending")
-                        .into())
-                }
-            }
-            .map_err(|cause: Cause| {
-                encoding
-                    .get()
-                    .filter(|_| cause.is_wrong_content())
-                    .map_or(cause, |e| e.clone().into())
-            })
+                (Some(false), _) => Cause::Mismatch,
+                (None, error) => error
+                    .unwrap_or(SourceError::Protocol(
+                        "was not heard out, since the program is ending",
+                    ))
+                    .into(),
+            };
+            Err(encoding
+                .get()
+                .filter(|_| cause.is_wrong_content())
+                .map_or(cause, |e| e.clone().into()))
         };
-        (0..self.blocks.len()).map(cause).collect()
+        verdicts.iter().zip(&mut errors).map(outcome).collect()
     }
 
+    /// Sends on each block that arrives with its place, and returns the errors of the others.
     async fn receive(
         &self,
-        arrived: UnboundedSender<Bytes>,
+        arrived: UnboundedSender<(usize, Bytes)>,
         encoding: &OnceLock<SourceError>,
-    ) -> Result<(), SourceError> {
-        let (first, last) = (self.blocks[0], self.blocks[self.blocks.len() - 1]);
-        if let Place::Whole { max_len } = first.place {
-            let patience = self.patience.min(self.job.deadline() - Instant::now());
-            let body =
-                self.origin.open_whole(&first.file.path, self.freshness, None, patience).await?;
-            let bytes =
-                body.read_to_end(max_len, patience, |len| self.job.progress.reach(len)).await?;
-            self.count(bytes.len() as u64);
-            // The receiver outlives this function.
-            let _ = arrived.send(bytes);
-            return Ok(());
-        }
-        let range = first.range().start..last.range().end;
-        let mut transfer = self.origin.transfer(&first.file.path, range, self.freshness).await;
-        for block in self.blocks {
-            let received = self.receive_block(&mut transfer, block).await;
-            if let Some(error) = transfer.encoding() {
-                encoding.get_or_init(|| error);
+    ) -> Vec<Option<SourceError>> {
+        let mut errors = vec![None; self.blocks.len()];
+        let mut note = |place: usize, result: Result<Bytes, SourceError>| match result {
+            Ok(bytes) => {
+                self.count(bytes.len() as u64);
+                // The receiver outlives this function.
+                let _ = arrived.send((place, bytes));
             }
-            let _ = arrived.send(received?);
+            Err(error) => errors[place] = Some(error),
+        };
+        let (first, last) = (self.blocks[0], self.blocks[self.blocks.len() - 1]);
+        let patience = self.patience.min(self.job.deadline() - Instant::now());
+        match first.place {
+            Place::Whole { max_len } => {
+                let download = async {
+                    let body = self
+                        .origin
+                        .open_whole(&first.file.path, self.freshness, None, patience)
+                        .await?;
+                    body.read_to_end(max_len, patience, |len| self.job.progress.reach(len)).await
+                };
+                note(0, download.await);
+            }
+            Place::Packet(_) => self.receive_packets(patience, note).await,
+            Place::InSegment { .. } => {
+                let range = first.range().start..last.range().end;
+                let mut transfer =
+                    self.origin.transfer(&first.file.path, range, self.freshness).await;
+                for (place, block) in self.blocks.iter().enumerate() {
+                    let received = self.receive_block(&mut transfer, block).await;
+                    if let Some(error) = transfer.encoding() {
+                        encoding.get_or_init(|| error);
+                    }
+                    if received.is_err() {
+                        (place..self.blocks.len()).for_each(|place| note(place, received.clone()));
+                        return errors;
+                    }
+                    note(place, received);
+                }
+                transfer.finish().await;
+            }
         }
-        transfer.finish().await;
-        Ok(())
+        errors
+    }
+
+    async fn receive_packets(
+        &self,
+        patience: Duration,
+        mut note: impl FnMut(usize, Result<Bytes, SourceError>),
+    ) {
+        let route = |block: &&Block| {
+            if let Place::Packet(route) = &block.place {
+                Some((block.digest, route.clone()))
+            } else {
+                None
+            }
+        };
+        let mut answers = self.origin.packets(
+            self.blocks.iter().filter_map(route).collect(),
+            self.freshness,
+            patience,
+        );
+        let mut is_open = vec![true; self.blocks.len()];
+        // Objects queue for their turn, so the origin's patience alone would not bound the wait.
+        while let Ok(Some((place, answer))) = timeout_at(self.job.deadline(), answers.next()).await
+        {
+            is_open[place] = false;
+            note(place, answer);
+        }
+        let stalled = SourceError::stalled(self.job.progress.last().elapsed());
+        (0..is_open.len())
+            .filter(|&place| is_open[place])
+            .for_each(|place| note(place, Err(stalled.clone())));
     }
 
     async fn receive_block(
@@ -128,29 +176,30 @@ impl Attempt<'_> {
                 heard = Instant::now();
             }
         }
-        self.count(len as u64);
         Ok(bytes.into())
     }
 
-    /// Says for each block that arrives whether it matched.
-    async fn verify(&self, mut arrived: UnboundedReceiver<Bytes>) -> Vec<bool> {
-        let mut verdicts = Vec::with_capacity(self.blocks.len());
+    /// Says for each block whether it matched, if it arrived.
+    async fn verify(&self, mut arrived: UnboundedReceiver<(usize, Bytes)>) -> Vec<Option<bool>> {
+        let mut verdicts = vec![None; self.blocks.len()];
         while let Some(first) = arrived.recv().await {
-            let mut len = first.len() as u64;
+            let mut len = first.1.len() as u64;
             let mut batch = vec![first];
             let deadline = Instant::now() + LINGER;
-            while (len < BATCH_LEN || batch.len() % 16 != 0)
+            // Packets are a little smaller than blocks, and sixteen of them are a batch too.
+            while (len < BATCH_LEN / 8 * 7 || batch.len() % 16 != 0)
                 && let Ok(Some(next)) = timeout_at(deadline, arrived.recv()).await
             {
-                len += next.len() as u64;
+                len += next.1.len() as u64;
                 batch.push(next);
             }
-            let blocks = self.blocks[verdicts.len()..].iter().zip(batch);
-            let candidates =
-                blocks.map(|(&block, bytes)| Candidate { block: block.clone(), bytes });
-            match self.job.accept(candidates.collect(), true).await {
-                matched if matched.is_empty() => break,
-                matched => verdicts.extend(matched),
+            let candidate = |(place, bytes): (usize, Bytes)| {
+                (place, Candidate { block: self.blocks[place].clone(), bytes })
+            };
+            let (places, candidates): (Vec<_>, Vec<_>) = batch.into_iter().map(candidate).unzip();
+            for (place, is_right) in places.into_iter().zip(self.job.accept(candidates, true).await)
+            {
+                verdicts[place] = Some(is_right);
             }
         }
         verdicts

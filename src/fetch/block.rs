@@ -8,9 +8,10 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::format::icn::MAX_PACKET_LEN;
 use crate::format::pccrc::{BLOCK_LEN, Segment, Version};
 use crate::format::{MIB, TreePath};
-use crate::source::Origin;
+use crate::source::{Origin, Route};
 use crate::verify::{Digest, Verified};
 
 /// One request asks for at most this much. More would gain nothing and hold more memory.
@@ -41,6 +42,8 @@ pub(crate) enum Place {
     InSegment { segment: Arc<Segment>, offset: u64, index: u32 },
     /// The whole file, which is an object of its own.
     Whole { max_len: u64 },
+    /// A CCNx or NDN object, named by its hash in a folder and by its route in a network.
+    Packet(Arc<Route>),
 }
 
 impl Block {
@@ -52,6 +55,7 @@ impl Block {
                 offset + within.start..offset + within.end
             }
             Place::Whole { max_len } => 0..*max_len,
+            Place::Packet(_) => 0..MAX_PACKET_LEN,
         }
     }
 
@@ -64,18 +68,28 @@ impl Block {
     pub(super) fn segment(&self, found: Option<&Verified>) -> (Arc<Segment>, u32) {
         match &self.place {
             Place::InSegment { segment, index, .. } => (segment.clone(), *index),
-            Place::Whole { max_len } => {
-                let len = found.map_or(*max_len, |found| found.len() as u64);
+            Place::Whole { .. } | Place::Packet(_) => {
+                let len = found.map_or(self.max_len(), |found| found.len() as u64);
                 (Arc::new(Segment::for_object(self.digest, len as u32)), 0)
             }
         }
     }
 
-    /// Whether one request can bring this block and then `next`.
+    /// Whether the length of the bytes is known before they are.
+    pub(crate) fn exact_len(&self) -> Option<u64> {
+        matches!(self.place, Place::InSegment { .. }).then(|| self.max_len())
+    }
+
+    /// Whether this block and then `next` are best asked for together.
     pub(super) fn adjoins(&self, next: &Self) -> bool {
-        matches!((&self.place, &next.place), (Place::InSegment { .. }, Place::InSegment { .. }))
-            && Arc::ptr_eq(&self.file, &next.file)
-            && self.range().end == next.range().start
+        Arc::ptr_eq(&self.file, &next.file)
+            && match (&self.place, &next.place) {
+                (Place::InSegment { .. }, Place::InSegment { .. }) => {
+                    self.range().end == next.range().start
+                }
+                (Place::Packet(_), Place::Packet(_)) => true,
+                _ => false,
+            }
     }
 }
 
@@ -84,6 +98,7 @@ impl fmt::Display for Block {
         let (label, start) = (&self.file.label, self.range().start);
         match (&self.place, Version::of(self.digest.algorithm())) {
             (Place::Whole { .. }, _) => f.write_str(label),
+            (Place::Packet(_), _) => write!(f, "{label}: object {:?}", self.digest),
             (_, Version::V1) => write!(f, "{label}: block {}", start / BLOCK_LEN),
             (_, Version::V2) => write!(f, "{label}: block at byte {start}"),
         }

@@ -11,15 +11,13 @@ use tokio::time::Instant;
 use super::FetchError;
 use super::block::{Block, Run};
 use crate::cache::WeightedLru;
-use crate::format::{KIB, MIB};
+use crate::format::KIB;
 use crate::verify::{Digest, Verified};
 
 type Outcome = Result<Verified, FetchError>;
 
 /// Bytes that cannot be verified yet count as progress in steps of this size.
 const PROGRESS_STEP: u64 = 64 * KIB;
-/// More than this is never left waiting for a slow cache disk; further blocks are not cached.
-const MAX_STORING: u64 = 32 * MIB;
 
 /// When a job last got somewhere. Its address is also the job's identity.
 pub(super) struct Progress {
@@ -77,29 +75,17 @@ struct Flight {
 pub(super) struct Flights {
     pending: HashMap<Digest, Flight>,
     ready: WeightedLru<Digest, Verified>,
-    /// Blocks on their way to the cache. `ready` may drop one before it gets there.
-    storing: HashMap<Digest, Verified>,
-    storing_len: u64,
 }
 
 impl Flights {
     pub(super) fn new(ready_capacity: u64) -> Self {
-        Self {
-            pending: HashMap::new(),
-            ready: WeightedLru::new(ready_capacity),
-            storing: HashMap::new(),
-            storing_len: 0,
-        }
+        Self { pending: HashMap::new(), ready: WeightedLru::new(ready_capacity) }
     }
 
     /// The blocks that are neither here nor on their way.
     pub(super) fn unknown_runs(&self, blocks: &[Block]) -> Vec<Run> {
-        let known = |digest| self.pending.contains_key(digest) || self.is_in_memory(digest);
+        let known = |digest| self.pending.contains_key(digest) || self.ready.contains(digest);
         Run::merge(blocks.iter().filter(|block| !known(&block.digest)))
-    }
-
-    pub(super) fn is_in_memory(&self, digest: &Digest) -> bool {
-        self.ready.contains(digest) || self.storing.contains_key(digest)
     }
 
     pub(super) fn take_off(&mut self, run: &Run, since: Instant) -> Arc<Progress> {
@@ -111,7 +97,7 @@ impl Flights {
 
     /// `own` are the jobs that the caller has just started.
     pub(super) fn ticket(&mut self, digest: &Digest, own: &[Arc<Progress>]) -> Ticket {
-        if let Some(block) = self.ready.get(digest).or_else(|| self.storing.get(digest)) {
+        if let Some(block) = self.ready.get(digest) {
             return Ticket::Ready(block.clone());
         }
         let (sender, outcome) = oneshot::channel();
@@ -133,27 +119,8 @@ impl Flights {
         }
     }
 
-    /// Returns false, and holds nothing, if too much is waiting for the disk already.
-    pub(super) fn begin_storing(&mut self, blocks: &[Verified]) -> bool {
-        let has_room = self.storing_len < MAX_STORING;
-        if has_room {
-            self.storing.extend(blocks.iter().map(|block| (*block.digest(), block.clone())));
-            self.storing_len += blocks.iter().map(|block| block.len() as u64).sum::<u64>();
-        }
-        has_room
-    }
-
-    pub(super) fn end_storing(&mut self, blocks: &[Verified]) {
-        blocks.iter().for_each(|block| drop(self.storing.remove(block.digest())));
-        self.storing_len -= blocks.iter().map(|block| block.len() as u64).sum::<u64>();
-    }
-
-    pub(super) fn is_storing(&self) -> bool {
-        !self.storing.is_empty()
-    }
-
     pub(super) fn peek(&self, digest: &Digest) -> Option<Verified> {
-        self.ready.peek(digest).or_else(|| self.storing.get(digest)).cloned()
+        self.ready.peek(digest).cloned()
     }
 
     /// Says whether we wait for another host to fetch these blocks, or may be waited for.

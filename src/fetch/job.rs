@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -23,8 +22,6 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 /// Enough to ride out one dropped connection, and few enough for a prompt error.
 const BRIEF_ROUNDS: u32 = 3;
-/// A job keeps pace with the cache's disk, unless one write takes longer than this.
-const STORE_WAIT: Duration = Duration::from_millis(500);
 
 /// How long to keep asking an origin that fails in a way that may pass.
 #[derive(Clone, Copy, PartialEq)]
@@ -96,8 +93,20 @@ impl Job {
     /// Returns the blocks that the cache lacks.
     async fn ask_cache(&self) -> Vec<Block> {
         let (fetcher, progress) = (self.fetcher.clone(), self.progress.clone());
-        let blocks = self.run.blocks().to_vec();
-        let batch_size = (BATCH_LEN * blocks.len() as u64).div_ceil(self.run.len().max(1));
+        let mut blocks = self.run.blocks().to_vec();
+        let is_unwritten = |block: &Block| {
+            fetcher
+                .keeper
+                .unwritten(&block.digest)
+                .inspect(|found| fetcher.deliver(std::slice::from_ref(found)))
+                .is_some()
+        };
+        blocks.retain(|block| !is_unwritten(block));
+        if blocks.is_empty() || fetcher.cache.quota() == 0 {
+            return blocks;
+        }
+        let batch_size =
+            (BATCH_LEN * self.run.blocks().len() as u64).div_ceil(self.run.len().max(1));
         let load = move || {
             let mut missing = Vec::new();
             for batch in blocks.chunks(batch_size.max(16) as usize) {
@@ -160,27 +169,21 @@ impl Job {
     ///
     /// `is_news` means that a hosted cache may lack them.
     pub(super) async fn accept(&self, candidates: Vec<Candidate>, is_news: bool) -> Vec<bool> {
-        let (fetcher, progress, (sender, verdicts)) =
-            (self.fetcher.clone(), self.progress.clone(), oneshot::channel());
-        let stored = spawn_blocking(move || {
-            let results = verify::check_batch(
-                candidates.iter().map(|c| (c.block.digest, c.bytes.clone())).collect(),
-            );
-            let verdicts: Vec<_> = results.iter().map(Option::is_some).collect();
-            let right = candidates
-                .into_iter()
-                .zip(results)
-                .filter_map(|(candidate, result)| Some((candidate.block, result?)));
-            let (places, blocks): (Vec<_>, Vec<_>) =
-                right.map(|(block, found)| (block.segment(Some(&found)), found)).unzip();
-            if !blocks.is_empty() {
-                progress.mark();
-                fetcher.arrivals.mark();
-            }
-            fetcher.keep_blocking(&blocks, &places, is_news, || drop(sender.send(verdicts)));
-        });
-        let verdicts = verdicts.await.unwrap_or_default();
-        let _ = timeout(STORE_WAIT, stored).await;
+        let results = verify::check_batch(
+            candidates.iter().map(|c| (c.block.digest, c.bytes.clone())).collect(),
+        );
+        let verdicts: Vec<_> = results.iter().map(Option::is_some).collect();
+        let right = candidates
+            .into_iter()
+            .zip(results)
+            .filter_map(|(candidate, result)| Some((candidate.block, result?)));
+        let (places, blocks): (Vec<_>, Vec<_>) =
+            right.map(|(block, found)| (block.segment(Some(&found)), found)).unzip();
+        if !blocks.is_empty() {
+            self.progress.mark();
+            self.fetcher.arrivals.mark();
+            self.fetcher.land(blocks, places, is_news).await;
+        }
         verdicts
     }
 }

@@ -6,6 +6,7 @@ mod budget;
 mod error;
 mod flights;
 mod job;
+mod keeper;
 mod origins;
 mod peers;
 mod readahead;
@@ -19,7 +20,6 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
 use crate::cache::Cache;
-use crate::format::pccrc::Segment;
 use crate::verify::{Digest, Verified};
 pub(crate) use block::{Block, Mirrors, Place, RemoteFile};
 use budget::Budget;
@@ -35,7 +35,6 @@ pub(crate) use stats::{Snapshot, Stats};
 
 /// A job reports its own timeout, with the cause. A reader gives it this long to do so.
 const GRACE: Duration = Duration::from_millis(500);
-const KEEP_WAIT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Fetcher {
     cache: Cache,
@@ -44,6 +43,7 @@ pub(crate) struct Fetcher {
     stats: Stats,
     peers: Peers,
     shelf: Shelf,
+    keeper: keeper::Keeper,
     /// When any job last got a block from the network.
     arrivals: Arc<Progress>,
     /// How long a read may go without progress.
@@ -54,9 +54,9 @@ impl Fetcher {
     pub(crate) fn new(cache: Cache, timeout: Duration) -> Arc<Self> {
         let budget = Budget::for_this_process();
         let flights = Mutex::new(Flights::new(budget.ready_capacity()));
-        let ((stats, peers, shelf), arrivals) =
+        let ((stats, peers, shelf, keeper), arrivals) =
             (Default::default(), Progress::since(Instant::now()));
-        Arc::new(Self { cache, flights, budget, stats, peers, shelf, arrivals, timeout })
+        Arc::new(Self { cache, flights, budget, stats, peers, shelf, keeper, arrivals, timeout })
     }
 
     pub(crate) fn cache(&self) -> &Cache {
@@ -117,6 +117,11 @@ impl Fetcher {
         Ok(self.get(&[block], persistence).await?.swap_remove(0))
     }
 
+    /// Starts fetching blocks that are about to be asked for one by one.
+    pub(crate) fn start(self: &Arc<Self>, blocks: &[Block]) {
+        self.request(blocks, Instant::now(), Persistence::UntilDeadline);
+    }
+
     /// Starts fetching blocks that will be wanted soon. False if memory allowed only some, or none.
     pub(crate) fn prefetch(self: &Arc<Self>, blocks: &[Block]) -> bool {
         let mut flights = self.flights.lock();
@@ -144,55 +149,10 @@ impl Fetcher {
         self.budget.window_for(reader, Instant::now())
     }
 
-    /// Makes sure that the cache has these objects, which arrived outside a job or long ago.
-    pub(crate) async fn keep(self: &Arc<Self>, mut objects: Vec<Verified>) {
-        let fetcher = self.clone();
-        let store = tokio::task::spawn_blocking(move || {
-            let place = |object: &Verified| {
-                (Arc::new(Segment::for_object(*object.digest(), object.len() as u32)), 0)
-            };
-            let digests: Vec<_> = objects.iter().map(|object| *object.digest()).collect();
-            let mut is_cached = fetcher.cache.contains(&digests).into_iter();
-            objects.retain(|_| is_cached.next() == Some(false));
-            fetcher.keep_blocking(
-                &objects,
-                &Vec::from_iter(objects.iter().map(place)),
-                true,
-                || (),
-            );
-        });
-        // The cache is only a hint, so a stuck disk is not worth an error.
-        let _ = tokio::time::timeout(KEEP_WAIT, store).await;
-    }
-
-    /// Waits for the blocks that have been read to reach the cache.
-    pub(crate) async fn settled(&self) {
-        let start = Instant::now();
-        while self.flights.lock().is_storing() && start.elapsed() < KEEP_WAIT {
-            tokio::time::sleep(Duration::from_millis(2)).await;
-        }
-    }
-
-    /// Gives blocks to those who wait, calls `on_delivered`, and then writes them to the cache.
-    fn keep_blocking(
-        &self,
-        blocks: &[Verified],
-        places: &[(Arc<Segment>, u32)],
-        is_news: bool,
-        on_delivered: impl FnOnce(),
-    ) {
-        let is_stored = self.flights.lock().begin_storing(blocks);
-        self.shelve(places, false);
-        self.deliver(blocks);
-        on_delivered();
-        if is_news {
-            self.shelf.add_news(places);
-        }
-        if is_stored {
-            self.cache.store(blocks);
-            self.shelve(places, true);
-            self.flights.lock().end_storing(blocks);
-        }
+    /// A block that is in memory, without counting that as a use.
+    fn peek(&self, digest: &Digest) -> Option<Verified> {
+        let ready = self.flights.lock().peek(digest);
+        ready.or_else(|| self.keeper.unwritten(digest))
     }
 
     fn deliver(&self, blocks: &[Verified]) {

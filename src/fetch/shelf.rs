@@ -150,10 +150,7 @@ impl Fetcher {
         let (indexes, digests): (Vec<_>, Vec<_>) =
             (0..segment.block_count()).filter_map(|i| Some((i, segment.block_hash(i)?))).unzip();
         // A block leaves memory only after it has reached the cache, so memory is looked at first.
-        let in_memory: Vec<_> = {
-            let flights = self.flights.lock();
-            digests.iter().map(|digest| flights.is_in_memory(digest)).collect()
-        };
+        let in_memory: Vec<_> = digests.iter().map(|digest| self.peek(digest).is_some()).collect();
         let is_held = in_memory.into_iter().zip(self.cache.contains(&digests)).map(|(a, b)| a || b);
         let blocks = indexes
             .into_iter()
@@ -166,10 +163,7 @@ impl Fetcher {
     pub(crate) fn load_held(&self, wanted: &[(&Shelved, u32)]) -> Vec<Option<Verified>> {
         let digests: Vec<_> =
             wanted.iter().map(|(shelved, index)| shelved.segment.block_hash(*index)).collect();
-        let mut found: Vec<_> = {
-            let flights = self.flights.lock();
-            digests.iter().map(|digest| flights.peek(digest.as_ref()?)).collect()
-        };
+        let mut found: Vec<_> = digests.iter().map(|digest| self.peek(digest.as_ref()?)).collect();
         let (places, on_disk): (Vec<_>, Vec<_>) = (0..wanted.len())
             .filter(|&place| found[place].is_none())
             .filter_map(|place| {

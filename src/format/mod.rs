@@ -1,7 +1,10 @@
 //! Stored formats, from bytes to values and back. Nothing here does I/O.
 
+pub(crate) mod flic;
+pub(crate) mod icn;
 pub(crate) mod index;
 pub(crate) mod key_file;
+pub(crate) mod keys;
 pub(crate) mod list;
 mod name;
 pub(crate) mod pccrc;

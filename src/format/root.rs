@@ -11,11 +11,15 @@ pub(crate) enum Root {
     Tree(Digest),
     /// The SHA-256 of a Content Information file or of a list of sources.
     File(Digest),
+    /// The hash of the root manifest of a FLIC file.
+    Flic(Digest),
 }
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum RootError {
-    #[error("a root starts with \"tree:\" or \"sha256:\", as \"vouchfs publish\" printed it")]
+    #[error(
+        "a root starts with \"tree:\", \"sha256:\" or \"flic:\", as \"vouchfs publish\" printed it"
+    )]
     UnknownKind,
     #[error("a root has 64 hexadecimal digits after the colon")]
     BadHash,
@@ -36,6 +40,7 @@ impl FromStr for Root {
         match kind {
             "tree" => Ok(Self::Tree(digest()?)),
             "sha256" => Ok(Self::File(digest()?)),
+            "flic" => Ok(Self::Flic(digest()?)),
             _ => Err(RootError::UnknownKind),
         }
     }
@@ -45,6 +50,7 @@ impl fmt::Display for Root {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Tree(digest) => write!(f, "tree:{}", digest.to_hex()),
+            Self::Flic(digest) => write!(f, "flic:{}", digest.to_hex()),
             Self::File(digest) => write!(f, "sha256:{}", digest.to_hex()),
         }
     }

@@ -1,5 +1,6 @@
 //! Makes the descriptor of a file and the index of a tree.
 
+mod flic;
 mod pages;
 mod segments;
 mod store;
@@ -14,6 +15,7 @@ use crate::format::index::IndexError;
 use crate::format::pccrc::{self, Descriptor};
 use crate::format::{Escaped, NameError};
 use crate::verify::ServerSecret;
+pub(crate) use flic::{Earlier, Encryption, FlicJob, FlicOptions, SchemaChoice, Sizes};
 pub(crate) use store::replace_file;
 pub(crate) use tree::{TreeJob, files_under};
 
@@ -36,6 +38,8 @@ pub(crate) enum PublishError {
     TooLarge(PathBuf),
     #[error("another \"vouchfs publish\" is writing to {}", Escaped::path(.0))]
     Locked(PathBuf),
+    #[error("a packet needs at least {0} bytes with these names and keys; raise --chunk-size")]
+    PacketTooSmall(usize),
     #[error("the index cannot be made: {0}")]
     Index(#[from] IndexError),
 }
@@ -83,6 +87,14 @@ pub(crate) fn fingerprint(file: &Metadata) -> Fingerprint {
     let times =
         [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()].map(|t| t as u64);
     [file.dev(), file.ino(), file.nlink(), file.len(), times[0], times[1], times[2], times[3]]
+}
+
+/// A file that ends early has changed.
+fn read_error(path: &Path, error: io::Error) -> PublishError {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => PublishError::Changed(path.to_owned()),
+        _ => PublishError::Read(path.to_owned(), error),
+    }
 }
 
 /// Runs `hash` on the file's length until the file is the same after as before.

@@ -1,7 +1,6 @@
 //! Cuts a file into segments and hashes them on all cores.
 
 use std::fs::File;
-use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -122,10 +121,7 @@ impl Input<'_> {
     /// Fills `buffer` with the bytes at `offset`, up to `most`.
     fn read(&self, buffer: &mut Vec<u8>, offset: u64, most: u64) -> Result<(), PublishError> {
         buffer.resize(most.min(self.len - offset) as usize, 0);
-        self.file.read_exact_at(buffer, offset).map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => PublishError::Changed(self.path.to_owned()),
-            _ => PublishError::Read(self.path.to_owned(), error),
-        })
+        self.file.read_exact_at(buffer, offset).map_err(|error| super::read_error(self.path, error))
     }
 }
 

@@ -12,6 +12,7 @@ use rustix::io::Errno;
 use super::PublishError;
 use crate::format::TreePath;
 use crate::format::index::{self, Head, Pointer};
+use crate::verify::Digest;
 
 const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
 
@@ -58,18 +59,22 @@ impl Store {
             let folder = names
                 .into_iter()
                 .try_fold(self.folder.try_clone()?, |above, name| subfolder(&above, name))?;
-            let mut present = Vec::new();
-            if let Ok(file) = rustix::fs::openat(&folder, name, SAFE, Mode::empty()) {
-                // Whatever cannot be read is replaced.
-                let _ = File::from(file).take(bytes.len() as u64 + 1).read_to_end(&mut present);
-            }
-            if present == bytes && !bytes.is_empty() {
-                Ok(())
-            } else {
-                replace_in(&folder, name, bytes, 0o666, false)
-            }
+            mend(&folder, name, bytes)
         };
         write().map_err(|error| PublishError::Write(self.path.join(path.as_path()), error))
+    }
+
+    /// A flat folder of FLIC objects: this one, or one within it.
+    pub(super) fn objects(&self, within: Option<&str>) -> Result<ObjectFolder, PublishError> {
+        let path = self.path.join(within.unwrap_or_default());
+        let folder = within.map_or_else(
+            || self.folder.try_clone(),
+            |name| subfolder(&self.folder, name.as_bytes()),
+        );
+        Ok(ObjectFolder {
+            folder: folder.map_err(|error| PublishError::Write(path.clone(), error))?,
+            path,
+        })
     }
 
     /// Switches to a new root once its objects are on disk. Older objects stay for running mounts.
@@ -81,6 +86,36 @@ impl Store {
             })
             .map_err(|error| PublishError::Write(self.path.join(Head::FILE_NAME), error))
     }
+}
+
+pub(super) struct ObjectFolder {
+    path: PathBuf,
+    folder: File,
+}
+
+impl ObjectFolder {
+    /// A new object is written under its own name: no root that a client can know points to it yet.
+    pub(super) fn put(&self, digest: &Digest, packet: &[u8]) -> Result<(), PublishError> {
+        let (name, flags) =
+            (digest.to_hex(), SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);
+        let written =
+            match rustix::fs::openat(&self.folder, &name, flags, Mode::from_raw_mode(0o666)) {
+                Ok(file) => File::from(file).write_all(packet),
+                Err(Errno::EXIST) => mend(&self.folder, name.as_bytes(), packet),
+                Err(error) => Err(error.into()),
+            };
+        written.map_err(|error| PublishError::Write(self.path.join(name), error))
+    }
+}
+
+/// Writes a file unless it has these bytes already.
+fn mend(folder: &File, name: &[u8], bytes: &[u8]) -> io::Result<()> {
+    let mut present = Vec::with_capacity(bytes.len() + 1);
+    if let Ok(file) = rustix::fs::openat(folder, name, SAFE, Mode::empty()) {
+        // Whatever cannot be read is replaced.
+        let _ = File::from(file).take(bytes.len() as u64 + 1).read_to_end(&mut present);
+    }
+    if present == bytes { Ok(()) } else { replace_in(folder, name, bytes, 0o666, false) }
 }
 
 fn subfolder(above: &File, name: &[u8]) -> io::Result<File> {

@@ -12,9 +12,11 @@ use rayon::prelude::*;
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
 
 use super::pages::{ContentWriter, ListingWriter};
-use super::store::Store;
-use super::{Hasher, PublishError, is_same_file, segments, while_unchanged};
-use crate::format::index::{self, Body, Entry, Head, Listing, RootObject, Timestamp, Totals};
+use super::store::{ObjectFolder, Store};
+use super::{FlicJob, FlicOptions, Hasher, PublishError, is_same_file, segments, while_unchanged};
+use crate::format::index::{
+    self, Body, Content, Entry, Head, Listing, RootObject, Timestamp, Totals,
+};
 use crate::format::{Escaped, Name, Root, TreePath};
 
 /// How many entries of one directory are in memory, and shared among the cores, at a time.
@@ -26,6 +28,8 @@ pub(crate) struct TreeJob<'a> {
     pub(crate) dir: &'a Path,
     pub(crate) index_folder: &'a Path,
     pub(crate) hasher: Hasher<'a>,
+    /// If given, files are published as FLIC objects and not by their segments.
+    pub(crate) flic: Option<&'a FlicOptions>,
     /// The secret key's file, which must not turn up in the tree under any name.
     pub(crate) secret_file: &'a Metadata,
 }
@@ -37,7 +41,8 @@ impl TreeJob<'_> {
         let metadata = top.metadata().map_err(unreadable)?;
         let store =
             Store::open(self.index_folder, *self.index_folder != self.dir.join(index::FOLDER))?;
-        let walk = Walk { job: self, index_folder: store.metadata()?, store: &store };
+        let objects = self.flic.map(|_| store.objects(Some(index::FLIC_FOLDER))).transpose()?;
+        let walk = Walk { job: self, index_folder: store.metadata()?, store: &store, objects };
         if is_same_file(&walk.index_folder, &metadata) {
             let cause = io::Error::other("the index needs a folder of its own");
             return Err(PublishError::Write(self.index_folder.to_owned(), cause));
@@ -79,6 +84,7 @@ struct Walk<'a> {
     job: &'a TreeJob<'a>,
     store: &'a Store,
     index_folder: Metadata,
+    objects: Option<ObjectFolder>,
 }
 
 struct Summary {
@@ -143,13 +149,7 @@ impl Walk<'_> {
             (Body::Link(target.as_bytes().into()), Totals::default())
         } else if metadata.is_file() {
             let content;
-            (content, metadata) = while_unchanged(&file, &on_disk, |len| {
-                let mut writer = ContentWriter::new(self.store, self.job.hasher.secret.algorithm());
-                segments::cut(&self.job.hasher, &file, &on_disk, len, &mut |segment| {
-                    writer.push(segment)
-                })?;
-                writer.finish()
-            })?;
+            (content, metadata) = self.content(&file, &path, &on_disk)?;
             (
                 Body::File { len: metadata.len(), content },
                 Totals { entries: 0, bytes: metadata.len() },
@@ -163,6 +163,34 @@ impl Walk<'_> {
         };
         let mtime = Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 };
         Ok(Some((Entry { name: name.clone(), mode: mode(&metadata), mtime, body }, within)))
+    }
+
+    fn content(
+        &self,
+        file: &File,
+        path: &TreePath,
+        on_disk: &Path,
+    ) -> Result<(Content, Metadata), PublishError> {
+        let hasher = &self.job.hasher;
+        if let Some((options, folder)) = self.job.flic.zip(self.objects.as_ref()) {
+            let name =
+                path.components().fold(options.name.clone(), |name, segment| name.child(segment));
+            let (root, metadata) = FlicJob { options, on_progress: hasher.on_progress }
+                .write(folder, file, on_disk, &name, None)?;
+            return Ok((
+                if metadata.len() == 0 {
+                    Content::Empty
+                } else {
+                    Content::Flic(root.prefix(), name)
+                },
+                metadata,
+            ));
+        }
+        while_unchanged(file, on_disk, |len| {
+            let mut writer = ContentWriter::new(self.store, hasher.secret.algorithm());
+            segments::cut(hasher, file, on_disk, len, &mut |segment| writer.push(segment))?;
+            writer.finish()
+        })
     }
 
     fn on_disk(&self, path: &TreePath) -> PathBuf {

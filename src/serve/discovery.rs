@@ -87,7 +87,11 @@ impl Responder {
             (self.holdings.fetcher.peers(), Arc::new(Semaphore::new(MAX_ANSWERING)));
         let (mut rate, mut mounts) = (RateLimit::per_second(RATE), LruCache::sparse(KNOWN_SENDERS));
         while let Some(Datagram { link, from, bytes }) = datagrams.recv().await {
-            match rate.admits(from.ip(), Instant::now()).then(|| Message::parse(&bytes)).flatten() {
+            match rate
+                .admits(from.ip(), 1, Instant::now())
+                .then(|| Message::parse(&bytes))
+                .flatten()
+            {
                 None => {}
                 Some(Message::Match(found)) => {
                     let near =

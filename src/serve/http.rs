@@ -19,7 +19,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
 
-use super::shares::{Limits, Shares};
+use super::shares::{Limits, Share, Shares};
 
 /// The longest that a client may take to send a request's head, or leave a connection idle.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
@@ -65,20 +65,28 @@ impl Listener {
         self.address
     }
 
-    /// A connection past either limit is closed at once.
-    pub(crate) async fn serve<H: Handler>(self, handler: Arc<H>, limits: Limits) {
-        let open = Shares::new(limits);
+    /// The next connection within the limits. One past them is closed at once.
+    pub(super) async fn accept(&self, open: &Arc<Shares>) -> (TcpStream, SocketAddr, Share) {
         loop {
-            let (stream, mut client) = match self.socket.accept().await {
-                Ok(accepted) => accepted,
+            match self.socket.accept().await {
+                Ok((stream, mut client)) => {
+                    client.set_ip(client.ip().to_canonical());
+                    if let Some(share) = open.take(client.ip(), 1) {
+                        return (stream, client, share);
+                    }
+                }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection on {}: {error}", self.address);
                     tokio::time::sleep(Duration::from_millis(100)).await;
-                    continue;
                 }
-            };
-            client.set_ip(client.ip().to_canonical());
-            let Some(place) = open.take(client.ip(), 1) else { continue };
+            }
+        }
+    }
+
+    pub(crate) async fn serve<H: Handler>(self, handler: Arc<H>, limits: Limits) {
+        let open = Shares::new(limits);
+        loop {
+            let (stream, client, place) = self.accept(&open).await;
             let (handler, tls) = (handler.clone(), self.tls.clone());
             tokio::spawn(async move {
                 // Whatever goes wrong with a connection concerns its client alone.

@@ -7,6 +7,7 @@ pub(crate) mod hosted_cache;
 pub(crate) mod http;
 pub(crate) mod offers;
 pub(crate) mod origin;
+pub(crate) mod producer;
 pub(crate) mod retrieval;
 mod shares;
 mod unverified;

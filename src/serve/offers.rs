@@ -54,7 +54,6 @@ impl Offerer {
     /// Makes the last offers, and gives the cache time to pull them.
     pub(crate) async fn finish(&self) {
         let linger = async {
-            self.holdings.fetcher.settled().await;
             self.flush().await;
             let mut served = None;
             while self.last_offer.lock().await.is_some()

@@ -53,7 +53,7 @@ impl Drop for Share {
     }
 }
 
-/// Counts events in each second.
+/// Counts events or bytes in each second.
 pub(super) struct RateLimit {
     limits: Limits,
     second: Instant,
@@ -66,15 +66,15 @@ impl RateLimit {
         Self { limits, second: Instant::now(), total: 0, by_address: HashMap::new() }
     }
 
-    pub(super) fn admits(&mut self, sender: IpAddr, now: Instant) -> bool {
+    pub(super) fn admits(&mut self, sender: IpAddr, amount: usize, now: Instant) -> bool {
         if (now - self.second).as_secs() > 0 {
             *self = Self { second: now, ..Self::per_second(self.limits) };
         }
         let is_within = self.total < self.limits.total
             && self.by_address.get(&sender) < Some(&self.limits.per_address);
         if is_within {
-            self.total += 1;
-            *self.by_address.entry(sender).or_default() += 1;
+            self.total += amount;
+            *self.by_address.entry(sender).or_default() += amount;
         }
         is_within
     }
@@ -105,9 +105,9 @@ mod tests {
     fn a_flood_leaves_room_for_others_and_is_forgotten() {
         let (mut rate, now) = (RateLimit::per_second(LIMITS), Instant::now());
         assert_eq!(
-            [1, 2].map(|number| (0..100).filter(|_| rate.admits(host(number), now)).count()),
+            [1, 2].map(|number| (0..100).filter(|_| rate.admits(host(number), 1, now)).count()),
             [3, 2]
         );
-        assert!(rate.admits(host(1), now + std::time::Duration::from_secs(1)));
+        assert!(rate.admits(host(1), 1, now + std::time::Duration::from_secs(1)));
     }
 }

@@ -8,6 +8,7 @@ use indicatif::BinaryBytes;
 use reqwest::StatusCode;
 
 use crate::format::Escaped;
+use crate::wire::icn::Refusal;
 
 /// Each message completes a sentence that names the source.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -30,6 +31,8 @@ pub(crate) enum SourceError {
     Encoded(String),
     #[error("{0}")]
     Protocol(&'static str),
+    #[error("returned the Interest: {0}")]
+    Returned(Refusal),
     #[error("cannot be read: {0}")]
     Local(String),
 }
@@ -38,7 +41,7 @@ impl SourceError {
     /// Whether the same request may succeed a little later.
     pub(crate) fn is_transient(&self) -> bool {
         match self {
-            Self::Unreachable(_) | Self::Stalled(_) => true,
+            Self::Unreachable(_) | Self::Stalled(_) | Self::Returned(Refusal::Congested) => true,
             Self::Status { status, .. } => matches!(status.as_u16(), 408 | 425 | 429 | 500 | 502..),
             _ => false,
         }

@@ -1,4 +1,4 @@
-//! A URL or a local path.
+//! A URL, a local path, or an address in a CCNx or NDN network.
 
 use std::ffi::OsStr;
 use std::fmt;
@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use url::Url;
 
+use crate::format::icn::{IcnName, UriError};
 use crate::format::{Escaped, Name, TreePath};
 
 /// Everything but the unreserved characters of RFC 3986, so that no server reads a name as syntax.
@@ -17,8 +18,12 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 pub(crate) enum LocationError {
     #[error("the URL is malformed: {0}")]
     Url(#[from] url::ParseError),
-    #[error("\"{0}:\" addresses are not supported; use http, https or a local path")]
+    #[error(
+        "\"{0}:\" addresses are not supported; use http, https, ccnx, ndn, udp, tcp, unix or a local path"
+    )]
     Scheme(String),
+    #[error(transparent)]
+    Name(#[from] UriError),
     #[error("it is not a usable path")]
     Path,
     #[error("a list from the network cannot name local files")]
@@ -30,6 +35,10 @@ pub(crate) enum Location {
     Http(Url),
     /// Always absolute, since a daemon leaves its working directory.
     Local(PathBuf),
+    /// A `ccnx:` or `ndn:` name, perhaps with a forwarder as its host.
+    Named(Url),
+    /// A CCNx or NDN forwarder or producer, by `udp:`, `tcp:` or `unix:`.
+    Forwarder(Url),
 }
 
 impl Location {
@@ -43,6 +52,9 @@ impl Location {
     fn from_url(url: Url) -> Result<Self, LocationError> {
         match url.scheme() {
             "http" | "https" => Ok(Self::Http(url)),
+            "ccnx" | "ndn" => name_in(&url).map(|_| Self::Named(url)),
+            "udp" | "tcp" if url.has_host() => Ok(Self::Forwarder(url)),
+            "unix" => Ok(Self::Forwarder(url)),
             "file" => url.to_file_path().map(Self::Local).map_err(|()| LocationError::Path),
             other => Err(LocationError::Scheme(other.to_owned())),
         }
@@ -53,6 +65,10 @@ impl Location {
         match self {
             Self::Http(base) => match Self::from_url(base.join(reference)?)? {
                 Self::Local(_) => Err(LocationError::LocalFromRemote),
+                Self::Forwarder(url) if url.scheme() == "unix" => {
+                    Err(LocationError::LocalFromRemote)
+                }
+                other @ (Self::Named(_) | Self::Forwarder(_)) => Ok(other),
                 Self::Http(mut url) => {
                     if url.query().is_none()
                         && url.origin() == base.origin()
@@ -64,6 +80,7 @@ impl Location {
                 }
             },
             Self::Local(_) if has_scheme(reference) => Self::from_url(Url::parse(reference)?),
+            Self::Named(_) | Self::Forwarder(_) => Err(LocationError::Path),
             Self::Local(file) => Ok(Self::Local(file.parent().unwrap_or(file).join(reference))),
         }
     }
@@ -72,6 +89,7 @@ impl Location {
     pub(crate) fn join(&self, path: &TreePath) -> Self {
         match self {
             _ if path.is_top() => self.clone(),
+            Self::Named(_) | Self::Forwarder(_) => self.clone(),
             Self::Local(dir) => Self::Local(dir.join(path.as_path())),
             Self::Http(base) => {
                 let mut joined = base.path().trim_end_matches('/').to_owned();
@@ -88,6 +106,7 @@ impl Location {
 
     pub(crate) fn parent(&self) -> Self {
         match self {
+            Self::Named(_) | Self::Forwarder(_) => self.clone(),
             Self::Local(path) => Self::Local(path.parent().unwrap_or(path).to_owned()),
             Self::Http(url) => {
                 let mut parent = url.clone();
@@ -102,7 +121,7 @@ impl Location {
     pub(crate) fn name(&self) -> Option<Name> {
         match self {
             Self::Local(path) => Name::new(path.file_name()?.as_bytes()).ok(),
-            Self::Http(url) => {
+            Self::Http(url) | Self::Named(url) | Self::Forwarder(url) => {
                 let last = url.path().trim_end_matches('/').rsplit('/').next()?;
                 Name::new(&percent_decode_str(last).collect::<Vec<_>>()).ok()
             }
@@ -114,34 +133,63 @@ impl Location {
         match self {
             Self::Local(path) => path.is_dir(),
             Self::Http(url) => url.path().ends_with('/'),
+            Self::Named(_) | Self::Forwarder(_) => false,
         }
     }
 
     pub(crate) fn as_local(&self) -> Option<&Path> {
         match self {
             Self::Local(path) => Some(path),
-            Self::Http(_) => None,
+            _ => None,
         }
+    }
+
+    pub(crate) fn icn_name(&self) -> Option<IcnName> {
+        let Self::Named(url) = self else { return None };
+        name_in(url).ok()
+    }
+
+    /// The forwarder that a name is asked at: its host, or else the usual one on this machine.
+    pub(crate) fn forwarder(&self) -> Option<Self> {
+        let Self::Named(url) = self else { return None };
+        let mut address = match (url.authority(), url.scheme()) {
+            ("", "ndn") => Url::parse("unix:///run/nfd/nfd.sock"),
+            ("", _) => Url::parse("udp://127.0.0.1"),
+            (host, _) => Url::parse(&format!("udp://{host}")),
+        }
+        .ok()?;
+        address.set_query(url.query());
+        Some(Self::Forwarder(address))
     }
 
     /// Whether nobody on the network can change what is read from here.
     pub(crate) fn is_secure(&self) -> bool {
-        !matches!(self, Self::Http(url) if url.scheme() == "http")
+        matches!(self, Self::Local(_)) || matches!(self, Self::Http(url) if url.scheme() == "https")
     }
 
     /// The whole address, secrets included, for use as a key.
     pub(crate) fn expose(&self) -> &[u8] {
         match self {
             Self::Local(path) => path.as_os_str().as_bytes(),
-            Self::Http(url) => url.as_str().trim_end_matches('/').as_bytes(),
+            Self::Http(url) | Self::Named(url) | Self::Forwarder(url) => {
+                url.as_str().trim_end_matches('/').as_bytes()
+            }
         }
     }
 }
 
+fn name_in(url: &Url) -> Result<IcnName, LocationError> {
+    Ok(format!("{}:{}", url.scheme(), url.path()).parse()?)
+}
+
 fn has_scheme(text: &str) -> bool {
-    text.split_once("://").is_some_and(|(scheme, _)| {
-        !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric())
-    })
+    let is_name = text
+        .split_once(":/")
+        .is_some_and(|(scheme, _)| ["ccnx", "ndn"].contains(&&*scheme.to_ascii_lowercase()));
+    is_name
+        || text.split_once("://").is_some_and(|(scheme, _)| {
+            !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        })
 }
 
 /// Leaves out the password and the query of a URL.
@@ -149,6 +197,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Local(path) => Escaped::path(path).fmt(f),
+            Self::Named(url) | Self::Forwarder(url) => url.fmt(f),
             Self::Http(url) => write!(f, "{}{}", url.origin().ascii_serialization(), url.path()),
         }
     }

@@ -2,18 +2,22 @@
 
 mod body;
 mod error;
+mod face;
 mod health;
 mod http;
 mod lan;
 mod local;
 mod location;
 mod origin;
+mod packets;
 mod peer;
 
 pub(crate) use body::Body;
 pub(crate) use error::SourceError;
+pub(crate) use face::PacketStream;
 pub(crate) use http::HttpClient;
 pub(crate) use lan::{Datagram, Lan, Link, Selection, interface_exists};
 pub(crate) use location::{Location, LocationError};
 pub(crate) use origin::{Freshness, Origin, Received, Transfer};
+pub(crate) use packets::{Route, read_packet};
 pub(crate) use peer::{Patience, Peer, PeerError, PeerRecord, Role};

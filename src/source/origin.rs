@@ -11,10 +11,11 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use reqwest::StatusCode;
 use reqwest::header::{self, HeaderMap, HeaderValue};
-use tokio::sync::OwnedMutexGuard;
+use tokio::sync::{OwnedMutexGuard, Semaphore};
 use tokio::time::{Instant, timeout};
 
 use super::body::{Body, Stream};
+use super::face::Face;
 use super::health::Health;
 use super::http::{self, Answer, HttpClient};
 use super::local::LocalFile;
@@ -25,12 +26,16 @@ use crate::wire::range;
 
 /// How many whole-file responses are kept open on a server that ignores `Range`.
 const PARKED_BODIES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+/// Each small object takes a request, and so a connection, of its own.
+const PARALLEL_OBJECTS: usize = 32;
 
 pub(crate) struct Origin {
     location: Location,
     client: Arc<HttpClient>,
     /// Whether it gave Content Information, and so wants to be told that no peer had a range.
     is_branchcache: bool,
+    face: Option<Face>,
+    object_turns: Semaphore,
     health: Mutex<Health>,
     ignores_ranges: AtomicBool,
     /// Lets the next range go on where the last one ended, instead of from the top of the file.
@@ -47,6 +52,12 @@ pub(crate) enum Freshness {
 impl Origin {
     pub(crate) fn new(location: Location, client: Arc<HttpClient>) -> Self {
         Self {
+            face: if let Location::Forwarder(address) = &location {
+                Some(Face::new(address.clone()))
+            } else {
+                None
+            },
+            object_turns: Semaphore::new(PARALLEL_OBJECTS),
             location,
             client,
             is_branchcache: false,
@@ -62,6 +73,14 @@ impl Origin {
 
     pub(crate) fn location(&self) -> &Location {
         &self.location
+    }
+
+    pub(super) fn face(&self) -> Option<&Face> {
+        self.face.as_ref()
+    }
+
+    pub(super) async fn object_turn(&self) -> impl Sized {
+        self.object_turns.acquire().await
     }
 
     pub(crate) fn health(&self) -> Health {
@@ -119,6 +138,7 @@ impl Origin {
         let start = wanted.map_or(0, |range| range.start);
         let url = match self.location.join(path) {
             Location::Http(url) => url,
+            Location::Named(_) | Location::Forwarder(_) => return Err(SourceError::NotFound),
             Location::Local(path) => {
                 return Ok(Body::new(Stream::Local(LocalFile::open(path).await?), start, true));
             }

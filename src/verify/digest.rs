@@ -72,6 +72,29 @@ impl Algorithm {
     }
 }
 
+/// The hash of bytes that come in pieces.
+pub(crate) struct RunningHash(Algorithm, Box<dyn sha2::digest::DynDigest + Send>);
+
+impl RunningHash {
+    pub(crate) fn new(algorithm: Algorithm) -> Self {
+        match algorithm {
+            Algorithm::Sha256 => Self(algorithm, Box::new(Sha256::new())),
+            Algorithm::Sha384 => Self(algorithm, Box::new(Sha384::new())),
+            Algorithm::Sha512 | Algorithm::Sha512Cut => Self(algorithm, Box::new(Sha512::new())),
+        }
+    }
+
+    pub(crate) fn update(&mut self, bytes: &[u8]) {
+        self.1.update(bytes);
+    }
+
+    pub(crate) fn finish(mut self) -> Digest {
+        let mut output = vec![0; self.1.output_size()];
+        self.1.finalize_into_reset(&mut output).expect("the buffer has the hash's size");
+        self.0.cut(&output)
+    }
+}
+
 /// A hash together with the function that made it: the name of a block.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Digest {
@@ -112,6 +135,6 @@ impl std::hash::Hash for Digest {
 /// Shows a prefix only: the whole hash of an index object is enough to read it from a peer.
 impl fmt::Debug for Digest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}…", hex::encode(self.prefix::<4>()))
+        write!(f, "{}…", hex::encode(self.prefix::<8>()))
     }
 }

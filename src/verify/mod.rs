@@ -1,7 +1,9 @@
 //! Hashes, ciphers, and the only way to make verified bytes.
 
+pub(crate) mod aead;
 pub(crate) mod cipher;
 mod digest;
+pub(crate) mod keys;
 mod lanes;
 mod secret;
 
@@ -9,8 +11,8 @@ use std::ops::Deref;
 
 use bytes::Bytes;
 
-pub(crate) use digest::{Algorithm, Digest};
-pub(crate) use secret::{SegmentId, SegmentSecret, ServerSecret, random};
+pub(crate) use digest::{Algorithm, Digest, RunningHash};
+pub(crate) use secret::{NoteSecret, SegmentId, SegmentSecret, ServerSecret, random};
 
 /// Bytes that matched their hash. Only this module can make one, so holding one is the proof.
 #[derive(Clone, Debug)]

@@ -85,6 +85,29 @@ impl fmt::Display for SegmentId {
     }
 }
 
+/// Vouches for what this user's processes have worked out, when it is kept on an untrusted disk.
+pub(crate) struct NoteSecret([u8; 32]);
+
+impl NoteSecret {
+    pub(crate) fn new(key: [u8; 32]) -> Self {
+        Self(key)
+    }
+
+    /// `name` has a fixed length.
+    pub(crate) fn seal(&self, name: &[u8], mut value: Vec<u8>) -> Vec<u8> {
+        value.extend(Algorithm::Sha256.hmac(&self.0, &[name, &value]).as_bytes());
+        value
+    }
+
+    pub(crate) fn open<'a>(&self, name: &[u8], sealed: &'a [u8]) -> Option<&'a [u8]> {
+        let (value, tag) = sealed.split_last_chunk::<32>()?;
+        let expected = Algorithm::Sha256.hmac(&self.0, &[name, value]);
+        aws_lc_rs::constant_time::verify_slices_are_equal(expected.as_bytes(), tag)
+            .ok()
+            .map(|()| value)
+    }
+}
+
 /// Unguessable bytes from the kernel.
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];

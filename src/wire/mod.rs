@@ -3,6 +3,7 @@
 mod block_set;
 pub(crate) mod discovery;
 pub(crate) mod extension;
+pub(crate) mod icn;
 pub(crate) mod offer;
 pub(crate) mod peerdist;
 pub(crate) mod range;

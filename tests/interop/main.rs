@@ -5,6 +5,7 @@
 #[path = "../rig/mod.rs"]
 pub mod rig;
 
+mod flic;
 mod ipxe;
 mod lan;
 mod servers;

@@ -7,6 +7,8 @@ pub mod rig;
 mod bad_input;
 mod cache;
 mod commands;
+mod flic;
+mod flic_graphs;
 mod get;
 mod hosted_cache;
 mod hostile_index;

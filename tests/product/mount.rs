@@ -16,7 +16,9 @@ fn a_mount_equals_its_tree_in_every_format() {
     let dir = rig.dir("tree");
     tree::make_awkward(&dir);
     let origin = Origin::serve(&dir);
-    for option in ["--hash=sha256", "--hash=sha384", "--hash=sha512", "--format=pccrc2"] {
+    for option in
+        ["--hash=sha256", "--hash=sha384", "--hash=sha512", "--format=pccrc2", "--format=flic"]
+    {
         let root = rig.publish(&dir, args![option]);
         tree::assert_equal(&rig.mount(args![origin.url, "--root", root]).path, &dir);
     }

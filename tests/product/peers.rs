@@ -17,7 +17,7 @@ pub fn holder<'a>(rig: &'a Rig, site: &Site) -> Mount<'a> {
 
 #[test]
 fn a_root_and_one_peer_are_enough_while_the_origin_is_down() {
-    for option in ["--hash=sha256", "--hash=sha512", "--format=pccrc2"] {
+    for option in ["--hash=sha256", "--hash=sha512", "--format=pccrc2", "--format=flic"] {
         let rig = Rig::default();
         tree::make_awkward(&rig.dir("www"));
         let site = rig.site(&noise(1, 3 * MIB), args![option]);

@@ -1,6 +1,8 @@
 //! Starts the real binary in a private folder, with origins and mounts that clean up after themselves.
 
+pub mod ccnpy;
 pub mod lan;
+pub mod lossy;
 pub mod nginx;
 pub mod origin;
 pub mod peer;
@@ -164,6 +166,19 @@ impl Mount<'_> {
     pub fn read_at(&self, name: &str, offset: usize, len: usize) -> std::io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];
         File::open(self.path.join(name))?.read_exact_at(&mut bytes, offset as u64).map(|()| bytes)
+    }
+
+    /// Reads at seeded random places, before anything else has been read.
+    #[track_caller]
+    pub fn assert_random_reads(&self, name: &str, content: &[u8]) {
+        assert_eq!(self.path.join(name).metadata().unwrap().len(), content.len() as u64);
+        let mut rng = fastrand::Rng::with_seed(content.len() as u64);
+        for _ in 0..30 {
+            let at = rng.usize(..=content.len());
+            let len = rng.usize(..=(content.len() - at).min(20_000));
+            assert_same(&self.read_at(name, at, len).unwrap(), &content[at..at + len]);
+        }
+        assert_same(&self.read(name), content);
     }
 
     pub fn status(&self) -> Value {

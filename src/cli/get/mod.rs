@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 use super::process::Runtime;
 use super::source::SourceArgs;
 use super::{Failure, output};
-use crate::content::{ContentError, Directory, Entry, Layout, Node, Opened, Reader};
+use crate::content::{ContentError, Directory, Entry, Layout, Node, Opened, Reader, WholeCheck};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
 use crate::format::{MIB, Name};
@@ -205,14 +205,17 @@ impl Copy<'_> {
         layout: &Arc<dyn Layout>,
     ) -> Result<(), CopyError> {
         let reader = Reader::new(layout.clone(), self.fetcher.clone());
+        let mut whole = self.runtime.block_on(reader.whole_check())?;
         if let Some(present) = folder.finished(entry)?
-            && self.right_prefix(&reader, &present)? == reader.len()
+            && self.right_prefix(&reader, &present, &mut whole)? == reader.len()
         {
+            whole.finish(&entry.name)?;
             self.bar.inc(reader.len());
             return Ok(present.keep(entry)?);
         }
-        let partial = folder.partial(entry)?;
-        let mut offset = self.right_prefix(&reader, &partial)?;
+        let (partial, mut whole) =
+            (folder.partial(entry)?, self.runtime.block_on(reader.whole_check())?);
+        let mut offset = self.right_prefix(&reader, &partial, &mut whole)?;
         partial.truncate(offset)?;
         self.bar.inc(offset);
         while offset < reader.len() {
@@ -220,11 +223,13 @@ impl Copy<'_> {
                 return Ok(());
             }
             for piece in self.runtime.block_on(reader.read(offset, READ_LEN))? {
+                whole.update(&piece);
                 partial.write(offset, &piece)?;
                 offset += piece.len() as u64;
                 self.bar.inc(piece.len() as u64);
             }
         }
+        whole.finish(&entry.name)?;
         Ok(folder.complete(partial, entry)?)
     }
 
@@ -233,13 +238,17 @@ impl Copy<'_> {
         &self,
         reader: &Reader,
         local: &destination::LocalFile,
+        whole: &mut WholeCheck,
     ) -> Result<u64, CopyError> {
         let mut offset = 0;
         loop {
             let bytes = local.read(offset, READ_LEN.min(reader.len() - offset))?;
-            match self.runtime.block_on(reader.matching_prefix(offset, bytes))? {
+            match self.runtime.block_on(reader.matching_prefix(offset, bytes.clone()))? {
                 0 => return Ok(offset),
-                len => offset += len,
+                len => {
+                    whole.update(&bytes[..len as usize]);
+                    offset += len;
+                }
             }
         }
     }

@@ -2,12 +2,14 @@
 
 mod cache;
 mod origin;
+mod producer;
 mod tls;
 
 use std::net::SocketAddr;
 
 use super::process::{self, Runtime};
 use super::{Failure, output};
+use crate::format::icn::Dialect;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -15,6 +17,10 @@ pub(super) enum Command {
     Origin(origin::Args),
     /// Be a BranchCache hosted cache: take offers, pull the blocks, and serve them
     Cache(cache::Args),
+    /// Answer CCNx Interests from a folder of FLIC objects
+    Ccnx(producer::Args),
+    /// Answer NDN Interests from a folder of FLIC objects
+    Ndn(producer::Args),
 }
 
 pub(super) fn run(command: &Command) -> Result<(), Failure> {
@@ -23,6 +29,8 @@ pub(super) fn run(command: &Command) -> Result<(), Failure> {
         match command {
             Command::Origin(args) => origin::start(args)?,
             Command::Cache(args) => cache::start(args)?,
+            Command::Ccnx(args) => producer::start(args, Dialect::Ccnx)?,
+            Command::Ndn(args) => producer::start(args, Dialect::Ndn)?,
         }
         termination.await;
         Ok(())

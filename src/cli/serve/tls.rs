@@ -8,8 +8,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
-use crate::cli::{Failure, secret};
-use crate::format::{MIB, text};
+use crate::cli::Failure;
+use crate::cli::keys::read_pem;
 
 #[derive(clap::Args)]
 pub(super) struct TlsArgs {
@@ -49,8 +49,4 @@ impl TlsArgs {
         config.alpn_protocols = vec![b"http/1.1".to_vec()];
         Ok(Some(Arc::new(config).into()))
     }
-}
-
-fn read_pem(path: &Path) -> Result<String, Failure> {
-    text::decode_pem(&secret::read_limited(path, MIB)?).map_err(Failure::at("use", path))
 }

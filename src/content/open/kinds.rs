@@ -12,7 +12,7 @@ use crate::content::objects::Objects;
 use crate::content::pccrc::DescribedFile;
 use crate::content::{ContentError, Entry, Node, OpenError, fixed, tree};
 use crate::fetch::RemoteFile;
-use crate::format::index::Totals;
+use crate::format::index::{self, Totals};
 use crate::format::pccrc::{self, Descriptor};
 use crate::format::{Name, TreePath, list};
 use crate::source::{Location, Origin};
@@ -40,6 +40,7 @@ impl Opener {
                 self.open_list(spec, file).await?
             }
             Found::File(file) => self.open_descriptor(spec, file, false)?,
+            Found::Flic(digest) => self.open_flic(spec, *digest).await?,
             Found::Served(file) => self.open_descriptor(spec, file, true)?,
         };
         if let Found::File(file) | Found::Served(file) = found
@@ -68,9 +69,19 @@ impl Opener {
             origins => origins.to_vec(),
         };
         index_folders.extend(spec.origins.iter().map(probe::index_folder));
+        // A forwarder has FLIC objects and nothing else, so it is asked for those first.
+        let forwarders = Vec::from_iter(
+            index_folders.extract_if(.., |folder| matches!(folder, Location::Forwarder(_))),
+        );
+        let flic_folders =
+            index_folders.iter().map(|folder| folder.join(&probe::path_of(index::FLIC_FOLDER)));
+        let flic = tree::FlicStore {
+            mirrors: self.mirrors(forwarders.into_iter().chain(flic_folders)),
+            keys: self.flic_keys.clone(),
+        };
         let (fetcher, decoded) = (self.fetcher.clone(), self.decoded.clone());
         let objects = Objects { fetcher, decoded, mirrors: self.mirrors(index_folders) };
-        let (object, node) = tree::open(objects, self.mirrors(files), root).await?;
+        let (object, node) = tree::open(objects, self.mirrors(files), flic, root).await?;
         let entry = Entry { name: name_of(source), mode: object.mode, mtime: object.mtime, node };
         Ok((Kind::Tree, entry, object.totals))
     }
@@ -173,6 +184,6 @@ fn stem(source: &Location, extension: &str) -> Name {
         .unwrap_or(name.clone())
 }
 
-fn name_of(source: &Location) -> Name {
+pub(super) fn name_of(source: &Location) -> Name {
     source.name().unwrap_or_else(|| Name::new(b"data").expect("this name is valid"))
 }

@@ -1,5 +1,6 @@
 //! Decides whether a source is trusted, and opens it.
 
+mod flic;
 mod kinds;
 mod probe;
 
@@ -10,15 +11,18 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::flic::{FlicKeys, OnMeasure};
 use super::objects::Decoded;
 use super::{ContentError, Entry, Node, OpenError, fixed};
 use crate::cache::RememberedRoots;
 use crate::fetch::{Block, Fetcher, Mirrors, Persistence, Place, RemoteFile};
+use crate::format::icn::IcnName;
 use crate::format::index::Totals;
 use crate::format::pccrc::{self, Descriptor};
 use crate::format::{Name, Root, TreePath};
 use crate::source::{HttpClient, Location, Origin};
 use crate::verify::Digest;
+use crate::verify::keys::PublicKey;
 use probe::{Found, Probe};
 
 /// What the user said about a source.
@@ -32,6 +36,21 @@ pub(crate) struct SourceSpec {
     pub(crate) name: Option<Name>,
     /// Whether to accept a root that came over plain HTTP.
     pub(crate) trust_origin: bool,
+    /// If there are any, a root that is not pinned must be signed by one of them.
+    pub(crate) trusted: Vec<PublicKey>,
+}
+
+impl SourceSpec {
+    pub(crate) fn at(location: Location) -> Self {
+        Self {
+            location,
+            root: None,
+            origins: Vec::new(),
+            name: None,
+            trust_origin: false,
+            trusted: Vec::new(),
+        }
+    }
 }
 
 /// Why a root is trusted. The names are part of the JSON output.
@@ -39,6 +58,7 @@ pub(crate) struct SourceSpec {
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Trust {
     Pinned,
+    Signed,
     Local,
     Https,
     /// The source is unreachable, and this is the root that it last gave.
@@ -59,6 +79,8 @@ pub(crate) struct Opened {
 pub(crate) enum Kind {
     Tree,
     Descriptor(Arc<Descriptor>),
+    /// With the name of its root.
+    Flic(Option<IcnName>),
     List(Vec<(TreePath, Location, Opened)>),
 }
 
@@ -85,11 +107,13 @@ pub(crate) struct Opener {
     needs_bytes: bool,
     local_origins: Mutex<Vec<PathBuf>>,
     descriptor_bytes: AtomicU64,
+    flic_keys: Arc<FlicKeys>,
+    on_measure: Option<OnMeasure>,
 }
 
 impl Opener {
     pub(crate) fn new(fetcher: Arc<Fetcher>, remembered: Option<RememberedRoots>) -> Self {
-        let (client, decoded, local_origins, descriptor_bytes) = Default::default();
+        let (client, decoded, local_origins, descriptor_bytes, flic_keys) = Default::default();
         Self {
             fetcher,
             client,
@@ -98,7 +122,17 @@ impl Opener {
             needs_bytes: true,
             local_origins,
             descriptor_bytes,
+            flic_keys,
+            on_measure: None,
         }
+    }
+
+    pub(crate) fn with_flic_keys(self, keys: FlicKeys) -> Self {
+        Self { flic_keys: keys.into(), ..self }
+    }
+
+    pub(crate) fn with_progress(self, on_measure: OnMeasure) -> Self {
+        Self { on_measure: Some(on_measure), ..self }
     }
 
     /// Makes a descriptor open without an origin.
@@ -125,13 +159,14 @@ impl Opener {
         match spec.root {
             Some(Root::Tree(digest)) => self.open_pinned_tree(spec, digest).await,
             Some(Root::File(digest)) => self.open_pinned_file(spec, digest).await,
+            Some(Root::Flic(digest)) => self.open_pinned_flic(spec, digest).await,
             None => self.open_unpinned(spec).await,
         }
     }
 
     async fn open_unpinned(&self, spec: &SourceSpec) -> Result<Opened, OpenError> {
         let source = &spec.location;
-        let is_acceptable = source.is_secure() || spec.trust_origin;
+        let is_acceptable = source.is_secure() || spec.trust_origin || !spec.trusted.is_empty();
         let remembered =
             self.remembered.as_ref().filter(|_| source.as_local().is_none() && is_acceptable);
         let (found, is_secure) = match Probe::new(self, spec).identify().await {
@@ -141,6 +176,9 @@ impl Opener {
                     .filter(|_| error.is_outage())
                     .and_then(|r| r.recall(source.expose()));
                 let Some(root) = last else { return Err(error) };
+                if !spec.trusted.is_empty() && self.check_signature(spec, root).await.is_err() {
+                    return Err(error);
+                }
                 let Ok(opened) =
                     Box::pin(self.open(&SourceSpec { root: Some(root), ..spec.clone() })).await
                 else {
@@ -151,7 +189,17 @@ impl Opener {
             }
         };
         let trust = match () {
+            // A list is not signed; the keys are for its entries.
+            _ if !spec.trusted.is_empty() && !probe::has_extension(source, ".toml") => {
+                self.check_signature(spec, found.root()).await.map(|()| Trust::Signed)?
+            }
             _ if source.as_local().is_some() => Trust::Local,
+            _ if is_secure
+                && spec.origins.iter().all(|origin| origin.as_local().is_some())
+                && source.icn_name().is_some() =>
+            {
+                Trust::Local
+            }
             _ if is_secure => Trust::Https,
             _ if spec.trust_origin => Trust::Unchecked,
             _ => return Err(OpenError::Untrusted(source.to_string(), found.root())),
@@ -184,6 +232,33 @@ impl Opener {
                 Err(OpenError::WrongRoot(source.to_string(), found.root()))
             }
             Err(cause) if !error.is_verification_failure() => Err(cause),
+            _ => Err(error.into()),
+        }
+    }
+
+    async fn check_signature(&self, spec: &SourceSpec, root: Root) -> Result<(), OpenError> {
+        let source = spec.location.to_string();
+        match root {
+            Root::Flic(digest) if self.is_flic_signed(spec, digest).await? => Ok(()),
+            Root::Flic(digest) | Root::Tree(digest) | Root::File(digest) => {
+                Err(OpenError::Unsigned(source, digest))
+            }
+        }
+    }
+
+    async fn open_pinned_flic(
+        &self,
+        spec: &SourceSpec,
+        digest: Digest,
+    ) -> Result<Opened, OpenError> {
+        let error = match self.open_found(spec, Found::Flic(digest), Trust::Pinned).await {
+            Err(OpenError::Content(ContentError::Fetch(error))) if error.is_missing() => error,
+            other => return other,
+        };
+        match Probe::new(self, spec).identify().await {
+            Ok((found, _)) if found.root() != Root::Flic(digest) => {
+                Err(OpenError::WrongRoot(spec.location.to_string(), found.root()))
+            }
             _ => Err(error.into()),
         }
     }

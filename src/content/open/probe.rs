@@ -31,12 +31,14 @@ pub(super) enum Found {
     File(Verified),
     /// The descriptor that a BranchCache server gave for the file at the address.
     Served(Verified),
+    Flic(Digest),
 }
 
 impl Found {
     pub(super) fn root(&self) -> Root {
         match self {
             Self::Tree(root, _) => Root::Tree(*root),
+            Self::Flic(root) => Root::Flic(*root),
             Self::File(file) | Self::Served(file) => Root::File(*file.digest()),
         }
     }
@@ -51,7 +53,7 @@ pub(super) struct Probe<'a> {
     source: &'a Location,
 }
 
-fn path_of(name: &str) -> TreePath {
+pub(super) fn path_of(name: &str) -> TreePath {
     Name::new(name.as_bytes()).expect("our own names are valid").into()
 }
 
@@ -89,6 +91,20 @@ impl<'a> Probe<'a> {
     }
 
     pub(super) async fn identify(&self) -> Finding {
+        if let Some(name) = self.source.icn_name() {
+            return self
+                .opener
+                .find_named(self.spec, &name)
+                .await
+                .map(|(root, is_secure)| (Found::Flic(root), is_secure));
+        }
+        if super::flic::is_link(self.source) {
+            return self
+                .opener
+                .follow_link(self.source)
+                .await
+                .map(|(root, is_secure)| (Found::Flic(root), is_secure));
+        }
         let is_folder = self.source.is_folder();
         if is_folder
             || (may_be_served(self.source) && !matches!(self.spec.root, Some(Root::File(_))))
@@ -135,6 +151,9 @@ impl<'a> Probe<'a> {
                 Ok((Some(Ok(Head { root: Root::Tree(root) })), is_secure)) => {
                     return Ok((Found::Tree(root, folder), is_secure));
                 }
+                Ok((Some(Ok(Head { root: Root::Flic(root) })), is_secure)) => {
+                    return Ok((Found::Flic(root), is_secure));
+                }
                 Ok((Some(Err(error)), _)) => {
                     return Err(ContentError::Index(head.to_string(), error).into());
                 }
@@ -143,6 +162,11 @@ impl<'a> Probe<'a> {
                 Err(error) if !error.is_transient() => drop(refusal.get_or_insert(error)),
                 Err(error) => return Err(self.failure(error)),
             }
+        }
+        if let Some(dir) = self.source.as_local()
+            && let Some(root) = self.opener.search_folder(self.spec, dir).await?
+        {
+            return Ok((Found::Flic(root), true));
         }
         Err(refusal
             .map_or_else(|| OpenError::NotPublished(self.source.to_string()), |e| self.failure(e)))

@@ -7,7 +7,6 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 
 use super::{Address, Peers, SILENCE};
-use crate::fetch::Place;
 use crate::fetch::job::{Candidate, Job};
 use crate::fetch::origins::Wanted;
 use crate::source::{Patience, Peer, PeerError, Role};
@@ -206,8 +205,7 @@ impl<'a> Visit<'a> {
             if (segment, index) != (address.id, address.index) {
                 return Err(UNASKED);
             }
-            let len = matches!(wanted.block.place, Place::InSegment { .. })
-                .then(|| wanted.block.max_len() as usize);
+            let len = wanted.block.exact_len().map(|len| len as usize);
             places.push(place);
             candidates.push(Candidate {
                 block: wanted.block.clone(),

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use minicbor::bytes::ByteSlice;
+use minicbor::bytes::{ByteArray, ByteSlice};
 use minicbor::{Decode, Encode};
 
 use super::{IndexError, MAX_ENTRIES, MODE_MASK, Part, Parts, Pointer, Timestamp};
 use super::{at_most, decode, encode, ensure};
+use crate::format::icn::IcnName;
 use crate::format::{MAX_FILE_LEN, Name};
 
 /// The longest link target that Linux can return.
@@ -54,6 +55,8 @@ pub(crate) enum Content {
     /// The file's whole Content Information.
     Descriptor(Arc<[u8]>),
     Parts(Parts),
+    /// The hash of its root manifest, and that manifest's name.
+    Flic([u8; 32], IcnName),
     /// Described only by fields of a later release. The rest of the tree stays readable.
     Unknown,
 }
@@ -168,6 +171,8 @@ struct RawEntry<'a> {
     listing: Option<Listing>,
     #[b(8)]
     target: Option<&'a ByteSlice>,
+    #[n(9)]
+    flic: Option<(ByteArray<32>, String)>,
 }
 
 impl RawEntry<'_> {
@@ -180,7 +185,13 @@ impl RawEntry<'_> {
                 at_most("the size of a file", len, MAX_FILE_LEN)?;
                 let content = match (self.descriptor, self.parts.map(Parts::new).transpose()?) {
                     (None, None) if len == 0 => Content::Empty,
-                    (None, None) => Content::Unknown,
+                    (None, None) => match self.flic {
+                        Some((hash, name)) => Content::Flic(
+                            *hash,
+                            name.parse().map_err(|_| missing("a FLIC root has no name"))?,
+                        ),
+                        None => Content::Unknown,
+                    },
                     (Some(descriptor), None) if len > 0 => {
                         Content::Descriptor(descriptor[..].into())
                     }
@@ -219,6 +230,7 @@ impl<'a> From<&'a Entry> for RawEntry<'a> {
             parts: None,
             listing: None,
             target: None,
+            flic: None,
         };
         match &entry.body {
             Body::File { len, content } => {
@@ -226,6 +238,9 @@ impl<'a> From<&'a Entry> for RawEntry<'a> {
                 match content {
                     Content::Empty | Content::Unknown => {}
                     Content::Descriptor(bytes) => raw.descriptor = Some(bytes[..].into()),
+                    Content::Flic(hash, name) => {
+                        raw.flic = Some(((*hash).into(), name.to_string()))
+                    }
                     Content::Parts(parts) => raw.parts = Some(parts.as_slice().to_vec()),
                 }
             }

@@ -20,6 +20,8 @@ pub(crate) use parts::{Part, Parts};
 
 /// The folder, at the top of a published tree, that holds its index.
 pub(crate) const FOLDER: &str = "_vouchfs";
+/// The folder, within the index, that holds FLIC objects.
+pub(crate) const FLIC_FOLDER: &str = "flic";
 /// The largest version 2.0 segment, so that any object can travel as one between peers.
 pub(crate) const MAX_OBJECT_LEN: u64 = 128 * KIB;
 /// How many levels of pages a listing or a file's parts may have. Real ones have at most four.

@@ -1,5 +1,7 @@
 //! `vouchfs publish`
 
+mod flic;
+
 use std::fs::{self, File};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -10,7 +12,7 @@ use super::secret::SecretArgs;
 use super::{Failure, output};
 use crate::format::{Escaped, Root, index};
 use crate::fs::mounts::resolve;
-use crate::publish::{self, Hasher, PublishError, TreeJob};
+use crate::publish::{self, FlicJob, Hasher, PublishError, TreeJob};
 use crate::verify::{Algorithm, ServerSecret};
 
 #[derive(clap::Args)]
@@ -18,7 +20,7 @@ pub(super) struct Args {
     /// The directory or file to publish; it stays as it is
     path: PathBuf,
 
-    /// Where to write a file's descriptor, or a directory's index [default: PATH/_vouchfs]
+    /// Where to write a file's descriptor or FLIC objects, or a directory's index [default: PATH/_vouchfs]
     #[arg(short, long, value_name = "OUT")]
     output: Option<PathBuf>,
 
@@ -34,50 +36,103 @@ pub(super) struct Args {
     #[arg(long, value_name = "FIRST-LAST", value_parser = parse_range)]
     range: Option<Range<u64>>,
 
+    /// The size of a FLIC packet in bytes [default: 65000, or 8800 for NDN]
+    #[arg(long, value_name = "N")]
+    chunk_size: Option<u64>,
+
+    /// Sign the root with this private key: RSA for a FLIC file
+    #[arg(long, value_name = "KEY.pem")]
+    sign: Option<PathBuf>,
+
     #[command(flatten)]
     secret: SecretArgs,
+
+    #[command(flatten)]
+    flic: flic::FlicArgs,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Format {
     /// Content Information 1.0: blocks of 64 KiB, exactly as Windows makes them
     Pccrc1,
     /// Content Information 2.0: cuts that follow the content, so an insertion changes little
     Pccrc2,
+    /// FLIC manifests over CCNx or NDN packets, which hold a copy of the bytes
+    Flic,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Hash {
     Sha256,
     Sha384,
     Sha512,
 }
 
+impl Hash {
+    fn algorithm(self) -> Algorithm {
+        match self {
+            Self::Sha256 => Algorithm::Sha256,
+            Self::Sha384 => Algorithm::Sha384,
+            Self::Sha512 => Algorithm::Sha512,
+        }
+    }
+}
+
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let algorithm = match (args.format, args.hash) {
-        (Format::Pccrc1, None | Some(Hash::Sha256)) => Algorithm::Sha256,
-        (Format::Pccrc1, Some(Hash::Sha384)) => Algorithm::Sha384,
-        (Format::Pccrc1, Some(Hash::Sha512)) => Algorithm::Sha512,
         (Format::Pccrc2, None | Some(Hash::Sha512)) => Algorithm::Sha512Cut,
         (Format::Pccrc2, Some(_)) => {
             return Err(Failure::usage("pccrc2 always uses sha512; leave out --hash"));
         }
+        (_, None | Some(Hash::Sha256)) => Algorithm::Sha256,
+        (Format::Flic, Some(_)) => {
+            return Err(Failure::usage("flic always uses sha256; leave out --hash"));
+        }
+        (Format::Pccrc1, Some(hash)) => hash.algorithm(),
     };
     let metadata = fs::metadata(&args.path).map_err(Failure::at("read", &args.path))?;
-    let root = match &args.output {
-        _ if metadata.is_dir() && args.range.is_some() => {
-            return Err(Failure::usage("--range applies to a file, not to a directory"));
+    let (is_flic, is_dir) = (args.format == Format::Flic, metadata.is_dir());
+    for (option, is_given, applies, scope) in [
+        (
+            "--range",
+            args.range.is_some(),
+            !is_dir && !is_flic,
+            "the Content Information of one file",
+        ),
+        ("--chunk-size", args.chunk_size.is_some(), is_flic, "--format flic"),
+        ("--sign", args.sign.is_some(), is_flic && !is_dir, "a file with --format flic"),
+        ("--append", args.flic.append.is_some(), !is_dir, "a file"),
+        ("a FLIC option", args.flic != flic::FlicArgs::default(), is_flic, "--format flic"),
+    ] {
+        if is_given && !applies {
+            return Err(Failure::usage(format_args!("{option} applies only to {scope}")));
         }
-        _ if metadata.is_dir() => directory(args, algorithm)?,
+    }
+    let root = match &args.output {
+        _ if is_dir => directory(args, algorithm)?,
         _ if !metadata.is_file() => {
             return Err(Failure::at("publish", &args.path)("it is neither a file nor a directory"));
         }
+        Some(output) if is_flic => flic_file(args, output, metadata.len())?,
         Some(output) => file(args, algorithm, output, metadata.len())?,
         None => {
             return Err(Failure::usage("say where to write the file's descriptor, with -o OUT"));
         }
     };
     output::line(root)
+}
+
+fn flic_file(args: &Args, output: &Path, len: u64) -> Result<Root, Failure> {
+    let options = &args.flic.options(&args.path, args.chunk_size, args.sign.as_deref())?;
+    let earlier = args.flic.earlier(output, options)?;
+    let file = File::open(&args.path).map_err(Failure::at("read", &args.path))?;
+    let bar = output::progress_bar("Packing", || len);
+    Ok(FlicJob { options, on_progress: &|len| bar.inc(len) }.run(
+        &file,
+        &args.path,
+        output,
+        earlier.as_ref(),
+    )?)
 }
 
 fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
@@ -89,11 +144,16 @@ fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
     let secret_file = &fs::metadata(&secret_path).map_err(Failure::at("read", &secret_path))?;
     let index_folder = &args.output.clone().unwrap_or_else(|| args.path.join(index::FOLDER));
 
+    let flic = (args.format == Format::Flic)
+        .then(|| args.flic.options(&args.path, args.chunk_size, None))
+        .transpose()?;
     let bar = output::progress_bar("Hashing", || {
         publish::files_under(&args.path).map(|(_, len)| len).sum()
     });
     let hasher = Hasher { secret, on_progress: &|len| bar.inc(len) };
-    let (root, totals) = TreeJob { dir: &args.path, index_folder, hasher, secret_file }.run()?;
+    let (root, totals) =
+        TreeJob { dir: &args.path, index_folder, hasher, flic: flic.as_ref(), secret_file }
+            .run()?;
     bar.finish_and_clear();
     let (entries, size, folder) =
         (totals.entries, output::size(totals.bytes), Escaped::path(index_folder));

@@ -1,0 +1,49 @@
+//! Reads the key files that options name.
+
+use std::path::Path;
+
+use super::{Failure, dirs, secret};
+use crate::format::flic::Keyring;
+use crate::format::{MIB, keys, text};
+use crate::verify::NoteSecret;
+use crate::verify::keys::{KeyKind, PublicKey, SigningKey, UnwrappingKey};
+
+pub(super) fn read_pem(path: &Path) -> Result<String, Failure> {
+    text::decode_pem(&secret::read_limited(path, MIB)?).map_err(Failure::at("use", path))
+}
+
+pub(super) fn public(path: &Path) -> Result<PublicKey, Failure> {
+    PublicKey::from_pem(&read_pem(path)?).map_err(Failure::at("use", path))
+}
+
+/// `what` is the thing to be signed, which takes one of `kinds`.
+pub(super) fn signing(path: &Path, kinds: &[KeyKind], what: &str) -> Result<SigningKey, Failure> {
+    let key = SigningKey::from_pem(&read_pem(path)?).map_err(Failure::at("use", path))?;
+    if !kinds.contains(&key.public().kind()) {
+        let kinds = Vec::from_iter(kinds.iter().map(|kind| format!("{kind:?}"))).join(" or ");
+        return Err(Failure::at("use", path)(format!(
+            "{what} is signed with a key of the kind {kinds}"
+        )));
+    }
+    Ok(key)
+}
+
+pub(super) fn keyring(path: Option<&Path>) -> Result<Keyring, Failure> {
+    let Some(path) = path else { return Ok(Keyring::default()) };
+    let keys = keys::parse(&secret::read_limited(path, keys::MAX_LEN)?)
+        .map_err(Failure::at("use", path))?;
+    let load = |pem: &String| {
+        let pem = path.parent().unwrap_or(path).join(pem);
+        UnwrappingKey::from_pem(&read_pem(&pem)?).map_err(Failure::at("use", &pem))
+    };
+    Ok(Keyring { rsa: keys.rsa.iter().map(load).collect::<Result<_, _>>()?, aes: keys.aes })
+}
+
+/// Made on first use. Without it, what is learned of a file is not kept for the next mount.
+pub(super) fn note_secret() -> Option<NoteSecret> {
+    let path = dirs::state()?.join("note-key");
+    if !path.exists() {
+        secret::create(&path).ok()?;
+    }
+    secret::read_limited(&path, 32).ok()?.try_into().ok().map(NoteSecret::new)
+}

@@ -1,0 +1,185 @@
+//! The options of `vouchfs publish --format flic`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::ValueEnum;
+
+use super::Hash;
+use crate::cache::Cache;
+use crate::cli::process::Runtime;
+use crate::cli::{Failure, keys};
+use crate::content::{FlicKeys, Kind, Opener, SourceSpec};
+use crate::fetch::Fetcher;
+use crate::format::Root;
+use crate::format::flic::{Form, Wrapping};
+use crate::format::icn::{Dialect, IcnName};
+use crate::publish::{Earlier, Encryption, FlicOptions, SchemaChoice, Sizes};
+use crate::source::Location;
+use crate::verify::keys::KeyKind;
+
+/// The largest that fits a UDP datagram with room to spare, and that Cefore passes.
+const CCNX_PACKET_LEN: u64 = 65_000;
+const NDN_PACKET_LEN: u64 = 8800;
+
+#[derive(clap::Args, Default, PartialEq)]
+#[group(id = "flic")]
+pub(super) struct FlicArgs {
+    /// The root's name, as ccnx:/… or ndn:/… [default: ccnx:/vouchfs/ and the file's name]
+    #[arg(long, value_name = "URI", help_heading = "FLIC")]
+    name: Option<IcnName>,
+
+    /// How objects are named [default: hash]
+    #[arg(long, value_enum, ignore_case = true, help_heading = "FLIC")]
+    schema: Option<SchemaChoice>,
+
+    /// Whose form of manifest to write [default: ccnpy; NDN has the draft's only]
+    #[arg(long, value_enum, ignore_case = true, help_heading = "FLIC")]
+    form: Option<FormChoice>,
+
+    /// Which sizes the manifests state [default: pointer]
+    #[arg(long, value_enum, ignore_case = true, help_heading = "FLIC")]
+    sizes: Option<Sizes>,
+
+    /// Put the file's bytes after those of this root, whose objects are in OUT
+    #[arg(long, value_name = "ROOT", help_heading = "FLIC")]
+    pub(super) append: Option<Root>,
+
+    /// The TOML file that holds the keys
+    #[arg(long, value_name = "FILE", help_heading = "FLIC")]
+    keys: Option<PathBuf>,
+
+    /// Encrypt the manifests, not the data, with the AES key of this number
+    #[arg(
+        long,
+        value_name = "NUMBER",
+        requires = "keys",
+        group = "encryption",
+        help_heading = "FLIC"
+    )]
+    encrypt: Option<u64>,
+
+    /// Encrypt the manifests with a new key that only the holder of this RSA key can unwrap
+    #[arg(long, value_name = "PUB.pem", group = "encryption", help_heading = "FLIC")]
+    encrypt_for: Option<PathBuf>,
+
+    /// The AES mode [default: gcm]
+    #[arg(long, value_enum, ignore_case = true, requires = "encryption", help_heading = "FLIC")]
+    cipher: Option<Cipher>,
+
+    /// Derive a key for this tree with HKDF; it needs --form draft, since ccnpy never does
+    #[arg(long, value_enum, ignore_case = true, requires = "encryption", help_heading = "FLIC")]
+    kdf: Option<Hash>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum FormChoice {
+    Ccnpy,
+    Draft,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Cipher {
+    Gcm,
+    Ccm,
+}
+
+impl FlicArgs {
+    /// `signer` is the key for a single file's root.
+    pub(super) fn options(
+        &self,
+        path: &Path,
+        chunk_size: Option<u64>,
+        signer: Option<&Path>,
+    ) -> Result<FlicOptions, Failure> {
+        let own_name = crate::fs::mounts::resolve(path)
+            .file_name()
+            .unwrap_or_default()
+            .as_encoded_bytes()
+            .to_vec();
+        let name = self
+            .name
+            .clone()
+            .unwrap_or_else(|| IcnName::empty(Dialect::Ccnx).child(b"vouchfs").child(&own_name));
+        let (form, usual_len, max_len) = match (name.dialect(), self.form) {
+            _ if name.is_empty() => {
+                return Err(Failure::usage("--name needs at least one segment"));
+            }
+            (Dialect::Ndn, Some(FormChoice::Ccnpy)) => {
+                return Err(Failure::usage("ccnpy has no form for NDN"));
+            }
+            (Dialect::Ndn, _) => (Form::Draft, NDN_PACKET_LEN, NDN_PACKET_LEN),
+            (Dialect::Ccnx, Some(FormChoice::Draft)) => {
+                (Form::Draft, CCNX_PACKET_LEN, u16::MAX.into())
+            }
+            (Dialect::Ccnx, _) => (Form::Ccnpy, CCNX_PACKET_LEN, u16::MAX.into()),
+        };
+        if chunk_size > Some(max_len) {
+            return Err(Failure::usage(format_args!(
+                "--chunk-size is the size of a packet, which is at most {max_len}"
+            )));
+        }
+        if self.kdf.is_some() && form == Form::Ccnpy {
+            return Err(Failure::usage("ccnpy cannot read what --kdf writes; add --form draft"));
+        }
+        let signer =
+            signer.map(|path| keys::signing(path, &[KeyKind::Rsa], "a FLIC root")).transpose()?;
+        let encrypt = |wrapping| Encryption {
+            wrapping,
+            is_ccm: self.cipher == Some(Cipher::Ccm),
+            kdf: self.kdf.map(Hash::algorithm),
+        };
+        Ok(FlicOptions {
+            name,
+            schema: self.schema.unwrap_or(SchemaChoice::Hash),
+            form,
+            packet_len: chunk_size.unwrap_or(usual_len) as usize,
+            sizes: self.sizes.unwrap_or(Sizes::Pointer),
+            signer,
+            encryption: self.wrapping()?.map(encrypt),
+        })
+    }
+
+    fn wrapping(&self) -> Result<Option<Wrapping>, Failure> {
+        if let Some(path) = &self.encrypt_for {
+            let key = Some(keys::public(path)?).filter(|key| key.kind() == KeyKind::Rsa);
+            return key
+                .map(|key| Some(Wrapping::For(key)))
+                .ok_or_else(|| Failure::at("use", path)("it is not an RSA key"));
+        }
+        let Some(number) = self.encrypt else { return Ok(None) };
+        let key =
+            keys::keyring(self.keys.as_deref())?.aes.into_iter().find(|key| key.number == number);
+        key.map(|key| Some(Wrapping::Shared(key)))
+            .ok_or_else(|| Failure::new(format_args!("--keys has no AES key number {number}")))
+    }
+
+    /// Reads the size and name of the root that `--append` names.
+    pub(super) fn earlier(
+        &self,
+        folder: &Path,
+        options: &FlicOptions,
+    ) -> Result<Option<Earlier>, Failure> {
+        let Some(root) = self.append else { return Ok(None) };
+        let Root::Flic(digest) = root else {
+            return Err(Failure::usage("--append takes a flic: root"));
+        };
+        let location =
+            Location::Local(std::path::absolute(folder).map_err(Failure::at("read", folder))?);
+        let keys = FlicKeys { keyring: keys::keyring(self.keys.as_deref())?, note_secret: None };
+        let opener =
+            Opener::new(Fetcher::new(Cache::open(folder, 0), Duration::from_secs(30)), None)
+                .with_flic_keys(keys);
+        let opened = Runtime::start()?
+            .block_on(opener.open(&SourceSpec { root: Some(root), ..SourceSpec::at(location) }))?;
+        let Kind::Flic(name) = opened.kind else {
+            return Err(Failure::usage("--append takes a flic: root"));
+        };
+        if name.as_ref().is_some_and(|name| name.dialect() != options.name.dialect()) {
+            return Err(Failure::usage(
+                "--append cannot mix CCNx and NDN; give --name the earlier root's scheme",
+            ));
+        }
+        Ok(Some(Earlier { digest, len: opened.totals.bytes, name }))
+    }
+}

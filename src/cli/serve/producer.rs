@@ -1,0 +1,37 @@
+//! `vouchfs serve ccnx` and `vouchfs serve ndn`
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use crate::cli::{Failure, peering};
+use crate::format::icn::Dialect;
+use crate::format::index;
+use crate::serve::producer::Producer;
+use crate::wire::icn;
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Args {
+    /// A folder of FLIC objects, or a directory published with --format flic
+    dir: PathBuf,
+
+    /// Where to listen, for UDP and TCP [default: all addresses; port 9695 for ccnx, 6363 for ndn]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = peering::parse_listen)]
+    listen: Option<SocketAddr>,
+}
+
+pub(super) fn start(args: &Args, dialect: Dialect) -> Result<(), Failure> {
+    let within_index = args.dir.join(index::FOLDER).join(index::FLIC_FOLDER);
+    let dir = if within_index.is_dir() { within_index } else { args.dir.clone() };
+    std::fs::read_dir(&dir).map_err(Failure::at("serve", &dir))?;
+    let port = if dialect == Dialect::Ccnx { icn::CCNX_PORT } else { icn::NDN_PORT };
+    let listener =
+        peering::bind(args.listen.unwrap_or((std::net::Ipv6Addr::UNSPECIFIED, port).into()), None)?;
+    let socket = peering::bind_udp(listener.address())?;
+    ["udp", "tcp"]
+        .into_iter()
+        .try_for_each(|scheme| super::announce(scheme, listener.address()))?;
+    let producer = Producer::new(dir, dialect);
+    tokio::spawn(producer.clone().serve_datagrams(socket));
+    tokio::spawn(producer.serve_streams(listener));
+    Ok(())
+}

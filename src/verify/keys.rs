@@ -1,0 +1,177 @@
+//! Public and private keys, in the PEM files that OpenSSL writes.
+
+use std::sync::Arc;
+
+use aws_lc_rs::encoding::{AsDer, Pkcs8V1Der, PublicKeyX509Der};
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::rsa::{
+    self, OaepPrivateDecryptingKey, OaepPublicEncryptingKey, PrivateDecryptingKey,
+    PublicEncryptingKey,
+};
+use aws_lc_rs::signature::{self, KeyPair, ParsedPublicKey, VerificationAlgorithm};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{PrivateKeyDer, SubjectPublicKeyInfoDer};
+
+use super::{Algorithm, Digest};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum KeyError {
+    #[error("it holds no \"BEGIN PUBLIC KEY\" block; make one with \"openssl pkey -pubout\"")]
+    NoPublicKey,
+    #[error("it holds no unencrypted PEM private key; remove a passphrase with \"openssl pkey\"")]
+    NoPrivateKey,
+    #[error("it is not {0}")]
+    Unsupported(&'static str),
+}
+
+const RSA: &str = "an RSA key of 2048 to 8192 bits";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum KeyKind {
+    /// Signs with PKCS#1 v1.5 and SHA-256.
+    Rsa,
+}
+
+impl KeyKind {
+    const ALL: [Self; 1] = [Self::Rsa];
+
+    fn verification(self) -> &'static dyn VerificationAlgorithm {
+        match self {
+            Self::Rsa => &signature::RSA_PKCS1_2048_8192_SHA256,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct PublicKey {
+    kind: KeyKind,
+    /// The SubjectPublicKeyInfo.
+    der: Arc<[u8]>,
+}
+
+impl PublicKey {
+    pub(crate) fn from_pem(text: &str) -> Result<Self, KeyError> {
+        Self::from_der(
+            &SubjectPublicKeyInfoDer::from_pem_slice(text.as_bytes())
+                .map_err(|_| KeyError::NoPublicKey)?,
+        )
+    }
+
+    fn from_der(der: &[u8]) -> Result<Self, KeyError> {
+        let fits = |kind: &KeyKind| match kind {
+            KeyKind::Rsa => PublicEncryptingKey::from_der(der).is_ok(),
+        };
+        let kind = KeyKind::ALL.into_iter().find(fits).ok_or(KeyError::Unsupported(RSA))?;
+        Ok(Self { kind, der: der.into() })
+    }
+
+    pub(crate) fn kind(&self) -> KeyKind {
+        self.kind
+    }
+
+    /// The SHA-256 of its DER form, which is the KeyId of RFC 8609.
+    pub(crate) fn id(&self) -> Digest {
+        Algorithm::Sha256.hash(&self.der)
+    }
+
+    pub(crate) fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
+        ParsedPublicKey::new(self.kind.verification(), &self.der)
+            .is_ok_and(|key| key.verify_sig(message, signature).is_ok())
+    }
+
+    /// Encrypts an AES key with RSA-OAEP and SHA-256. This must be an RSA key.
+    pub(crate) fn wrap(&self, label: &[u8], secret: &[u8]) -> Vec<u8> {
+        let wrap = || {
+            let key = OaepPublicEncryptingKey::new(PublicEncryptingKey::from_der(&self.der).ok()?)
+                .ok()?;
+            let mut out = vec![0; key.ciphertext_size()];
+            Some(
+                key.encrypt(&rsa::OAEP_SHA256_MGF1SHA256, secret, &mut out, Some(label))
+                    .ok()?
+                    .to_vec(),
+            )
+        };
+        wrap().expect("an RSA key of 2048 bits or more has room for an AES key")
+    }
+}
+
+pub(crate) struct SigningKey {
+    pair: Pair,
+    public: PublicKey,
+}
+
+enum Pair {
+    Rsa(rsa::KeyPair),
+}
+
+fn private_der(text: &str) -> Result<PrivateKeyDer<'static>, KeyError> {
+    PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| KeyError::NoPrivateKey)
+}
+
+fn rsa_pair(der: &[u8]) -> Option<rsa::KeyPair> {
+    rsa::KeyPair::from_pkcs8(der).or_else(|_| rsa::KeyPair::from_der(der)).ok()
+}
+
+fn public_of<K: AsDer<PublicKeyX509Der<'static>>>(key: &K) -> Option<PublicKey> {
+    PublicKey::from_der(key.as_der().ok()?.as_ref()).ok()
+}
+
+impl SigningKey {
+    pub(crate) fn from_pem(text: &str) -> Result<Self, KeyError> {
+        let der = private_der(text)?;
+        let rsa = rsa_pair(der.secret_der()).and_then(|pair| {
+            Some(Self { public: public_of(pair.public_key())?, pair: Pair::Rsa(pair) })
+        });
+        rsa.ok_or(KeyError::Unsupported(RSA))
+    }
+
+    pub(crate) fn public(&self) -> &PublicKey {
+        &self.public
+    }
+
+    pub(crate) fn sign(&self, message: &[u8]) -> Vec<u8> {
+        const SOUND: &str = "a key that was accepted can sign";
+        match &self.pair {
+            Pair::Rsa(pair) => {
+                let mut out = vec![0; pair.public_modulus_len()];
+                pair.sign(&signature::RSA_PKCS1_SHA256, &SystemRandom::new(), message, &mut out)
+                    .expect(SOUND);
+                out
+            }
+        }
+    }
+}
+
+/// An RSA private key that opens what [`PublicKey::wrap`] made.
+pub(crate) struct UnwrappingKey {
+    key: OaepPrivateDecryptingKey,
+    id: Digest,
+}
+
+impl UnwrappingKey {
+    pub(crate) fn from_pem(text: &str) -> Result<Self, KeyError> {
+        let load = |pair: rsa::KeyPair| {
+            let pkcs8: Pkcs8V1Der = pair.as_der().ok()?;
+            let key = OaepPrivateDecryptingKey::new(
+                PrivateDecryptingKey::from_pkcs8(pkcs8.as_ref()).ok()?,
+            )
+            .ok()?;
+            Some(Self { key, id: public_of(pair.public_key())?.id() })
+        };
+        rsa_pair(private_der(text)?.secret_der()).and_then(load).ok_or(KeyError::Unsupported(RSA))
+    }
+
+    pub(crate) fn id(&self) -> &Digest {
+        &self.id
+    }
+
+    pub(crate) fn unwrap(&self, hash: Algorithm, label: &[u8], wrapped: &[u8]) -> Option<Vec<u8>> {
+        let algorithm = if hash == Algorithm::Sha512 {
+            &rsa::OAEP_SHA512_MGF1SHA512
+        } else {
+            &rsa::OAEP_SHA256_MGF1SHA256
+        };
+        let mut out = vec![0; self.key.min_output_size()];
+        Some(self.key.decrypt(algorithm, wrapped, &mut out, Some(label)).ok()?.to_vec())
+    }
+}
