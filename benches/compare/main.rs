@@ -9,6 +9,7 @@ pub mod rig;
 mod flic;
 mod measure;
 mod peers;
+mod ppspp;
 mod rclone;
 mod sequential;
 
@@ -26,8 +27,12 @@ struct Bench {
 
 type Group = fn(&Bench, &mut Report);
 
-const GROUPS: [(&str, Group); 3] =
-    [("sequential", sequential::run), ("peers", peers::run), ("flic", flic::run)];
+const GROUPS: [(&str, Group); 4] = [
+    ("sequential", sequential::run),
+    ("peers", peers::run),
+    ("flic", flic::run),
+    ("ppspp", ppspp::run),
+];
 
 fn main() {
     let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();

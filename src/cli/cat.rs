@@ -6,10 +6,10 @@ use std::io::{self, BufWriter, Write};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 
-use super::Failure;
 use super::process::Runtime;
 use super::source::{Session, SourceArgs};
-use crate::content::{Entry, Node, Opened, Reader};
+use super::{Failure, output};
+use crate::content::{ContentError, Entry, Node, Opened, Reader};
 use crate::format::{KIB, TreePath};
 
 /// Small enough that a slow link shows output early.
@@ -48,11 +48,22 @@ async fn copy(session: &Session, path: Option<&OsStr>) -> Result<(), Failure> {
     let stdout = io::stdout().as_fd().try_clone_to_owned();
     let mut stdout =
         BufWriter::with_capacity(GATHER_LEN, File::from(stdout.map_err(Failure::on_stdout)?));
-    let reader = Reader::new(layout, session.fetcher().clone());
-    let mut whole = reader.whole_check().await?;
-    for offset in (0..reader.len()).step_by(READ_LEN as usize) {
+    let live = layout.as_swarm().and_then(|swarm| swarm.as_live());
+    let reader = Reader::new(layout.clone(), session.fetcher().clone());
+    let (mut whole, mut offset) =
+        (reader.whole_check().await?, live.map_or(0, |live| live.start()));
+    if offset > 0 {
+        output::note(format_args!(
+            "vouchfs: the stream's start is discarded; it is written from byte {offset} on"
+        ));
+    }
+    while match live {
+        Some(live) => live.grows_past(offset).await.map_err(ContentError::from)?,
+        None => offset < reader.len(),
+    } {
         for piece in reader.read(offset, READ_LEN).await? {
             whole.update(&piece);
+            offset += piece.len() as u64;
             stdout.write_all(&piece).map_err(Failure::on_stdout)?;
         }
         stdout.flush().map_err(Failure::on_stdout)?;

@@ -9,6 +9,7 @@ use super::source::SourceArgs;
 use super::{Failure, cat, output};
 use crate::content::{Entry, Kind, Layout, ManifestReport, Node, Opened, Trust};
 use crate::fetch::Place;
+use crate::fetch::swarm::Swarmed;
 use crate::format::Escaped;
 use crate::format::pccrc::{Segment, Version};
 use crate::source::Location;
@@ -38,7 +39,7 @@ struct Report {
     source: String,
     root: String,
     trust: Trust,
-    /// `tree`, `descriptor`, `flic` or `list`.
+    /// `tree`, `descriptor`, `flic`, `ppspp`, `live` or `list`.
     kind: &'static str,
     /// Of the whole source.
     total_entries: u64,
@@ -127,6 +128,9 @@ impl Report {
     fn new(source: &Location, opened: &Opened) -> Self {
         let (kind, file, sources) = match &opened.kind {
             Kind::Flic(_) => ("flic", None, Vec::new()),
+            Kind::Swarm(swarm) => {
+                (if swarm.as_live().is_some() { "live" } else { "ppspp" }, None, Vec::new())
+            }
             Kind::Tree => ("tree", None, Vec::new()),
             Kind::Descriptor(descriptor) => {
                 let segments =
@@ -217,6 +221,11 @@ impl FileReport {
 
     /// Reads the index of a file, up to `most` segments, and none of its bytes.
     async fn of_layout(layout: &dyn Layout, most: usize) -> Result<Self, Failure> {
+        if let Some(Swarmed::File(file)) = layout.as_swarm() {
+            let (hash, empty) =
+                (file.tree().root.function().name(), Self::new(None, 0..layout.len(), Vec::new()));
+            return Ok(Self { format: Some("ppspp"), hash: Some(hash), ..empty });
+        }
         if let Some(file) = layout.as_flic() {
             let empty = Self::new(Some(Algorithm::Sha256), 0..layout.len(), Vec::new());
             return Ok(Self {

@@ -41,6 +41,7 @@ enum Command {
     /// Write the index of a directory or the descriptor of a file, and print its root
     Publish(publish::Args),
     /// Mount a source, read-only
+    #[command(override_usage = "vouchfs mount [OPTIONS] [SOURCE] <MOUNTPOINT>")]
     Mount(mount::Args),
     /// Remove a mount, also a dead one
     #[command(alias = "umount")]
@@ -48,6 +49,7 @@ enum Command {
     /// Write a file's verified bytes to standard output, without a mount
     Cat(cat::Args),
     /// Make a verified copy of a file or tree; run it again to resume
+    #[command(override_usage = "vouchfs get [OPTIONS] [SOURCE] <DEST>")]
     Get(get::Args),
     /// Show what a descriptor, an index or a list says
     Inspect(inspect::Args),
@@ -72,10 +74,10 @@ pub(crate) fn run() -> ExitCode {
     }
     let result = match command {
         Command::Publish(args) => publish::run(&args),
-        Command::Mount(args) => mount::run(&args),
+        Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => unmount::run(&args),
         Command::Cat(args) => cat::run(&args),
-        Command::Get(args) => get::run(&args),
+        Command::Get(args) => get::run(args),
         Command::Inspect(args) => inspect::run(&args),
         Command::Status(args) => status::run(&args),
         Command::Serve(command) => serve::run(&command),

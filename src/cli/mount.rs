@@ -22,7 +22,7 @@ pub(super) struct Args {
     source: SourceArgs,
 
     /// An existing directory
-    mountpoint: PathBuf,
+    mountpoint: Option<PathBuf>,
 
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
@@ -37,8 +37,9 @@ pub(super) struct Args {
     allow_other: bool,
 }
 
-pub(super) fn run(args: &Args) -> Result<(), Failure> {
-    let mountpoint = mounts::resolve(&args.mountpoint);
+pub(super) fn run(mut args: Args) -> Result<(), Failure> {
+    let mountpoint =
+        mounts::resolve(&args.source.take_target(args.mountpoint.take(), "MOUNTPOINT")?);
     clear(&mountpoint)?;
     mounts::check_mountable(&mountpoint)?;
     refuse_under(&mountpoint, "the cache", &args.source.cache.dir()?)?;
@@ -55,7 +56,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         None if args.foreground => logging::to_terminal(),
         None => logging::to_default(),
     };
-    Runtime::start()?.block_on(serve(args, &mountpoint, log, daemon))
+    Runtime::start()?.block_on(serve(&args, &mountpoint, log, daemon))
 }
 
 /// Removes dead mounts of ours, and refuses to hide a live one.
@@ -97,8 +98,11 @@ async fn serve(
 
     // From here on a signal must unmount, so the handlers come before the mount.
     let termination = process::termination()?;
-    let options =
-        MountOptions { source: session.location.to_string(), allow_other: args.allow_other };
+    let options = MountOptions {
+        source: session.location.to_string(),
+        allow_other: args.allow_other,
+        is_live: opened.is_live(),
+    };
     let kernel = fs::mount(filesystem.clone(), mountpoint, options)?;
     let mount = mounts::at(mountpoint)?
         .ok_or_else(|| Failure::new("the mount vanished as soon as it was made"))?;

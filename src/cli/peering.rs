@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Failure;
 use crate::fetch::Fetcher;
+use crate::fetch::swarm::Contacts;
 use crate::format::Escaped;
 use crate::serve::http::Listener;
 use crate::serve::offers::Offerer;
@@ -24,8 +25,6 @@ const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a command waits for names and greetings before it starts without them.
 const START_WAIT: Duration = Duration::from_millis(300);
-/// What we ask for; the kernel may grant less.
-const UDP_BUFFER_LEN: usize = 4 << 20;
 const MAX_ADDRESSES_PER_NAME: usize = 256;
 
 #[derive(clap::Args)]
@@ -125,26 +124,13 @@ pub(super) fn bind(
     listener.map_err(|error| Failure::new(format_args!("cannot listen on {address}: {error}")))
 }
 
-/// `[::]` takes IPv4 too.
 pub(super) fn bind_udp(address: SocketAddr) -> Result<tokio::net::UdpSocket, Failure> {
-    let bind = || {
-        let socket = socket2::Socket::new(
-            socket2::Domain::for_address(address),
-            socket2::Type::DGRAM.nonblocking(),
-            None,
-        )?;
-        if address.is_ipv6() {
-            socket.set_only_v6(false)?;
-        }
-        socket.set_recv_buffer_size(UDP_BUFFER_LEN)?;
-        socket.set_send_buffer_size(UDP_BUFFER_LEN)?;
-        socket.bind(&address.into())?;
-        tokio::net::UdpSocket::from_std(socket.into())
-    };
-    bind().map_err(|error| Failure::new(format_args!("cannot listen on {address}: {error}")))
+    let socket = source::bind_udp(address).and_then(tokio::net::UdpSocket::from_std);
+    socket.map_err(|error| Failure::new(format_args!("cannot listen on {address}: {error}")))
 }
 
 /// What has to be wound up when a command is done.
+#[derive(Default)]
 pub(super) struct Peering(Option<Arc<Offerer>>);
 
 impl Peering {
@@ -156,6 +142,19 @@ impl Peering {
 }
 
 impl PeerArgs {
+    /// For a swarm, `--peer` and `--listen` mean its own protocol and not BranchCache.
+    pub(super) fn contacts(&self) -> Result<Contacts, Failure> {
+        if self.lan || self.hosted_cache.is_some() {
+            return Err(Failure::usage(
+                "a swarm has no --lan or --hosted-cache; use --peer and --listen",
+            ));
+        }
+        Ok(Contacts {
+            peers: self.peer.iter().map(HostPort::to_string).collect(),
+            listen: self.listen,
+        })
+    }
+
     pub(super) async fn start(&self, fetcher: &Arc<Fetcher>) -> Result<Peering, Failure> {
         if let Some(unknown) = self.interface.iter().find(|name| !source::interface_exists(name)) {
             return Err(Failure::new(format_args!(

@@ -11,7 +11,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use super::peering::{PeerArgs, Peering};
 use super::{Failure, dirs, keys, output};
 use crate::cache::{self, Cache, RememberedRoots};
-use crate::content::{FlicKeys, Kind, Opened, Opener, SourceSpec, Trust};
+use crate::content::{FlicKeys, Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
 use crate::fetch::Fetcher;
 use crate::format::{Name, Root, TreePath};
 use crate::source::Location;
@@ -22,8 +22,10 @@ const TIMEOUT_RANGE: std::ops::RangeInclusive<Duration> =
 #[derive(clap::Args)]
 pub(super) struct SourceArgs {
     /// URL or path of a published tree, a file on a BranchCache server, a Content Information
-    /// file, a folder of FLIC objects or a list (*.toml); or a ccnx: or ndn: name
-    source: OsString,
+    /// file, a folder of FLIC objects or a list (*.toml); a ccnx: or ndn: name; or a tswift:
+    /// address, which a ppspp: root and --peer can stand in for
+    #[arg(required_unless_present = "root")]
+    source: Option<OsString>,
 
     /// The trusted root, as "vouchfs publish" printed it
     #[arg(long, value_name = "ID", help_heading = "Source")]
@@ -58,6 +60,18 @@ pub(super) struct SourceArgs {
 
     #[command(flatten)]
     peers: PeerArgs,
+
+    /// How much of a live stream to keep
+    #[arg(long, value_name = "SIZE", default_value = "32M", value_parser = parse_window, help_heading = "Live streams")]
+    window: u64,
+
+    /// Refuse signatures that are older than this
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_time, help_heading = "Live streams")]
+    max_age: Duration,
+
+    /// Expect libswift's signatures, which let a relay reorder and replay parts of the stream
+    #[arg(long, help_heading = "Live streams")]
+    libswift_signatures: bool,
 }
 
 #[derive(clap::Args)]
@@ -90,14 +104,34 @@ impl CacheArgs {
 }
 
 impl SourceArgs {
+    /// The last argument, which `clap` has taken for SOURCE where a `ppspp:` root stands in for that.
+    pub(super) fn take_target(
+        &mut self,
+        given: Option<PathBuf>,
+        name: &str,
+    ) -> Result<PathBuf, Failure> {
+        let is_spare = matches!(self.root, Some(Root::Swarm(_)));
+        let target = given.or_else(|| self.source.take_if(|_| is_spare).map(PathBuf::from));
+        target.ok_or_else(|| Failure::usage(format_args!("{name} is missing; try --help")))
+    }
+
     /// Addresses are parsed here and not by `clap`, which would repeat a password in its error.
     pub(super) fn spec(&self) -> Result<SourceSpec, Failure> {
         let parse = |what, text: &OsString| {
             Location::parse(text)
                 .map_err(|error| Failure::usage(format_args!("{what} is unusable: {error}")))
         };
+        let source = match (&self.source, self.root) {
+            (Some(source), _) => source.clone(),
+            (None, Some(Root::Swarm(root))) => {
+                format!("tswift:/{}", hex::encode(root.hash.as_bytes())).into()
+            }
+            (None, _) => {
+                return Err(Failure::usage("SOURCE is missing; only a ppspp: root needs none"));
+            }
+        };
         Ok(SourceSpec {
-            location: parse("SOURCE", &self.source)?,
+            location: parse("SOURCE", &source)?,
             root: self.root,
             origins: self
                 .origin
@@ -123,7 +157,16 @@ impl SourceArgs {
 
     async fn start(&self, adjust: impl FnOnce(Opener) -> Opener) -> Result<Session, Failure> {
         let (spec, fetcher) = (self.spec()?, Fetcher::new(self.cache.open()?, self.timeout));
-        let peering = self.peers.start(&fetcher).await?;
+        let (peering, contacts) = match spec.is_swarm() {
+            true => (Peering::default(), self.peers.contacts()?),
+            false => (self.peers.start(&fetcher).await?, Default::default()),
+        };
+        let swarm = SwarmOptions {
+            contacts,
+            window: self.window,
+            max_age: self.max_age,
+            takes_libswift: self.libswift_signatures,
+        };
         let keys = FlicKeys {
             keyring: keys::keyring(self.keys.as_deref())?,
             note_secret: keys::note_secret(),
@@ -136,7 +179,12 @@ impl SourceArgs {
             let bar = bar.clone();
             move |bytes| bar.get_or_init(announce_measuring).set_position(bytes)
         };
-        let opener = adjust(opener.with_flic_keys(keys).with_progress(Arc::new(on_measure)));
+        let opener = adjust(
+            opener
+                .with_flic_keys(keys)
+                .with_swarm_options(swarm)
+                .with_progress(Arc::new(on_measure)),
+        );
         let opened = opener.open(&spec).await;
         bar.get().inspect(|bar| bar.finish_and_clear());
         Ok(Session { opened: opened?, location: spec.location, opener, peering })
@@ -158,6 +206,9 @@ impl Session {
 
     /// Leaves the cache and a hosted cache with all that was read.
     pub(super) async fn finish(&self) {
+        if let Kind::Swarm(swarm) = &self.opened.kind {
+            swarm.close();
+        }
         self.opener.renew_index().await;
         self.peering.finish().await;
         self.fetcher().settled().await;
@@ -200,14 +251,21 @@ fn parse_quota(text: &str) -> Result<u64, String> {
     }
 }
 
+pub(super) fn parse_window(text: &str) -> Result<u64, &'static str> {
+    let size = parse_quota(text).ok().filter(|size| (1 << 20..=1 << 36).contains(size));
+    size.ok_or("expected a size from 1M to 64G")
+}
+
 /// A bare number is seconds.
-fn parse_timeout(text: &str) -> Result<Duration, String> {
+fn parse_time(text: &str) -> Result<Duration, &'static str> {
     let text = text.trim().to_ascii_lowercase();
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let timeout = seconds.or_else(|| humantime::parse_duration(&text).ok());
-    timeout
-        .filter(|t| TIMEOUT_RANGE.contains(t))
-        .ok_or_else(|| "expected a time from 100ms to 24h, such as 30s".into())
+    seconds.or_else(|| humantime::parse_duration(&text).ok()).ok_or("expected a time such as 30s")
+}
+
+pub(super) fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+    let timeout = parse_time(text).ok().filter(|time| TIMEOUT_RANGE.contains(time));
+    timeout.ok_or("expected a time from 100ms to 24h, such as 30s")
 }
 
 #[cfg(test)]

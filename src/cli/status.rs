@@ -156,6 +156,7 @@ impl Status {
 fn describe(peer: &PeerRecord) -> String {
     let role = match peer.role {
         Role::Discovered => "found on the LAN",
+        Role::Swarm => "swarm",
         Role::Named => "named",
         Role::HostedCache => "hosted cache",
     };

@@ -58,7 +58,7 @@ pub(crate) enum OpenError {
     #[error("{0} does not exist")]
     Missing(String),
     #[error(
-        "{0} is not a published tree, a Content Information file, a FLIC link or a list (*.toml); \
+        "{0} is not a published tree, a Content Information file, a FLIC link, a hash tree or a list (*.toml); \
          make one with \"vouchfs publish\""
     )]
     Unrecognised(String),
@@ -90,6 +90,8 @@ pub(crate) enum OpenError {
     SeveralRoots(String, usize),
     #[error("{0} only describes a file; say where the file is with --origin")]
     NoOrigin(String),
+    #[error("no peer of the swarm is known; give --peer, or {0}")]
+    NoPeer(&'static str),
     #[error("{0} is not a valid list of sources: {1}")]
     List(String, ListError),
     #[error("{0} is a list, and a list cannot name another")]
@@ -120,7 +122,7 @@ impl OpenError {
 
     /// Whether the options, rather than the source, are at fault.
     pub(crate) fn is_usage(&self) -> bool {
-        matches!(self, Self::NoOrigin(_) | Self::Inapplicable(..))
+        matches!(self, Self::NoOrigin(_) | Self::NoPeer(_) | Self::Inapplicable(..))
     }
 
     pub(super) fn is_outage(&self) -> bool {

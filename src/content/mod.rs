@@ -15,12 +15,13 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use crate::fetch::Block;
+use crate::fetch::swarm::Swarmed;
 use crate::format::index::Timestamp;
 use crate::format::{Name, TreePath};
 use crate::verify::Digest;
 pub(crate) use error::{ContentError, OpenError};
 pub(crate) use flic::{FlicFile, FlicKeys, ManifestReport};
-pub(crate) use open::{Kind, Opened, Opener, SourceSpec, Trust};
+pub(crate) use open::{Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
 pub(crate) use reader::{Reader, WholeCheck};
 
 /// Bounds the memory of one call to [`Layout::extents`], however small a publisher made its blocks.
@@ -64,6 +65,11 @@ pub(crate) trait Layout: Send + Sync {
     /// The hash that the publisher gave for the whole file, besides those of its blocks.
     fn whole_digest(&self) -> BoxFuture<'_, Result<Option<Digest>, ContentError>> {
         Box::pin(std::future::ready(Ok(None)))
+    }
+
+    /// A swarm has no extents, as its hashes come only with its chunks, and is read through this.
+    fn as_swarm(&self) -> Option<&Swarmed> {
+        None
     }
 
     fn as_flic(&self) -> Option<&FlicFile> {

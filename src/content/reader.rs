@@ -36,6 +36,9 @@ impl Reader {
         let mut pieces = Vec::new();
         if !left.is_empty() {
             self.read_ahead_of(left.clone());
+            if let Some(swarm) = self.layout.as_swarm() {
+                return Ok(swarm.read(left).await?);
+            }
         }
         while !left.is_empty() {
             let (blocks, places) = split(self.layout.extents(left.clone()).await?);
@@ -65,6 +68,10 @@ impl Reader {
         let end = self.len().min(offset + local.len() as u64);
         if end <= offset {
             return Ok(0);
+        }
+        if let Some(swarm) = self.layout.as_swarm() {
+            let found = swarm.read(offset..end).await?.concat();
+            return Ok(if local.starts_with(&found) { end - offset } else { 0 });
         }
         let mut rest = local;
         let extents = self.layout.extents(offset..end).await?;
@@ -103,6 +110,9 @@ impl Reader {
         let reader = self.clone();
         tokio::spawn(async move {
             let end = left.end.min(reader.len());
+            if let Some(swarm) = reader.layout.as_swarm() {
+                return swarm.prefetch(left.start..end);
+            }
             // An error here is met again, and reported, if a reader gets this far.
             while left.start < end
                 && let Ok(extents) = reader.layout.extents(left.start..end).await

@@ -12,6 +12,8 @@ use crate::source::SourceError;
 pub(crate) enum Cause {
     #[error("has the wrong hash")]
     Mismatch,
+    #[error("sent a forged chunk, hash or signature")]
+    Forged,
     #[error(transparent)]
     Source(#[from] SourceError),
 }
@@ -48,12 +50,24 @@ impl FetchError {
         Self::new(block, vec![("every source".into(), SourceError::stalled(waited).into())])
     }
 
+    /// For a swarm, which may have had no member to blame.
+    pub(super) fn unanswered(
+        what: impl fmt::Display,
+        mut attempts: Vec<(String, Cause)>,
+        waited: Duration,
+    ) -> Self {
+        attempts.extend(
+            attempts.is_empty().then(|| ("the swarm".into(), SourceError::stalled(waited).into())),
+        );
+        Self::new(what, attempts)
+    }
+
     pub(super) fn abandoned(block: &Block) -> Self {
         Self::new(block, Vec::new())
     }
 
     pub(crate) fn is_verification_failure(&self) -> bool {
-        self.causes().any(Cause::is_wrong_content)
+        self.causes().any(|cause| cause.is_wrong_content() || matches!(cause, Cause::Forged))
     }
 
     /// Whether some source might have the block once the network works again.
@@ -86,7 +100,7 @@ impl fmt::Display for FetchError {
                 _ => write!(f, "; {source} {cause}")?,
             }
         }
-        if self.is_verification_failure() {
+        if self.causes().any(Cause::is_wrong_content) {
             f.write_str("; the file was damaged or changed after it was published. ")?;
             f.write_str("Restore it, or run \"vouchfs publish\" again on the server.")?;
         }

@@ -121,7 +121,7 @@ impl Fetcher {
     }
 
     /// `None` without a cache, or if its disk does not answer.
-    async fn on_disk<T: Send + 'static>(
+    pub(super) async fn on_disk<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Option<T> {

@@ -12,6 +12,7 @@ mod peers;
 mod readahead;
 mod shelf;
 mod stats;
+pub(crate) mod swarm;
 
 use std::sync::Arc;
 use std::time::Duration;

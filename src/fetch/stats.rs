@@ -1,9 +1,15 @@
 //! Counts where bytes came from, for `status`.
 
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::source::{Location, Origin, PeerRecord};
+use crate::source::{Location, Origin, PeerRecord, Role};
+
+/// Further members of swarms share one record.
+const MAX_MEMBERS: usize = 1024;
 
 #[derive(Default)]
 pub(crate) struct Stats(Mutex<Counts>);
@@ -13,6 +19,7 @@ struct Counts {
     cache_bytes: u64,
     served_bytes: u64,
     origins: Vec<(Location, OriginRecord)>,
+    members: BTreeMap<Option<SocketAddr>, PeerRecord>,
 }
 
 /// The field names here and below are part of `status --json`.
@@ -59,6 +66,16 @@ impl Stats {
         change(&mut origins[place].1);
     }
 
+    pub(super) fn update_member(&self, address: SocketAddr, change: impl FnOnce(&mut PeerRecord)) {
+        let members = &mut self.0.lock().members;
+        let key = Some(address)
+            .filter(|_| members.len() < MAX_MEMBERS || members.contains_key(&Some(address)));
+        change(members.entry(key).or_insert_with(|| {
+            let address = key.map_or("others".into(), |address| address.to_string());
+            PeerRecord { address, role: Role::Swarm, ..PeerRecord::default() }
+        }));
+    }
+
     pub(crate) fn count_served(&self, len: u64) {
         self.0.lock().served_bytes += len;
     }
@@ -68,8 +85,9 @@ impl Stats {
     }
 
     /// `departed` sums the peers that are no longer listed.
-    pub(super) fn snapshot(&self, peers: Vec<PeerRecord>, departed: &PeerRecord) -> Snapshot {
+    pub(super) fn snapshot(&self, mut peers: Vec<PeerRecord>, departed: &PeerRecord) -> Snapshot {
         let counts = self.0.lock();
+        peers.extend(counts.members.values().cloned());
         let origins: Vec<_> = counts.origins.iter().map(|(_, record)| record.clone()).collect();
         let all_peers = || peers.iter().chain([departed]);
         let rejected = origins.iter().map(|origin| origin.rejected_blocks);

@@ -1,6 +1,7 @@
 //! Stored formats, from bytes to values and back. Nothing here does I/O.
 
 pub(crate) mod flic;
+pub(crate) mod hash_tree;
 pub(crate) mod icn;
 pub(crate) mod index;
 pub(crate) mod key_file;
@@ -10,6 +11,7 @@ mod name;
 pub(crate) mod pccrc;
 mod reader;
 mod root;
+pub(crate) mod swarm;
 pub(crate) mod text;
 
 pub(crate) use name::{Escaped, Name, NameError, TreePath};

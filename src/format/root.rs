@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::swarm::{SwarmRoot, SwarmTextError};
 use crate::verify::{Algorithm, Digest};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,16 +14,21 @@ pub(crate) enum Root {
     File(Digest),
     /// The hash of the root manifest of a FLIC file.
     Flic(Digest),
+    Swarm(SwarmRoot),
+    /// The SHA-256 of the ID of a live stream, which is its public key.
+    Live(Digest),
 }
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum RootError {
     #[error(
-        "a root starts with \"tree:\", \"sha256:\" or \"flic:\", as \"vouchfs publish\" printed it"
+        "a root starts with \"tree:\", \"sha256:\", \"flic:\" or \"ppspp:\", as \"vouchfs publish\" printed it"
     )]
     UnknownKind,
     #[error("a root has 64 hexadecimal digits after the colon")]
     BadHash,
+    #[error(transparent)]
+    Swarm(#[from] SwarmTextError),
 }
 
 impl FromStr for Root {
@@ -41,6 +47,8 @@ impl FromStr for Root {
             "tree" => Ok(Self::Tree(digest()?)),
             "sha256" => Ok(Self::File(digest()?)),
             "flic" => Ok(Self::Flic(digest()?)),
+            "ppspp" => Ok(Self::Swarm(value.parse()?)),
+            "live" => Ok(Self::Live(digest()?)),
             _ => Err(RootError::UnknownKind),
         }
     }
@@ -51,6 +59,8 @@ impl fmt::Display for Root {
         match self {
             Self::Tree(digest) => write!(f, "tree:{}", digest.to_hex()),
             Self::Flic(digest) => write!(f, "flic:{}", digest.to_hex()),
+            Self::Swarm(root) => write!(f, "ppspp:{root}"),
+            Self::Live(digest) => write!(f, "live:{}", digest.to_hex()),
             Self::File(digest) => write!(f, "sha256:{}", digest.to_hex()),
         }
     }

@@ -38,6 +38,8 @@ pub(crate) struct MountOptions {
     /// What the mount table shows as the source. Everyone can read it.
     pub(crate) source: String,
     pub(crate) allow_other: bool,
+    /// The file grows and loses its start, so the kernel may keep neither its size nor its bytes.
+    pub(crate) is_live: bool,
 }
 
 /// The link to the kernel, which threads of its own are answering.
@@ -76,9 +78,9 @@ pub(crate) fn mount(
     config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
     config.n_threads =
         Some(std::thread::available_parallelism().map_or(1, |n| n.get().min(MAX_THREADS)));
-    let owner =
-        Owner { uid: rustix::process::getuid().as_raw(), gid: rustix::process::getgid().as_raw() };
-    let adapter = Adapter { fs, runtime: Handle::current(), owner, kernel: InitFlags::empty() };
+    let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+    let common = Common { uid, gid, ttl: if options.is_live { Duration::ZERO } else { TTL } };
+    let adapter = Adapter { fs, runtime: Handle::current(), common, kernel: InitFlags::empty() };
 
     let failed = |error| MountError::mount(mountpoint, &error);
     let session = fuser::Session::new(adapter, mountpoint, &config).map_err(failed)?;
@@ -91,18 +93,20 @@ pub(crate) fn mount(
 struct Adapter {
     fs: Arc<Filesystem>,
     runtime: Handle,
-    owner: Owner,
+    common: Common,
     /// What the kernel can do.
     kernel: InitFlags,
 }
 
+/// What all entries have in common.
 #[derive(Clone, Copy)]
-struct Owner {
+struct Common {
+    ttl: Duration,
     uid: u32,
     gid: u32,
 }
 
-impl Owner {
+impl Common {
     fn attr(self, attributes: Attributes) -> FileAttr {
         let mtime = attributes.mtime.to_system_time();
         FileAttr {
@@ -202,13 +206,15 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (name, owner) = (Name::new(name.as_bytes()), self.owner);
+        let (name, common) = (Name::new(name.as_bytes()), self.common);
         // An entry with inode 0 is a miss that the kernel may remember.
         let miss =
             Attributes { ino: 0, kind: Kind::File, len: 0, mode: 0, mtime: Default::default() };
         self.answer(|fs| async move {
             match fs.lookup(parent.0, name).await {
-                Ok(found) => reply.entry(&TTL, &owner.attr(found.unwrap_or(miss)), Generation(0)),
+                Ok(found) => {
+                    reply.entry(&common.ttl, &common.attr(found.unwrap_or(miss)), Generation(0))
+                }
                 Err(error) => reply.error(errno(&fs, &error)),
             }
         });
@@ -219,10 +225,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let owner = self.owner;
+        let common = self.common;
         self.answer(|fs| async move {
             match fs.attributes(ino.0).await {
-                Ok(attributes) => reply.attr(&TTL, &owner.attr(attributes)),
+                Ok(attributes) => reply.attr(&common.ttl, &common.attr(attributes)),
                 Err(error) => reply.error(errno(&fs, &error)),
             }
         });
@@ -238,6 +244,9 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.common.ttl.is_zero() {
+            return reply.opened(FileHandle(0), FopenFlags::FOPEN_DIRECT_IO);
+        }
         self.opened(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::empty(), reply);
     }
 
@@ -297,13 +306,13 @@ impl fuser::Filesystem for Adapter {
         mut reply: ReplyDirectoryPlus,
     ) {
         // An entry with its attributes takes at least 160 bytes of the reply.
-        let (most, owner) = (reply.remaining_capacity() / 160 + 1, self.owner);
+        let (most, common) = (reply.remaining_capacity() / 160 + 1, self.common);
         self.answer(|fs| async move {
             match fs.list(ino.0, offset.saturating_sub(DOTS), most).await {
                 Ok(listed) => {
                     fill(&fs, listed, offset, true, |next, name, attributes| {
-                        let attr = owner.attr(attributes);
-                        reply.add(attr.ino, next, name, &TTL, &attr, Generation(0))
+                        let attr = common.attr(attributes);
+                        reply.add(attr.ino, next, name, &common.ttl, &attr, Generation(0))
                     });
                     reply.ok();
                 }

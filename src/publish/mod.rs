@@ -2,6 +2,7 @@
 
 mod flic;
 mod pages;
+mod ppspp;
 mod segments;
 mod store;
 mod tree;
@@ -16,6 +17,7 @@ use crate::format::pccrc::{self, Descriptor};
 use crate::format::{Escaped, NameError};
 use crate::verify::ServerSecret;
 pub(crate) use flic::{Earlier, Encryption, FlicJob, FlicOptions, SchemaChoice, Sizes};
+pub(crate) use ppspp::hash_tree;
 pub(crate) use store::replace_file;
 pub(crate) use tree::{TreeJob, files_under};
 
@@ -40,6 +42,8 @@ pub(crate) enum PublishError {
     Locked(PathBuf),
     #[error("a packet needs at least {0} bytes with these names and keys; raise --chunk-size")]
     PacketTooSmall(usize),
+    #[error("cannot publish {}: {}", Escaped::path(.0), .1)]
+    Shape(PathBuf, crate::format::swarm::SwarmTextError),
     #[error("the index cannot be made: {0}")]
     Index(#[from] IndexError),
 }

@@ -10,6 +10,7 @@ pub(crate) mod origin;
 pub(crate) mod producer;
 pub(crate) mod retrieval;
 mod shares;
+pub(crate) mod swarm;
 mod unverified;
 
 pub(crate) use holdings::Holdings;

@@ -1,4 +1,4 @@
-//! A URL, a local path, or an address in a CCNx or NDN network.
+//! A URL, a local path, or an address in a CCNx or NDN network or a swarm.
 
 use std::ffi::OsStr;
 use std::fmt;
@@ -9,6 +9,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_e
 use url::Url;
 
 use crate::format::icn::{IcnName, UriError};
+use crate::format::swarm::SwarmTextError;
 use crate::format::{Escaped, Name, TreePath};
 
 /// Everything but the unreserved characters of RFC 3986, so that no server reads a name as syntax.
@@ -19,11 +20,13 @@ pub(crate) enum LocationError {
     #[error("the URL is malformed: {0}")]
     Url(#[from] url::ParseError),
     #[error(
-        "\"{0}:\" addresses are not supported; use http, https, ccnx, ndn, udp, tcp, unix or a local path"
+        "\"{0}:\" addresses are not supported; use http, https, ccnx, ndn, tswift, udp, tcp, unix or a local path"
     )]
     Scheme(String),
     #[error(transparent)]
     Name(#[from] UriError),
+    #[error(transparent)]
+    Swarm(#[from] SwarmTextError),
     #[error("it is not a usable path")]
     Path,
     #[error("a list from the network cannot name local files")]
@@ -39,6 +42,8 @@ pub(crate) enum Location {
     Named(Url),
     /// A CCNx or NDN forwarder or producer, by `udp:`, `tcp:` or `unix:`.
     Forwarder(Url),
+    /// A `tswift:` address, perhaps with a first peer as its host.
+    Swarm(Url),
 }
 
 impl Location {
@@ -54,6 +59,7 @@ impl Location {
             "http" | "https" => Ok(Self::Http(url)),
             "ccnx" | "ndn" => name_in(&url).map(|_| Self::Named(url)),
             "udp" | "tcp" if url.has_host() => Ok(Self::Forwarder(url)),
+            "tswift" => Ok(Self::Swarm(url)),
             "unix" => Ok(Self::Forwarder(url)),
             "file" => url.to_file_path().map(Self::Local).map_err(|()| LocationError::Path),
             other => Err(LocationError::Scheme(other.to_owned())),
@@ -68,7 +74,7 @@ impl Location {
                 Self::Forwarder(url) if url.scheme() == "unix" => {
                     Err(LocationError::LocalFromRemote)
                 }
-                other @ (Self::Named(_) | Self::Forwarder(_)) => Ok(other),
+                other @ (Self::Named(_) | Self::Forwarder(_) | Self::Swarm(_)) => Ok(other),
                 Self::Http(mut url) => {
                     if url.query().is_none()
                         && url.origin() == base.origin()
@@ -80,7 +86,7 @@ impl Location {
                 }
             },
             Self::Local(_) if has_scheme(reference) => Self::from_url(Url::parse(reference)?),
-            Self::Named(_) | Self::Forwarder(_) => Err(LocationError::Path),
+            Self::Named(_) | Self::Forwarder(_) | Self::Swarm(_) => Err(LocationError::Path),
             Self::Local(file) => Ok(Self::Local(file.parent().unwrap_or(file).join(reference))),
         }
     }
@@ -89,7 +95,7 @@ impl Location {
     pub(crate) fn join(&self, path: &TreePath) -> Self {
         match self {
             _ if path.is_top() => self.clone(),
-            Self::Named(_) | Self::Forwarder(_) => self.clone(),
+            Self::Named(_) | Self::Forwarder(_) | Self::Swarm(_) => self.clone(),
             Self::Local(dir) => Self::Local(dir.join(path.as_path())),
             Self::Http(base) => {
                 let mut joined = base.path().trim_end_matches('/').to_owned();
@@ -106,7 +112,7 @@ impl Location {
 
     pub(crate) fn parent(&self) -> Self {
         match self {
-            Self::Named(_) | Self::Forwarder(_) => self.clone(),
+            Self::Named(_) | Self::Forwarder(_) | Self::Swarm(_) => self.clone(),
             Self::Local(path) => Self::Local(path.parent().unwrap_or(path).to_owned()),
             Self::Http(url) => {
                 let mut parent = url.clone();
@@ -121,7 +127,7 @@ impl Location {
     pub(crate) fn name(&self) -> Option<Name> {
         match self {
             Self::Local(path) => Name::new(path.file_name()?.as_bytes()).ok(),
-            Self::Http(url) | Self::Named(url) | Self::Forwarder(url) => {
+            Self::Http(url) | Self::Named(url) | Self::Forwarder(url) | Self::Swarm(url) => {
                 let last = url.path().trim_end_matches('/').rsplit('/').next()?;
                 Name::new(&percent_decode_str(last).collect::<Vec<_>>()).ok()
             }
@@ -133,7 +139,7 @@ impl Location {
         match self {
             Self::Local(path) => path.is_dir(),
             Self::Http(url) => url.path().ends_with('/'),
-            Self::Named(_) | Self::Forwarder(_) => false,
+            Self::Named(_) | Self::Forwarder(_) | Self::Swarm(_) => false,
         }
     }
 
@@ -171,7 +177,7 @@ impl Location {
     pub(crate) fn expose(&self) -> &[u8] {
         match self {
             Self::Local(path) => path.as_os_str().as_bytes(),
-            Self::Http(url) | Self::Named(url) | Self::Forwarder(url) => {
+            Self::Http(url) | Self::Named(url) | Self::Forwarder(url) | Self::Swarm(url) => {
                 url.as_str().trim_end_matches('/').as_bytes()
             }
         }
@@ -183,21 +189,22 @@ fn name_in(url: &Url) -> Result<IcnName, LocationError> {
 }
 
 fn has_scheme(text: &str) -> bool {
-    let is_name = text
-        .split_once(":/")
-        .is_some_and(|(scheme, _)| ["ccnx", "ndn"].contains(&&*scheme.to_ascii_lowercase()));
+    let is_name = text.split_once(":/").is_some_and(|(scheme, _)| {
+        ["ccnx", "ndn", "tswift"].contains(&&*scheme.to_ascii_lowercase())
+    });
     is_name
         || text.split_once("://").is_some_and(|(scheme, _)| {
             !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric())
         })
 }
 
-/// Leaves out the password and the query of a URL.
+/// Leaves out the password and the query of a URL, and the root of a swarm.
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Local(path) => Escaped::path(path).fmt(f),
             Self::Named(url) | Self::Forwarder(url) => url.fmt(f),
+            Self::Swarm(url) => write!(f, "tswift://{}/", url.authority()),
             Self::Http(url) => write!(f, "{}{}", url.origin().ascii_serialization(), url.path()),
         }
     }

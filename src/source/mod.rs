@@ -11,6 +11,7 @@ mod location;
 mod origin;
 mod packets;
 mod peer;
+mod swarm;
 
 pub(crate) use body::Body;
 pub(crate) use error::SourceError;
@@ -21,3 +22,4 @@ pub(crate) use location::{Location, LocationError};
 pub(crate) use origin::{Freshness, Origin, Received, Transfer};
 pub(crate) use packets::{Route, read_packet};
 pub(crate) use peer::{Patience, Peer, PeerError, PeerRecord, Role};
+pub(crate) use swarm::{Member, bind_udp};

@@ -138,7 +138,9 @@ impl Origin {
         let start = wanted.map_or(0, |range| range.start);
         let url = match self.location.join(path) {
             Location::Http(url) => url,
-            Location::Named(_) | Location::Forwarder(_) => return Err(SourceError::NotFound),
+            Location::Named(_) | Location::Forwarder(_) | Location::Swarm(_) => {
+                return Err(SourceError::NotFound);
+            }
             Location::Local(path) => {
                 return Ok(Body::new(Stream::Local(LocalFile::open(path).await?), start, true));
             }

@@ -104,11 +104,15 @@ enum Pair {
     Rsa(rsa::KeyPair),
 }
 
-fn private_der(text: &str) -> Result<PrivateKeyDer<'static>, KeyError> {
+pub(super) fn private_der(text: &str) -> Result<PrivateKeyDer<'static>, KeyError> {
     PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| KeyError::NoPrivateKey)
 }
 
-fn rsa_pair(der: &[u8]) -> Option<rsa::KeyPair> {
+pub(super) fn pkcs8(pair: &rsa::KeyPair) -> Option<Vec<u8>> {
+    AsDer::<Pkcs8V1Der>::as_der(pair).ok().map(|der| der.as_ref().to_vec())
+}
+
+pub(super) fn rsa_pair(der: &[u8]) -> Option<rsa::KeyPair> {
     rsa::KeyPair::from_pkcs8(der).or_else(|_| rsa::KeyPair::from_der(der)).ok()
 }
 
@@ -151,9 +155,8 @@ pub(crate) struct UnwrappingKey {
 impl UnwrappingKey {
     pub(crate) fn from_pem(text: &str) -> Result<Self, KeyError> {
         let load = |pair: rsa::KeyPair| {
-            let pkcs8: Pkcs8V1Der = pair.as_der().ok()?;
             let key = OaepPrivateDecryptingKey::new(
-                PrivateDecryptingKey::from_pkcs8(pkcs8.as_ref()).ok()?,
+                PrivateDecryptingKey::from_pkcs8(&pkcs8(&pair)?).ok()?,
             )
             .ok()?;
             Some(Self { key, id: public_of(pair.public_key())?.id() })

@@ -5,6 +5,8 @@ pub(crate) mod cipher;
 mod digest;
 pub(crate) mod keys;
 mod lanes;
+pub(crate) mod live;
+pub(crate) mod merkle;
 mod secret;
 
 use std::ops::Deref;

@@ -6,6 +6,7 @@ pub(crate) mod extension;
 pub(crate) mod icn;
 pub(crate) mod offer;
 pub(crate) mod peerdist;
+pub(crate) mod ppspp;
 pub(crate) mod range;
 pub(crate) mod retrieval;
 

@@ -15,5 +15,6 @@ mod hostile_index;
 mod mount;
 mod origin_server;
 mod peers;
+mod ppspp;
 mod publish;
 mod read_path;

@@ -49,3 +49,11 @@ pub fn unreliable(target: &str) -> String {
         vec![datagram; [0, 2].get(rng.lock().unwrap().usize(..20)).copied().unwrap_or(1)]
     })
 }
+
+/// Changes the last byte of every large datagram.
+pub fn forging(target: &str) -> String {
+    relay(target, |mut datagram| {
+        datagram.iter_mut().skip(1000).last().into_iter().for_each(|byte| *byte ^= 1);
+        vec![datagram]
+    })
+}

@@ -98,8 +98,13 @@ impl Rig {
 
     /// Starts `vouchfs serve` with these arguments, and waits for its first listener.
     pub fn serve(&self, args: &[&OsStr]) -> Server {
-        let mut process =
-            self.command(args!["serve"]).args(args).stdout(Stdio::piped()).spawn().unwrap();
+        let mut process = self
+            .command(args!["serve"])
+            .args(args)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
         let mut more = BufReader::new(process.stdout.take().unwrap()).lines();
         Server { url: more.next().expect("the server started").unwrap(), more, process }
     }

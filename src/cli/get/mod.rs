@@ -29,13 +29,19 @@ pub(super) struct Args {
     source: SourceArgs,
 
     /// The file or directory to write; what is already there and right is kept
-    dest: PathBuf,
+    dest: Option<PathBuf>,
 }
 
-pub(super) fn run(args: &Args) -> Result<(), Failure> {
+pub(super) fn run(mut args: Args) -> Result<(), Failure> {
+    let dest = args.source.take_target(args.dest, "DEST")?;
     let runtime = Runtime::start()?;
     let session = runtime.block_on(args.source.open())?;
     let opened = &session.opened;
+    if opened.is_live() {
+        return Err(Failure::usage(
+            "a live stream has no whole to copy; follow it with \"vouchfs cat\"",
+        ));
+    }
     let copy = Copy {
         runtime: &runtime,
         fetcher: session.fetcher(),
@@ -43,8 +49,8 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         outcome: Mutex::default(),
     };
     let result = match &opened.entry.node {
-        Node::Directory(top) => copy.tree(opened, top, &args.dest),
-        _ => copy.single(&opened.entry, &args.dest),
+        Node::Directory(top) => copy.tree(opened, top, &dest),
+        _ => copy.single(&opened.entry, &dest),
     };
     runtime.block_on(session.finish());
     result

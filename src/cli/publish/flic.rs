@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 
-use super::Hash;
 use crate::cache::Cache;
 use crate::cli::process::Runtime;
 use crate::cli::{Failure, keys};
@@ -16,6 +15,7 @@ use crate::format::flic::{Form, Wrapping};
 use crate::format::icn::{Dialect, IcnName};
 use crate::publish::{Earlier, Encryption, FlicOptions, SchemaChoice, Sizes};
 use crate::source::Location;
+use crate::verify::Algorithm;
 use crate::verify::keys::KeyKind;
 
 /// The largest that fits a UDP datagram with room to spare, and that Cefore passes.
@@ -69,7 +69,7 @@ pub(super) struct FlicArgs {
 
     /// Derive a key for this tree with HKDF; it needs --form draft, since ccnpy never does
     #[arg(long, value_enum, ignore_case = true, requires = "encryption", help_heading = "FLIC")]
-    kdf: Option<Hash>,
+    kdf: Option<Kdf>,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -127,7 +127,7 @@ impl FlicArgs {
         let encrypt = |wrapping| Encryption {
             wrapping,
             is_ccm: self.cipher == Some(Cipher::Ccm),
-            kdf: self.kdf.map(Hash::algorithm),
+            kdf: self.kdf.map(Kdf::algorithm),
         };
         Ok(FlicOptions {
             name,
@@ -181,5 +181,22 @@ impl FlicArgs {
             ));
         }
         Ok(Some(Earlier { digest, len: opened.totals.bytes, name }))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Kdf {
+    Sha256,
+    Sha384,
+    Sha512,
+}
+
+impl Kdf {
+    fn algorithm(self) -> Algorithm {
+        match self {
+            Self::Sha256 => Algorithm::Sha256,
+            Self::Sha384 => Algorithm::Sha384,
+            Self::Sha512 => Algorithm::Sha512,
+        }
     }
 }

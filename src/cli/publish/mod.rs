@@ -2,6 +2,7 @@
 
 mod flic;
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -10,9 +11,10 @@ use clap::ValueEnum;
 
 use super::secret::SecretArgs;
 use super::{Failure, output};
-use crate::format::{Escaped, Root, index};
+use crate::format::{Escaped, Root, hash_tree, index, swarm};
 use crate::fs::mounts::resolve;
 use crate::publish::{self, FlicJob, Hasher, PublishError, TreeJob};
+use crate::verify::merkle::{Tree, TreeHash};
 use crate::verify::{Algorithm, ServerSecret};
 
 #[derive(clap::Args)]
@@ -20,7 +22,8 @@ pub(super) struct Args {
     /// The directory or file to publish; it stays as it is
     path: PathBuf,
 
-    /// Where to write a file's descriptor or FLIC objects, or a directory's index [default: PATH/_vouchfs]
+    /// Where to write a file's descriptor, FLIC objects or hash tree, or a directory's index
+    /// [default: PATH/_vouchfs, or PATH.ppspp]
     #[arg(short, long, value_name = "OUT")]
     output: Option<PathBuf>,
 
@@ -28,7 +31,7 @@ pub(super) struct Args {
     #[arg(long, value_enum, ignore_case = true, default_value_t = Format::Pccrc1)]
     format: Format,
 
-    /// The hash function [default: sha256; pccrc2 always uses sha512]
+    /// The hash function [default: sha256; pccrc2 always uses sha512; sha1 and sha224 are for ppspp]
     #[arg(long, value_enum, ignore_case = true)]
     hash: Option<Hash>,
 
@@ -36,7 +39,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "FIRST-LAST", value_parser = parse_range)]
     range: Option<Range<u64>>,
 
-    /// The size of a FLIC packet in bytes [default: 65000, or 8800 for NDN]
+    /// The size of a FLIC packet or a PPSPP chunk in bytes [default: 65000, 8800 for NDN, 1024 for PPSPP]
     #[arg(long, value_name = "N")]
     chunk_size: Option<u64>,
 
@@ -59,23 +62,18 @@ enum Format {
     Pccrc2,
     /// FLIC manifests over CCNx or NDN packets, which hold a copy of the bytes
     Flic,
+    /// A PPSPP Merkle tree over one file
+    Ppspp,
 }
 
+/// In the order of [`TreeHash::ALL`].
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Hash {
+pub(super) enum Hash {
+    Sha1,
+    Sha224,
     Sha256,
     Sha384,
     Sha512,
-}
-
-impl Hash {
-    fn algorithm(self) -> Algorithm {
-        match self {
-            Self::Sha256 => Algorithm::Sha256,
-            Self::Sha384 => Algorithm::Sha384,
-            Self::Sha512 => Algorithm::Sha512,
-        }
-    }
 }
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
@@ -88,18 +86,25 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         (Format::Flic, Some(_)) => {
             return Err(Failure::usage("flic always uses sha256; leave out --hash"));
         }
-        (Format::Pccrc1, Some(hash)) => hash.algorithm(),
+        (Format::Ppspp, _) => Algorithm::Sha256,
+        (Format::Pccrc1, Some(Hash::Sha384)) => Algorithm::Sha384,
+        (Format::Pccrc1, Some(Hash::Sha512)) => Algorithm::Sha512,
+        (Format::Pccrc1, Some(_)) => {
+            return Err(Failure::usage("pccrc1 takes sha256, sha384 or sha512"));
+        }
     };
     let metadata = fs::metadata(&args.path).map_err(Failure::at("read", &args.path))?;
     let (is_flic, is_dir) = (args.format == Format::Flic, metadata.is_dir());
+    let is_ppspp = args.format == Format::Ppspp;
     for (option, is_given, applies, scope) in [
         (
             "--range",
             args.range.is_some(),
-            !is_dir && !is_flic,
+            !is_dir && !is_flic && !is_ppspp,
             "the Content Information of one file",
         ),
-        ("--chunk-size", args.chunk_size.is_some(), is_flic, "--format flic"),
+        ("--chunk-size", args.chunk_size.is_some(), is_flic || is_ppspp, "--format flic or ppspp"),
+        ("--format ppspp", is_ppspp, !is_dir, "a file"),
         ("--sign", args.sign.is_some(), is_flic && !is_dir, "a file with --format flic"),
         ("--append", args.flic.append.is_some(), !is_dir, "a file"),
         ("a FLIC option", args.flic != flic::FlicArgs::default(), is_flic, "--format flic"),
@@ -113,6 +118,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         _ if !metadata.is_file() => {
             return Err(Failure::at("publish", &args.path)("it is neither a file nor a directory"));
         }
+        _ if is_ppspp => ppspp_file(args)?,
         Some(output) if is_flic => flic_file(args, output, metadata.len())?,
         Some(output) => file(args, algorithm, output, metadata.len())?,
         None => {
@@ -120,6 +126,35 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         }
     };
     output::line(root)
+}
+
+fn ppspp_file(args: &Args) -> Result<Root, Failure> {
+    let beside =
+        || [args.path.as_os_str(), hash_tree::EXTENSION.as_ref()].into_iter().collect::<OsString>();
+    let output = args.output.clone().unwrap_or_else(|| beside().into());
+    if resolve(&output) == resolve(&args.path) {
+        return Err(Failure::usage("-o names the file itself, which would be lost"));
+    }
+    let file = File::open(&args.path).map_err(Failure::at("read", &args.path))?;
+    let chunk_len = args.chunk_size.unwrap_or(swarm::DEFAULT_CHUNK_LEN.into());
+    let (tree, hashes) = hash_tree(&file, &args.path, args.hash, chunk_len)?;
+    publish::replace_file(&output, &hashes, 0o666).map_err(Failure::at("write", &output))?;
+    Ok(Root::Swarm(tree.into()))
+}
+
+pub(super) fn hash_tree(
+    file: &File,
+    path: &Path,
+    hash: Option<Hash>,
+    chunk_len: u64,
+) -> Result<(Tree, Vec<u8>), Failure> {
+    swarm::check_chunk_len(chunk_len).map_err(Failure::usage)?;
+    let function = TreeHash::ALL[hash.unwrap_or(Hash::Sha256) as usize];
+    if function == TreeHash::Sha1 {
+        tracing::warn!("SHA-1 is weak; use it only for peers that know nothing else");
+    }
+    let bar = output::progress_bar("Hashing", || file.metadata().map_or(0, |file| file.len()));
+    Ok(publish::hash_tree(file, path, (function, chunk_len), &|len| bar.inc(len))?)
 }
 
 fn flic_file(args: &Args, output: &Path, len: u64) -> Result<Root, Failure> {

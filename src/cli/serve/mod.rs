@@ -3,6 +3,7 @@
 mod cache;
 mod origin;
 mod producer;
+mod swarm;
 mod tls;
 
 use std::net::SocketAddr;
@@ -21,19 +22,32 @@ pub(super) enum Command {
     Ccnx(producer::Args),
     /// Answer NDN Interests from a folder of FLIC objects
     Ndn(producer::Args),
+    /// Seed a file to a PPSPP swarm
+    Swarm(swarm::FileArgs),
+    /// Sign standard input as it comes, and serve it as a PPSPP live stream
+    Live(swarm::LiveArgs),
 }
 
 pub(super) fn run(command: &Command) -> Result<(), Failure> {
     Runtime::start()?.block_on(async {
+        // Hashing a file takes long, and has to stay interruptible.
+        let mut running = match command {
+            Command::Swarm(args) => swarm::seed(args)?,
+            _ => Box::pin(std::future::pending()),
+        };
         let termination = process::termination()?;
         match command {
             Command::Origin(args) => origin::start(args)?,
             Command::Cache(args) => cache::start(args)?,
             Command::Ccnx(args) => producer::start(args, Dialect::Ccnx)?,
             Command::Ndn(args) => producer::start(args, Dialect::Ndn)?,
+            Command::Live(args) => running = swarm::inject(args)?,
+            Command::Swarm(_) => {}
         }
-        termination.await;
-        Ok(())
+        tokio::select! {
+            () = termination => Ok(()),
+            failure = running => Err(failure),
+        }
     })
 }
 

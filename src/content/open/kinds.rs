@@ -161,6 +161,13 @@ impl Opener {
             let spec =
                 SourceSpec { location, root: item.root, origins, name: None, ..list.clone() };
             let opened = self.open(&spec).await?;
+            if opened.is_live() {
+                return Err(OpenError::Inapplicable(
+                    spec.location.to_string(),
+                    "a list",
+                    "is a live stream",
+                ));
+            }
             Ok((item.path, spec.location, opened))
         };
         open.map(|result| result.map_err(|error| OpenError::Item(path, Box::new(error)))).boxed()
@@ -168,7 +175,7 @@ impl Opener {
 }
 
 /// In an origin that is a folder, a single file is named as its descriptor, less the extension.
-fn file_origins(spec: &SourceSpec, extension: &str) -> Vec<Location> {
+pub(super) fn file_origins(spec: &SourceSpec, extension: &str) -> Vec<Location> {
     let in_folder = |origin: &Location| match origin.is_folder() {
         true => origin.join(&stem(&spec.location, extension).into()),
         false => origin.clone(),
@@ -176,7 +183,7 @@ fn file_origins(spec: &SourceSpec, extension: &str) -> Vec<Location> {
     spec.origins.iter().map(in_folder).collect()
 }
 
-fn stem(source: &Location, extension: &str) -> Name {
+pub(super) fn stem(source: &Location, extension: &str) -> Name {
     let name = name_of(source);
     name.as_bytes()
         .strip_suffix(extension.as_bytes())
@@ -185,5 +192,9 @@ fn stem(source: &Location, extension: &str) -> Name {
 }
 
 pub(super) fn name_of(source: &Location) -> Name {
-    source.name().unwrap_or_else(|| Name::new(b"data").expect("this name is valid"))
+    source.name().unwrap_or_else(default_name)
+}
+
+pub(super) fn default_name() -> Name {
+    Name::new(b"data").expect("this name is valid")
 }

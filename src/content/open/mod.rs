@@ -3,6 +3,7 @@
 mod flic;
 mod kinds;
 mod probe;
+mod swarm;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use super::flic::{FlicKeys, OnMeasure};
 use super::objects::Decoded;
 use super::{ContentError, Entry, Node, OpenError, fixed};
 use crate::cache::RememberedRoots;
+use crate::fetch::swarm::Swarmed;
 use crate::fetch::{Block, Fetcher, Mirrors, Persistence, Place, RemoteFile};
 use crate::format::icn::IcnName;
 use crate::format::index::Totals;
@@ -24,6 +26,7 @@ use crate::source::{HttpClient, Location, Origin};
 use crate::verify::Digest;
 use crate::verify::keys::PublicKey;
 use probe::{Found, Probe};
+pub(crate) use swarm::SwarmOptions;
 
 /// What the user said about a source.
 #[derive(Clone)]
@@ -81,10 +84,15 @@ pub(crate) enum Kind {
     Descriptor(Arc<Descriptor>),
     /// With the name of its root.
     Flic(Option<IcnName>),
+    Swarm(Arc<Swarmed>),
     List(Vec<(TreePath, Location, Opened)>),
 }
 
 impl Opened {
+    pub(crate) fn is_live(&self) -> bool {
+        matches!(&self.kind, Kind::Swarm(swarm) if swarm.as_live().is_some())
+    }
+
     /// What a mountpoint shows: a single file gets a directory around it.
     pub(crate) fn top_directory(&self) -> Entry {
         let name = &self.entry.name;
@@ -109,6 +117,7 @@ pub(crate) struct Opener {
     descriptor_bytes: AtomicU64,
     flic_keys: Arc<FlicKeys>,
     on_measure: Option<OnMeasure>,
+    swarm: SwarmOptions,
 }
 
 impl Opener {
@@ -124,11 +133,16 @@ impl Opener {
             descriptor_bytes,
             flic_keys,
             on_measure: None,
+            swarm: SwarmOptions::default(),
         }
     }
 
     pub(crate) fn with_flic_keys(self, keys: FlicKeys) -> Self {
         Self { flic_keys: keys.into(), ..self }
+    }
+
+    pub(crate) fn with_swarm_options(self, swarm: SwarmOptions) -> Self {
+        Self { swarm, ..self }
     }
 
     pub(crate) fn with_progress(self, on_measure: OnMeasure) -> Self {
@@ -157,10 +171,11 @@ impl Opener {
 
     pub(crate) async fn open(&self, spec: &SourceSpec) -> Result<Opened, OpenError> {
         match spec.root {
+            _ if spec.is_swarm() => self.open_swarm(spec).await,
             Some(Root::Tree(digest)) => self.open_pinned_tree(spec, digest).await,
             Some(Root::File(digest)) => self.open_pinned_file(spec, digest).await,
             Some(Root::Flic(digest)) => self.open_pinned_flic(spec, digest).await,
-            None => self.open_unpinned(spec).await,
+            _ => self.open_unpinned(spec).await,
         }
     }
 
@@ -240,7 +255,8 @@ impl Opener {
         let source = spec.location.to_string();
         match root {
             Root::Flic(digest) if self.is_flic_signed(spec, digest).await? => Ok(()),
-            Root::Flic(digest) | Root::Tree(digest) | Root::File(digest) => {
+            Root::Swarm(_) => Err(OpenError::Inapplicable(source, "--trust", "is a hash tree")),
+            Root::Flic(digest) | Root::Tree(digest) | Root::File(digest) | Root::Live(digest) => {
                 Err(OpenError::Unsigned(source, digest))
             }
         }

@@ -23,6 +23,8 @@ pub(crate) enum Role {
     Discovered,
     Named,
     HostedCache,
+    /// A member of a PPSPP swarm.
+    Swarm,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

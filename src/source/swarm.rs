@@ -1,0 +1,129 @@
+//! Runs a PPSPP swarm on a UDP socket, with a thread of its own.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+
+use crate::wire::ppspp::{Content, Swarm};
+
+/// How many datagrams are taken before anything is answered.
+const BATCH: usize = 128;
+/// What we ask for; the kernel may grant less.
+const BUFFER_LEN: usize = 4 << 20;
+
+/// `[::]` takes IPv4 too, and is all IPv4 addresses on a machine without IPv6.
+pub(crate) fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
+    let kind = socket2::Type::DGRAM.nonblocking();
+    let socket = match socket2::Socket::new(socket2::Domain::for_address(address), kind, None) {
+        Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+            return bind_udp((Ipv4Addr::UNSPECIFIED, address.port()).into());
+        }
+        other => other?,
+    };
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_recv_buffer_size(BUFFER_LEN)?;
+    socket.set_send_buffer_size(BUFFER_LEN)?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+/// Dropping it closes the channels and ends the thread.
+pub(crate) struct Member<C: Content>(Arc<Shared<C>>);
+
+struct Shared<C> {
+    swarm: Mutex<Swarm<C>>,
+    socket: UdpSocket,
+    address: SocketAddr,
+    alarm: OwnedFd,
+}
+
+impl<C: Content + Send + 'static> Member<C> {
+    /// `after_turn` runs whenever the swarm may have changed, and has to take its events.
+    pub(crate) fn start(
+        swarm: Swarm<C>,
+        socket: UdpSocket,
+        after_turn: impl FnMut(&mut Swarm<C>) + Send + 'static,
+    ) -> io::Result<Self> {
+        let alarm = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let shared =
+            Arc::new(Shared { swarm: swarm.into(), address: socket.local_addr()?, socket, alarm });
+        let (own, runtime) = (shared.clone(), tokio::runtime::Handle::current());
+        std::thread::Builder::new().name("swarm".into()).spawn(move || {
+            let _context = runtime.enter();
+            own.run(after_turn);
+        })?;
+        Ok(Self(shared))
+    }
+}
+
+impl<C: Content> Member<C> {
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.0.address
+    }
+
+    pub(crate) fn look(&self) -> MutexGuard<'_, Swarm<C>> {
+        self.0.swarm.lock()
+    }
+
+    /// Has the thread act on the change at once.
+    pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Swarm<C>) -> T) -> T {
+        let result = change(&mut self.look());
+        // A full counter wakes the thread as well.
+        let _ = rustix::io::write(&self.0.alarm, &1u64.to_ne_bytes());
+        result
+    }
+
+    /// Tells the peers that we are leaving.
+    pub(crate) fn close(&self) {
+        self.look().close(&mut |to, datagram| self.0.send(to, datagram));
+    }
+}
+
+impl<C: Content> Drop for Member<C> {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl<C: Content> Shared<C> {
+    fn run(self: Arc<Self>, mut after_turn: impl FnMut(&mut Swarm<C>)) {
+        let (start, mut buffer, mut wait) = (Instant::now(), vec![0; 1 << 16], Duration::ZERO);
+        let mut transmit = |to, datagram: &[u8]| self.send(to, datagram);
+        loop {
+            let mut sources =
+                [PollFd::new(&self.socket, PollFlags::IN), PollFd::new(&self.alarm, PollFlags::IN)];
+            if poll(&mut sources, wait.try_into().ok().as_ref()).is_ok()
+                && !sources[1].revents().is_empty()
+            {
+                let _ = rustix::io::read(&self.alarm, &mut [0; 8]);
+            }
+            let mut swarm = self.swarm.lock();
+            if Arc::strong_count(&self) == 1 {
+                return;
+            }
+            for _ in 0..BATCH {
+                let Ok((len, mut from)) = self.socket.recv_from(&mut buffer) else { break };
+                from.set_ip(from.ip().to_canonical());
+                swarm.receive(start.elapsed(), from, &buffer[..len], &mut transmit);
+            }
+            wait = swarm.poll(start.elapsed(), &mut transmit);
+            after_turn(&mut swarm);
+            MutexGuard::unlock_fair(swarm);
+        }
+    }
+
+    /// A datagram that cannot be sent counts as lost.
+    fn send(&self, mut to: SocketAddr, datagram: &[u8]) {
+        if let (IpAddr::V4(ip), true) = (to.ip(), self.address.is_ipv6()) {
+            to.set_ip(ip.to_ipv6_mapped().into());
+        }
+        let _ = self.socket.send_to(datagram, to);
+    }
+}

@@ -1,0 +1,148 @@
+//! Static content of a known shape (RFC 7574 section 5).
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{
+    Addressing, ChunkSet, Codec, Content, Emit, Evidence, Knows, Message, Method, Refusal, Terms,
+};
+use crate::verify::merkle::{Assembler, Hash, Node, Piece, Tree};
+
+/// Readers that gave up leave pieces unfinished. Past this many, we start afresh.
+const MAX_BEGUN: usize = 1024;
+
+/// Where finished pieces are kept. It may lose any.
+pub(crate) trait Pieces {
+    fn load(&mut self, index: u64) -> Option<Arc<Piece>>;
+    fn save(&mut self, piece: Piece);
+}
+
+pub(crate) struct File<P> {
+    tree: Tree,
+    addressing: Addressing,
+    pub(crate) pieces: P,
+    assembler: Assembler,
+    held: ChunkSet,
+    is_source: bool,
+    has_forgotten: bool,
+}
+
+impl<P: Pieces> File<P> {
+    pub(crate) fn new(tree: Tree, addressing: Addressing, pieces: P) -> Self {
+        let (assembler, held) = (Assembler::new(tree), ChunkSet::default());
+        Self { tree, addressing, pieces, assembler, held, is_source: false, has_forgotten: false }
+    }
+
+    /// For `pieces` that has them all.
+    pub(crate) fn complete(tree: Tree, pieces: P) -> Self {
+        let held = std::iter::once(0..tree.shape.chunks()).collect();
+        Self { held, is_source: true, ..Self::new(tree, Addressing::default(), pieces) }
+    }
+
+    pub(crate) fn has_piece(&self, index: u64) -> bool {
+        self.held.covers(self.tree.shape.piece_chunks(index..index + 1))
+    }
+
+    /// Holds a piece that `pieces` has got by another way.
+    pub(crate) fn adopt(&mut self, piece: &Piece) {
+        let index = piece.index();
+        if !self.has_piece(index) && self.assembler.adopt(piece).is_ok() {
+            self.held.insert(self.tree.shape.piece_chunks(index..index + 1));
+            self.prune(index);
+        }
+    }
+
+    /// Holds nothing from now on. No peer would send again what we have once announced.
+    pub(crate) fn forget(&mut self) {
+        (self.assembler, self.held) = (Assembler::new(self.tree), ChunkSet::default());
+        self.has_forgotten = true;
+    }
+
+    /// A piece carries its own proof, so only the edge of what is held stays in memory.
+    fn prune(&mut self, index: u64) {
+        let piece = self.tree.shape.piece(index);
+        let above = std::iter::successors(Some(piece), |node| Some(node.parent()));
+        if let Some(whole) = above.take_while(|node| self.held.covers(node.chunks())).last() {
+            self.assembler.prune(whole);
+        }
+    }
+
+    fn prove(&self, chunk: u64, hash: impl Fn(Node) -> Option<Hash>, knows: Knows, emit: Emit) {
+        let shape = self.tree.shape;
+        let mut nodes = Vec::new();
+        if !knows(0..shape.chunks()) {
+            nodes.extend(shape.peaks());
+        }
+        // If we were never sent the peaks, the way to the root serves as well.
+        let peak = shape.peaks().find(|peak| peak.chunks().contains(&chunk));
+        let top = peak.filter(|_| nodes.iter().all(|peak| hash(*peak).is_some()));
+        nodes.extend(Node::leaf(chunk).uncles(top.unwrap_or(shape.top()), knows));
+        for node in nodes {
+            hash(node).into_iter().for_each(|hash| emit(&Message::Integrity(node, hash)));
+        }
+    }
+}
+
+pub(super) fn static_terms(root: Hash, chunk_len: u32, addressing: Addressing) -> Terms {
+    let codec = Codec { addressing, function: root.function(), chunk_len, signature_len: 0 };
+    Terms { id: root.as_bytes().to_vec(), method: Method::MerkleTree, codec, window: None }
+}
+
+impl<P: Pieces> Content for File<P> {
+    fn terms(&self) -> Terms {
+        static_terms(self.tree.root, self.tree.shape.chunk_len, self.addressing)
+    }
+
+    fn held(&self) -> &ChunkSet {
+        &self.held
+    }
+
+    fn hash(&self, node: Node) -> Option<Hash> {
+        self.assembler.hash(node)
+    }
+
+    fn accept(&mut self, chunk: u64, bytes: &[u8], evidence: &mut Evidence) -> Result<(), Refusal> {
+        // Until the channels are closed, peers count on hashes that we have dropped.
+        if self.has_forgotten {
+            return Err(Refusal::Ignored);
+        }
+        let finished = self.assembler.add(chunk, bytes, &mut evidence.hashes)?;
+        self.held.insert(chunk..chunk + 1);
+        match finished {
+            Some(piece) => {
+                self.prune(piece.index());
+                self.pieces.save(piece);
+            }
+            None if self.assembler.count_begun() > MAX_BEGUN => self.forget(),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn offer(&mut self, chunk: u64, knows: Knows, emit: Emit) -> Option<Bytes> {
+        if !self.held.contains(chunk) {
+            return None;
+        }
+        let shape = self.tree.shape;
+        let (index, place) = (chunk >> shape.piece_level(), shape.bytes(chunk..chunk + 1));
+        let start = shape.bytes(shape.piece(index).chunks()).start;
+        let within = (place.start - start) as usize..(place.end - start) as usize;
+        if let Some(bytes) = self.assembler.begun(index) {
+            self.prove(chunk, |node| self.assembler.hash(node), knows, emit);
+            return Some(Bytes::copy_from_slice(&bytes[within]));
+        }
+        let Some(piece) = self.pieces.load(index) else {
+            if !self.is_source {
+                self.forget();
+            }
+            return None;
+        };
+        self.prove(chunk, |node| piece.hash(node), knows, emit);
+        Some(piece.bytes().slice(within))
+    }
+
+    fn take_amnesia(&mut self) -> bool {
+        std::mem::take(&mut self.has_forgotten)
+    }
+}

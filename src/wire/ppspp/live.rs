@@ -1,0 +1,294 @@
+//! A live stream (RFC 7574 section 6): its newest chunks, and the signatures that prove them.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{
+    Addressing, ChunkSet, Codec, Content, Emit, Evidence, Knows, Message, Method, Refusal, Terms,
+};
+use crate::verify::live::{LiveKey, LiveSigner};
+use crate::verify::merkle::{Hash, Node, Offered, Proven, Subtree, TreeHash};
+
+const NTP_TO_UNIX: u64 = 2_208_988_800;
+/// The source signs again what it is asked for, so that an old chunk never looks like a replay.
+const RESIGN_AFTER: Duration = Duration::from_secs(5);
+const MAX_PENDING_SIGNATURES: usize = 64;
+const MAX_MUNRO_LEVEL: u32 = 16;
+/// How far behind a peer's newest chunk we fetch unasked.
+const FOLLOWED_CHUNKS: u64 = 256;
+
+#[derive(Clone)]
+pub(crate) struct LiveTerms {
+    pub(crate) key: LiveKey,
+    pub(crate) method: Method,
+    pub(crate) addressing: Addressing,
+    pub(crate) chunk_len: u32,
+    /// How many chunks to keep.
+    pub(crate) window: u64,
+    pub(crate) max_age: Duration,
+    /// libswift builds SHA-1 trees, and signs a munro's hash without its place or time.
+    pub(crate) is_libswift: bool,
+}
+
+/// A signed subtree; with Sign All, one chunk.
+struct Munro {
+    node: Node,
+    time: u64,
+    signature: Vec<u8>,
+    /// Unused with Sign All.
+    proven: Proven,
+}
+
+pub(crate) struct Live {
+    terms: LiveTerms,
+    codec: Codec,
+    /// Only the source has one.
+    signer: Option<LiveSigner>,
+    /// Gives the time since 1970.
+    clock: Box<dyn Fn() -> Duration + Send>,
+    /// By their first chunk.
+    munros: BTreeMap<u64, Munro>,
+    chunks: BTreeMap<u64, Bytes>,
+    held: ChunkSet,
+}
+
+impl Live {
+    pub(crate) fn new(
+        terms: LiveTerms,
+        signer: Option<LiveSigner>,
+        clock: impl Fn() -> Duration + Send + 'static,
+    ) -> Self {
+        let codec = Codec {
+            addressing: terms.addressing,
+            function: if terms.is_libswift { TreeHash::Sha1 } else { TreeHash::Sha256 },
+            chunk_len: terms.chunk_len,
+            signature_len: terms.key.signature_len(),
+        };
+        let (munros, chunks, held) = Default::default();
+        Self { terms, codec, signer, clock: Box::new(clock), munros, chunks, held }
+    }
+
+    /// The stream's length so far, and whether that is all. A short chunk, even an empty one, ends it.
+    pub(crate) fn extent(&self) -> (u64, bool) {
+        let chunk_len = u64::from(self.terms.chunk_len);
+        self.chunks.last_key_value().map_or((0, false), |(chunk, bytes)| {
+            (chunk * chunk_len + bytes.len() as u64, (bytes.len() as u64) < chunk_len)
+        })
+    }
+
+    /// Whether the last chunk under the newest signature is here.
+    pub(crate) fn has_caught_up(&self) -> bool {
+        self.munros
+            .values()
+            .next_back()
+            .is_some_and(|newest| newest.node.chunks().end == self.held.end())
+    }
+
+    /// The chunks below this are discarded.
+    pub(crate) fn floor(&self) -> u64 {
+        self.held.end().saturating_sub(self.terms.window)
+    }
+
+    pub(crate) fn chunk(&self, chunk: u64) -> Option<&Bytes> {
+        self.chunks.get(&chunk)
+    }
+
+    /// At the source: adds the next chunks, in munros of up to `2^level`. False past the last address.
+    pub(crate) fn append(&mut self, chunks: &[Bytes], level: u32) -> bool {
+        let start = self.held.end();
+        let end = start + chunks.len() as u64;
+        if end > self.terms.addressing.max_chunks() {
+            return false;
+        }
+        self.chunks.extend((start..).zip(chunks.iter().cloned()));
+        let width = if self.terms.method == Method::SignAll { 1 } else { 1 << level };
+        let mut next = start;
+        while let Some(node) = Node::tiling(next..end.min(next + width)).next() {
+            let leaves = node.chunks().map(|chunk| self.codec.function.hash(&self.chunks[&chunk]));
+            let subtree = Subtree::build(node, 0, leaves.collect());
+            let proven = Proven::of_subtree(&subtree);
+            self.munros.insert(next, Munro { node, time: 0, signature: Vec::new(), proven });
+            next = node.chunks().end;
+        }
+        self.hold(start..end);
+        true
+    }
+
+    fn hold(&mut self, chunks: Range<u64>) {
+        self.held.insert(chunks);
+        let floor = self.floor();
+        self.held.remove(0..floor);
+        while self.chunks.first_key_value().is_some_and(|(chunk, _)| *chunk < floor) {
+            self.chunks.pop_first();
+        }
+        while self
+            .munros
+            .first_key_value()
+            .is_some_and(|(_, munro)| munro.node.chunks().end <= floor)
+        {
+            self.munros.pop_first();
+        }
+    }
+
+    fn munro_at(&self, chunk: u64) -> Option<u64> {
+        let (first, munro) = self.munros.range(..=chunk).next_back()?;
+        munro.node.chunks().contains(&chunk).then_some(*first)
+    }
+
+    /// NTP time wraps in 2036, so only differences count.
+    fn now(&self) -> u64 {
+        let now = (self.clock)();
+        ((now.as_secs() + NTP_TO_UNIX) << 32)
+            + (u64::from(now.subsec_nanos()) << 32) / 1_000_000_000
+    }
+
+    fn age(&self, time: u64) -> Duration {
+        match self.terms.is_libswift {
+            true => (self.clock)().abs_diff(Duration::from_micros(time)),
+            false => {
+                let ticks = (self.now().wrapping_sub(time) as i64).unsigned_abs();
+                Duration::from_secs_f64(ticks as f64 / 2f64.powi(32))
+            }
+        }
+    }
+
+    /// `subject` is a munro's hash, or with Sign All the chunk.
+    fn signed_bytes(&self, node: Node, time: u64, subject: &[u8]) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        if !self.terms.is_libswift {
+            self.codec.write_chunks(node.chunks(), &mut bytes);
+            bytes.extend(time.to_be_bytes());
+        }
+        [&bytes, subject].concat()
+    }
+
+    fn admit(
+        &mut self,
+        node: Node,
+        hash: Hash,
+        time: u64,
+        signature: &[u8],
+        subject: &[u8],
+    ) -> Result<(), Refusal> {
+        if !self.terms.key.has_signed(&self.signed_bytes(node, time, subject), signature) {
+            return Err(Refusal::Forged);
+        }
+        if self.age(time) > self.terms.max_age {
+            return Err(Refusal::Stale);
+        }
+        let Range { start, end } = node.chunks();
+        let before = self.munros.range(..end).next_back();
+        let overlaps = before.is_some_and(|(_, other)| other.node.chunks().end > start);
+        let is_full = self.munros.len() as u64 > 2 * self.terms.window;
+        if overlaps || is_full || end <= self.floor() || node.level() > MAX_MUNRO_LEVEL {
+            return Err(Refusal::Ignored);
+        }
+        let proven = Proven::new(node, hash, end);
+        self.munros.insert(start, Munro { node, time, signature: signature.to_vec(), proven });
+        Ok(())
+    }
+
+    fn emit_munro(&mut self, first: u64, emit: Emit) -> Option<()> {
+        let Munro { node, time, ref proven, ref signature } = *self.munros.get(&first)?;
+        let (hash, is_tree) = (proven.get(node)?, self.terms.method == Method::UnifiedTree);
+        if let Some(signer) = &self.signer
+            && (signature.is_empty() || self.age(time) > RESIGN_AFTER)
+        {
+            let (subject, time) =
+                (if is_tree { hash.as_bytes() } else { self.chunks.get(&first)? }, self.now());
+            let signature = signer.sign(&self.signed_bytes(node, time, subject));
+            let munro = self.munros.get_mut(&first)?;
+            (munro.time, munro.signature) = (time, signature);
+        }
+        let munro = self.munros.get(&first)?;
+        if is_tree {
+            emit(&Message::Integrity(node, hash));
+        }
+        emit(&Message::Signed { node, time: munro.time, signature: &munro.signature });
+        Some(())
+    }
+}
+
+impl Content for Live {
+    fn terms(&self) -> Terms {
+        let LiveTerms { ref key, method, window, .. } = self.terms;
+        Terms { id: key.id().to_vec(), method, codec: self.codec, window: Some(window) }
+    }
+
+    fn held(&self) -> &ChunkSet {
+        &self.held
+    }
+
+    fn hash(&self, node: Node) -> Option<Hash> {
+        self.munros[&self.munro_at(node.chunks().start)?].proven.get(node)
+    }
+
+    fn accept(&mut self, chunk: u64, bytes: &[u8], evidence: &mut Evidence) -> Result<(), Refusal> {
+        let (leaf, hash) = (Node::leaf(chunk), self.codec.function.hash(bytes));
+        if self.terms.method == Method::SignAll {
+            let (time, signature) = evidence.signatures.remove(&leaf).ok_or(Refusal::Ignored)?;
+            self.admit(leaf, hash, time, &signature, bytes)?;
+        }
+        let munro = self.munro_at(chunk).and_then(|first| self.munros.get_mut(&first));
+        let offered: &mut Offered = &mut evidence.hashes;
+        munro.ok_or(Refusal::Ignored)?.proven.prove(leaf, hash, offered)?;
+        self.chunks.insert(chunk, Bytes::copy_from_slice(bytes));
+        self.hold(chunk..chunk + 1);
+        Ok(())
+    }
+
+    fn accept_signature(
+        &mut self,
+        node: Node,
+        time: u64,
+        signature: &[u8],
+        evidence: &mut Evidence,
+    ) -> Result<(), Refusal> {
+        if self.signer.is_some() || self.munro_at(node.chunks().start).is_some() {
+            return Ok(());
+        }
+        if self.terms.method == Method::SignAll {
+            if evidence.signatures.len() >= MAX_PENDING_SIGNATURES {
+                evidence.signatures.clear();
+            }
+            evidence.signatures.insert(node, (time, signature.to_vec()));
+            return Ok(());
+        }
+        let hash = evidence.hashes.remove(&node).ok_or(Refusal::Ignored)?;
+        self.admit(node, hash, time, signature, hash.as_bytes())
+    }
+
+    fn offer(&mut self, chunk: u64, knows: Knows, emit: Emit) -> Option<Bytes> {
+        let (bytes, first) = (self.chunks.get(&chunk)?.clone(), self.munro_at(chunk)?);
+        if !knows(self.munros[&first].node.chunks()) {
+            self.emit_munro(first, emit)?;
+        }
+        let munro = &self.munros[&first];
+        for uncle in Node::leaf(chunk).uncles(munro.node, knows) {
+            emit(&Message::Integrity(uncle, munro.proven.get(uncle)?));
+        }
+        Some(bytes)
+    }
+
+    fn introduce(&mut self, knows: Knows, emit: Emit) {
+        let newest = self.munros.keys().next_back().copied();
+        if let Some(first) = newest
+            .filter(|first| self.terms.method == Method::UnifiedTree && !knows(*first..u64::MAX))
+        {
+            self.emit_munro(first, emit);
+        }
+    }
+
+    /// A peer's word only decides what it is asked. The stream grows by verified chunks alone.
+    fn wishes(&self, ends: &mut dyn Iterator<Item = u64>) -> Vec<Range<u64>> {
+        let signed = self.munros.values().next_back().map(|munro| munro.node.chunks().end);
+        let ends = signed.into_iter().chain(ends).filter(|_| self.signer.is_none());
+        ends.map(|end| {
+            end.saturating_sub(FOLLOWED_CHUNKS.min(self.terms.window)).max(self.floor())..end
+        })
+        .collect()
+    }
+}

@@ -1,0 +1,109 @@
+//! The peer protocol of RFC 7574, as a state machine without sockets or a clock.
+//!
+//! A [`Swarm`] moves chunks between peers. Its [`Content`] says what they are and proves them.
+
+mod channel;
+mod chunk_set;
+mod download;
+mod file;
+mod ledbat;
+mod live;
+mod message;
+mod options;
+mod roster;
+mod size;
+mod swarm;
+#[cfg(test)]
+mod tests;
+mod upload;
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::verify::merkle::{Hash, Node, Offered, Unproven};
+pub(crate) use chunk_set::ChunkSet;
+pub(crate) use file::{File, Pieces};
+pub(crate) use live::{Live, LiveTerms};
+use message::Message;
+pub(crate) use message::{Addressing, Codec};
+pub(crate) use options::{Method, Terms};
+pub(crate) use size::SizeProbe;
+pub(crate) use swarm::{Event, Part, Swarm};
+
+/// Since any fixed moment. It never goes back.
+pub(crate) type Time = Duration;
+
+/// What one peer has sent to prove chunks that are yet to come.
+#[derive(Default)]
+pub(crate) struct Evidence {
+    hashes: Offered,
+    /// For Sign All: the time and the signature of a chunk.
+    signatures: HashMap<Node, (u64, Vec<u8>)>,
+}
+
+/// Why a chunk or a signature was not taken.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Refusal {
+    /// It cannot be proved yet, or is of no use.
+    Ignored,
+    /// The chunk has been looked at, and is not kept.
+    Noted,
+    Stale,
+    Forged,
+}
+
+impl From<Unproven> for Refusal {
+    fn from(unproven: Unproven) -> Self {
+        match unproven {
+            Unproven::Incomplete => Self::Ignored,
+            Unproven::Forged => Self::Forged,
+        }
+    }
+}
+
+/// Whether the receiver has, or is about to have, any of some chunks.
+type Knows<'a> = &'a dyn Fn(Range<u64>) -> bool;
+type Emit<'a> = &'a mut dyn FnMut(&Message);
+
+pub(crate) trait Content {
+    /// Whether each peer is asked for a chunk, and not just one.
+    const ASKS_EVERYONE: bool = false;
+
+    fn terms(&self) -> Terms;
+
+    /// The chunks that are verified and can be sent.
+    fn held(&self) -> &ChunkSet;
+
+    /// The hash of a node, if it is proved.
+    fn hash(&self, node: Node) -> Option<Hash>;
+
+    /// Takes a chunk that is wanted and not held.
+    fn accept(&mut self, chunk: u64, bytes: &[u8], evidence: &mut Evidence) -> Result<(), Refusal>;
+
+    fn accept_signature(
+        &mut self,
+        _node: Node,
+        _time: u64,
+        _signature: &[u8],
+        _evidence: &mut Evidence,
+    ) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    /// Emits what the receiver lacks to verify a held chunk, and returns the chunk unless it is gone.
+    fn offer(&mut self, chunk: u64, knows: Knows, emit: Emit) -> Option<bytes::Bytes>;
+
+    /// Emits the newest signed munro, if the receiver has nothing as new.
+    fn introduce(&mut self, _knows: Knows, _emit: Emit) {}
+
+    /// Chunks to fetch of its own accord, given where each peer's chunks end.
+    fn wishes(&self, _ends: &mut dyn Iterator<Item = u64>) -> Vec<Range<u64>> {
+        Vec::new()
+    }
+
+    /// Whether it has dropped chunks since it was last asked. Peers cannot be told of that.
+    fn take_amnesia(&mut self) -> bool {
+        false
+    }
+}
