@@ -12,6 +12,8 @@ mod peers;
 mod ppspp;
 mod rclone;
 mod sequential;
+mod slow_link;
+mod startup;
 
 use measure::{Data, Report};
 use rig::Rig;
@@ -27,11 +29,12 @@ struct Bench {
 
 type Group = fn(&Bench, &mut Report);
 
-const GROUPS: [(&str, Group); 4] = [
+const GROUPS: [(&str, Group); 5] = [
     ("sequential", sequential::run),
     ("peers", peers::run),
     ("flic", flic::run),
     ("ppspp", ppspp::run),
+    ("startup", startup::run),
 ];
 
 fn main() {

@@ -94,7 +94,7 @@ impl Samples {
         Self(self.0.iter().zip(&other.0).map(|(ours, theirs)| ours / theirs).collect()).median()
     }
 
-    fn show(&self, unit: &str) -> String {
+    pub fn show(&self, unit: &str) -> String {
         let (min, digits) = (
             self.0.iter().copied().fold(f64::MAX, f64::min),
             usize::from(self.median() < 20.0) * 2,

@@ -17,6 +17,11 @@ use crate::format::{KIB, MIB};
 /// The format version. A release with another format uses another folder.
 const VERSION_FOLDER: &str = "v1";
 const TABLE_FILE: &str = "table";
+const PINS_FOLDER: &str = "pins";
+/// In a pin's folder: the bytes of the quota that it may take, in decimal.
+pub(super) const CLAIM_FILE: &str = "claim";
+/// A quota that is never reached. Packs then have the second size.
+const UNLIMITED: (u64, u64) = (1 << 62, 16 * MIB);
 const PACK_SUFFIX: &str = ".pack";
 /// Tells backup programs to skip the folder (<https://bford.info/cachedir/>).
 const TAG_FILE: (&str, &str) = ("CACHEDIR.TAG", "Signature: 8a477f597d28d172789f06886806bc55\n");
@@ -56,7 +61,50 @@ pub(super) fn private_file() -> OpenOptions {
     options
 }
 
+pub(super) fn claim_in(pin: &Path) -> u64 {
+    let stated = fs::read_to_string(pin.join(CLAIM_FILE)).ok().and_then(|text| text.parse().ok());
+    stated.filter(|len| *len < 1 << 56).unwrap_or_else(|| Folder::unevicting(pin).used())
+}
+
 impl Folder {
+    pub(super) fn unevicting(dir: &Path) -> Self {
+        Self::new(dir, UNLIMITED.0)
+    }
+
+    pub(super) fn exists(&self) -> bool {
+        self.path.is_dir()
+    }
+
+    pub(super) fn pin_folder(&self, name: &str) -> PathBuf {
+        self.path.join(PINS_FOLDER).join(name)
+    }
+
+    pub(super) fn pin_folders(&self) -> impl Iterator<Item = PathBuf> {
+        fs::read_dir(self.path.join(PINS_FOLDER))
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.path())
+    }
+
+    /// The part of the quota that pins have taken.
+    pub(super) fn claimed(&self) -> u64 {
+        self.pin_folders().map(|pin| claim_in(&pin)).sum()
+    }
+
+    /// Pins leave room for the table and a pack that is being written.
+    pub(super) fn pin_limit(&self) -> u64 {
+        let table = fs::metadata(self.table_path()).map_or(0, |table| cost(&table));
+        self.quota.saturating_sub(reserved(self.pack_capacity()) + table + 2 * FOLDER_ALLOWANCE)
+    }
+
+    fn pack_capacity(&self) -> u64 {
+        match self.quota == UNLIMITED.0 {
+            true => UNLIMITED.1,
+            false => (self.quota / PACKS_PER_QUOTA).clamp(256 * KIB, 1024 * MIB),
+        }
+    }
+
     pub(super) fn new(dir: &Path, quota: u64) -> Self {
         Self { path: dir.join(VERSION_FOLDER), quota, known: Mutex::default() }
     }
@@ -108,7 +156,8 @@ impl Folder {
 
     pub(super) fn used(&self) -> u64 {
         let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
-        entries.filter_map(|entry| entry.metadata().ok()).map(|file| file.blocks() * 512).sum()
+        let own = entries.filter_map(|entry| entry.metadata().ok()).map(|file| file.blocks() * 512);
+        own.chain(self.pin_folders().map(|pin| Self::unevicting(&pin).used())).sum()
     }
 
     pub(super) fn has_pack(&self, id: PackId) -> bool {
@@ -157,7 +206,7 @@ impl Folder {
     }
 
     /// Opens and locks a pack, unless a process is writing to it.
-    fn claim(&self, id: PackId) -> Option<File> {
+    pub(super) fn claim(&self, id: PackId) -> Option<File> {
         let file = private_file().write(true).open(self.pack_path(id)).ok()?;
         try_lock(&file).ok()?.then_some(file)
     }
@@ -167,7 +216,7 @@ impl Locked<'_> {
     /// Opens a pack with room for at least `len` more bytes, evicting others as needed.
     pub(super) fn open_writer(&mut self, len: u64) -> io::Result<PackWriter> {
         let folder = self.folder;
-        let capacity = (folder.quota / PACKS_PER_QUOTA).clamp(256 * KIB, 1024 * MIB).max(len);
+        let capacity = folder.pack_capacity().max(len);
         // Short commands continue the last pack, so that they do not leave a file each.
         let roomy = |pack: &&Pack| pack.len + len.max(capacity / 2) <= capacity;
         let mut recent_first = self.packs.iter().rev().filter(roomy);
@@ -188,7 +237,8 @@ impl Locked<'_> {
     pub(super) fn make_room(&mut self, len: u64) -> io::Result<()> {
         let folder = self.folder;
         let others = [folder.table_path(), folder.path.clone()].map(fs::metadata);
-        let fixed = FOLDER_ALLOWANCE + others.iter().flatten().map(cost).sum::<u64>();
+        let fixed =
+            FOLDER_ALLOWANCE + folder.claimed() + others.iter().flatten().map(cost).sum::<u64>();
         let mut needed = len + fixed + self.packs.iter().map(|pack| pack.cost).sum::<u64>();
         // Nothing goes unless enough can, since packs that others are writing cannot be evicted.
         let mut victims = Vec::new();
@@ -200,17 +250,23 @@ impl Locked<'_> {
         }
         if needed > folder.quota {
             return Err(io::Error::other(
-                "its quota is too small for all the mounts that share it",
+                "its quota is too small for its pins and all the mounts that share it",
             ));
         }
-        for id in victims {
-            // Truncating frees the disk even while other processes have the pack open.
-            folder.claim(id).map_or(Ok(()), |pack| pack.set_len(0))?;
-            fs::remove_file(folder.pack_path(id))?;
-            folder.known.lock().remove(&id);
-            self.packs.retain(|pack| pack.id != id);
-        }
+        victims.into_iter().try_for_each(|id| self.remove(id, folder.claim(id)))
+    }
+
+    /// Truncating `file` frees the disk even while other processes have the pack open.
+    pub(super) fn remove(&mut self, id: PackId, file: Option<File>) -> io::Result<()> {
+        file.map_or(Ok(()), |pack| pack.set_len(0))?;
+        fs::remove_file(self.folder.pack_path(id))?;
+        self.folder.known.lock().remove(&id);
+        self.packs.retain(|pack| pack.id != id);
         Ok(())
+    }
+
+    pub(super) fn ids(&self) -> Vec<PackId> {
+        self.packs.iter().map(|pack| pack.id).collect()
     }
 }
 

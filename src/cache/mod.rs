@@ -7,10 +7,13 @@ mod folder;
 mod memory;
 mod note;
 mod pack;
+mod pins;
 mod roots;
+mod scan;
 mod table;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 
 use std::io;
 use std::num::NonZeroUsize;
@@ -27,7 +30,8 @@ use folder::Folder;
 pub(crate) use memory::WeightedLru;
 pub(crate) use note::NoteKey;
 use pack::{PackId, PackReader, PackWriter, Record, Slot};
-pub(crate) use roots::RememberedRoots;
+pub(crate) use pins::{Pins, pinned_cost};
+pub(crate) use roots::{RememberedRoots, file_name_for};
 use table::{Insertion, Key, Table};
 
 /// The smallest quota other than 0, which turns the cache off.
@@ -41,18 +45,13 @@ pub(crate) struct Cache {
     table: Mutex<Option<Arc<Table>>>,
     readers: Mutex<LruCache<PackId, Arc<PackReader>>>,
     writer: Mutex<Option<PackWriter>>,
+    pins: Mutex<pins::PinStores>,
 }
 
 impl Cache {
     /// A cache that cannot be opened is reported, and then holds nothing until it can.
     pub(crate) fn open(dir: &Path, quota: u64) -> Self {
-        let cache = Self {
-            dir: dir.to_owned(),
-            folder: Folder::new(dir, quota),
-            table: Mutex::default(),
-            readers: Mutex::new(LruCache::new(OPEN_PACKS)),
-            writer: Mutex::default(),
-        };
+        let cache = Self::in_folder(Folder::new(dir, quota), dir.to_owned());
         if quota > 0 {
             cache.report(cache.table().and_then(|table| {
                 let mut locked = cache.folder.lock()?;
@@ -61,6 +60,20 @@ impl Cache {
             }));
         }
         cache
+    }
+
+    /// For one who does not know the quota, and so must not evict.
+    pub(crate) fn for_upkeep(dir: &Path) -> Self {
+        Self::in_folder(Folder::unevicting(dir), dir.to_owned())
+    }
+
+    fn in_folder(folder: Folder, dir: PathBuf) -> Self {
+        let (table, writer, pins) = Default::default();
+        Self { dir, folder, table, readers: Mutex::new(LruCache::new(OPEN_PACKS)), writer, pins }
+    }
+
+    pub(crate) fn exists(&self) -> bool {
+        self.folder.exists()
     }
 
     pub(crate) fn dir(&self) -> &Path {
@@ -78,6 +91,38 @@ impl Cache {
 
     /// Reads and rehashes blocks, each given with the most bytes that it can have.
     pub(crate) fn load(&self, wanted: &[(Digest, u64)]) -> Vec<Option<Verified>> {
+        self.ask_all(wanted, Self::load_own, Option::is_some)
+    }
+
+    /// Whether each block is probably there. Nothing is read or hashed.
+    pub(crate) fn contains(&self, digests: &[Digest]) -> Vec<bool> {
+        self.ask_all(digests, Self::contains_own, |is_there| *is_there)
+    }
+
+    /// Asks each store of pins for what the stores before it lacked.
+    fn ask_all<Q: Copy, A>(
+        &self,
+        questions: &[Q],
+        ask: fn(&Self, &[Q]) -> Vec<A>,
+        is_found: fn(&A) -> bool,
+    ) -> Vec<A> {
+        let mut answers = ask(self, questions);
+        if self.quota() > 0 && !answers.iter().all(is_found) {
+            // Asking a store that has been removed would make its folder again.
+            for store in self.pin_stores().iter().filter(|store| store.exists()) {
+                let open =
+                    answers.iter_mut().zip(questions).filter(|(answer, _)| !is_found(answer));
+                let (places, questions): (Vec<_>, Vec<Q>) = open.unzip();
+                places
+                    .into_iter()
+                    .zip(ask(store, &questions))
+                    .for_each(|(place, answer)| *place = answer);
+            }
+        }
+        answers
+    }
+
+    fn load_own(&self, wanted: &[(Digest, u64)]) -> Vec<Option<Verified>> {
         let mut results = vec![None; wanted.len()];
         let Ok(table) = self.table() else { return results };
         let mut found = Vec::new();
@@ -103,8 +148,11 @@ impl Cache {
         self.write(&blocks.iter().map(Record::block).collect::<Vec<_>>());
     }
 
-    /// Whether each block is probably there. Nothing is read or hashed.
-    pub(crate) fn contains(&self, digests: &[Digest]) -> Vec<bool> {
+    pub(crate) fn try_store(&self, blocks: &[Verified]) -> io::Result<()> {
+        self.append(&blocks.iter().map(Record::block).collect::<Vec<_>>())
+    }
+
+    fn contains_own(&self, digests: &[Digest]) -> Vec<bool> {
         let table = self.table().ok();
         let mut last_pack = None;
         let mut contains = |digest| {

@@ -30,21 +30,27 @@ impl NoteKey {
     }
 }
 
+pub(super) fn is_whole(key: Digest, stored: &[u8]) -> bool {
+    stored
+        .split_last_chunk()
+        .is_some_and(|(value, checksum)| NoteKey(key).checksum(value) == *checksum)
+}
+
 impl Cache {
     pub(crate) fn note(&self, key: &NoteKey, max_len: u64) -> Option<Bytes> {
         let table = self.table().ok()?;
         let (slot, mut value) =
             self.read(&table, Key::of(&key.0), max_len + CHECKSUM_LEN as u64)?;
-        let checksum = value.split_off(value.len().saturating_sub(CHECKSUM_LEN));
-        if *checksum != key.checksum(&value) {
+        if !is_whole(key.0, &value) {
             self.forget(&table, Key::of(&key.0), slot);
             return None;
         }
+        value.truncate(value.len() - CHECKSUM_LEN);
         Some(value)
     }
 
     pub(crate) fn has_note(&self, key: &NoteKey) -> bool {
-        self.contains(&[key.0]) == [true]
+        self.contains_own(&[key.0]) == [true]
     }
 
     /// Replaces any notes with these keys.

@@ -14,10 +14,10 @@ use super::folder;
 use super::table::Key;
 use crate::verify::{Algorithm, Digest, Verified};
 
-const HEADER_LEN: usize = 40;
-const MAGIC: &[u8; 3] = b"vfr";
+pub(super) const HEADER_LEN: usize = 40;
+pub(super) const MAGIC: &[u8; 3] = b"vfr";
 /// The kind of a record that is not named by its hash.
-const NOTE: u8 = 0x80;
+pub(super) const NOTE: u8 = 0x80;
 /// A pack's modification time says when it was last read, and is renewed at most this often.
 const TOUCH_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -39,9 +39,9 @@ impl Slot {
 
 /// Bytes to store. The header lets a pack be understood without the table.
 pub(super) struct Record<'a> {
-    kind: u8,
-    name: Digest,
-    bytes: &'a [u8],
+    pub(super) kind: u8,
+    pub(super) name: Digest,
+    pub(super) bytes: &'a [u8],
 }
 
 impl<'a> Record<'a> {

@@ -1,25 +1,80 @@
-//! The local socket on which a mount tells its state, even while its filesystem is stuck.
+//! The local socket on which a mount takes requests, even while its filesystem is stuck.
 //!
 //! The socket is named by the mount's device and lies in a folder of the mount's owner. Neither
-//! depends on the environment, so the mount table is all that a command needs to find it.
+//! depends on the environment, so the mount table is all that a command needs to find it. A request
+//! and each answer to it is a line of JSON.
 
 use std::fs::{self, DirBuilder};
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use rustix::process::Pid;
+use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixListener;
+use tokio::time::timeout;
 
-use crate::format::MIB;
-use crate::fs::mounts::Mount;
+use super::Failure;
+use crate::format::{Escaped, KIB};
+use crate::fs::mounts::{self, Mount};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
-const MAX_ANSWER_LEN: u64 = 16 * MIB;
+const MAX_REQUEST_LEN: u64 = 32 * KIB;
+const MAX_CALLERS: usize = 256;
+
+/// Each holds a path within the mount.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Request {
+    Status(Vec<u8>),
+    Pin(Vec<u8>),
+    Unpin(Vec<u8>),
+}
+
+/// The answers to a request that takes time.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Progress {
+    Working { done: u64, total: u64 },
+    Done,
+    Failed { message: String, is_verification: bool },
+}
+
+fn line(value: &impl Serialize) -> io::Result<Vec<u8>> {
+    Ok([serde_json::to_vec(value)?, vec![b'\n']].concat())
+}
+
+pub(super) struct Caller(tokio::net::UnixStream);
+
+impl Caller {
+    async fn request(&mut self) -> Option<Request> {
+        let (mut reader, mut line) =
+            (tokio::io::BufReader::new((&mut self.0).take(MAX_REQUEST_LEN)), Vec::new());
+        timeout(ANSWER_TIMEOUT, reader.read_until(b'\n', &mut line)).await.ok()?.ok()?;
+        serde_json::from_slice(&line).ok()
+    }
+
+    pub(super) async fn send(&mut self, answer: &impl Serialize) -> io::Result<()> {
+        timeout(ANSWER_TIMEOUT, self.0.write_all(&line(answer)?)).await?
+    }
+}
+
+/// The mount that holds `path`, and the path within it.
+pub(super) fn locate(path: &Path) -> Result<(Mount, Vec<u8>), Failure> {
+    let path = mounts::resolve(path);
+    let within = |mount: Mount| {
+        Some((path.strip_prefix(&mount.path).ok()?.as_os_str().as_encoded_bytes().to_vec(), mount))
+    };
+    let nearest = mounts::all()?
+        .into_iter()
+        .filter_map(within)
+        .max_by_key(|(_, mount)| mount.path.as_os_str().len());
+    let not_ours = || Failure::new(format_args!("{} is not a vouchfs mount", Escaped::path(&path)));
+    nearest.map(|(within, mount)| (mount, within)).ok_or_else(not_ours)
+}
 
 /// Removes its socket when dropped.
 pub(super) struct Server {
@@ -42,19 +97,19 @@ impl Server {
         Ok(Self { listener: UnixListener::bind(&path)?, path })
     }
 
-    /// Gives every caller the answer of the moment, and hangs up.
-    pub(super) async fn serve(&self, answer: impl AsyncFn() -> Vec<u8>) {
-        loop {
-            match self.listener.accept().await {
-                Ok((mut caller, _)) => {
-                    let answer = answer().await;
-                    tokio::spawn(async move {
-                        tokio::time::timeout(ANSWER_TIMEOUT, caller.write_all(&answer)).await
-                    });
+    pub(super) async fn serve(&self, answer: impl AsyncFn(Request, Caller)) {
+        let callers =
+            futures_util::stream::poll_fn(|context| self.listener.poll_accept(context).map(Some));
+        let converse =
+            async |accepted: io::Result<_>| match accepted.map(|(stream, _)| Caller(stream)) {
+                Ok(mut caller) => {
+                    if let Some(request) = caller.request().await {
+                        answer(request, caller).await;
+                    }
                 }
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
-            }
-        }
+            };
+        callers.for_each_concurrent(MAX_CALLERS, &converse).await;
     }
 }
 
@@ -87,9 +142,21 @@ impl Client {
         Pid::from_raw(credentials.ok()?.pid())
     }
 
-    pub(super) fn answer(self) -> io::Result<Vec<u8>> {
-        let mut answer = Vec::new();
-        self.0.take(MAX_ANSWER_LEN).read_to_end(&mut answer).map(|_| answer)
+    /// As [`Self::connect`], with the reason for a failure.
+    pub(super) fn reach(mount: &Mount) -> Result<Self, String> {
+        let path = Escaped::path(&mount.path);
+        Self::connect(mount).ok_or_else(|| match mount.is_dead() {
+            true => format!("the mount at {path} is dead; clear it with \"vouchfs unmount\""),
+            false => format!("the mount at {path} belongs to another user or container"),
+        })
+    }
+
+    pub(super) fn ask(
+        mut self,
+        request: &Request,
+    ) -> io::Result<impl Iterator<Item = io::Result<Vec<u8>>> + use<>> {
+        self.0.write_all(&line(request)?)?;
+        Ok(BufReader::new(self.0).split(b'\n'))
     }
 }
 

@@ -178,7 +178,7 @@ impl Mounted {
 
     fn status(&self) -> Result<Status, Failure> {
         let mount = mounts::at(&self.0)?.ok_or_else(|| Failure::new("the mount has ended"))?;
-        status::ask(&mount).map_err(Failure::new)
+        status::ask(&mount, Vec::new()).map_err(Failure::new)
     }
 }
 

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::process::Runtime;
 use super::source::SourceArgs;
+use super::status::Signed;
 use super::{Failure, cat, output};
 use crate::content::{Entry, Kind, Layout, ManifestReport, Node, Opened, Trust};
 use crate::fetch::Place;
@@ -39,6 +40,8 @@ struct Report {
     source: String,
     root: String,
     trust: Trust,
+    #[serde(flatten)]
+    signed: Option<Signed>,
     /// `tree`, `descriptor`, `flic`, `ppspp`, `live` or `list`.
     kind: &'static str,
     /// Of the whole source.
@@ -96,7 +99,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let report = Runtime::start()?.block_on(async {
         let session = args.source.open_for_inspection().await?;
         let (opened, mut report) =
-            (&session.opened, Report::new(&session.location, &session.opened));
+            (&session.opened, Report::new(&session.spec.location, &session.opened));
         let most = if args.json { MAX_JSON_ROWS + 1 } else { SHOWN_ROWS + 1 };
         match cat::entry_at(opened, args.path.as_deref()).await?.node {
             _ if report.file.is_some() => {}
@@ -131,7 +134,7 @@ impl Report {
             Kind::Swarm(swarm) => {
                 (if swarm.as_live().is_some() { "live" } else { "ppspp" }, None, Vec::new())
             }
-            Kind::Tree => ("tree", None, Vec::new()),
+            Kind::Tree(_) => ("tree", None, Vec::new()),
             Kind::Descriptor(descriptor) => {
                 let segments =
                     descriptor.segments().iter().map(|(at, s)| SegmentReport::new(*at, s));
@@ -154,6 +157,7 @@ impl Report {
             source: source.to_string(),
             root: opened.root.to_string(),
             trust: opened.trust,
+            signed: opened.head.as_ref().and_then(|head| head.signed.as_ref()).map(Signed::of),
             kind,
             total_entries: opened.totals.entries,
             total_bytes: opened.totals.bytes,
@@ -165,6 +169,7 @@ impl Report {
 
     fn print(&self) -> Result<(), Failure> {
         let mut rows = vec![("Source", self.source.clone()), ("Root", self.root.clone())];
+        rows.extend(self.signed.as_ref().map(Signed::row));
         if matches!(self.kind, "tree" | "list") {
             rows.push((
                 "Holds",

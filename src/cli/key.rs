@@ -7,11 +7,22 @@ use super::secret::{self, SecretArgs};
 use super::{Failure, output};
 use crate::format::{Escaped, KIB, key_file, text};
 use crate::publish::replace_file;
+use crate::verify::keys::SigningKey;
 
 const MAX_PASSPHRASE_FILE_LEN: u64 = 4 * KIB;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
+    /// Make an Ed25519 key for "publish --sign", and its public half for --trust
+    Generate {
+        /// The new private key
+        #[arg(value_name = "KEY.pem")]
+        private: PathBuf,
+
+        /// The new public key [default: KEY.pub.pem]
+        #[arg(value_name = "PUB.pem")]
+        public: Option<PathBuf>,
+    },
     /// Take over the secret key from a file that Export-BCSecretKey or "key export" wrote
     Import(Args),
     /// Write the secret key, under a passphrase, to a file that Import-BCSecretKey reads
@@ -37,9 +48,27 @@ pub(super) struct Args {
 
 pub(super) fn run(command: &Command) -> Result<(), Failure> {
     match command {
+        Command::Generate { private, public } => {
+            generate(private, &public.clone().unwrap_or_else(|| private.with_extension("pub.pem")))
+        }
         Command::Import(args) => import(args),
         Command::Export(args) => export(args),
     }
+}
+
+fn generate(private: &Path, public: &Path) -> Result<(), Failure> {
+    if let Some(taken) =
+        [private, public].into_iter().find(|path| path.is_file() || private == public)
+    {
+        return Err(Failure::at("write", taken)("it would replace a file"));
+    }
+    for ((path, mode), pem) in
+        [(private, 0o600), (public, 0o666)].into_iter().zip(SigningKey::generate())
+    {
+        replace_file(path, pem.as_bytes(), mode).map_err(Failure::at("write", path))?;
+        output::note(format_args!("Wrote {}", Escaped::path(path)));
+    }
+    Ok(())
 }
 
 fn import(args: &Args) -> Result<(), Failure> {

@@ -1,9 +1,11 @@
 //! The command line: a file for each command, which wires the other modules together.
 
+mod cache;
 mod cat;
 mod control;
 mod daemon;
 mod demo;
+mod diff;
 mod dirs;
 mod failure;
 mod get;
@@ -14,6 +16,7 @@ mod logging;
 mod mount;
 mod output;
 mod peering;
+mod pin;
 mod process;
 mod publish;
 mod secret;
@@ -55,10 +58,22 @@ enum Command {
     Inspect(inspect::Args),
     /// Show where a mount's bytes came from, and what went wrong
     Status(status::Args),
+    /// Fetch paths inside a mount, and keep them for use offline
+    Pin(pin::Args),
+    /// Let the cache evict pinned paths again
+    Unpin(pin::Args),
+    /// List what changed between two roots of a tree, and what an update costs
+    #[command(override_usage = "vouchfs diff [OPTIONS] <SOURCE> <OLD> [NEW]")]
+    Diff(diff::Args),
+    /// Drop old revisions from a published index
+    Prune(publish::PruneArgs),
+    /// Show, check or clear the cache
+    #[command(subcommand)]
+    Cache(cache::Command),
     /// Run a server for clients and peers
     #[command(subcommand)]
     Serve(serve::Command),
-    /// Exchange the secret key with a Windows BranchCache server
+    /// Make a signing key, or exchange the secret key with a Windows BranchCache server
     #[command(subcommand)]
     Key(key::Command),
     /// Publish, serve and mount a directory on this machine, to show how it works
@@ -80,6 +95,11 @@ pub(crate) fn run() -> ExitCode {
         Command::Get(args) => get::run(args),
         Command::Inspect(args) => inspect::run(&args),
         Command::Status(args) => status::run(&args),
+        Command::Pin(args) => pin::run(&args, true),
+        Command::Unpin(args) => pin::run(&args, false),
+        Command::Diff(args) => diff::run(args),
+        Command::Prune(args) => publish::prune(&args),
+        Command::Cache(command) => cache::run(&command),
         Command::Serve(command) => serve::run(&command),
         Command::Key(command) => key::run(&command),
         Command::Demo(args) => demo::run(&args),

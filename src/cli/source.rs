@@ -13,6 +13,7 @@ use super::{Failure, dirs, keys, output};
 use crate::cache::{self, Cache, RememberedRoots};
 use crate::content::{FlicKeys, Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
 use crate::fetch::Fetcher;
+use crate::format::index::check_tree_name;
 use crate::format::{Name, Root, TreePath};
 use crate::source::Location;
 
@@ -42,6 +43,10 @@ pub(super) struct SourceArgs {
     /// Accept only a root that this key has signed; repeat it for several
     #[arg(long, value_name = "PUB.pem", help_heading = "Source")]
     trust: Vec<PathBuf>,
+
+    /// The name that a signed tree must have [default: the one that SOURCE had before]
+    #[arg(long, value_name = "NAME", requires = "trust", value_parser = check_tree_name, help_heading = "Source")]
+    tree: Option<String>,
 
     /// The TOML file with the keys of encrypted FLIC manifests
     #[arg(long, value_name = "FILE", help_heading = "Source")]
@@ -85,13 +90,16 @@ pub(super) struct CacheArgs {
     cache_size: u64,
 }
 
+pub(super) fn cache_dir(given: Option<&PathBuf>) -> Result<PathBuf, Failure> {
+    let dir = given.cloned().or_else(dirs::cache);
+    let dir = dir
+        .ok_or_else(|| Failure::usage("there is no home folder for the cache; pass --cache-dir"))?;
+    std::path::absolute(&dir).map_err(Failure::at("use", &dir))
+}
+
 impl CacheArgs {
     pub(super) fn dir(&self) -> Result<PathBuf, Failure> {
-        let dir = self.cache_dir.clone().or_else(dirs::cache);
-        let dir = dir.ok_or_else(|| {
-            Failure::usage("there is no home folder for the cache; pass --cache-dir")
-        })?;
-        std::path::absolute(&dir).map_err(Failure::at("use", &dir))
+        cache_dir(self.cache_dir.as_ref())
     }
 
     pub(super) fn quota(&self) -> u64 {
@@ -104,6 +112,10 @@ impl CacheArgs {
 }
 
 impl SourceArgs {
+    pub(super) fn pin_root(&mut self, root: Option<Root>) {
+        self.root = root.or(self.root);
+    }
+
     /// The last argument, which `clap` has taken for SOURCE where a `ppspp:` root stands in for that.
     pub(super) fn take_target(
         &mut self,
@@ -140,6 +152,7 @@ impl SourceArgs {
                 .collect::<Result<_, _>>()?,
             name: self.name.clone(),
             trust_origin: self.trust_origin,
+            tree: self.tree.clone(),
             trusted: self.trust.iter().map(|path| keys::public(path)).collect::<Result<_, _>>()?,
         })
     }
@@ -187,13 +200,13 @@ impl SourceArgs {
         );
         let opened = opener.open(&spec).await;
         bar.get().inspect(|bar| bar.finish_and_clear());
-        Ok(Session { opened: opened?, location: spec.location, opener, peering })
+        Ok(Session { opened: opened?, spec, opener, peering })
     }
 }
 
 /// An open source, with everything that reads from it.
 pub(super) struct Session {
-    pub(super) location: Location,
+    pub(super) spec: SourceSpec,
     pub(super) opener: Opener,
     pub(super) opened: Opened,
     peering: Peering,
@@ -257,7 +270,7 @@ pub(super) fn parse_window(text: &str) -> Result<u64, &'static str> {
 }
 
 /// A bare number is seconds.
-fn parse_time(text: &str) -> Result<Duration, &'static str> {
+pub(super) fn parse_time(text: &str) -> Result<Duration, &'static str> {
     let text = text.trim().to_ascii_lowercase();
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     seconds.or_else(|| humantime::parse_duration(&text).ok()).ok_or("expected a time such as 30s")

@@ -1,7 +1,7 @@
 //! `vouchfs status`
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +11,7 @@ use super::{Failure, control};
 use crate::content::Trust;
 use crate::fetch::Snapshot;
 use crate::format::Escaped;
+use crate::format::index::Revision;
 use crate::fs::mounts::{self, Mount};
 use crate::source::{PeerRecord, Role};
 
@@ -31,6 +32,11 @@ pub(super) struct Status {
     pub(super) source: String,
     pub(super) root: String,
     pub(super) trust: Trust,
+    #[serde(flatten)]
+    pub(super) signed: Option<Signed>,
+    /// Of the path that was asked about, if that is a file.
+    pub(super) file: Option<FileUse>,
+    pub(super) pins: Vec<String>,
     pub(super) pid: u32,
     pub(super) uptime_seconds: u64,
     /// Where peers are served.
@@ -51,23 +57,62 @@ pub(super) struct CacheUse {
     pub(super) quota_bytes: u64,
 }
 
+#[derive(Serialize, Deserialize)]
+pub(super) struct Signed {
+    tree: String,
+    revision: u64,
+    published: String,
+    expires: Option<String>,
+    expired: bool,
+}
+
+impl Signed {
+    pub(super) fn of(head: &Revision) -> Self {
+        let show = |time| {
+            humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time)).to_string()
+        };
+        let (published, expires) = (show(head.time), head.expires.map(show));
+        Self {
+            tree: head.tree.clone(),
+            revision: head.revision,
+            published,
+            expires,
+            expired: head.has_expired(),
+        }
+    }
+
+    pub(super) fn row(&self) -> (&'static str, String) {
+        let Self { tree, revision, published, expires, expired } = self;
+        let end = expires
+            .as_ref()
+            .map(|time| format!(", {} {time}", if *expired { "EXPIRED" } else { "expires" }));
+        (
+            "Revision",
+            format!("{revision} of \"{tree}\", published {published}{}", end.unwrap_or_default()),
+        )
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct FileUse {
+    pub(super) path: String,
+    pub(super) size: u64,
+    pub(super) local_bytes: u64,
+    pub(super) pinned: bool,
+}
+
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
-    let mut mounts = mounts::all()?;
     if let Some(path) = &args.mountpoint {
-        let path = mounts::resolve(path);
-        let around = mounts.iter().filter(|mount| path.starts_with(&mount.path));
-        let not_ours =
-            || Failure::new(format_args!("{} is not a vouchfs mount", Escaped::path(&path)));
-        let status =
-            ask(around.max_by_key(|mount| mount.path.as_os_str().len()).ok_or_else(not_ours)?);
-        let status = status.map_err(Failure::new)?;
+        let (mount, within) = control::locate(path)?;
+        let status = ask(&mount, within).map_err(Failure::new)?;
         return if args.json { output::json(&status) } else { status.print() };
     }
 
-    let me = rustix::process::geteuid();
+    let (me, mut mounts) = (rustix::process::geteuid(), mounts::all()?);
     mounts.retain(|mount| me.is_root() || mount.owner == me.as_raw());
     let warn = |problem: &String| tracing::warn!("{problem}");
-    let all: Vec<_> = mounts.iter().filter_map(|mount| ask(mount).inspect_err(warn).ok()).collect();
+    let all: Vec<_> =
+        mounts.iter().filter_map(|mount| ask(mount, Vec::new()).inspect_err(warn).ok()).collect();
     if args.json {
         return output::json(&all);
     }
@@ -83,17 +128,14 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     Ok(())
 }
 
-pub(super) fn ask(mount: &Mount) -> Result<Status, String> {
-    let path = Escaped::path(&mount.path);
-    let Some(client) = control::Client::connect(mount) else {
-        return Err(match mount.is_dead() {
-            true => format!("the mount at {path} is dead; clear it with \"vouchfs unmount\""),
-            false => format!("the mount at {path} belongs to another user or container"),
-        });
-    };
-    let answer = client
-        .answer()
-        .map_err(|_| format!("the process of the mount at {path} does not answer"))?;
+pub(super) fn ask(mount: &Mount, within: Vec<u8>) -> Result<Status, String> {
+    let (path, lines) = (
+        Escaped::path(&mount.path),
+        control::Client::reach(mount)?.ask(&control::Request::Status(within)),
+    );
+    let answer = lines.ok().and_then(|mut lines| lines.next()?.ok());
+    let answer =
+        answer.ok_or_else(|| format!("the process of the mount at {path} does not answer"))?;
     serde_json::from_slice(&answer)
         .map_err(|error| format!("the mount at {path} answered unclearly: {error}"))
 }
@@ -106,7 +148,7 @@ impl Status {
             Trust::Signed => "signed",
             Trust::Local => "from a local file",
             Trust::Https => "from HTTPS",
-            Trust::Remembered => "remembered; the source was unreachable",
+            Trust::Remembered => "remembered; the source has no valid root to give",
             Trust::Unchecked => "unchecked, by --trust-origin",
         };
         let uptime = humantime::format_duration(Duration::from_secs(self.uptime_seconds));
@@ -129,6 +171,12 @@ impl Status {
                 format!("{rejected_blocks} bad blocks, {} requests with EIO", self.failed_requests),
             ),
         ];
+        rows.splice(3..3, self.signed.as_ref().map(Signed::row));
+        rows.extend(self.file.iter().map(|FileUse { path, size: len, local_bytes, pinned }| {
+            let pinned = if *pinned { ", and pinned" } else { "" };
+            ("File", format!("{path}: {} of {} is local{pinned}", size(*local_bytes), size(*len)))
+        }));
+        rows.extend(self.pins.iter().map(|path| ("Pinned", path.clone())));
         rows.extend(origins.iter().map(|origin| {
             let (bytes, bad, errors) = (size(origin.bytes), origin.rejected_blocks, origin.errors);
             ("Origin", format!("{}: {bytes}, {bad} bad blocks, {errors} errors", origin.address))

@@ -1,6 +1,7 @@
 //! What can go wrong in opening a source and in reading from it.
 
 use super::flic::FlicError;
+use super::open::HeadError;
 use crate::fetch::FetchError;
 use crate::format::index::IndexError;
 use crate::format::list::ListError;
@@ -25,6 +26,11 @@ pub(crate) enum ContentError {
     Flic(String, FlicError),
     #[error("{0}: its bytes do not match the digest that its manifest gives for the whole file")]
     WholeDigest(String),
+    #[error(
+        "{0} was opened in an earlier revision, whose bytes the origin has since overwritten or \
+         removed; open it again, or publish with --snapshot"
+    )]
+    Overwritten(TreePath),
     #[error("{0}: {1}")]
     Path(TreePath, &'static str),
 }
@@ -39,6 +45,11 @@ impl ContentError {
             | Self::Flic(_, FlicError::Size { .. }) => true,
             _ => false,
         }
+    }
+
+    /// Whether the origin answers, and has other bytes or none.
+    pub(crate) fn is_gone(&self) -> bool {
+        matches!(self, Self::Fetch(error) if error.is_missing() || error.is_verification_failure())
     }
 
     pub(crate) fn is_outage(&self) -> bool {
@@ -86,6 +97,8 @@ pub(crate) enum OpenError {
     TooManyDescriptors,
     #[error("{0}: the root, object {1:?}, has no valid signature by a key given with --trust")]
     Unsigned(String, Digest),
+    #[error("{0} {1}")]
+    Head(String, HeadError),
     #[error("{0} holds {1} FLIC roots; choose one with --root, or name its link file")]
     SeveralRoots(String, usize),
     #[error("{0} only describes a file; say where the file is with --origin")]
@@ -114,7 +127,7 @@ impl OpenError {
     pub(crate) fn is_verification_failure(&self) -> bool {
         match self {
             Self::Content(error) => error.is_verification_failure(),
-            Self::WrongRoot(..) | Self::Unsigned(..) => true,
+            Self::WrongRoot(..) | Self::Unsigned(..) | Self::Head(..) => true,
             Self::Item(_, error) => error.is_verification_failure(),
             _ => false,
         }

@@ -18,7 +18,7 @@ struct Fixed(Vec<Entry>);
 pub(super) fn entry(name: Name, node: Node) -> Entry {
     let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let mtime = Timestamp { seconds: since_1970.as_secs() as i64, nanos: 0 };
-    Entry { name, mode: 0o755, mtime, node }
+    Entry { name, mode: 0o755, mtime, node, version: fastrand::u64(..) }
 }
 
 /// A directory with each entry at its path. The paths are sorted, and none lies within another.

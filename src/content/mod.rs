@@ -6,8 +6,11 @@ mod flic;
 mod objects;
 mod open;
 mod pccrc;
+mod pins;
 mod reader;
 mod tree;
+mod walk;
+mod workload;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,7 +25,10 @@ use crate::verify::Digest;
 pub(crate) use error::{ContentError, OpenError};
 pub(crate) use flic::{FlicFile, FlicKeys, ManifestReport};
 pub(crate) use open::{Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
+pub(crate) use pins::{PinChange, PinError, Pinner, local_bytes};
 pub(crate) use reader::{Reader, WholeCheck};
+pub(crate) use walk::{Blocks, Changes, Entries, Pair, Pairs};
+pub(crate) use workload::Workload;
 
 /// Bounds the memory of one call to [`Layout::extents`], however small a publisher made its blocks.
 const MAX_EXTENTS: usize = 4096;
@@ -33,6 +39,8 @@ pub(crate) struct Entry {
     pub(crate) mode: u16,
     pub(crate) mtime: Timestamp,
     pub(crate) node: Node,
+    /// Within one process, entries with the same content have the same, and others almost never.
+    pub(crate) version: u64,
 }
 
 #[derive(Clone)]
@@ -51,6 +59,11 @@ pub(crate) trait Directory: Send + Sync {
 
     /// From 1 to `most` entries from position `from` on, or none at the end.
     fn list(&self, from: u64, most: usize) -> BoxFuture<'_, Result<Vec<Entry>, ContentError>>;
+
+    /// Fetches the listing, or the start of a very large one.
+    fn prefetch(&self) -> BoxFuture<'_, Result<(), ContentError>> {
+        Box::pin(std::future::ready(Ok(())))
+    }
 }
 
 /// How a file is made of blocks. Each format has its own.
@@ -85,6 +98,14 @@ pub(crate) struct Extent {
 }
 
 impl Entry {
+    pub(crate) fn directory(&self) -> Option<Arc<dyn Directory>> {
+        if let Node::Directory(directory) = &self.node { Some(directory.clone()) } else { None }
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        (self.version, self.mode, self.mtime) == (other.version, other.mode, other.mtime)
+    }
+
     pub(crate) fn len(&self) -> u64 {
         match &self.node {
             Node::File(file) => file.len(),

@@ -1,6 +1,8 @@
 //! Loads the objects of a tree index by hash, and keeps the recent ones decoded.
 
 use std::any::{Any, TypeId};
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -19,6 +21,23 @@ const DECODED_CAPACITY: u64 = 16 * MIB;
 /// One hash can be read as several types. The bytes stay beside the value, to be stored again.
 type Values = WeightedLru<(Digest, TypeId), (Arc<dyn Any + Send + Sync>, Verified)>;
 
+tokio::task_local! {
+    static USED: RefCell<HashMap<Digest, Verified>>;
+}
+
+/// Also returns the objects that `work` used, whatever formats it went through.
+pub(super) async fn noting_use<T>(work: impl Future<Output = T>) -> (T, Vec<Verified>) {
+    USED.scope(RefCell::default(), async {
+        (work.await, USED.with(RefCell::take).into_values().collect())
+    })
+    .await
+}
+
+fn note_use(object: &Verified) {
+    // Outside `noting_use` nobody wants to know.
+    let _ = USED.try_with(|used| used.borrow_mut().insert(*object.digest(), object.clone()));
+}
+
 /// The objects in use, shared by all the trees of a process.
 pub(super) struct Decoded {
     values: Mutex<Values>,
@@ -32,23 +51,35 @@ impl Default for Decoded {
 }
 
 impl Decoded {
-    /// Counts an object as in use for as long as the process runs.
+    /// Counts an object as in use until the next revision.
     pub(super) fn hold(&self, root: Verified) {
         self.roots.lock().push(root);
     }
 
+    pub(super) fn held(&self) -> Vec<Verified> {
+        self.roots.lock().clone()
+    }
+
+    pub(super) fn take_held(&self) -> Vec<Verified> {
+        std::mem::take(&mut self.roots.lock())
+    }
+
     pub(super) fn get<T: Any + Send + Sync>(&self, digest: &Digest) -> Option<Arc<T>> {
-        self.values.lock().get(&(*digest, TypeId::of::<T>()))?.0.clone().downcast().ok()
+        let mut values = self.values.lock();
+        let (value, bytes) = values.get(&(*digest, TypeId::of::<T>()))?;
+        note_use(bytes);
+        value.clone().downcast().ok()
     }
 
     /// `weight` is the memory that `value` takes.
     pub(super) fn insert<T: Any + Send + Sync>(&self, value: Arc<T>, bytes: Verified, weight: u64) {
         let (key, weight) = ((*bytes.digest(), TypeId::of::<T>()), weight + bytes.len() as u64);
+        note_use(&bytes);
         self.values.lock().insert(key, (value, bytes), weight);
     }
 
     pub(super) fn in_use(&self) -> Vec<Verified> {
-        let mut objects = self.roots.lock().clone();
+        let mut objects = self.held();
         objects.extend(self.values.lock().values().map(|(_, bytes)| bytes.clone()));
         objects
     }
@@ -92,6 +123,7 @@ impl Object for Descriptor {
 }
 
 /// The objects of one index.
+#[derive(Clone)]
 pub(super) struct Objects {
     pub(super) fetcher: Arc<Fetcher>,
     pub(super) decoded: Arc<Decoded>,

@@ -1,10 +1,11 @@
 //! The directories and files of a tree index, loaded a page at a time.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, try_join_all};
 
 use super::flic::{FlicFile, FlicKeys, Frame, Graph};
 use super::objects::{self, Object, Objects};
@@ -14,14 +15,20 @@ use crate::format::index::{
     self, Body, Child, Content, IndexError, Listing, Page, Parts, RootObject,
 };
 use crate::format::pccrc::Descriptor;
+use crate::format::record::{self, Use};
 use crate::format::{Name, TreePath};
 use crate::verify::{Algorithm, Digest};
+
+/// A directory is fetched ahead up to this many pages.
+const MAX_PREFETCHED_PAGES: usize = 16;
 
 struct Tree {
     objects: Objects,
     /// Folders that hold the files.
     files: Mirrors,
     flic: FlicStore,
+    /// Whether files are read from their copies in the index folder instead.
+    is_snapshot: bool,
 }
 
 /// Where the objects of a tree's FLIC files are.
@@ -45,10 +52,30 @@ pub(super) async fn open(
     let first_page =
         objects.fetch(page.digest(), page.len(), objects::label(&path), Persistence::Brief).await?;
     [bytes, first_page].into_iter().for_each(|object| objects.decoded.hold(object));
-    let tree = Arc::new(Tree { objects, files, flic });
+    let tree = Arc::new(Tree { objects, files, flic, is_snapshot: root.snapshot == Some(true) });
     let top = IndexedDirectory { tree, path: Arc::new(path), listing: root.listing };
     top.list(0, 1).await?;
     Ok((root, Node::Directory(Arc::new(top))))
+}
+
+pub(super) fn version_of(body: &Body) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(body)
+}
+
+/// The record that a tree was published with, which may be empty.
+pub(crate) struct PublishedRecord(pub(super) Objects, pub(super) Vec<index::Pointer>);
+
+impl PublishedRecord {
+    pub(crate) async fn load(&self) -> Result<Vec<Use>, ContentError> {
+        let (Self(objects, pointers), label) = (self, || "the published record".to_owned());
+        let fetch = |pointer: &index::Pointer| {
+            objects.fetch(pointer.digest(), pointer.len(), label(), Persistence::Brief)
+        };
+        let parts = try_join_all(pointers.iter().map(fetch)).await?;
+        let bytes = Vec::from_iter(parts.iter().flat_map(|part| part.iter().copied()));
+        let uses = if parts.is_empty() { Ok(Vec::new()) } else { record::parse(&bytes) };
+        uses.map_err(|error| ContentError::Index(label(), IndexError::Encoding(error.to_string())))
+    }
 }
 
 fn inconsistent(owner: &TreePath, what: &'static str) -> ContentError {
@@ -129,7 +156,13 @@ impl IndexedDirectory {
                 Node::File(Arc::new(IndexedFile { tree, path: path()?, len, content, remote }))
             }
         };
-        Ok(Entry { name: entry.name.clone(), mode: entry.mode, mtime: entry.mtime, node })
+        Ok(Entry {
+            name: entry.name.clone(),
+            mode: entry.mode,
+            mtime: entry.mtime,
+            node,
+            version: version_of(&entry.body),
+        })
     }
 }
 
@@ -143,6 +176,20 @@ impl Directory for IndexedDirectory {
             place.map(|place| Ok((first + place as u64, self.entry(&entries[place])?))).transpose()
         };
         self.with_leaf(|child, _| child.first <= *name, read).boxed()
+    }
+
+    fn prefetch(&self) -> BoxFuture<'_, Result<(), ContentError>> {
+        let load = move |listing: Listing| async move {
+            self.tree.objects.load::<Page>(&listing.page, &self.path).await
+        };
+        Box::pin(async move {
+            let Page::Branch(children) = &*load(self.listing).await? else { return Ok(()) };
+            try_join_all(
+                children.iter().take(MAX_PREFETCHED_PAGES).map(|child| load(child.listing)),
+            )
+            .await
+            .map(drop)
+        })
     }
 
     fn list(&self, from: u64, most: usize) -> BoxFuture<'_, Result<Vec<Entry>, ContentError>> {
@@ -201,7 +248,14 @@ impl IndexedFile {
     fn remote(&self) -> &Arc<RemoteFile> {
         self.remote.get_or_init(|| {
             let (label, path) = (self.path.to_string(), self.path.clone());
-            Arc::new(RemoteFile { label, mirrors: self.tree.files.clone(), path })
+            Arc::new(match self.tree.is_snapshot {
+                true => RemoteFile {
+                    label,
+                    mirrors: self.tree.objects.mirrors.clone(),
+                    path: index::content_path(&self.content),
+                },
+                false => RemoteFile { label, mirrors: self.tree.files.clone(), path },
+            })
         })
     }
 }

@@ -107,6 +107,19 @@ impl Fetcher {
         self.land(lacking, places, true).await;
     }
 
+    /// Whether each block is in the cache, or about to be.
+    pub(crate) async fn has(self: &Arc<Self>, digests: Vec<Digest>) -> Vec<bool> {
+        let queued =
+            Vec::from_iter(digests.iter().map(|digest| self.keeper.unwritten(digest).is_some()));
+        let stored =
+            self.on_disk(move |fetcher| fetcher.cache.contains(&digests)).await.unwrap_or_default();
+        queued
+            .iter()
+            .enumerate()
+            .map(|(place, is_queued)| *is_queued || stored.get(place) == Some(&true))
+            .collect()
+    }
+
     /// Waits for what has been read to reach the cache.
     pub(crate) async fn settled(&self) {
         self.keeper.drain_to(0, DISK_WAIT).await;

@@ -9,12 +9,15 @@ pub(crate) mod keys;
 pub(crate) mod list;
 mod name;
 pub(crate) mod pccrc;
+mod range_set;
 mod reader;
+pub(crate) mod record;
 mod root;
 pub(crate) mod swarm;
 pub(crate) mod text;
 
 pub(crate) use name::{Escaped, Name, NameError, TreePath};
+pub(crate) use range_set::RangeSet;
 pub(crate) use reader::{Reader, Truncated};
 pub(crate) use root::Root;
 

@@ -11,7 +11,8 @@ use std::time::Duration;
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags,
     KernelConfig, LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, Request, SessionACL,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyXattr, Request,
+    SessionACL,
 };
 use futures_util::FutureExt;
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -23,7 +24,7 @@ use super::mounts::{MountError, SUBTYPE};
 use super::{Filesystem, FsError, Listed};
 use crate::format::Name;
 
-/// Content never changes under an inode, so the kernel may keep answers for as long as it likes.
+/// We tell the kernel of each change, so it may keep answers for as long as it likes.
 const TTL: Duration = Duration::from_secs(365 * 24 * 3600);
 /// Tells `cp` and the C library to read in pieces of the kernel's readahead size.
 const IO_SIZE: u32 = 128 * 1024;
@@ -33,6 +34,9 @@ const MAX_BACKGROUND: u16 = 4096;
 const MAX_THREADS: usize = 4;
 /// `.` and `..` take the first two offsets of a directory.
 const DOTS: u64 = 2;
+/// The bits of an offset above these hold the generation of the directory.
+const POSITION_BITS: u32 = 33;
+const LOCAL_BYTES: &str = "user.vouchfs.local_bytes";
 
 pub(crate) struct MountOptions {
     /// What the mount table shows as the source. Everyone can read it.
@@ -44,8 +48,23 @@ pub(crate) struct MountOptions {
 
 /// The link to the kernel, which threads of its own are answering.
 pub(crate) struct Connection {
+    pub(crate) kernel: Kernel,
     device: OwnedFd,
     ended: oneshot::Receiver<io::Result<()>>,
+}
+
+/// Makes the kernel forget. Both calls may block, and fail only where there is nothing to forget.
+#[derive(Clone)]
+pub(crate) struct Kernel(fuser::Notifier);
+
+impl Kernel {
+    pub(super) fn forget_name(&self, dir: u64, name: &Name) {
+        let _ = self.0.inval_entry(INodeNo(dir), name.as_os_str());
+    }
+
+    pub(super) fn forget_listing(&self, dir: u64) {
+        let _ = self.0.inval_inode(INodeNo(dir), 0, 0);
+    }
 }
 
 impl Connection {
@@ -85,9 +104,9 @@ pub(crate) fn mount(
     let failed = |error| MountError::mount(mountpoint, &error);
     let session = fuser::Session::new(adapter, mountpoint, &config).map_err(failed)?;
     let device = session.as_fd().try_clone_to_owned().map_err(failed)?;
-    let (sender, ended) = oneshot::channel();
+    let (kernel, (sender, ended)) = (Kernel(session.notifier()), oneshot::channel());
     std::thread::Builder::new().spawn(move || sender.send(session.run())).map_err(failed)?;
-    Ok(Connection { device, ended })
+    Ok(Connection { kernel, device, ended })
 }
 
 struct Adapter {
@@ -107,6 +126,10 @@ struct Common {
 }
 
 impl Common {
+    fn ttl(self, is_settled: bool) -> Duration {
+        if is_settled { self.ttl } else { Duration::ZERO }
+    }
+
     fn attr(self, attributes: Attributes) -> FileAttr {
         let mtime = attributes.mtime.to_system_time();
         FileAttr {
@@ -142,26 +165,38 @@ fn errno(fs: &Filesystem, error: &FsError) -> Errno {
     Errno::from_i32(fs.errno(error))
 }
 
+async fn list(fs: &Filesystem, ino: INodeNo, offset: u64, most: usize) -> Result<Listed, FsError> {
+    let generation = (offset > 0).then_some((offset >> POSITION_BITS) as u32);
+    fs.list(ino.0, generation, (offset % (1 << POSITION_BITS)).saturating_sub(DOTS), most).await
+}
+
 /// Offers a listing to `add` until it says that the reply is full.
 ///
-/// `add` gets the offset after the entry. If `is_counted`, each entry that fits is a reference.
+/// `add` gets the offset after the entry, and whether the kernel may keep it.
+/// If `is_counted`, each entry that fits is a reference.
 fn fill(
     fs: &Filesystem,
     Listed { dir, first, entries }: Listed,
     offset: u64,
     is_counted: bool,
-    mut add: impl FnMut(u64, &OsStr, Attributes) -> bool,
+    mut add: impl FnMut(u64, &OsStr, Attributes, bool) -> bool,
 ) {
+    let base = u64::from(dir.generation) << POSITION_BITS;
     let dots = [(".", dir.attributes), ("..", Attributes { ino: dir.parent, ..dir.attributes })];
-    for (next, (name, attributes)) in (1..).zip(dots).filter(|(next, _)| *next > offset) {
-        if add(next, name.as_ref(), attributes) {
+    for (next, (name, attributes)) in (base + 1..).zip(dots).filter(|(next, _)| *next > offset) {
+        if add(next, name.as_ref(), attributes, false) {
             return;
         }
     }
     let mut inodes = fs.inodes.lock();
+    let is_settled = inodes.is_settled(&dir);
     for (position, entry) in (first..).zip(&entries) {
-        if add(position + DOTS + 1, entry.name.as_os_str(), inodes.describe(&dir, position, entry))
-        {
+        if add(
+            base + position + DOTS + 1,
+            entry.name.as_os_str(),
+            inodes.describe(&dir, entry),
+            is_settled,
+        ) {
             return;
         }
         if is_counted {
@@ -212,9 +247,11 @@ impl fuser::Filesystem for Adapter {
             Attributes { ino: 0, kind: Kind::File, len: 0, mode: 0, mtime: Default::default() };
         self.answer(|fs| async move {
             match fs.lookup(parent.0, name).await {
-                Ok(found) => {
-                    reply.entry(&common.ttl, &common.attr(found.unwrap_or(miss)), Generation(0))
-                }
+                Ok((found, is_settled)) => reply.entry(
+                    &common.ttl(is_settled),
+                    &common.attr(found.unwrap_or(miss)),
+                    Generation(0),
+                ),
                 Err(error) => reply.error(errno(&fs, &error)),
             }
         });
@@ -285,9 +322,9 @@ impl fuser::Filesystem for Adapter {
         // An entry takes at least 32 bytes of the reply.
         let most = reply.remaining_capacity() / 32 + 1;
         self.answer(|fs| async move {
-            match fs.list(ino.0, offset.saturating_sub(DOTS), most).await {
+            match list(&fs, ino, offset, most).await {
                 Ok(listed) => {
-                    fill(&fs, listed, offset, false, |next, name, attributes| {
+                    fill(&fs, listed, offset, false, |next, name, attributes, _| {
                         reply.add(INodeNo(attributes.ino), next, file_type(attributes.kind), name)
                     });
                     reply.ok();
@@ -308,14 +345,38 @@ impl fuser::Filesystem for Adapter {
         // An entry with its attributes takes at least 160 bytes of the reply.
         let (most, common) = (reply.remaining_capacity() / 160 + 1, self.common);
         self.answer(|fs| async move {
-            match fs.list(ino.0, offset.saturating_sub(DOTS), most).await {
+            match list(&fs, ino, offset, most).await {
                 Ok(listed) => {
-                    fill(&fs, listed, offset, true, |next, name, attributes| {
+                    fill(&fs, listed, offset, true, |next, name, attributes, is_settled| {
                         let attr = common.attr(attributes);
-                        reply.add(attr.ino, next, name, &common.ttl, &attr, Generation(0))
+                        reply.add(
+                            attr.ino,
+                            next,
+                            name,
+                            &common.ttl(is_settled),
+                            &attr,
+                            Generation(0),
+                        )
                     });
                     reply.ok();
                 }
+                Err(error) => reply.error(errno(&fs, &error)),
+            }
+        });
+    }
+
+    /// The attribute is not listed, so that no program copies it.
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        if name != LOCAL_BYTES {
+            return reply.error(Errno::ENODATA);
+        }
+        self.answer(|fs| async move {
+            match fs.local_bytes(ino.0).await.map(|len| len.map(|len| len.to_string())) {
+                Ok(None) => reply.error(Errno::ENODATA),
+                // The number may have grown by the time that it is asked for.
+                Ok(Some(_)) if room == 0 => reply.size(u64::MAX.ilog10() + 1),
+                Ok(Some(text)) if text.len() > room as usize => reply.error(Errno::ERANGE),
+                Ok(Some(text)) => reply.data(text.as_bytes()),
                 Err(error) => reply.error(errno(&fs, &error)),
             }
         });
@@ -326,7 +387,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let totals = self.fs.totals;
+        let totals = *self.fs.totals.lock();
         // `df` hides a filesystem with no blocks.
         let blocks = totals.bytes.div_ceil(DISK_BLOCK.into()).max(1);
         reply.statfs(blocks, 0, 0, totals.entries + 1, 0, DISK_BLOCK, 255, DISK_BLOCK);

@@ -1,7 +1,8 @@
 //! The inodes that the kernel knows.
 //!
 //! The kernel may hold millions, so an inode is only a position in a directory; its details are read
-//! from the listing when needed. Its number is a hash of its path, and so survives being forgotten.
+//! from the listing when needed. Its number is a hash of its path and, unless it is a directory, of its
+//! content. So it survives being forgotten, and a new revision changes it only where the file changes.
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -9,10 +10,11 @@ use std::sync::Arc;
 
 use super::FsError;
 use crate::content::{Directory, Entry, Node};
+use crate::format::TreePath;
 use crate::format::index::Timestamp;
 
 /// FUSE fixes the number of the top directory.
-const TOP: u64 = 1;
+pub(super) const TOP: u64 = 1;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Kind {
@@ -44,12 +46,38 @@ impl Attributes {
 pub(super) struct Dir {
     pub(super) attributes: Attributes,
     pub(super) parent: u64,
+    pub(super) path: TreePath,
     pub(super) content: Arc<dyn Directory>,
+    version: u64,
+    /// How often it has been renewed.
+    pub(super) generation: u32,
+}
+
+impl Dir {
+    pub(super) fn is_as(&self, entry: &Entry) -> bool {
+        (self.version, self.attributes.mode, self.attributes.mtime)
+            == (entry.version, entry.mode, entry.mtime)
+    }
+}
+
+/// What a directory becomes in a new revision.
+pub(super) struct Renewal {
+    pub(super) ino: u64,
+    pub(super) entry: Entry,
+    /// The inodes in it that stay, with their new positions.
+    pub(super) kept: Vec<(u64, u64)>,
+}
+
+/// Whether two entries of one name and directory share an inode.
+pub(super) fn has_one_inode(old: &Entry, new: &Entry) -> bool {
+    old.is_same(new) || matches!((&old.node, &new.node), (Node::Directory(_), Node::Directory(_)))
 }
 
 struct Inode {
     within: Arc<Dir>,
     position: u32,
+    /// A second hash, which tells entries apart whose numbers collide.
+    check: u64,
     /// Sticks at its maximum, so that an overflow can leak an inode but never free one early.
     references: u32,
 }
@@ -58,12 +86,15 @@ struct Inode {
 pub(super) struct Inodes {
     inodes: HashMap<u64, Inode>,
     directories: HashMap<u64, Arc<Dir>>,
+    /// What renewed directories were before, for programs that are in the middle of listing them.
+    earlier: HashMap<u64, Arc<Dir>>,
+    pub(super) is_switching: bool,
 }
 
 impl Inodes {
     pub(super) fn new(top: &Entry) -> Self {
         let mut inodes = Self::default();
-        inodes.add_directory(Attributes::of(TOP, top), TOP, top);
+        inodes.add_directory(TOP, TOP, TreePath::default(), top);
         inodes
     }
 
@@ -76,30 +107,85 @@ impl Inodes {
         Ok((inode.within.clone(), inode.position.into()))
     }
 
-    /// The attributes of an entry, without a reference being counted.
-    pub(super) fn describe(&self, dir: &Dir, position: u64, entry: &Entry) -> Attributes {
+    /// The directory as it was when a listing began.
+    pub(super) fn listed(&self, ino: u64, generation: u32) -> Result<Arc<Dir>, FsError> {
+        let versions =
+            [&self.directories, &self.earlier].into_iter().filter_map(|dirs| dirs.get(&ino));
+        versions.into_iter().find(|dir| dir.generation == generation).cloned().ok_or(FsError::Stale)
+    }
+
+    pub(super) fn directories(&self) -> impl Iterator<Item = &Arc<Dir>> {
+        self.directories.values()
+    }
+
+    pub(super) fn is_current(&self, dir: &Arc<Dir>) -> bool {
+        self.directories.get(&dir.attributes.ino).is_some_and(|current| Arc::ptr_eq(current, dir))
+    }
+
+    /// Whether the kernel may keep what it is told about the entries of `dir`.
+    pub(super) fn is_settled(&self, dir: &Arc<Dir>) -> bool {
+        !self.is_switching && self.is_current(dir)
+    }
+
+    fn number(&self, dir: u64, entry: &Entry) -> (u64, u64) {
         let mut hasher = DefaultHasher::new();
-        (dir.attributes.ino, &entry.name).hash(&mut hasher);
+        (dir, &entry.name).hash(&mut hasher);
+        if !matches!(entry.node, Node::Directory(_)) {
+            (entry.version, entry.mode, entry.mtime).hash(&mut hasher);
+        }
         // The top bit stays clear for programs that keep inode numbers in signed integers.
         let mut ino = (hasher.finish() >> 2).max(TOP + 1);
-        let is_other = |inode: &Inode| {
-            (inode.within.attributes.ino, u64::from(inode.position))
-                != (dir.attributes.ino, position)
-        };
-        while self.inodes.get(&ino).is_some_and(is_other) {
+        hasher.write_u8(0);
+        let check = hasher.finish();
+        while self.inodes.get(&ino).is_some_and(|inode| inode.check != check) {
             ino += 1;
         }
-        Attributes::of(ino, entry)
+        (ino, check)
+    }
+
+    pub(super) fn known(&self, dir: u64, entry: &Entry) -> Option<u64> {
+        Some(self.number(dir, entry).0).filter(|ino| self.inodes.contains_key(ino))
+    }
+
+    /// The attributes of an entry, without a reference being counted.
+    pub(super) fn describe(&self, dir: &Dir, entry: &Entry) -> Attributes {
+        Attributes::of(self.number(dir.attributes.ino, entry).0, entry)
     }
 
     /// Counts one reference of the kernel's to an entry.
     pub(super) fn remember(&mut self, dir: &Arc<Dir>, position: u64, entry: &Entry) -> Attributes {
-        let attributes = self.describe(dir, position, entry);
-        let new = || Inode { within: dir.clone(), position: position as u32, references: 0 };
-        let inode = self.inodes.entry(attributes.ino).or_insert_with(new);
+        let ((ino, check), is_current) =
+            (self.number(dir.attributes.ino, entry), self.is_current(dir));
+        let new = || Inode { within: dir.clone(), position: position as u32, check, references: 0 };
+        let inode = self.inodes.entry(ino).or_insert_with(new);
         inode.references = inode.references.saturating_add(1);
-        self.add_directory(attributes, dir.attributes.ino, entry);
-        attributes
+        if is_current {
+            (inode.within, inode.position) = (dir.clone(), position as u32);
+        }
+        if matches!(entry.node, Node::Directory(_))
+            && self.directories.get(&ino).is_none_or(|known| is_current && !known.is_as(entry))
+        {
+            self.add_directory(
+                ino,
+                dir.attributes.ino,
+                dir.path.join(&entry.name).unwrap_or_default(),
+                entry,
+            );
+        }
+        Attributes::of(ino, entry)
+    }
+
+    /// Returns the directory's number, unless the kernel has forgotten it meanwhile.
+    pub(super) fn renew(&mut self, Renewal { ino, entry, kept }: Renewal) -> Option<u64> {
+        let old = self.directories.get(&ino)?.clone();
+        self.add_directory(ino, old.parent, old.path.clone(), &entry);
+        let new = self.directories.get(&ino)?;
+        for (child, position) in kept {
+            if let Some(inode) = self.inodes.get_mut(&child) {
+                (inode.within, inode.position) = (new.clone(), position as u32);
+            }
+        }
+        Some(ino)
     }
 
     /// Returns whether that was the last reference.
@@ -114,13 +200,22 @@ impl Inodes {
         }
         self.inodes.remove(&ino);
         self.directories.remove(&ino);
+        self.earlier.remove(&ino);
         true
     }
 
-    fn add_directory(&mut self, attributes: Attributes, parent: u64, entry: &Entry) {
-        if let Node::Directory(content) = &entry.node {
-            let new = || Arc::new(Dir { attributes, parent, content: content.clone() });
-            self.directories.entry(attributes.ino).or_insert_with(new);
-        }
+    fn add_directory(&mut self, ino: u64, parent: u64, path: TreePath, entry: &Entry) {
+        let Some(content) = entry.directory() else { return };
+        let generation =
+            self.directories.get(&ino).map_or(0, |old| (old.generation + 1) % (1 << 30));
+        let dir = Dir {
+            attributes: Attributes::of(ino, entry),
+            parent,
+            path,
+            content,
+            version: entry.version,
+            generation,
+        };
+        self.earlier.extend(self.directories.insert(ino, Arc::new(dir)).map(|old| (ino, old)));
     }
 }

@@ -4,6 +4,7 @@ mod error;
 mod fuse;
 mod inodes;
 pub(crate) mod mounts;
+mod update;
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -12,16 +13,17 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::content::{ContentError, Entry, Node, Reader};
+use crate::content::{self, ContentError, Entry, Node, Reader, Workload};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
-use crate::format::{Name, NameError};
+use crate::format::{Name, NameError, TreePath};
 use error::FsError;
-pub(crate) use fuse::{Connection, MountOptions, mount};
+pub(crate) use fuse::{Connection, Kernel, MountOptions, mount};
 use inodes::{Attributes, Dir, Inodes};
 
 /// The kernel never tells us of an open or a close, so the files read last keep their readahead.
@@ -34,11 +36,13 @@ pub(crate) struct Filesystem {
     inodes: Mutex<Inodes>,
     files: Mutex<LruCache<u64, Arc<OpenFile>>>,
     fetcher: Arc<Fetcher>,
-    totals: Totals,
+    totals: Mutex<Totals>,
+    workload: Arc<Workload>,
     failed_requests: AtomicU64,
 }
 
 struct OpenFile {
+    path: TreePath,
     reader: Arc<Reader>,
     /// Reads that have just used up their deadline. Repeating one must not double the wait.
     timed_out: Mutex<Vec<(Instant, Range<u64>, ContentError)>>,
@@ -53,12 +57,18 @@ struct Listed {
 
 impl Filesystem {
     /// `top` is a directory.
-    pub(crate) fn new(top: &Entry, totals: Totals, fetcher: Arc<Fetcher>) -> Arc<Self> {
+    pub(crate) fn new(
+        top: &Entry,
+        totals: Totals,
+        fetcher: Arc<Fetcher>,
+        workload: Arc<Workload>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             inodes: Mutex::new(Inodes::new(top)),
             files: Mutex::new(LruCache::new(RECENT_FILES)),
             fetcher,
-            totals,
+            totals: totals.into(),
+            workload,
             failed_requests: AtomicU64::new(0),
         })
     }
@@ -69,15 +79,31 @@ impl Filesystem {
     }
 
     /// `None` only if the verified listing lacks the name. Counts a reference of the kernel's.
+    ///
+    /// Also says whether the kernel may keep the answer.
     async fn lookup(
         &self,
         parent: u64,
         name: Result<Name, NameError>,
-    ) -> Result<Option<Attributes>, FsError> {
-        let dir = self.inodes.lock().directory(parent)?;
+    ) -> Result<(Option<Attributes>, bool), FsError> {
         let name = name.map_err(|_| FsError::NameTooLong)?;
-        let found = dir.content.find(&name).await?;
-        Ok(found.map(|(position, entry)| self.inodes.lock().remember(&dir, position, &entry)))
+        loop {
+            let dir = self.inodes.lock().directory(parent)?;
+            self.workload.note(&dir.path, 0..0);
+            let found = dir.content.find(&name).await?;
+            let mut inodes = self.inodes.lock();
+            if inodes.is_current(&dir) {
+                let found = found.map(|(position, entry)| inodes.remember(&dir, position, &entry));
+                return Ok((found, inodes.is_settled(&dir)));
+            }
+        }
+    }
+
+    async fn local_bytes(&self, ino: u64) -> Result<Option<u64>, FsError> {
+        if self.inodes.lock().directory(ino).is_ok() {
+            return Ok(None);
+        }
+        Ok(content::local_bytes(&self.fetcher, &self.entry(ino).await?).await?)
     }
 
     /// A directory answers from memory, so `stat` of the mountpoint never waits for the network.
@@ -96,8 +122,19 @@ impl Filesystem {
         }
     }
 
-    async fn list(&self, ino: u64, first: u64, most: usize) -> Result<Listed, FsError> {
-        let dir = self.inodes.lock().directory(ino)?;
+    /// A listing that has begun names the `generation` of the directory that it goes on with.
+    async fn list(
+        &self,
+        ino: u64,
+        generation: Option<u32>,
+        first: u64,
+        most: usize,
+    ) -> Result<Listed, FsError> {
+        let dir = match generation {
+            Some(generation) => self.inodes.lock().listed(ino, generation)?,
+            None => self.inodes.lock().directory(ino)?,
+        };
+        self.workload.note(&dir.path, 0..0);
         let entries = dir.content.list(first, most).await?;
         Ok(Listed { dir, first, entries })
     }
@@ -105,6 +142,7 @@ impl Filesystem {
     /// Answers in full or fails, since the kernel takes a short answer for the end of the file.
     async fn read(&self, ino: u64, offset: u64, len: u64) -> Result<Vec<Bytes>, FsError> {
         let file = self.file(ino).await?;
+        self.workload.note(&file.path, offset..offset + len);
         let start = Instant::now();
         let just_failed = {
             let mut timed_out = file.timed_out.lock();
@@ -114,7 +152,15 @@ impl Filesystem {
                 .find(|(_, range, _)| range.contains(&offset))
                 .map(|(.., error)| error.clone())
         };
-        let reading = file.reader.read(offset, len);
+        let is_outdated = || {
+            let inodes = self.inodes.lock();
+            inodes.place(ino).is_ok_and(|(dir, _)| !inodes.is_current(&dir))
+        };
+        let reading =
+            file.reader.read(offset, len).map_err(|error| match error.is_gone() && is_outdated() {
+                true => ContentError::Overwritten(file.path.clone()),
+                false => error,
+            });
         // The page may lie in a block that is cached, beside the one that failed.
         if let Some(error) = just_failed {
             return Ok(tokio::time::timeout(KERNEL_RETRY_WAIT, reading)
@@ -140,11 +186,12 @@ impl Filesystem {
         if let Some(file) = self.files.lock().get(&ino) {
             return Ok(file.clone());
         }
-        let Node::File(layout) = self.entry(ino).await?.node else {
+        let Entry { node: Node::File(layout), name, .. } = self.entry(ino).await? else {
             return Err(FsError::WrongKind);
         };
         let reader = Reader::new(layout, self.fetcher.clone());
-        let open = || Arc::new(OpenFile { reader, timed_out: Mutex::default() });
+        let path = self.inodes.lock().place(ino)?.0.path.join(&name).unwrap_or_default();
+        let open = || Arc::new(OpenFile { path, reader, timed_out: Mutex::default() });
         Ok(self.files.lock().get_or_insert(ino, open).clone())
     }
 

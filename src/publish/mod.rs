@@ -3,6 +3,8 @@
 mod flic;
 mod pages;
 mod ppspp;
+mod previous;
+mod prune;
 mod segments;
 mod store;
 mod tree;
@@ -18,8 +20,9 @@ use crate::format::{Escaped, NameError};
 use crate::verify::ServerSecret;
 pub(crate) use flic::{Earlier, Encryption, FlicJob, FlicOptions, SchemaChoice, Sizes};
 pub(crate) use ppspp::hash_tree;
+pub(crate) use prune::prune;
 pub(crate) use store::replace_file;
-pub(crate) use tree::{TreeJob, files_under};
+pub(crate) use tree::{Signing, TreeJob, files_under};
 
 /// A file that is being written to gets this many chances to hold still.
 const ATTEMPTS: u32 = 3;
@@ -38,6 +41,10 @@ pub(crate) enum PublishError {
     SecretInside(PathBuf),
     #[error("{} is too large for one descriptor, whose limit is 64 MiB; publish its folder", Escaped::path(.0))]
     TooLarge(PathBuf),
+    #[error("the index in {} is signed; pass --sign, or delete its head to stop signing", Escaped::path(.0))]
+    WasSigned(PathBuf),
+    #[error("revision {0} is published already, so --revision has to be higher")]
+    Revision(u64),
     #[error("another \"vouchfs publish\" is writing to {}", Escaped::path(.0))]
     Locked(PathBuf),
     #[error("a packet needs at least {0} bytes with these names and keys; raise --chunk-size")]

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use super::PublishError;
 use crate::format::TreePath;
 use crate::format::index::{self, Head, Pointer};
-use crate::verify::Digest;
+use crate::verify::{Algorithm, Digest};
 
 const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
 
@@ -54,14 +54,90 @@ impl Store {
     /// Adds a file, or mends it if it is there but damaged.
     pub(super) fn put_at(&self, path: &TreePath, bytes: &[u8]) -> Result<(), PublishError> {
         let write = || -> io::Result<()> {
-            let mut names: Vec<_> = path.components().collect();
-            let name = names.pop().unwrap_or_default();
-            let folder = names
-                .into_iter()
-                .try_fold(self.folder.try_clone()?, |above, name| subfolder(&above, name))?;
+            let (folder, name) = self.parent(path, subfolder)?;
             mend(&folder, name, bytes)
         };
         write().map_err(|error| PublishError::Write(self.path.join(path.as_path()), error))
+    }
+
+    /// `None` if it cannot be read, or has more than `limit` bytes.
+    pub(super) fn get(&self, path: &TreePath, limit: u64) -> Option<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.file(path)
+            .ok()?
+            .take(limit + 1)
+            .read_to_end(&mut bytes)
+            .ok()
+            .filter(|len| *len as u64 <= limit)?;
+        Some(bytes)
+    }
+
+    pub(super) fn file(&self, path: &TreePath) -> io::Result<File> {
+        let (folder, name) = self.parent(path, open_in)?;
+        open_in(&folder, name)
+    }
+
+    /// Adds a file that `fill` writes. It appears only if `fill` succeeds.
+    pub(super) fn put_with(
+        &self,
+        path: &TreePath,
+        mode: u32,
+        fill: impl FnOnce(&mut File) -> io::Result<()>,
+    ) -> Result<(), PublishError> {
+        let write = || {
+            self.parent(path, subfolder)
+                .and_then(|(folder, name)| replace_with(&folder, name, mode, false, fill))
+        };
+        write().map_err(|error| PublishError::Write(self.path.join(path.as_path()), error))
+    }
+
+    /// Removes the files, named by hash under `top`, that `is_kept` refuses. Returns their number and bytes.
+    pub(super) fn sweep(
+        &self,
+        top: &str,
+        is_kept: impl Fn(&Digest) -> bool,
+    ) -> Result<(u64, u64), PublishError> {
+        let sweep = || -> io::Result<_> {
+            let (Ok(top), mut removed) = (open_in(&self.folder, top.as_bytes()), (0, 0)) else {
+                return Ok((0, 0));
+            };
+            for first in
+                super::tree::names_in(&top)?.iter().filter(|name| name.as_bytes().len() == 2)
+            {
+                let folder = open_in(&top, first.as_bytes())?;
+                for rest in super::tree::names_in(&folder)? {
+                    let hash = hex::decode([first.as_bytes(), rest.as_bytes()].concat())
+                        .unwrap_or_default();
+                    if Digest::new(Algorithm::Sha256, &hash).is_some_and(|hash| !is_kept(&hash)) {
+                        let len = rustix::fs::statat(
+                            &folder,
+                            rest.as_os_str(),
+                            AtFlags::SYMLINK_NOFOLLOW,
+                        )?
+                        .st_size;
+                        rustix::fs::unlinkat(&folder, rest.as_os_str(), AtFlags::empty())?;
+                        removed = (removed.0 + 1, removed.1 + len as u64);
+                    }
+                }
+            }
+            Ok(removed)
+        };
+        sweep().map_err(|error| PublishError::Write(self.path.join(top), error))
+    }
+
+    fn parent<'a>(
+        &self,
+        path: &'a TreePath,
+        enter: fn(&File, &[u8]) -> io::Result<File>,
+    ) -> io::Result<(File, &'a [u8])> {
+        let mut names: Vec<_> = path.components().collect();
+        let name = names.pop().unwrap_or_default();
+        Ok((
+            names
+                .into_iter()
+                .try_fold(self.folder.try_clone()?, |above, name| enter(&above, name))?,
+            name,
+        ))
     }
 
     /// A flat folder of FLIC objects: this one, or one within it.
@@ -78,7 +154,7 @@ impl Store {
     }
 
     /// Switches to a new root once its objects are on disk. Older objects stay for running mounts.
-    pub(super) fn commit(self, head: Head) -> Result<(), PublishError> {
+    pub(super) fn commit(self, head: &Head) -> Result<(), PublishError> {
         let synced = rustix::fs::syncfs(&self.folder).map_err(io::Error::from);
         synced
             .and_then(|()| {
@@ -116,6 +192,10 @@ fn mend(folder: &File, name: &[u8], bytes: &[u8]) -> io::Result<()> {
         let _ = File::from(file).take(bytes.len() as u64 + 1).read_to_end(&mut present);
     }
     if present == bytes { Ok(()) } else { replace_in(folder, name, bytes, 0o666, false) }
+}
+
+fn open_in(folder: &File, name: &[u8]) -> io::Result<File> {
+    Ok(rustix::fs::openat(folder, name, SAFE, Mode::empty())?.into())
 }
 
 fn subfolder(above: &File, name: &[u8]) -> io::Result<File> {
@@ -156,12 +236,22 @@ fn replace_in(
     mode: u32,
     is_synced: bool,
 ) -> io::Result<()> {
+    replace_with(folder, name, mode, is_synced, |file| file.write_all(bytes))
+}
+
+fn replace_with(
+    folder: &File,
+    name: &[u8],
+    mode: u32,
+    is_synced: bool,
+    fill: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<()> {
     let staged = format!(".vouchfs-{:016x}.tmp", fastrand::u64(..));
     let flags = SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
     let mut file =
         File::from(rustix::fs::openat(folder, &staged, flags, Mode::from_raw_mode(mode))?);
     let sync = |file: &File| if is_synced { file.sync_all() } else { Ok(()) };
-    let written = file.write_all(bytes).and_then(|()| sync(&file));
+    let written = fill(&mut file).and_then(|()| sync(&file));
     let placed = written.and_then(|()| Ok(rustix::fs::renameat(folder, &staged, folder, name)?));
     if placed.is_err() {
         let _ = rustix::fs::unlinkat(folder, &staged, AtFlags::empty());

@@ -3,21 +3,28 @@
 //! Everything is opened relative to its parent and never through a link, so nothing that happens to
 //! the tree meanwhile can lead the walk out of it.
 
+use std::collections::HashSet;
 use std::fs::{self, File, Metadata};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rayon::prelude::*;
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
 
 use super::pages::{ContentWriter, ListingWriter};
+use super::previous::Memo;
 use super::store::{ObjectFolder, Store};
-use super::{FlicJob, FlicOptions, Hasher, PublishError, is_same_file, segments, while_unchanged};
+use super::{
+    FlicJob, FlicOptions, Hasher, PublishError, fingerprint, is_same_file, segments,
+    while_unchanged,
+};
 use crate::format::index::{
-    self, Body, Content, Entry, Head, Listing, RootObject, Timestamp, Totals,
+    self, Body, Content, Entry, Head, Listing, Revision, RootObject, Timestamp, Totals,
 };
 use crate::format::{Escaped, Name, Root, TreePath};
+use crate::verify::keys::SigningKey;
 
 /// How many entries of one directory are in memory, and shared among the cores, at a time.
 const ENTRIES_AT_ONCE: usize = 2048;
@@ -30,19 +37,36 @@ pub(crate) struct TreeJob<'a> {
     pub(crate) hasher: Hasher<'a>,
     /// If given, files are published as FLIC objects and not by their segments.
     pub(crate) flic: Option<&'a FlicOptions>,
-    /// The secret key's file, which must not turn up in the tree under any name.
-    pub(crate) secret_file: &'a Metadata,
+    /// The files of secret keys, which must not turn up in the tree under any name.
+    pub(crate) secret_files: &'a [Metadata],
+    pub(crate) signing: Option<Signing>,
+    pub(crate) is_snapshot: bool,
+    /// The record of a workload, or nothing.
+    pub(crate) record: &'a [u8],
+}
+
+/// What is `None` follows from the head before.
+pub(crate) struct Signing {
+    pub(crate) keys: Vec<SigningKey>,
+    pub(crate) tree: Option<String>,
+    pub(crate) revision: Option<u64>,
+    pub(crate) lifetime: Option<Duration>,
 }
 
 impl TreeJob<'_> {
-    pub(crate) fn run(&self) -> Result<(Root, Totals), PublishError> {
+    pub(crate) fn run(&self) -> Result<(Head, Totals), PublishError> {
         let unreadable = |error| PublishError::Read(self.dir.to_owned(), error);
         let top = File::open(self.dir).map_err(unreadable)?;
         let metadata = top.metadata().map_err(unreadable)?;
         let store =
             Store::open(self.index_folder, *self.index_folder != self.dir.join(index::FOLDER))?;
         let objects = self.flic.map(|_| store.objects(Some(index::FLIC_FOLDER))).transpose()?;
-        let walk = Walk { job: self, index_folder: store.metadata()?, store: &store, objects };
+        let last = store.head();
+        let revision = self.next_revision(last.as_ref().and_then(|head| head.signed.as_ref()))?;
+        let previous = last.and_then(|head| store.root_object(head.root)).map(|root| root.listing);
+        let memo = Memo::load(&store, self.hasher.secret);
+        let walk =
+            Walk { job: self, index_folder: store.metadata()?, store: &store, objects, memo };
         if is_same_file(&walk.index_folder, &metadata) {
             let cause = io::Error::other("the index needs a folder of its own");
             return Err(PublishError::Write(self.index_folder.to_owned(), cause));
@@ -50,13 +74,54 @@ impl TreeJob<'_> {
         let pool = rayon::ThreadPoolBuilder::new().stack_size(STACK_LEN).build();
         let pool = pool.map_err(|error| unreadable(io::Error::other(error)))?;
         let Summary { listing, totals, newest } =
-            pool.install(|| walk.directory(&top, &TreePath::default()))?;
+            pool.install(|| walk.directory(&top, &TreePath::default(), previous))?;
 
         // Adding the index changes the top directory's own time, so that cannot go into the root.
-        let object = RootObject::new(mode(&metadata), newest, listing, totals);
+        let mut object = RootObject::new(mode(&metadata), newest, listing, totals);
+        let record = self.record.chunks(index::MAX_OBJECT_LEN as usize).map(|part| store.put(part));
+        object.record =
+            Some(record.collect::<Result<Vec<_>, _>>()?).filter(|parts| !parts.is_empty());
+        object.snapshot = self.is_snapshot.then_some(true);
         let root = Root::Tree(store.put(&object.encode())?.digest());
-        store.commit(Head { root })?;
-        Ok((root, totals))
+        walk.memo.save(&store)?;
+        let mut history = store.history();
+        history.retain(|known| *known != root);
+        store.put_history(&[history, vec![root]].concat())?;
+        let head = match self.signing.as_ref().zip(revision) {
+            Some((Signing { keys, lifetime, .. }, revision)) => {
+                let time = index::unix_now();
+                let expires = lifetime
+                    .map(|lifetime| time.saturating_add(lifetime.as_secs_f64().ceil() as u64));
+                Head::sign(root, Revision { time, expires, ..revision }, keys)?
+            }
+            None => Head::unsigned(root),
+        };
+        store.commit(&head).map(|()| (head, totals))
+    }
+
+    /// The name and number to sign, which are settled before any file is hashed.
+    fn next_revision(&self, last: Option<&Revision>) -> Result<Option<Revision>, PublishError> {
+        let Some(signing) = &self.signing else {
+            return last
+                .map_or(Ok(None), |_| Err(PublishError::WasSigned(self.index_folder.to_owned())));
+        };
+        let before = last.map_or(0, |last| last.revision);
+        let revision = signing.revision.unwrap_or(before + 1);
+        if revision <= before {
+            return Err(PublishError::Revision(before));
+        }
+        let own_name = || {
+            index::check_tree_name(&self.dir.canonicalize().ok()?.file_name()?.to_string_lossy())
+                .ok()
+        };
+        let tree = signing.tree.clone().or(last.map(|last| last.tree.clone())).or_else(own_name);
+        Ok(Some(Revision {
+            tree: tree.unwrap_or("tree".into()),
+            revision,
+            time: 0,
+            expires: None,
+            signatures: Vec::new(),
+        }))
     }
 }
 
@@ -85,6 +150,7 @@ struct Walk<'a> {
     store: &'a Store,
     index_folder: Metadata,
     objects: Option<ObjectFolder>,
+    memo: Memo,
 }
 
 struct Summary {
@@ -95,7 +161,22 @@ struct Summary {
 }
 
 impl Walk<'_> {
-    fn directory(&self, dir: &File, path: &TreePath) -> Result<Summary, PublishError> {
+    fn directory(
+        &self,
+        dir: &File,
+        path: &TreePath,
+        previous: Option<Listing>,
+    ) -> Result<Summary, PublishError> {
+        let mut seen = HashSet::new();
+        let previous = previous
+            .and_then(|listing| self.store.entries(listing, &mut |page| seen.insert(page)))
+            .unwrap_or_default();
+        let before = |name: &Name| {
+            previous
+                .binary_search_by(|entry| entry.name.cmp(name))
+                .ok()
+                .map(|place| &previous[place].body)
+        };
         let mut names =
             names_in(dir).map_err(|error| PublishError::Read(self.on_disk(path), error))?;
         names.retain(|name| !path.is_top() || name.as_bytes() != index::FOLDER.as_bytes());
@@ -104,7 +185,7 @@ impl Walk<'_> {
         let mut writer = ListingWriter::new(self.store);
         let (mut totals, mut newest) = (Totals::default(), Timestamp::default());
         for names in names.chunks(ENTRIES_AT_ONCE) {
-            let entries = names.par_iter().map(|name| self.entry(dir, path, name));
+            let entries = names.par_iter().map(|name| self.entry(dir, path, name, before(name)));
             for (entry, within) in entries.collect::<Result<Vec<_>, _>>()?.into_iter().flatten() {
                 totals += within;
                 totals.entries += 1;
@@ -121,6 +202,7 @@ impl Walk<'_> {
         dir: &File,
         parent: &TreePath,
         name: &Name,
+        before: Option<&Body>,
     ) -> Result<Option<(Entry, Totals)>, PublishError> {
         let on_disk = self.on_disk(parent).join(name.as_os_str());
         let path = parent.join(name).map_err(|error| PublishError::Name(on_disk.clone(), error))?;
@@ -136,33 +218,87 @@ impl Walk<'_> {
         let file = File::from(file.map_err(|error| unreadable(error.into()))?);
         let mut metadata = file.metadata().map_err(unreadable)?;
 
-        let (body, within) = if is_same_file(&metadata, self.job.secret_file) {
-            return Err(PublishError::SecretInside(on_disk));
-        } else if is_same_file(&metadata, &self.index_folder) {
-            return Ok(None);
-        } else if metadata.is_dir() {
-            let summary = self.directory(&file, &path)?;
-            (Body::Directory(summary.listing), summary.totals)
-        } else if metadata.is_symlink() {
-            let target =
-                rustix::fs::readlinkat(&file, "", Vec::new()).map_err(|e| unreadable(e.into()))?;
-            (Body::Link(target.as_bytes().into()), Totals::default())
-        } else if metadata.is_file() {
-            let content;
-            (content, metadata) = self.content(&file, &path, &on_disk)?;
-            (
-                Body::File { len: metadata.len(), content },
-                Totals { entries: 0, bytes: metadata.len() },
-            )
-        } else {
-            tracing::warn!(
-                "{} is a pipe, socket or device, and is left out",
-                Escaped::path(&on_disk)
-            );
-            return Ok(None);
-        };
+        let (body, within) =
+            if self.job.secret_files.iter().any(|secret| is_same_file(&metadata, secret)) {
+                return Err(PublishError::SecretInside(on_disk));
+            } else if is_same_file(&metadata, &self.index_folder) {
+                return Ok(None);
+            } else if metadata.is_dir() {
+                let previous =
+                    if let Some(Body::Directory(listing)) = before { Some(*listing) } else { None };
+                let summary = self.directory(&file, &path, previous)?;
+                (Body::Directory(summary.listing), summary.totals)
+            } else if metadata.is_symlink() {
+                let target = rustix::fs::readlinkat(&file, "", Vec::new())
+                    .map_err(|e| unreadable(e.into()))?;
+                (Body::Link(target.as_bytes().into()), Totals::default())
+            } else if metadata.is_file() {
+                let content;
+                (content, metadata) = self.file(&file, metadata, &path, &on_disk, before)?;
+                (
+                    Body::File { len: metadata.len(), content },
+                    Totals { entries: 0, bytes: metadata.len() },
+                )
+            } else {
+                tracing::warn!(
+                    "{} is a pipe, socket or device, and is left out",
+                    Escaped::path(&on_disk)
+                );
+                return Ok(None);
+            };
         let mtime = Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 };
         Ok(Some((Entry { name: name.clone(), mode: mode(&metadata), mtime, body }, within)))
+    }
+
+    /// Hashes a file unless it is as it was, and has a snapshot keep it.
+    fn file(
+        &self,
+        file: &File,
+        state: Metadata,
+        path: &TreePath,
+        on_disk: &Path,
+        before: Option<&Body>,
+    ) -> Result<(Content, Metadata), PublishError> {
+        let (content, state) = match before {
+            _ if self.job.flic.is_some() => return self.content(file, path, on_disk),
+            Some(Body::File { content, .. })
+                if self.memo.vouches(&state, content)
+                    && self.store.has_parts(content, &mut |_| true) =>
+            {
+                (self.job.hasher.on_progress)(state.len());
+                self.memo.note(&state, content);
+                (content.clone(), state)
+            }
+            _ => {
+                let is_settled = Memo::settle(&state);
+                let (content, after) = self.content(file, path, on_disk)?;
+                if is_settled && fingerprint(&after) == fingerprint(&state) {
+                    self.memo.note(&after, &content);
+                }
+                (content, after)
+            }
+        };
+        let place = Some(&content)
+            .filter(|_| self.job.is_snapshot && state.len() > 0)
+            .map(index::content_path);
+        let is_kept = |place: &TreePath| {
+            let kept = self.store.file(place).and_then(|copy| copy.metadata());
+            kept.is_ok_and(|copy| {
+                copy.len() == state.len() && !copy.mode() & state.mode() & 0o004 == 0
+            })
+        };
+        if let Some(place) = place.filter(|place| !is_kept(place)) {
+            self.store.put_with(&place, state.mode() & 0o644, |copy| {
+                io::copy(&mut file.take(state.len()), copy)?;
+                let is_same = fingerprint(&file.metadata()?) == fingerprint(&state);
+                if is_same {
+                    Ok(())
+                } else {
+                    Err(io::Error::other(PublishError::Changed(on_disk.to_owned())))
+                }
+            })?;
+        }
+        Ok((content, state))
     }
 
     fn content(
@@ -198,7 +334,7 @@ impl Walk<'_> {
     }
 }
 
-fn names_in(dir: &File) -> io::Result<Vec<Name>> {
+pub(super) fn names_in(dir: &File) -> io::Result<Vec<Name>> {
     let mut names = Vec::new();
     for entry in Dir::read_from(dir)? {
         match entry?.file_name().to_bytes() {

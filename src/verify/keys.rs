@@ -8,7 +8,9 @@ use aws_lc_rs::rsa::{
     self, OaepPrivateDecryptingKey, OaepPublicEncryptingKey, PrivateDecryptingKey,
     PublicEncryptingKey,
 };
-use aws_lc_rs::signature::{self, KeyPair, ParsedPublicKey, VerificationAlgorithm};
+use aws_lc_rs::signature::{self, Ed25519KeyPair, KeyPair, ParsedPublicKey, VerificationAlgorithm};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{PrivateKeyDer, SubjectPublicKeyInfoDer};
 
@@ -25,19 +27,22 @@ pub(crate) enum KeyError {
 }
 
 const RSA: &str = "an RSA key of 2048 to 8192 bits";
+const ANY: &str = "an Ed25519 key, or an RSA key of 2048 to 8192 bits";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum KeyKind {
     /// Signs with PKCS#1 v1.5 and SHA-256.
     Rsa,
+    Ed25519,
 }
 
 impl KeyKind {
-    const ALL: [Self; 1] = [Self::Rsa];
+    const ALL: [Self; 2] = [Self::Rsa, Self::Ed25519];
 
     fn verification(self) -> &'static dyn VerificationAlgorithm {
         match self {
             Self::Rsa => &signature::RSA_PKCS1_2048_8192_SHA256,
+            Self::Ed25519 => &signature::ED25519,
         }
     }
 }
@@ -60,8 +65,9 @@ impl PublicKey {
     fn from_der(der: &[u8]) -> Result<Self, KeyError> {
         let fits = |kind: &KeyKind| match kind {
             KeyKind::Rsa => PublicEncryptingKey::from_der(der).is_ok(),
+            KeyKind::Ed25519 => ParsedPublicKey::new(kind.verification(), der).is_ok(),
         };
-        let kind = KeyKind::ALL.into_iter().find(fits).ok_or(KeyError::Unsupported(RSA))?;
+        let kind = KeyKind::ALL.into_iter().find(fits).ok_or(KeyError::Unsupported(ANY))?;
         Ok(Self { kind, der: der.into() })
     }
 
@@ -102,6 +108,7 @@ pub(crate) struct SigningKey {
 
 enum Pair {
     Rsa(rsa::KeyPair),
+    Ed25519(Ed25519KeyPair),
 }
 
 pub(super) fn private_der(text: &str) -> Result<PrivateKeyDer<'static>, KeyError> {
@@ -126,7 +133,26 @@ impl SigningKey {
         let rsa = rsa_pair(der.secret_der()).and_then(|pair| {
             Some(Self { public: public_of(pair.public_key())?, pair: Pair::Rsa(pair) })
         });
-        rsa.ok_or(KeyError::Unsupported(RSA))
+        let edwards = || {
+            let pair = Ed25519KeyPair::from_pkcs8_maybe_unchecked(der.secret_der()).ok()?;
+            Some(Self { public: public_of(pair.public_key())?, pair: Pair::Ed25519(pair) })
+        };
+        rsa.or_else(edwards).ok_or(KeyError::Unsupported(ANY))
+    }
+
+    /// A new Ed25519 key: the private and the public PEM file.
+    pub(crate) fn generate() -> [String; 2] {
+        let make = || {
+            let pair = Ed25519KeyPair::generate().ok()?;
+            let (private, public) = (pair.to_pkcs8v1().ok()?, public_of(pair.public_key())?);
+            Some([("PRIVATE", private.as_ref()), ("PUBLIC", &public.der)].map(|(kind, der)| {
+                format!(
+                    "-----BEGIN {kind} KEY-----\n{}\n-----END {kind} KEY-----\n",
+                    BASE64_STANDARD.encode(der)
+                )
+            }))
+        };
+        make().expect("a key can be made")
     }
 
     pub(crate) fn public(&self) -> &PublicKey {
@@ -136,6 +162,7 @@ impl SigningKey {
     pub(crate) fn sign(&self, message: &[u8]) -> Vec<u8> {
         const SOUND: &str = "a key that was accepted can sign";
         match &self.pair {
+            Pair::Ed25519(pair) => pair.sign(message).as_ref().to_vec(),
             Pair::Rsa(pair) => {
                 let mut out = vec![0; pair.public_modulus_len()];
                 pair.sign(&signature::RSA_PKCS1_SHA256, &SystemRandom::new(), message, &mut out)

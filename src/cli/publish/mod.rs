@@ -1,6 +1,7 @@
 //! `vouchfs publish`
 
 mod flic;
+mod revision;
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -16,6 +17,7 @@ use crate::fs::mounts::resolve;
 use crate::publish::{self, FlicJob, Hasher, PublishError, TreeJob};
 use crate::verify::merkle::{Tree, TreeHash};
 use crate::verify::{Algorithm, ServerSecret};
+pub(super) use revision::{PruneArgs, prune};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -43,15 +45,18 @@ pub(super) struct Args {
     #[arg(long, value_name = "N")]
     chunk_size: Option<u64>,
 
-    /// Sign the root with this private key: RSA for a FLIC file
+    /// Sign the root with this private key: Ed25519 for a tree, where it can be repeated, or RSA for a FLIC file
     #[arg(long, value_name = "KEY.pem")]
-    sign: Option<PathBuf>,
+    sign: Vec<PathBuf>,
 
     #[command(flatten)]
     secret: SecretArgs,
 
     #[command(flatten)]
     flic: flic::FlicArgs,
+
+    #[command(flatten)]
+    revision: revision::RevisionArgs,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -105,7 +110,25 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         ),
         ("--chunk-size", args.chunk_size.is_some(), is_flic || is_ppspp, "--format flic or ppspp"),
         ("--format ppspp", is_ppspp, !is_dir, "a file"),
-        ("--sign", args.sign.is_some(), is_flic && !is_dir, "a file with --format flic"),
+        (
+            "--sign",
+            !args.sign.is_empty(),
+            is_flic || is_dir,
+            "a directory, or a file with --format flic",
+        ),
+        ("a second --sign", args.sign.len() > 1, is_dir, "a directory"),
+        (
+            "an option for revisions",
+            args.revision != revision::RevisionArgs::default(),
+            is_dir,
+            "a directory",
+        ),
+        (
+            "--snapshot",
+            args.revision.snapshot,
+            !is_flic,
+            "pccrc1 and pccrc2, since FLIC always keeps a copy",
+        ),
         ("--append", args.flic.append.is_some(), !is_dir, "a file"),
         ("a FLIC option", args.flic != flic::FlicArgs::default(), is_flic, "--format flic"),
     ] {
@@ -158,7 +181,8 @@ pub(super) fn hash_tree(
 }
 
 fn flic_file(args: &Args, output: &Path, len: u64) -> Result<Root, Failure> {
-    let options = &args.flic.options(&args.path, args.chunk_size, args.sign.as_deref())?;
+    let options =
+        &args.flic.options(&args.path, args.chunk_size, args.sign.first().map(PathBuf::as_path))?;
     let earlier = args.flic.earlier(output, options)?;
     let file = File::open(&args.path).map_err(Failure::at("read", &args.path))?;
     let bar = output::progress_bar("Packing", || len);
@@ -176,7 +200,13 @@ fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
         return Err(PublishError::SecretInside(secret_path).into());
     }
     let secret = ServerSecret::new(algorithm, &args.secret.load()?);
-    let secret_file = &fs::metadata(&secret_path).map_err(Failure::at("read", &secret_path))?;
+    let secret_files = args
+        .sign
+        .iter()
+        .chain([&secret_path])
+        .map(|path| fs::metadata(path).map_err(Failure::at("read", path)));
+    let secret_files = &secret_files.collect::<Result<Vec<_>, _>>()?;
+    let (signing, record) = (args.revision.signing(&args.sign)?, &args.revision.record()?);
     let index_folder = &args.output.clone().unwrap_or_else(|| args.path.join(index::FOLDER));
 
     let flic = (args.format == Format::Flic)
@@ -186,14 +216,29 @@ fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
         publish::files_under(&args.path).map(|(_, len)| len).sum()
     });
     let hasher = Hasher { secret, on_progress: &|len| bar.inc(len) };
-    let (root, totals) =
-        TreeJob { dir: &args.path, index_folder, hasher, flic: flic.as_ref(), secret_file }
-            .run()?;
+    let (flic, is_snapshot) = (flic.as_ref(), args.revision.snapshot);
+    let (head, totals) = TreeJob {
+        dir: &args.path,
+        index_folder,
+        hasher,
+        flic,
+        secret_files,
+        signing,
+        is_snapshot,
+        record,
+    }
+    .run()?;
     bar.finish_and_clear();
     let (entries, size, folder) =
         (totals.entries, output::size(totals.bytes), Escaped::path(index_folder));
     output::note(format_args!("Published {size} (entries: {entries}); the index is in {folder}"));
-    Ok(root)
+    if let Some(signed) = &head.signed {
+        output::note(format_args!(
+            "Signed revision {} of the tree \"{}\"",
+            signed.revision, signed.tree
+        ));
+    }
+    Ok(head.root)
 }
 
 fn file(args: &Args, algorithm: Algorithm, output: &Path, len: u64) -> Result<Root, Failure> {

@@ -33,7 +33,7 @@ impl Opener {
     ) -> Result<Opened, OpenError> {
         let root = found.root();
         let (kind, entry, totals) = match &found {
-            Found::Tree(digest, folder) => {
+            Found::Tree(_, digest, folder) => {
                 self.open_tree(spec, *digest, vec![folder.clone()]).await?
             }
             Found::File(file) if probe::has_extension(&spec.location, ".toml") => {
@@ -49,7 +49,7 @@ impl Opener {
             self.fetcher.keep(vec![file.clone()]).await;
             self.decoded.hold(file);
         }
-        Ok(Opened { root, trust, kind, entry, totals })
+        Ok(Opened { root, trust, kind, entry, totals, head: None })
     }
 
     pub(super) async fn open_tree(
@@ -81,9 +81,12 @@ impl Opener {
         };
         let (fetcher, decoded) = (self.fetcher.clone(), self.decoded.clone());
         let objects = Objects { fetcher, decoded, mirrors: self.mirrors(index_folders) };
-        let (object, node) = tree::open(objects, self.mirrors(files), flic, root).await?;
-        let entry = Entry { name: name_of(source), mode: object.mode, mtime: object.mtime, node };
-        Ok((Kind::Tree, entry, object.totals))
+        let (object, node) = tree::open(objects.clone(), self.mirrors(files), flic, root).await?;
+        let version = tree::version_of(&index::Body::Directory(object.listing));
+        let entry =
+            Entry { name: name_of(source), mode: object.mode, mtime: object.mtime, node, version };
+        let record = tree::PublishedRecord(objects, object.record.unwrap_or_default());
+        Ok((Kind::Tree(Arc::new(record)), entry, object.totals))
     }
 
     /// If `is_served`, the source is the described file itself, and the last of its origins.
@@ -158,8 +161,14 @@ impl Opener {
                 return Err(OpenError::NestedList(location.to_string()));
             }
             let origins = item.origins.iter().map(resolve).collect::<Result<_, _>>()?;
-            let spec =
-                SourceSpec { location, root: item.root, origins, name: None, ..list.clone() };
+            let spec = SourceSpec {
+                location,
+                root: item.root,
+                origins,
+                name: None,
+                tree: None,
+                ..list.clone()
+            };
             let opened = self.open(&spec).await?;
             if opened.is_live() {
                 return Err(OpenError::Inapplicable(

@@ -3,8 +3,10 @@
 mod flic;
 mod kinds;
 mod probe;
+mod signed;
 mod swarm;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -14,18 +16,20 @@ use serde::{Deserialize, Serialize};
 
 use super::flic::{FlicKeys, OnMeasure};
 use super::objects::Decoded;
-use super::{ContentError, Entry, Node, OpenError, fixed};
+use super::tree::PublishedRecord;
+use super::{ContentError, Entry, Node, OpenError, Pinner, fixed};
 use crate::cache::RememberedRoots;
 use crate::fetch::swarm::Swarmed;
 use crate::fetch::{Block, Fetcher, Mirrors, Persistence, Place, RemoteFile};
 use crate::format::icn::IcnName;
-use crate::format::index::Totals;
+use crate::format::index::{Head, Totals};
 use crate::format::pccrc::{self, Descriptor};
 use crate::format::{Name, Root, TreePath};
 use crate::source::{HttpClient, Location, Origin};
 use crate::verify::Digest;
 use crate::verify::keys::PublicKey;
 use probe::{Found, Probe};
+pub(crate) use signed::HeadError;
 pub(crate) use swarm::SwarmOptions;
 
 /// What the user said about a source.
@@ -41,6 +45,8 @@ pub(crate) struct SourceSpec {
     pub(crate) trust_origin: bool,
     /// If there are any, a root that is not pinned must be signed by one of them.
     pub(crate) trusted: Vec<PublicKey>,
+    /// The name that a signed tree must have.
+    pub(crate) tree: Option<String>,
 }
 
 impl SourceSpec {
@@ -52,6 +58,7 @@ impl SourceSpec {
             name: None,
             trust_origin: false,
             trusted: Vec::new(),
+            tree: None,
         }
     }
 }
@@ -70,7 +77,10 @@ pub(crate) enum Trust {
     Unchecked,
 }
 
+#[derive(Clone)]
 pub(crate) struct Opened {
+    /// Of a signed tree, which later revisions may follow.
+    pub(crate) head: Option<Head>,
     pub(crate) root: Root,
     pub(crate) trust: Trust,
     pub(crate) kind: Kind,
@@ -79,8 +89,9 @@ pub(crate) struct Opened {
     pub(crate) totals: Totals,
 }
 
+#[derive(Clone)]
 pub(crate) enum Kind {
-    Tree,
+    Tree(Arc<PublishedRecord>),
     Descriptor(Arc<Descriptor>),
     /// With the name of its root.
     Flic(Option<IcnName>),
@@ -113,7 +124,7 @@ pub(crate) struct Opener {
     remembered: Option<RememberedRoots>,
     /// False where a descriptor is only to be looked at.
     needs_bytes: bool,
-    local_origins: Mutex<Vec<PathBuf>>,
+    local_origins: Mutex<BTreeSet<PathBuf>>,
     descriptor_bytes: AtomicU64,
     flic_keys: Arc<FlicKeys>,
     on_measure: Option<OnMeasure>,
@@ -158,9 +169,17 @@ impl Opener {
         &self.fetcher
     }
 
+    pub(crate) fn pinner(&self, source: &Location) -> Pinner {
+        Pinner {
+            fetcher: self.fetcher.clone(),
+            decoded: self.decoded.clone(),
+            address: source.expose().to_vec(),
+        }
+    }
+
     /// The paths on this machine that the sources opened so far will be read from.
     pub(crate) fn local_origins(&self) -> Vec<PathBuf> {
-        self.local_origins.lock().clone()
+        self.local_origins.lock().iter().cloned().collect()
     }
 
     /// Stores the index objects in use again if they were evicted. Nothing rereads them from the
@@ -175,6 +194,7 @@ impl Opener {
             Some(Root::Tree(digest)) => self.open_pinned_tree(spec, digest).await,
             Some(Root::File(digest)) => self.open_pinned_file(spec, digest).await,
             Some(Root::Flic(digest)) => self.open_pinned_flic(spec, digest).await,
+            _ if spec.is_signed_tree() => self.open_signed(spec).await,
             _ => self.open_unpinned(spec).await,
         }
     }
@@ -189,8 +209,8 @@ impl Opener {
             Err(error) => {
                 let last = remembered
                     .filter(|_| error.is_outage())
-                    .and_then(|r| r.recall(source.expose()));
-                let Some(root) = last else { return Err(error) };
+                    .and_then(|r| r.recall(source.expose(), false));
+                let Some(Head { root, .. }) = last else { return Err(error) };
                 if !spec.trusted.is_empty() && self.check_signature(spec, root).await.is_err() {
                     return Err(error);
                 }
@@ -222,7 +242,7 @@ impl Opener {
         let opened = self.open_found(spec, found, trust).await?;
         // A root that was waved through must not be trusted later as if it had come over HTTPS.
         if let Some(remembered) = remembered.filter(|_| is_secure == source.is_secure()) {
-            remembered.remember(source.expose(), opened.root);
+            remembered.remember(source.expose(), &Head::unsigned(opened.root));
         }
         Ok(opened)
     }
@@ -236,7 +256,7 @@ impl Opener {
         let (source, root) = (&spec.location, Root::Tree(digest));
         let error = match self.open_tree(spec, digest, probe::index_folders(source)).await {
             Ok((kind, entry, totals)) => {
-                return Ok(Opened { root, trust: Trust::Pinned, kind, entry, totals });
+                return Ok(Opened { root, trust: Trust::Pinned, kind, entry, totals, head: None });
             }
             Err(OpenError::Content(ContentError::Fetch(error))) if !error.is_outage() => error,
             Err(other) => return Err(other),

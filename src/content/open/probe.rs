@@ -25,8 +25,8 @@ const LONGEST_HASH_PAUSE: Duration = Duration::from_secs(2);
 const SNIFF_LEN: usize = 6;
 
 pub(super) enum Found {
-    /// A head, in this index folder.
-    Tree(Digest, Location),
+    /// A head with its root, in this index folder.
+    Tree(Box<Head>, Digest, Location),
     /// A descriptor or a list.
     File(Verified),
     /// The descriptor that a BranchCache server gave for the file at the address.
@@ -37,7 +37,7 @@ pub(super) enum Found {
 impl Found {
     pub(super) fn root(&self) -> Root {
         match self {
-            Self::Tree(root, _) => Root::Tree(*root),
+            Self::Tree(_, root, _) => Root::Tree(*root),
             Self::Flic(root) => Root::Flic(*root),
             Self::File(file) | Self::Served(file) => Root::File(*file.digest()),
         }
@@ -136,7 +136,7 @@ impl<'a> Probe<'a> {
         Ok(first)
     }
 
-    async fn tree(&self) -> Finding {
+    pub(super) async fn tree(&self) -> Finding {
         let mut refusal = None;
         for folder in index_folders(self.source) {
             let head = folder.join(&path_of(Head::FILE_NAME));
@@ -148,10 +148,10 @@ impl<'a> Probe<'a> {
                     .map(|bytes| (Head::parse(&bytes), is_secure))
             };
             match download.await {
-                Ok((Some(Ok(Head { root: Root::Tree(root) })), is_secure)) => {
-                    return Ok((Found::Tree(root, folder), is_secure));
+                Ok((Some(Ok(head @ Head { root: Root::Tree(root), .. })), is_secure)) => {
+                    return Ok((Found::Tree(head.into(), root, folder), is_secure));
                 }
-                Ok((Some(Ok(Head { root: Root::Flic(root) })), is_secure)) => {
+                Ok((Some(Ok(Head { root: Root::Flic(root), .. })), is_secure)) => {
                     return Ok((Found::Flic(root), is_secure));
                 }
                 Ok((Some(Err(error)), _)) => {

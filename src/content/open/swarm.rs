@@ -58,7 +58,7 @@ fn opened(root: Root, trust: Trust, name: Name, swarmed: Swarmed) -> Opened {
     let totals = Totals { entries: 1, bytes: swarmed.len() };
     let swarmed = Arc::new(swarmed);
     let entry = fixed::entry(name, Node::File(swarmed.clone()));
-    Opened { root, trust, kind: Kind::Swarm(swarmed), entry, totals }
+    Opened { root, trust, kind: Kind::Swarm(swarmed), entry, totals, head: None }
 }
 
 impl Opener {

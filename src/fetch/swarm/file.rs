@@ -17,9 +17,10 @@ use super::store::Store;
 use super::{TreeOrigin, overlap};
 use crate::cache::NoteKey;
 use crate::fetch::{Cause, FetchError, Fetcher};
+use crate::format::RangeSet;
 use crate::source::{Freshness, SourceError};
 use crate::verify::merkle::{Hash, Piece, Shape, Tree};
-use crate::wire::ppspp::{Addressing, ChunkSet, Content, File, SizeProbe};
+use crate::wire::ppspp::{Addressing, Content, File, SizeProbe};
 
 /// The most pieces that one flight brings.
 const MAX_RUN: u64 = 16;
@@ -286,9 +287,9 @@ impl SwarmFile {
             let mut gaps = swarm.content.held().gaps(chunks.clone());
             let is_offered =
                 gaps.any(|gap| swarm.peers().any(|(_, has, _)| has.overlaps(gap.clone())));
-            // While others' chunks arrive, ours are in the queue behind them.
+            // While others' chunks arrive, ours are in the queue behind them, though not for ever.
             if is_offered {
-                progress = self.link.last_arrival(progress);
+                progress = self.link.last_arrival(progress).min(began + self.link.fetcher.timeout);
             }
             let (now, is_done) = (Instant::now(), found.len() as u64 == run.end - run.start);
             let is_origins_turn = origin_from.is_some_and(|from| {
@@ -343,6 +344,6 @@ impl SwarmFile {
     }
 }
 
-fn lacking(run: &Range<u64>, found: &Found) -> ChunkSet {
+fn lacking(run: &Range<u64>, found: &Found) -> RangeSet {
     run.clone().filter(|index| !found.contains_key(index)).map(|index| index..index + 1).collect()
 }

@@ -68,13 +68,16 @@ impl LiveStream {
 
     /// Waits until the stream is longer than `len`. False if it has ended instead.
     ///
-    /// A quiet source is no failure, but having no peer for a whole timeout is.
+    /// A quiet source is no failure, but a whole timeout without a peer that we are level with is.
     pub(crate) async fn grows_past(&self, len: u64) -> Result<bool, FetchError> {
         let (timeout, mut connected) = (self.link.fetcher.timeout, Instant::now());
         let check = || {
             let swarm = self.link.member.look();
             let (now, is_over) = swarm.content.extent();
-            swarm.peers().next().inspect(|_| connected = Instant::now());
+            swarm
+                .peers()
+                .find(|(_, has, _)| has.end() <= swarm.content.held().end())
+                .inspect(|_| connected = Instant::now());
             let outcome = (now > len || is_over).then_some(now > len);
             (outcome.is_some() || connected.elapsed() >= timeout).then_some(outcome)
         };

@@ -9,6 +9,7 @@ use super::{IndexError, MAX_ENTRIES, MODE_MASK, Part, Parts, Pointer, Timestamp}
 use super::{at_most, decode, encode, ensure};
 use crate::format::icn::IcnName;
 use crate::format::{MAX_FILE_LEN, Name};
+use crate::verify::{Algorithm, Digest};
 
 /// The longest link target that Linux can return.
 const MAX_TARGET_LEN: u64 = 4095;
@@ -18,7 +19,7 @@ const DIRECTORY: u32 = 1;
 const LINK: u32 = 2;
 
 /// Points to a page, and says how many entries lie under it.
-#[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Hash, Encode, Decode)]
 pub(crate) struct Listing {
     #[n(0)]
     pub(crate) page: Pointer,
@@ -41,7 +42,7 @@ pub(crate) struct Entry {
     pub(crate) body: Body,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Hash)]
 pub(crate) enum Body {
     File { len: u64, content: Content },
     Directory(Listing),
@@ -49,7 +50,7 @@ pub(crate) enum Body {
 }
 
 /// Where the hashes of a file are.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Hash)]
 pub(crate) enum Content {
     Empty,
     /// The file's whole Content Information.
@@ -59,6 +60,18 @@ pub(crate) enum Content {
     Flic([u8; 32], IcnName),
     /// Described only by fields of a later release. The rest of the tree stays readable.
     Unknown,
+}
+
+impl Content {
+    /// Names the file's bytes, wherever in a tree they are.
+    pub(crate) fn id(&self) -> Digest {
+        match self {
+            Self::Descriptor(bytes) => Algorithm::Sha256.hash(bytes),
+            Self::Parts(parts) => Algorithm::Sha256.hash(&Parts::encode(parts.as_slice())),
+            Self::Flic(root, _) => Algorithm::Sha256.cut(root),
+            Self::Empty | Self::Unknown => Algorithm::Sha256.hash(b""),
+        }
+    }
 }
 
 /// A page below a branch, with the first name under it.

@@ -14,7 +14,7 @@ use minicbor::{Decode, Encode};
 
 use super::{KIB, NameError, TreePath};
 use crate::verify::{Algorithm, Digest};
-pub(crate) use head::Head;
+pub(crate) use head::{Head, Revision, check_tree_name, unix_now};
 pub(crate) use listing::{Body, Child, Content, Entry, Listing, Page};
 pub(crate) use parts::{Part, Parts};
 
@@ -22,6 +22,9 @@ pub(crate) use parts::{Part, Parts};
 pub(crate) const FOLDER: &str = "_vouchfs";
 /// The folder, within the index, that holds FLIC objects.
 pub(crate) const FLIC_FOLDER: &str = "flic";
+pub(crate) const OBJECTS_FOLDER: &str = "objects";
+/// The folder, within the index, that holds the files of snapshots.
+pub(crate) const CONTENT_FOLDER: &str = "content";
 /// The largest version 2.0 segment, so that any object can travel as one between peers.
 pub(crate) const MAX_OBJECT_LEN: u64 = 128 * KIB;
 /// How many levels of pages a listing or a file's parts may have. Real ones have at most four.
@@ -47,7 +50,7 @@ pub(crate) enum IndexError {
 }
 
 /// Names another object by its SHA-256 and its length.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
 pub(crate) struct Pointer {
     #[cbor(n(0), with = "minicbor::bytes")]
     hash: [u8; 32],
@@ -75,8 +78,17 @@ impl Pointer {
 
 /// Where an object lies within the index folder.
 pub(crate) fn object_path(digest: &Digest) -> TreePath {
+    path_by_hash(OBJECTS_FOLDER, digest)
+}
+
+/// Where a snapshot keeps a file within the index folder.
+pub(crate) fn content_path(content: &Content) -> TreePath {
+    path_by_hash(CONTENT_FOLDER, &content.id())
+}
+
+fn path_by_hash(folder: &str, digest: &Digest) -> TreePath {
     let hex = digest.to_hex();
-    let path = format!("objects/{}/{}", &hex[..2], &hex[2..]);
+    let path = format!("{folder}/{}/{}", &hex[..2], &hex[2..]);
     TreePath::parse(path.as_bytes()).expect("hexadecimal digits make valid names")
 }
 
@@ -117,6 +129,12 @@ pub(crate) struct RootObject {
     pub(crate) listing: Listing,
     #[n(4)]
     pub(crate) totals: Totals,
+    /// Whether the index folder has a copy of each file.
+    #[n(5)]
+    pub(crate) snapshot: Option<bool>,
+    /// The record of a workload, cut into objects.
+    #[n(6)]
+    pub(crate) record: Option<Vec<Pointer>>,
 }
 
 /// How much a tree holds.
@@ -138,7 +156,7 @@ impl std::ops::AddAssign for Totals {
 
 impl RootObject {
     pub(crate) fn new(mode: u16, mtime: Timestamp, listing: Listing, totals: Totals) -> Self {
-        Self { version: VERSION, mode, mtime, listing, totals }
+        Self { version: VERSION, mode, mtime, listing, totals, snapshot: None, record: None }
     }
 
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, IndexError> {
@@ -154,6 +172,9 @@ impl RootObject {
         let root: Self = decode(bytes)?;
         root.mtime.check()?;
         root.listing.check()?;
+        root.record.iter().flatten().try_for_each(Pointer::check)?;
+        let record_len = root.record.as_ref().map_or(0, Vec::len) as u64 * MAX_OBJECT_LEN;
+        at_most("the size of its record", record_len, super::record::MAX_LEN)?;
         at_most("the number of entries", root.totals.entries, MAX_ENTRIES)?;
         Ok(Self { mode: root.mode & MODE_MASK, ..root })
     }

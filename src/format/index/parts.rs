@@ -8,7 +8,7 @@ use super::{IndexError, MAX_HEIGHT, Pointer, at_most, decode, encode, ensure};
 use crate::format::MAX_FILE_LEN;
 
 /// A run of a file's bytes. It does not say where it starts, so an insertion leaves it unchanged.
-#[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Hash, Encode, Decode)]
 pub(crate) struct Part {
     /// Content Information for the run if `height` is 0, otherwise a page of lower parts.
     #[n(0)]
@@ -20,7 +20,7 @@ pub(crate) struct Part {
 }
 
 /// One or more parts, none empty, in the order of the file.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Hash)]
 pub(crate) struct Parts(Arc<[Part]>);
 
 #[derive(Encode, Decode)]

@@ -35,7 +35,7 @@ fn objects_survive_encoding() {
     }
     let root = RootObject::new(0o755, Timestamp::default(), listing(), Totals::default());
     assert_eq!(RootObject::parse(&root.encode()).unwrap(), root);
-    let head = Head { root: Root::Tree(listing().page.digest()) };
+    let head = Head::unsigned(Root::Tree(listing().page.digest()));
     assert_eq!(Head::parse(&head.encode()).unwrap().unwrap(), head);
 }
 

@@ -94,7 +94,7 @@ impl FlicJob<'_> {
                 store.put_at(&file.into(), &icn::with_header(&link))?;
             }
         }
-        store.commit(Head { root: Root::Flic(digest) })?;
+        store.commit(&Head::unsigned(Root::Flic(digest)))?;
         Ok(Root::Flic(digest))
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::download::Download;
 use super::options::Options;
 use super::upload::Upload;
-use super::{ChunkSet, Codec, Content, Evidence, Message, Time};
+use super::{Codec, Content, Evidence, Message, RangeSet, Time};
 
 /// What fits one IP packet on common paths.
 const PACKET_LEN: usize = 1400;
@@ -18,6 +18,7 @@ const BURST: usize = 64;
 const FIRST_REPEAT: Duration = Duration::from_millis(100);
 const LAST_REPEAT: Duration = Duration::from_secs(25);
 const MAX_REPEATED_RANGES: usize = 128;
+const SKIPPED_AFTER_MISS: u64 = 256;
 const MAX_REQUEST_AGE: Duration = Duration::from_secs(5);
 
 pub(crate) type Transmit<'a> = &'a mut dyn FnMut(SocketAddr, &[u8]);
@@ -97,7 +98,7 @@ pub(super) struct Channel {
     pub(super) link: Link,
     /// When the peer's last datagram came.
     pub(super) heard: Time,
-    pub(super) has: ChunkSet,
+    pub(super) has: RangeSet,
     /// How many chunks the peer keeps behind its newest.
     window: u64,
     pub(super) evidence: Evidence,
@@ -105,7 +106,7 @@ pub(super) struct Channel {
     pub(super) download: Download,
     pub(super) choking: Choking,
     /// Chunks to acknowledge, and the delay of the last one.
-    pub(super) unacknowledged: (ChunkSet, i64),
+    pub(super) unacknowledged: (RangeSet, i64),
     pub(super) outbox: Vec<Message<'static>>,
     /// How many more addresses it may give us, and when we last gave it any.
     pub(super) peer_exchange: (usize, Option<Time>),
@@ -125,7 +126,7 @@ impl Channel {
             id,
             link: Link { supported: theirs.supported.unwrap_or(u16::MAX) | 0x8000, ..link },
             heard: now,
-            has: ChunkSet::default(),
+            has: RangeSet::default(),
             window: theirs.window.map_or(u64::MAX, |window| window / link.codec.unit()),
             evidence: Evidence::default(),
             upload: Upload::default(),
@@ -153,9 +154,9 @@ impl Channel {
     }
 
     /// Announces the whole ranges that hold these new chunks.
-    pub(super) fn announce(&mut self, now: Time, news: &ChunkSet, held: &ChunkSet) {
+    pub(super) fn announce(&mut self, now: Time, news: &RangeSet, held: &RangeSet) {
         let ranges = news.ranges().iter().flat_map(|range| held.around(range));
-        let ranges = ChunkSet::from_iter(ranges.cloned());
+        let ranges = RangeSet::from_iter(ranges.cloned());
         if !self.has.covers(0..held.end() + 1) {
             self.outbox.extend(ranges.ranges().iter().cloned().map(Message::Have));
             self.repeat = (self.repeat.0.min(now + FIRST_REPEAT), FIRST_REPEAT);
@@ -187,7 +188,7 @@ impl Channel {
         }
         let (received, delay) = std::mem::take(&mut self.unacknowledged);
         let around = received.ranges().iter().flat_map(|range| content.held().around(range));
-        for range in ChunkSet::from_iter(around.cloned()).ranges() {
+        for range in RangeSet::from_iter(around.cloned()).ranges() {
             writer.push(&Message::Ack(range.clone(), delay));
         }
         self.outbox.drain(..).for_each(|message| writer.push(&message));
@@ -202,8 +203,8 @@ impl Channel {
         self.send_chunks(now, content, &mut writer)
     }
 
-    fn repeat_to(&self, writer: &mut Writer, held: Option<&ChunkSet>) {
-        let ranges = held.into_iter().flat_map(ChunkSet::ranges);
+    fn repeat_to(&self, writer: &mut Writer, held: Option<&RangeSet>) {
+        let ranges = held.into_iter().flat_map(RangeSet::ranges);
         let lacking = ranges.filter(|range| !self.has.covers((*range).clone()));
         lacking
             .take(MAX_REPEATED_RANGES)
@@ -233,6 +234,10 @@ impl Channel {
                 });
                 self.upload.sent(now, chunk, is_repeat);
                 len += bytes.len() as u64;
+            } else {
+                // Its neighbours are probably gone too, and the peer asks again for the rest.
+                self.upload.cancel(chunk..chunk + SKIPPED_AFTER_MISS);
+                break;
             }
             writer.flush();
         }

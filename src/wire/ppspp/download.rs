@@ -4,18 +4,21 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{ChunkSet, Message, Time};
+use super::{Message, RangeSet, Time};
 
 const MIN_DEPTH: u64 = 16;
 /// The most bytes that are asked of one peer at a time.
 const MAX_ASKED_LEN: u64 = 2 << 20;
 /// A request is repeated after this and two round trips. Asking less then keeps a seek quick.
 const RENEW_AFTER: Duration = Duration::from_millis(200);
+const MAX_PATIENCE: Duration = Duration::from_secs(1);
+/// An UNCHOKE may get lost, and a peer that still chokes us says so again.
+const CHOKE_DOUBTED_AFTER: Duration = Duration::from_secs(8);
 /// After this many times as long, others are asked.
 const EXPIRY_FACTOR: u32 = 6;
 
 pub(super) struct Download {
-    pub(super) asked: ChunkSet,
+    pub(super) asked: RangeSet,
     requests: VecDeque<Request>,
     /// How many chunks may be asked at a time.
     depth: u64,
@@ -24,7 +27,7 @@ pub(super) struct Download {
     /// How many times in a row requests have expired.
     strikes: u32,
     resting_until: Time,
-    pub(super) is_choked: bool,
+    pub(super) choked_at: Option<Time>,
 }
 
 struct Request {
@@ -36,21 +39,21 @@ struct Request {
 impl Download {
     pub(super) fn new(chunk_len: u32, round_trip: Duration) -> Self {
         Self {
-            asked: ChunkSet::default(),
+            asked: RangeSet::default(),
             requests: VecDeque::new(),
             depth: 4 * MIN_DEPTH,
             max_depth: MAX_ASKED_LEN / u64::from(chunk_len),
-            patience: RENEW_AFTER + 2 * round_trip,
+            patience: (RENEW_AFTER + 2 * round_trip).min(MAX_PATIENCE),
             strikes: 0,
             resting_until: Time::ZERO,
-            is_choked: false,
+            choked_at: None,
         }
     }
 
     /// How many more chunks to ask for. Requests are topped up in quarters, to keep them few.
     pub(super) fn room(&self) -> u64 {
         let room = self.depth.saturating_sub(self.asked.count());
-        if self.is_choked || room < self.depth / 4 { 0 } else { room }
+        if self.choked_at.is_some() || room < self.depth / 4 { 0 } else { room }
     }
 
     /// A peer that let us down is asked only for what no other has.
@@ -72,12 +75,13 @@ impl Download {
         (self.depth, self.strikes) = (self.max_depth.min(self.depth + 1), 0);
     }
 
-    pub(super) fn choke(&mut self) {
-        (self.is_choked, self.asked) = (true, ChunkSet::default());
+    pub(super) fn choke(&mut self, now: Time) {
+        (self.choked_at, self.asked) = (Some(now), RangeSet::default());
     }
 
     /// Repeats late requests, and cancels those that are too late or no longer `needed`.
-    pub(super) fn review(&mut self, now: Time, needed: &ChunkSet, out: &mut Vec<Message<'static>>) {
+    pub(super) fn review(&mut self, now: Time, needed: &RangeSet, out: &mut Vec<Message<'static>>) {
+        self.choked_at.take_if(|at| now > *at + CHOKE_DOUBTED_AFTER);
         let ranges = self.asked.ranges().iter();
         let mut cancelled = Vec::from_iter(ranges.flat_map(|range| needed.gaps(range.clone())));
         cancelled.iter().for_each(|range| self.asked.remove(range.clone()));

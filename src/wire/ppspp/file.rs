@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::{
-    Addressing, ChunkSet, Codec, Content, Emit, Evidence, Knows, Message, Method, Refusal, Terms,
+    Addressing, Codec, Content, Emit, Evidence, Knows, Message, Method, RangeSet, Refusal, Terms,
 };
 use crate::verify::merkle::{Assembler, Hash, Node, Piece, Tree};
 
@@ -23,14 +23,14 @@ pub(crate) struct File<P> {
     addressing: Addressing,
     pub(crate) pieces: P,
     assembler: Assembler,
-    held: ChunkSet,
+    held: RangeSet,
     is_source: bool,
     has_forgotten: bool,
 }
 
 impl<P: Pieces> File<P> {
     pub(crate) fn new(tree: Tree, addressing: Addressing, pieces: P) -> Self {
-        let (assembler, held) = (Assembler::new(tree), ChunkSet::default());
+        let (assembler, held) = (Assembler::new(tree), RangeSet::default());
         Self { tree, addressing, pieces, assembler, held, is_source: false, has_forgotten: false }
     }
 
@@ -55,7 +55,7 @@ impl<P: Pieces> File<P> {
 
     /// Holds nothing from now on. No peer would send again what we have once announced.
     pub(crate) fn forget(&mut self) {
-        (self.assembler, self.held) = (Assembler::new(self.tree), ChunkSet::default());
+        (self.assembler, self.held) = (Assembler::new(self.tree), RangeSet::default());
         self.has_forgotten = true;
     }
 
@@ -74,9 +74,10 @@ impl<P: Pieces> File<P> {
         if !knows(0..shape.chunks()) {
             nodes.extend(shape.peaks());
         }
-        // If we were never sent the peaks, the way to the root serves as well.
+        // A receiver that gets no peaks from us may never have got them, and so needs the way to the root.
         let peak = shape.peaks().find(|peak| peak.chunks().contains(&chunk));
-        let top = peak.filter(|_| nodes.iter().all(|peak| hash(*peak).is_some()));
+        let top =
+            peak.filter(|_| !nodes.is_empty() && nodes.iter().all(|peak| hash(*peak).is_some()));
         nodes.extend(Node::leaf(chunk).uncles(top.unwrap_or(shape.top()), knows));
         for node in nodes {
             hash(node).into_iter().for_each(|hash| emit(&Message::Integrity(node, hash)));
@@ -94,7 +95,7 @@ impl<P: Pieces> Content for File<P> {
         static_terms(self.tree.root, self.tree.shape.chunk_len, self.addressing)
     }
 
-    fn held(&self) -> &ChunkSet {
+    fn held(&self) -> &RangeSet {
         &self.held
     }
 

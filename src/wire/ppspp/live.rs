@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::{
-    Addressing, ChunkSet, Codec, Content, Emit, Evidence, Knows, Message, Method, Refusal, Terms,
+    Addressing, Codec, Content, Emit, Evidence, Knows, Message, Method, RangeSet, Refusal, Terms,
 };
 use crate::verify::live::{LiveKey, LiveSigner};
 use crate::verify::merkle::{Hash, Node, Offered, Proven, Subtree, TreeHash};
@@ -52,7 +52,7 @@ pub(crate) struct Live {
     /// By their first chunk.
     munros: BTreeMap<u64, Munro>,
     chunks: BTreeMap<u64, Bytes>,
-    held: ChunkSet,
+    held: RangeSet,
 }
 
 impl Live {
@@ -173,9 +173,6 @@ impl Live {
         signature: &[u8],
         subject: &[u8],
     ) -> Result<(), Refusal> {
-        if !self.terms.key.has_signed(&self.signed_bytes(node, time, subject), signature) {
-            return Err(Refusal::Forged);
-        }
         if self.age(time) > self.terms.max_age {
             return Err(Refusal::Stale);
         }
@@ -185,6 +182,10 @@ impl Live {
         let is_full = self.munros.len() as u64 > 2 * self.terms.window;
         if overlaps || is_full || end <= self.floor() || node.level() > MAX_MUNRO_LEVEL {
             return Err(Refusal::Ignored);
+        }
+        // This is the dear check, so it comes last: it either fails once or gains a munro.
+        if !self.terms.key.has_signed(&self.signed_bytes(node, time, subject), signature) {
+            return Err(Refusal::Forged);
         }
         let proven = Proven::new(node, hash, end);
         self.munros.insert(start, Munro { node, time, signature: signature.to_vec(), proven });
@@ -218,7 +219,7 @@ impl Content for Live {
         Terms { id: key.id().to_vec(), method, codec: self.codec, window: Some(window) }
     }
 
-    fn held(&self) -> &ChunkSet {
+    fn held(&self) -> &RangeSet {
         &self.held
     }
 
@@ -228,6 +229,10 @@ impl Content for Live {
 
     fn accept(&mut self, chunk: u64, bytes: &[u8], evidence: &mut Evidence) -> Result<(), Refusal> {
         let (leaf, hash) = (Node::leaf(chunk), self.codec.function.hash(bytes));
+        // Where the signature does not cover a munro's height, its two children could pass for a chunk.
+        if self.terms.is_libswift && bytes.len() == 2 * hash.as_bytes().len() {
+            return Err(Refusal::Forged);
+        }
         if self.terms.method == Method::SignAll {
             let (time, signature) = evidence.signatures.remove(&leaf).ok_or(Refusal::Ignored)?;
             self.admit(leaf, hash, time, &signature, bytes)?;

@@ -3,7 +3,6 @@
 //! A [`Swarm`] moves chunks between peers. Its [`Content`] says what they are and proves them.
 
 mod channel;
-mod chunk_set;
 mod download;
 mod file;
 mod ledbat;
@@ -21,8 +20,8 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
+use crate::format::RangeSet;
 use crate::verify::merkle::{Hash, Node, Offered, Unproven};
-pub(crate) use chunk_set::ChunkSet;
 pub(crate) use file::{File, Pieces};
 pub(crate) use live::{Live, LiveTerms};
 use message::Message;
@@ -73,7 +72,7 @@ pub(crate) trait Content {
     fn terms(&self) -> Terms;
 
     /// The chunks that are verified and can be sent.
-    fn held(&self) -> &ChunkSet;
+    fn held(&self) -> &RangeSet;
 
     /// The hash of a node, if it is proved.
     fn hash(&self, node: Node) -> Option<Hash>;

@@ -10,7 +10,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::file::static_terms;
-use super::{Addressing, ChunkSet, Content, Emit, Evidence, Knows, Refusal, Terms};
+use super::{Addressing, Content, Emit, Evidence, Knows, RangeSet, Refusal, Terms};
 use crate::verify::merkle::{Hash, Node, Offered, Proven};
 
 pub(crate) struct SizeProbe {
@@ -20,14 +20,14 @@ pub(crate) struct SizeProbe {
     /// The size that a last chunk has given at each height.
     sizes: HashMap<u32, u64>,
     /// It stays empty, as a peer sends peaks only to those who have nothing.
-    held: ChunkSet,
+    held: RangeSet,
 }
 
 impl SizeProbe {
     /// `chunk_len` is more than two hashes.
     pub(crate) fn new(root: Hash, chunk_len: u32, addressing: Addressing) -> Self {
         let terms = static_terms(root, chunk_len, addressing);
-        Self { root, terms, height: None, sizes: HashMap::new(), held: ChunkSet::default() }
+        Self { root, terms, height: None, sizes: HashMap::new(), held: RangeSet::default() }
     }
 
     pub(crate) fn size(&self) -> Option<u64> {
@@ -54,7 +54,7 @@ impl Content for SizeProbe {
         self.terms.clone()
     }
 
-    fn held(&self) -> &ChunkSet {
+    fn held(&self) -> &RangeSet {
         &self.held
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::channel::{Channel, Choking, Link, Transmit};
 use super::roster::{self, Roster};
-use super::{ChunkSet, Content, Message, Refusal, Terms, Time};
+use super::{Content, Message, RangeSet, Refusal, Terms, Time};
 use crate::format::Reader;
 
 /// Channels that others may open, in all and from one IP address. Our own calls come on top.
@@ -14,6 +14,9 @@ const MAX_INCOMING: (usize, usize) = (512, 64);
 /// Further peers are choked, each for up to `MAX_CHOKE`.
 const MAX_UPLOADS: usize = 32;
 const MAX_CHOKE: Duration = Duration::from_secs(5);
+/// These bound the work of one datagram. What is left out is asked for again.
+const MAX_MESSAGES: usize = 512;
+const MAX_RANGES_PER_REQUEST: usize = 8;
 const MAX_OFFERED_HASHES: usize = 512;
 /// We look for more peers while we have fewer than this, and tell of as many.
 const ENOUGH_PEERS: usize = 16;
@@ -54,8 +57,8 @@ pub(crate) struct Swarm<C> {
     /// What readers want, the most urgent first.
     wanted: Vec<Range<u64>>,
     /// What they and the content want, as of the last poll.
-    needed: ChunkSet,
-    announced: ChunkSet,
+    needed: RangeSet,
+    announced: RangeSet,
     next_review: Time,
 }
 
@@ -86,7 +89,7 @@ impl<C: Content> Swarm<C> {
     }
 
     /// The peers that have a channel, with what they have and where their discard window starts.
-    pub(crate) fn peers(&self) -> impl Iterator<Item = (SocketAddr, &ChunkSet, u64)> {
+    pub(crate) fn peers(&self) -> impl Iterator<Item = (SocketAddr, &RangeSet, u64)> {
         self.channels.iter().map(|channel| (channel.link.address, &channel.has, channel.floor()))
     }
 
@@ -113,7 +116,10 @@ impl<C: Content> Swarm<C> {
         };
         let (address, codec) = (self.channels[place].link.address, self.channels[place].link.codec);
         self.channels[place].heard = now;
-        while !reader.is_empty() {
+        for _ in 0..MAX_MESSAGES {
+            if reader.is_empty() {
+                return;
+            }
             let event = match codec.read(&mut reader) {
                 Ok(Message::Handshake(0, _)) => return drop(self.channels.remove(place)),
                 Ok(message) => match self.handle(now, place, message) {
@@ -137,7 +143,7 @@ impl<C: Content> Swarm<C> {
         if self.content.take_amnesia() {
             self.channels.iter().for_each(|channel| self.roster.add(channel.link.address, false));
             self.close(transmit);
-            self.announced = ChunkSet::default();
+            self.announced = RangeSet::default();
         }
         let wishes =
             self.content.wishes(&mut self.channels.iter().map(|channel| channel.has.end()));
@@ -271,8 +277,8 @@ impl<C: Content> Swarm<C> {
             Message::Have(chunks) => channel.learn(now, chunks, None),
             Message::Request(chunks) => self.on_request(now, place, chunks),
             Message::Cancel(chunks) => channel.upload.cancel(chunks),
-            Message::Choke => channel.download.choke(),
-            Message::Unchoke => channel.download.is_choked = false,
+            Message::Choke => channel.download.choke(now),
+            Message::Unchoke => channel.download.choked_at = None,
             Message::AskPeers => self.tell_peers(now, place),
             Message::Peer(address) => {
                 if channel.peer_exchange.0 > 0 && roster::may_tell(channel.link.address, address) {
@@ -304,7 +310,7 @@ impl<C: Content> Swarm<C> {
                 .extend((!channel.outbox.contains(&Message::Choke)).then_some(Message::Choke));
         }
         let lacking = self.content.held().within(chunks).flat_map(|range| channel.has.gaps(range));
-        lacking.for_each(|range| channel.upload.request(range));
+        lacking.take(MAX_RANGES_PER_REQUEST).for_each(|range| channel.upload.request(range));
     }
 
     fn tell_peers(&mut self, now: Time, place: usize) {
@@ -334,7 +340,7 @@ impl<C: Content> Swarm<C> {
         let (held, mut free) =
             (self.content.held(), MAX_UPLOADS.saturating_sub(self.count_uploads()));
         let news = held.ranges().iter().flat_map(|range| self.announced.gaps(range.clone()));
-        let (news, serves) = (ChunkSet::from_iter(news), self.part != Part::Reader);
+        let (news, serves) = (RangeSet::from_iter(news), self.part != Part::Reader);
         self.announced.clone_from(held);
         for channel in &mut self.channels {
             channel.download.review(now, &self.needed, &mut channel.outbox);
@@ -357,7 +363,7 @@ impl<C: Content> Swarm<C> {
             return;
         }
         let asked = self.channels.iter().flat_map(|channel| channel.download.asked.ranges());
-        let mut taken = ChunkSet::from_iter(asked.cloned());
+        let mut taken = RangeSet::from_iter(asked.cloned());
         let mut order = Vec::from_iter(&mut self.channels);
         order.sort_by_cached_key(|c| {
             (c.download.is_resting(now), c.download.strikes(), c.download.asked.count())
@@ -369,10 +375,13 @@ impl<C: Content> Swarm<C> {
             if C::ASKS_EVERYONE {
                 taken.clone_from(&channel.download.asked);
             } else if channel.download.is_resting(now) {
-                let able =
-                    better.iter().filter(|c| !c.download.is_resting(now) && !c.download.is_choked);
-                able.flat_map(|other| other.has.ranges())
-                    .for_each(|range| taken.insert(range.clone()));
+                let able = better
+                    .iter()
+                    .filter(|c| !c.download.is_resting(now) && c.download.choked_at.is_none());
+                let offered = able.flat_map(|other| {
+                    needed.iter().flat_map(|range| other.has.within(range.clone()))
+                });
+                offered.for_each(|range| taken.insert(range));
             }
             for range in &needed {
                 while room > 0 {

@@ -222,7 +222,7 @@ fn a_swarm_of_8_finishes_at_5_percent_loss_with_a_liar_and_the_seeder_gone() {
         net.run_until(|net| {
             let held =
                 (1..LIAR).flat_map(|member| net.member(member).content.held().ranges().to_vec());
-            ChunkSet::from_iter(held).covers(0..977)
+            RangeSet::from_iter(held).covers(0..977)
         });
         assert!((1..LIAR).all(|member| !has_all(net.member(member), &content)));
         net.members[0] = None;
@@ -392,7 +392,7 @@ fn stale_signatures_are_refused() {
 #[test]
 fn a_signature_covers_the_munros_place_time_and_hash() {
     // After the channel: INTEGRITY with its range and hash, then SIGNED_INTEGRITY with range and time.
-    for places in [&[8, 12, 49, 53][..], &[13], &[57], &[70]] {
+    for places in [&[7, 11, 48, 52][..], &[13], &[60], &[70]] {
         let mut net = live_net(0.0, UNIFIED, 64, Duration::ZERO);
         let tamper = move |datagram: &mut Vec<u8>| {
             if datagram.get(45) == Some(&7) && datagram[4] == 4 {

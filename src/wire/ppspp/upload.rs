@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::ledbat::Ledbat;
-use super::{ChunkSet, Time};
+use super::{RangeSet, Time};
 
 const MAX_QUEUED_RANGES: usize = 1024;
 /// A chunk counts as lost once one that was sent this much later has arrived.
@@ -17,10 +17,10 @@ const CAUTION: Duration = Duration::from_secs(1);
 pub(super) struct Upload {
     /// The order of the requests. Only what is also in `queued` is still wanted.
     order: VecDeque<Range<u64>>,
-    queued: ChunkSet,
-    lost: ChunkSet,
+    queued: RangeSet,
+    lost: RangeSet,
     flight: VecDeque<Sent>,
-    flying: ChunkSet,
+    flying: RangeSet,
     count_sent: u64,
     cautious_until: Time,
     pub(super) ledbat: Ledbat,
@@ -63,7 +63,7 @@ impl Upload {
         self.lost.remove(chunks.clone());
         self.queued.remove(chunks);
         if self.queued.ranges().len() > MAX_QUEUED_RANGES {
-            self.queued = ChunkSet::default();
+            self.queued = RangeSet::default();
         }
         if self.queued.is_empty() {
             self.order.clear();

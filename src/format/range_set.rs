@@ -1,12 +1,12 @@
-//! A set of chunks, kept as ranges.
+//! A set of numbers, kept as ranges.
 
 use std::ops::Range;
 
 /// The ranges ascend, and none is empty or touches another.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct ChunkSet(Vec<Range<u64>>);
+pub(crate) struct RangeSet(Vec<Range<u64>>);
 
-impl ChunkSet {
+impl RangeSet {
     pub(crate) fn ranges(&self) -> &[Range<u64>] {
         &self.0
     }
@@ -19,7 +19,7 @@ impl ChunkSet {
         self.0.iter().map(|range| range.end - range.start).sum()
     }
 
-    /// One past the highest chunk.
+    /// One past the highest number.
     pub(crate) fn end(&self) -> u64 {
         self.0.last().map_or(0, |last| last.end)
     }
@@ -51,48 +51,48 @@ impl ChunkSet {
         Some(first)
     }
 
-    pub(crate) fn contains(&self, chunk: u64) -> bool {
-        self.overlaps(chunk..chunk + 1)
+    pub(crate) fn contains(&self, number: u64) -> bool {
+        self.overlaps(number..number + 1)
     }
 
-    pub(crate) fn overlaps(&self, chunks: Range<u64>) -> bool {
-        !self.places(&chunks).is_empty()
+    pub(crate) fn overlaps(&self, numbers: Range<u64>) -> bool {
+        !self.places(&numbers).is_empty()
     }
 
-    pub(crate) fn covers(&self, chunks: Range<u64>) -> bool {
-        self.within(chunks.clone()).next() == Some(chunks)
+    pub(crate) fn covers(&self, numbers: Range<u64>) -> bool {
+        self.within(numbers.clone()).next() == Some(numbers)
     }
 
-    /// The whole ranges that have any of these chunks.
-    pub(crate) fn around(&self, chunks: &Range<u64>) -> &[Range<u64>] {
-        &self.0[self.places(chunks)]
+    /// The whole ranges that have any of these numbers.
+    pub(crate) fn around(&self, numbers: &Range<u64>) -> &[Range<u64>] {
+        &self.0[self.places(numbers)]
     }
 
-    /// The parts of `chunks` that are in the set.
-    pub(crate) fn within(&self, chunks: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let around = self.around(&chunks).iter();
-        around.map(move |range| range.start.max(chunks.start)..range.end.min(chunks.end))
+    /// The parts of `numbers` that are in the set.
+    pub(crate) fn within(&self, numbers: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let around = self.around(&numbers).iter();
+        around.map(move |range| range.start.max(numbers.start)..range.end.min(numbers.end))
     }
 
-    /// The parts of `chunks` that are not in the set.
-    pub(crate) fn gaps(&self, chunks: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let (mut next, end) = (chunks.start, chunks.end);
-        let bounds = self.within(chunks).chain(std::iter::once(end..end));
+    /// The parts of `numbers` that are not in the set.
+    pub(crate) fn gaps(&self, numbers: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let (mut next, end) = (numbers.start, numbers.end);
+        let bounds = self.within(numbers).chain(std::iter::once(end..end));
         bounds
             .map(move |bound| std::mem::replace(&mut next, bound.end)..bound.start)
             .filter(|gap| !gap.is_empty())
     }
 
-    fn places(&self, chunks: &Range<u64>) -> Range<usize> {
-        if chunks.is_empty() {
+    fn places(&self, numbers: &Range<u64>) -> Range<usize> {
+        if numbers.is_empty() {
             return 0..0;
         }
-        self.0.partition_point(|range| range.end <= chunks.start)
-            ..self.0.partition_point(|range| range.start < chunks.end)
+        self.0.partition_point(|range| range.end <= numbers.start)
+            ..self.0.partition_point(|range| range.start < numbers.end)
     }
 }
 
-impl FromIterator<Range<u64>> for ChunkSet {
+impl FromIterator<Range<u64>> for RangeSet {
     fn from_iter<I: IntoIterator<Item = Range<u64>>>(ranges: I) -> Self {
         let mut set = Self::default();
         ranges.into_iter().for_each(|range| set.insert(range));
@@ -107,7 +107,7 @@ mod tests {
     #[test]
     fn it_agrees_with_an_array_of_flags() {
         let (mut rng, mut set, mut flags) =
-            (fastrand::Rng::with_seed(1), ChunkSet::default(), [false; 64]);
+            (fastrand::Rng::with_seed(1), RangeSet::default(), [false; 64]);
         for _ in 0..5000 {
             let (start, is_added) = (rng.u64(..56), rng.bool());
             let range = start..start + rng.u64(..8);
@@ -116,9 +116,9 @@ mod tests {
             } else {
                 set.remove(range.clone())
             }
-            range.for_each(|chunk| flags[chunk as usize] = is_added);
+            range.for_each(|number| flags[number as usize] = is_added);
             let with =
-                |flag| Vec::from_iter((5..60).filter(|chunk| flags[*chunk as usize] == flag));
+                |flag| Vec::from_iter((5..60).filter(|number| flags[*number as usize] == flag));
             assert_eq!(Vec::from_iter(set.within(5..60).flatten()), with(true));
             assert_eq!(Vec::from_iter(set.gaps(5..60).flatten()), with(false));
             assert!(set.0.windows(2).all(|pair| pair[0].end < pair[1].start));

@@ -1,5 +1,8 @@
 //! `vouchfs mount`
 
+mod prefetch;
+mod running;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,14 +10,12 @@ use std::time::{Duration, Instant};
 use super::daemon::{self, Daemon};
 use super::logging::{self, Log};
 use super::process::{self, Runtime};
-use super::source::{Session, SourceArgs};
-use super::status::{CacheUse, Status};
+use super::source::{SourceArgs, parse_timeout};
 use super::{Failure, control};
 use crate::format::Escaped;
 use crate::fs::mounts::{self, Detach, Mount, MountError};
 use crate::fs::{self, Filesystem, MountOptions};
-
-const UPKEEP_INTERVAL: Duration = Duration::from_secs(30);
+use running::Running;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -35,6 +36,13 @@ pub(super) struct Args {
     /// Let other users read the mount, as far as the published modes allow
     #[arg(long)]
     allow_other: bool,
+
+    /// How often to look for a new revision of a signed tree
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_timeout)]
+    refresh: Duration,
+
+    #[command(flatten)]
+    prefetch: prefetch::PrefetchArgs,
 }
 
 pub(super) fn run(mut args: Args) -> Result<(), Failure> {
@@ -92,104 +100,75 @@ async fn serve(
     for path in session.opener.local_origins() {
         refuse_under(mountpoint, "its own source", &path)?;
     }
-    let Session { opened, .. } = &session;
-    let filesystem =
-        Filesystem::new(&opened.top_directory(), opened.totals, session.fetcher().clone());
+    let (opened, records) = (&session.opened, Arc::new(args.prefetch.start(&session)?));
+    let (fetcher, workload) = (session.fetcher().clone(), records.workload.clone());
+    let filesystem = Filesystem::new(&opened.top_directory(), opened.totals, fetcher, workload);
 
     // From here on a signal must unmount, so the handlers come before the mount.
     let termination = process::termination()?;
     let options = MountOptions {
-        source: session.location.to_string(),
+        source: session.spec.location.to_string(),
         allow_other: args.allow_other,
         is_live: opened.is_live(),
     };
-    let kernel = fs::mount(filesystem.clone(), mountpoint, options)?;
+    let connection = fs::mount(filesystem.clone(), mountpoint, options)?;
     let mount = mounts::at(mountpoint)?
         .ok_or_else(|| Failure::new("the mount vanished as soon as it was made"))?;
-    let mut attached = Attached { mount: mount.clone(), kernel };
-    let running = Running { mount, session, filesystem, log, since: Instant::now() };
+    let mut attached = Attached { mount: mount.clone(), connection };
+    let running = Running {
+        mount,
+        current: opened.clone().into(),
+        pinner: session.opener.pinner(&session.spec.location).into(),
+        kernel: attached.connection.kernel.clone(),
+        turn: Default::default(),
+        since: Instant::now(),
+        session,
+        filesystem,
+        records,
+        log,
+    };
 
     let server = control::Server::bind(&running.mount);
     let server =
         server.inspect_err(|e| tracing::warn!("\"vouchfs status\" will not work: {e}")).ok();
     let answer_status = async {
         match &server {
-            Some(server) => server.serve(async || running.status().await).await,
+            Some(server) => {
+                server.serve(async |request, caller| running.answer(request, caller).await).await
+            }
             None => std::future::pending().await,
         }
     };
     let place = Escaped::path(mountpoint);
-    tracing::info!("mounted {} at {place}", running.session.location);
+    tracing::info!("mounted {} at {place}", running.session.spec.location);
     daemon.map_or(Ok(()), Daemon::detach)?;
     tokio::select! {
-        result = attached.kernel.ended() => if let Err(error) = result {
+        result = attached.connection.ended() => if let Err(error) = result {
             tracing::error!("the link to the kernel broke: {error}");
             return Err(Failure::silent(1));
         },
         () = termination => {}
         () = answer_status => {}
         () = running.upkeep() => {}
+        () = running.follow(args.refresh) => {}
     }
     tracing::info!("unmounting {place}");
     drop((attached, server));
+    running.records.save().await;
     running.session.finish().await;
     Ok(())
-}
-
-/// What `status` reports on.
-struct Running {
-    mount: Mount,
-    session: Session,
-    filesystem: Arc<Filesystem>,
-    log: Log,
-    since: Instant,
-}
-
-impl Running {
-    async fn upkeep(&self) {
-        loop {
-            tokio::time::sleep(UPKEEP_INTERVAL).await;
-            self.session.opener.renew_index().await;
-        }
-    }
-
-    async fn status(&self) -> Vec<u8> {
-        let Session { location, opened, .. } = &self.session;
-        let (fetcher, cache) = (self.session.fetcher().clone(), self.session.fetcher().cache());
-        let used = tokio::task::spawn_blocking(move || fetcher.cache().used());
-        let used = tokio::time::timeout(Duration::from_secs(1), used).await;
-        let status = Status {
-            mountpoint: Escaped::path(&self.mount.path).to_string(),
-            source: location.to_string(),
-            root: opened.root.to_string(),
-            trust: opened.trust,
-            pid: std::process::id(),
-            uptime_seconds: self.since.elapsed().as_secs(),
-            listen: self.session.fetcher().peers().server(),
-            traffic: self.session.fetcher().snapshot(),
-            failed_requests: self.filesystem.failed_requests(),
-            cache: CacheUse {
-                dir: Escaped::path(cache.dir()).to_string(),
-                used_bytes: used.ok().and_then(Result::ok),
-                quota_bytes: cache.quota(),
-            },
-            log: self.log.place.clone(),
-            recent_errors: self.log.problems(),
-        };
-        serde_json::to_vec(&status).unwrap_or_default()
-    }
 }
 
 /// Takes the mount out of the mount table when dropped, so that no way out leaves a dead one.
 struct Attached {
     mount: Mount,
-    kernel: fs::Connection,
+    connection: fs::Connection,
 }
 
 impl Drop for Attached {
     fn drop(&mut self) {
         // Once the kernel has ended our mount, a new one may have its place and its device number.
-        if self.kernel.is_connected()
+        if self.connection.is_connected()
             && mounts::at(&self.mount.path).is_ok_and(|top| top.as_ref() == Some(&self.mount))
             && let Err(error) = self.mount.unmount(Detach::Now)
         {

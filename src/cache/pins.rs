@@ -1,0 +1,122 @@
+//! Pins: for each source, a store of its own that never evicts, paid for out of the cache's quota.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::folder::{CLAIM_FILE, Folder};
+use super::{Cache, file_name_for};
+use crate::format::{KIB, TreePath};
+
+/// Each path ends with a NUL.
+const PATHS_FILE: &str = "paths";
+/// Pins that other processes make are noticed within this.
+const LISTING_LIFE: Duration = Duration::from_secs(1);
+/// A record's header and its share of the table, and a store's own files.
+const RECORD_OVERHEAD: u64 = 160;
+const STORE_OVERHEAD: u64 = 64 * KIB;
+
+#[derive(Default)]
+pub(super) struct PinStores {
+    listed: Option<Instant>,
+    stores: Vec<Arc<Cache>>,
+}
+
+/// The pins of one source, locked against other processes. Every method may block.
+pub(crate) struct Pins {
+    pub(crate) store: Cache,
+    lock: File,
+}
+
+/// The quota that a block of `len` bytes takes when pinned.
+pub(crate) fn pinned_cost(len: u64) -> u64 {
+    len + len / 128 + RECORD_OVERHEAD
+}
+
+pub(super) fn paths_in(dir: &Path) -> Vec<TreePath> {
+    let stored = fs::read(dir.join(PATHS_FILE)).unwrap_or_default();
+    let paths =
+        stored.split_inclusive(|byte| *byte == 0).filter_map(|path| path.strip_suffix(&[0]));
+    paths.flat_map(TreePath::parse).collect()
+}
+
+impl Cache {
+    fn unevicting(dir: PathBuf) -> Self {
+        Self::in_folder(Folder::unevicting(&dir), dir)
+    }
+
+    pub(super) fn pin_stores(&self) -> Vec<Arc<Self>> {
+        let mut known = self.pins.lock();
+        if known.listed.is_none_or(|at| at.elapsed() > LISTING_LIFE) {
+            let open = |dir: PathBuf| {
+                let same = known.stores.iter().find(|store| store.dir == dir);
+                same.cloned().unwrap_or_else(|| Arc::new(Self::unevicting(dir)))
+            };
+            *known = PinStores {
+                stores: self.folder.pin_folders().map(open).collect(),
+                listed: Some(Instant::now()),
+            };
+        }
+        known.stores.clone()
+    }
+
+    pub(crate) fn pinned_paths(&self, address: &[u8]) -> Vec<TreePath> {
+        paths_in(&self.folder.pin_folder(&file_name_for(address)))
+    }
+
+    /// Waits for any other process that is changing the same pins.
+    pub(crate) fn pins(&self, address: &[u8]) -> io::Result<Pins> {
+        self.table()?;
+        let dir = self.folder.pin_folder(&file_name_for(address));
+        fs::create_dir_all(&dir)?;
+        let lock = File::open(&dir)?;
+        lock.lock()?;
+        self.pins.lock().listed = None;
+        Ok(Pins { store: Self::unevicting(dir), lock })
+    }
+
+    /// The bytes of the quota that other sources' pins leave, less what the rest of the cache needs.
+    pub(crate) fn room_for(&self, pins: &Pins) -> u64 {
+        let others = self.folder.claimed().saturating_sub(super::folder::claim_in(&pins.store.dir));
+        self.folder.pin_limit().saturating_sub(others + STORE_OVERHEAD)
+    }
+
+    /// Evicts until the pins can grow by `more`, and keeps that room for them. False if it cannot be had.
+    pub(crate) fn reserve(&self, pins: &Pins, more: u64) -> io::Result<bool> {
+        let (mut locked, len) = (self.folder.lock()?, pins.store.used() + more);
+        if more > 0 && len > self.room_for(pins) {
+            return Ok(false);
+        }
+        let (len, before) = (len + STORE_OVERHEAD, super::folder::claim_in(&pins.store.dir));
+        if len > before {
+            locked.make_room(len - before)?;
+        }
+        fs::write(pins.store.dir.join(CLAIM_FILE), len.to_string()).map(|()| true)
+    }
+}
+
+impl Pins {
+    pub(crate) fn paths(&self) -> Vec<TreePath> {
+        paths_in(&self.store.dir)
+    }
+
+    /// With no paths, the store goes too.
+    pub(crate) fn set_paths(&self, paths: &[TreePath]) -> io::Result<()> {
+        let dir = &self.store.dir;
+        if paths.is_empty() {
+            self.store.clear()?;
+            return fs::remove_dir_all(dir);
+        }
+        self.store.writer.lock().take();
+        rustix::fs::syncfs(&self.lock)?;
+        let stored = paths
+            .iter()
+            .flat_map(|path| [path.as_path().as_os_str().as_encoded_bytes(), &[0]].concat());
+        let staged = tempfile::NamedTempFile::new_in(dir)?;
+        fs::write(&staged, Vec::from_iter(stored))?;
+        staged.as_file().sync_all()?;
+        Ok(staged.persist(dir.join(PATHS_FILE)).map(drop)?)
+    }
+}

@@ -1,0 +1,286 @@
+//! Keeps the pinned paths of a source in the cache, with the index objects that lead to them.
+
+use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
+
+use indicatif::BinaryBytes;
+use tokio::task::spawn_blocking;
+
+use super::objects::{self, Decoded};
+use super::walk::{Blocks, Changes};
+use super::{ContentError, Entry, Node};
+use crate::cache::{Cache, Pins, pinned_cost};
+use crate::fetch::{Block, Fetcher, Persistence};
+use crate::format::{MIB, TreePath};
+use crate::verify::{Digest, Verified};
+
+/// Blocks are fetched together up to this many bytes, or this many.
+const BATCH: (u64, usize) = (8 * MIB, 128);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PinError {
+    #[error(transparent)]
+    Content(#[from] ContentError),
+    #[error("the pins need more than the {} that the cache's quota has for them; mount with a larger --cache-size", BinaryBytes(*.0))]
+    Quota(u64),
+    #[error("the cache is turned off")]
+    NoCache,
+    #[error("the cache cannot be written: {0}")]
+    Disk(#[from] io::Error),
+    #[error("{0} is not pinned; \"vouchfs status\" lists what is")]
+    NotPinned(TreePath),
+    #[error("a file from a swarm cannot be pinned; copy it with \"vouchfs get\"")]
+    Swarm,
+}
+
+pub(crate) enum PinChange {
+    Add(TreePath),
+    Remove(TreePath),
+    /// Fetches what a new revision adds, and keeps what the old one needs.
+    Prepare,
+    /// Also drops what is no longer needed.
+    Renew,
+}
+
+/// The blocks that some paths need, batch by batch.
+struct Needs<'a> {
+    top: &'a Entry,
+    paths: std::slice::Iter<'a, TreePath>,
+    below: Changes,
+    file: Option<Blocks>,
+    ahead: std::vec::IntoIter<(Block, u64)>,
+}
+
+impl<'a> Needs<'a> {
+    fn new(top: &'a Entry, paths: &'a [TreePath]) -> Self {
+        let below = Changes::between(TreePath::default(), None, None);
+        Self { top, paths: paths.iter(), below, file: None, ahead: Vec::new().into_iter() }
+    }
+
+    async fn next(&mut self) -> Result<Vec<(Block, u64)>, PinError> {
+        let (mut batch, mut len) = (Vec::new(), 0);
+        while len < BATCH.0 && batch.len() < BATCH.1 {
+            if let Some(block) = self.ahead.next() {
+                len += block.1;
+                batch.push(block);
+            } else if let Some(file) = &mut self.file {
+                match file.next().await? {
+                    Some(blocks) => self.ahead = blocks.into_iter(),
+                    None => self.file = None,
+                }
+            } else if let Some((.., Some(entry))) = self.below.next().await? {
+                self.enter(&entry)?;
+            } else if let Some(path) = self.paths.next() {
+                // A revision may lack a pinned path, and a later one have it again.
+                match self.top.resolve(path).await {
+                    Ok(entry) => {
+                        self.below = Changes::between(path.clone(), None, Some(&entry));
+                        self.enter(&entry)?;
+                    }
+                    Err(ContentError::Path(..)) => {}
+                    Err(error) => return Err(error.into()),
+                }
+            } else {
+                break;
+            }
+        }
+        Ok(batch)
+    }
+
+    fn enter(&mut self, entry: &Entry) -> Result<(), PinError> {
+        if matches!(&entry.node, Node::File(layout) if layout.as_swarm().is_some()) {
+            return Err(PinError::Swarm);
+        }
+        self.file = Some(Blocks::of(entry, 0..u64::MAX));
+        Ok(())
+    }
+}
+
+pub(crate) struct Pinner {
+    pub(super) fetcher: Arc<Fetcher>,
+    pub(super) decoded: Arc<Decoded>,
+    pub(super) address: Vec<u8>,
+}
+
+/// One change of the pins, under their lock.
+struct Work<'a> {
+    pinner: &'a Pinner,
+    pins: Arc<Pins>,
+}
+
+impl Pinner {
+    /// This blocks.
+    pub(crate) fn paths(&self) -> Vec<TreePath> {
+        self.fetcher.cache().pinned_paths(&self.address)
+    }
+
+    /// `on_progress` is told how many bytes have been fetched, and of how many.
+    pub(crate) async fn apply(
+        &self,
+        top: &Entry,
+        change: PinChange,
+        on_progress: &(dyn Fn(u64, u64) + Sync),
+    ) -> Result<(), PinError> {
+        let (fetcher, address) = (self.fetcher.clone(), self.address.clone());
+        let is_new = matches!(change, PinChange::Add(_));
+        if is_new && fetcher.cache().quota() == 0 {
+            return Err(PinError::NoCache);
+        }
+        let open = move || {
+            let is_needed = fetcher.cache().quota() > 0
+                && (is_new || !fetcher.cache().pinned_paths(&address).is_empty());
+            is_needed
+                .then(|| fetcher.cache().pins(&address).map(|pins| (pins.paths(), pins)))
+                .transpose()
+        };
+        let Some((before, pins)) = spawn_blocking(open).await.map_err(io::Error::other)?? else {
+            return if let PinChange::Remove(path) = change {
+                Err(PinError::NotPinned(path))
+            } else {
+                Ok(())
+            };
+        };
+        let (work, mut paths) = (Work { pinner: self, pins: Arc::new(pins) }, before.clone());
+        let is_within = |path: &TreePath, dir: &TreePath| path.as_path().starts_with(dir.as_path());
+        match &change {
+            PinChange::Add(new) if !paths.contains(new) => paths.push(new.clone()),
+            PinChange::Remove(gone) => {
+                paths.retain(|path| !is_within(path, gone));
+                if paths.len() == before.len() {
+                    return Err(PinError::NotPinned(gone.clone()));
+                }
+            }
+            _ => {}
+        }
+        let may_fetch = !matches!(change, PinChange::Remove(_));
+        let outcome = match &change {
+            PinChange::Add(new) => top.resolve(new).await.map(drop),
+            _ => Ok(()),
+        };
+        let outcome = match outcome {
+            Ok(()) => work.fill(top, &paths, may_fetch, on_progress).await,
+            Err(error) => Err(error.into()),
+        };
+        let paths = if outcome.is_err() && is_new { before } else { paths };
+        let (needed, outcome) = match outcome {
+            Ok(needed) => (Some(needed).filter(|_| !matches!(change, PinChange::Prepare)), Ok(())),
+            Err(error) => (None, Err(error)),
+        };
+        work.on_disk(move |cache, pins| {
+            if !paths.is_empty() {
+                needed
+                    .map_or(Ok(()), |needed| pins.store.thin_out(&|name| needed.contains(&name)))?;
+                cache.reserve(pins, 0)?;
+            }
+            pins.set_paths(&paths)
+        })
+        .await?;
+        outcome
+    }
+}
+
+impl Work<'_> {
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Cache, &Pins) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let (fetcher, pins) = (self.pinner.fetcher.clone(), self.pins.clone());
+        spawn_blocking(move || work(fetcher.cache(), &pins)).await?
+    }
+
+    async fn lacking<T>(&self, items: Vec<T>, digest: impl Fn(&T) -> Digest) -> io::Result<Vec<T>> {
+        let digests = Vec::from_iter(items.iter().map(digest));
+        let is_held = self.on_disk(move |_, pins| Ok(pins.store.contains(&digests))).await?;
+        Ok(items
+            .into_iter()
+            .zip(is_held)
+            .filter_map(|(item, is_held)| (!is_held).then_some(item))
+            .collect())
+    }
+
+    /// Counts what is lacking, refuses if that cannot fit, and fetches it. Returns all that is needed.
+    async fn fill(
+        &self,
+        top: &Entry,
+        paths: &[TreePath],
+        may_fetch: bool,
+        on_progress: &(dyn Fn(u64, u64) + Sync),
+    ) -> Result<HashSet<[u8; 16]>, PinError> {
+        let room = self.on_disk(|cache, pins| Ok(cache.room_for(pins))).await?;
+        let (mut needed, mut total, mut cost) = (HashSet::new(), 0, 0);
+        let mut needs = Needs::new(top, paths);
+        loop {
+            let (batch, mut objects) = objects::noting_use(needs.next()).await;
+            let mut batch = batch?;
+            let is_last = batch.is_empty();
+            objects.extend(is_last.then(|| self.pinner.decoded.held()).into_iter().flatten());
+            batch.retain(|(block, _)| needed.insert(block.digest.prefix()));
+            objects.retain(|object| needed.insert(object.digest().prefix()));
+            for (block, len) in self.lacking(batch, |(block, _)| block.digest).await? {
+                // A packet has a head and perhaps a name besides its part of the file.
+                (total, cost) =
+                    (total + len, cost + pinned_cost(block.exact_len().unwrap_or(len + 512)));
+            }
+            let objects = self.lacking(objects, |object| *object.digest()).await?;
+            if may_fetch {
+                let own = objects.iter().map(|object| pinned_cost(object.len() as u64)).sum();
+                let more = if is_last { own + cost } else { own };
+                if cost > room
+                    || (more > 0
+                        && !self.on_disk(move |cache, pins| cache.reserve(pins, more)).await?)
+                {
+                    return Err(PinError::Quota(room));
+                }
+                self.store(objects).await?;
+            }
+            if is_last {
+                break;
+            }
+        }
+        let (mut needs, mut done) = (Needs::new(top, paths), 0);
+        while may_fetch
+            && total > 0
+            && let batch @ [_, ..] = &needs.next().await?[..]
+        {
+            on_progress(done, total);
+            let mut seen = HashSet::new();
+            let unique =
+                batch.iter().filter(|(block, _)| seen.insert(block.digest)).cloned().collect();
+            let (blocks, lens): (Vec<_>, Vec<_>) = self
+                .lacking(unique, |(block, _): &(Block, u64)| block.digest)
+                .await?
+                .into_iter()
+                .unzip();
+            let found = self.pinner.fetcher.get(&blocks, Persistence::UntilDeadline).await;
+            self.store(found.map_err(ContentError::from)?).await?;
+            done += lens.iter().sum::<u64>();
+        }
+        Ok(needed)
+    }
+
+    async fn store(&self, blocks: Vec<Verified>) -> io::Result<()> {
+        self.on_disk(move |_, pins| pins.store.try_store(&blocks)).await
+    }
+}
+
+/// How many bytes of a file are in the cache. `None` where finding out would fetch them.
+pub(crate) async fn local_bytes(
+    fetcher: &Arc<Fetcher>,
+    entry: &Entry,
+) -> Result<Option<u64>, ContentError> {
+    if !matches!(&entry.node, Node::File(file) if file.as_flic().is_none() && file.as_swarm().is_none())
+    {
+        return Ok(None);
+    }
+    let (mut blocks, mut local) = (Blocks::of(entry, 0..u64::MAX), 0);
+    while let Some(batch) = blocks.next().await? {
+        let is_local = fetcher.has(batch.iter().map(|(block, _)| block.digest).collect()).await;
+        local += batch
+            .iter()
+            .zip(is_local)
+            .map(|((_, len), is_local)| len * u64::from(is_local))
+            .sum::<u64>();
+    }
+    Ok(Some(local))
+}
