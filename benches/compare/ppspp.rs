@@ -40,9 +40,9 @@ pub fn run(_: &Bench, report: &mut Report) {
 
         let [mut we, mut they]: [Samples; 2] = Default::default();
         for _ in 0..ROUNDS {
-            let copy = rig.dir("out").join("copy");
+            let copy = rig.dir("out").join(root);
             let mut fetch = rig.program(&libswift);
-            fetch.args(args!["-t", address, "-h", root, "-z", chunk_len, "-f", copy]);
+            fetch.args(args!["-t", address, "-h", root, "-z", chunk_len, "-o", "out"]);
             for (samples, mut command) in
                 [(&mut they, fetch), (&mut we, rig.command(args!["get", ours.url, copy]))]
             {

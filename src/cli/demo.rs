@@ -80,7 +80,7 @@ impl Demo {
         fs::write(&secret, verify::random::<32>()).map_err(Failure::at("write", &secret))?;
         let options =
             ["-o".as_ref(), index.as_os_str(), "--secret-file".as_ref(), secret.as_os_str()];
-        let root = vouchfs("publish", &options, &[dir.as_os_str()])?;
+        let root = vouchfs(scratch, "publish", &options, &[dir.as_os_str()])?;
         output::line(format_args!("   Its root is {root}"))?;
 
         let (_, index_url) = Server::start(&index)?;
@@ -157,7 +157,12 @@ impl Demo {
             log.as_os_str(),
         ]);
         options.extend(more.iter().map(OsStr::new));
-        vouchfs("mount", &options, &[self.index_url.as_ref(), mountpoint.as_os_str()])?;
+        vouchfs(
+            &self.scratch,
+            "mount",
+            &options,
+            &[self.index_url.as_ref(), mountpoint.as_os_str()],
+        )?;
         Ok(Mounted(mounts::resolve(&mountpoint)))
     }
 }
@@ -185,7 +190,9 @@ impl Mounted {
 impl Drop for Mounted {
     fn drop(&mut self) {
         // The command says why if it fails.
-        let unmount = |options: &[&OsStr]| vouchfs("unmount", options, &[self.0.as_os_str()]);
+        let unmount = |options: &[&OsStr]| {
+            vouchfs(self.0.parent().unwrap_or(&self.0), "unmount", options, &[self.0.as_os_str()])
+        };
         let _ = unmount(&[]).or_else(|_| unmount(&["--lazy".as_ref()]));
     }
 }
@@ -223,8 +230,13 @@ impl Handler for Server {
     }
 }
 
-/// Runs this program again and returns what it printed.
-fn vouchfs(command: &str, options: &[&OsStr], operands: &[&OsStr]) -> Result<String, Failure> {
+/// Runs this program again and returns what it printed. Whatever it would remember goes to `scratch`.
+fn vouchfs(
+    scratch: &Path,
+    command: &str,
+    options: &[&OsStr],
+    operands: &[&OsStr],
+) -> Result<String, Failure> {
     let run = |program| {
         Command::new(program)
             .arg(command)
@@ -232,6 +244,7 @@ fn vouchfs(command: &str, options: &[&OsStr], operands: &[&OsStr]) -> Result<Str
             .arg("--")
             .args(operands)
             .envs([("no_proxy", "127.0.0.1"), ("NO_PROXY", "127.0.0.1")])
+            .env("XDG_STATE_HOME", scratch)
             .stderr(Stdio::inherit())
             .output()
     };

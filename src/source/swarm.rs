@@ -95,6 +95,9 @@ impl<C: Content> Drop for Member<C> {
 impl<C: Content> Shared<C> {
     fn run(self: Arc<Self>, mut after_turn: impl FnMut(&mut Swarm<C>)) {
         let (start, mut buffer, mut wait) = (Instant::now(), vec![0; 1 << 16], Duration::ZERO);
+        // Peers subtract our times from their own clocks, so ours start from 1970 too.
+        let base = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let now = || base + start.elapsed();
         let mut transmit = |to, datagram: &[u8]| self.send(to, datagram);
         loop {
             let mut sources =
@@ -111,9 +114,9 @@ impl<C: Content> Shared<C> {
             for _ in 0..BATCH {
                 let Ok((len, mut from)) = self.socket.recv_from(&mut buffer) else { break };
                 from.set_ip(from.ip().to_canonical());
-                swarm.receive(start.elapsed(), from, &buffer[..len], &mut transmit);
+                swarm.receive(now(), from, &buffer[..len], &mut transmit);
             }
-            wait = swarm.poll(start.elapsed(), &mut transmit);
+            wait = swarm.poll(now(), &mut transmit);
             after_turn(&mut swarm);
             MutexGuard::unlock_fair(swarm);
         }

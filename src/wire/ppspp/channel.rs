@@ -101,6 +101,8 @@ pub(super) struct Channel {
     pub(super) has: RangeSet,
     /// How many chunks the peer keeps behind its newest.
     window: u64,
+    /// libswift, known by its lack of a chunk size option, takes an ACK for one chunk only.
+    takes_ranges: bool,
     pub(super) evidence: Evidence,
     pub(super) upload: Upload,
     pub(super) download: Download,
@@ -128,6 +130,7 @@ impl Channel {
             heard: now,
             has: RangeSet::default(),
             window: theirs.window.map_or(u64::MAX, |window| window / link.codec.unit()),
+            takes_ranges: theirs.chunk_len.is_some(),
             evidence: Evidence::default(),
             upload: Upload::default(),
             download: Download::new(link.codec.chunk_len, round_trip),
@@ -188,9 +191,13 @@ impl Channel {
         }
         let (received, delay) = std::mem::take(&mut self.unacknowledged);
         let around = received.ranges().iter().flat_map(|range| content.held().around(range));
-        for range in RangeSet::from_iter(around.cloned()).ranges() {
-            writer.push(&Message::Ack(range.clone(), delay));
-        }
+        let acknowledged: Vec<_> = match self.takes_ranges {
+            true => RangeSet::from_iter(around.cloned()).ranges().into(),
+            false => {
+                received.ranges().iter().cloned().flatten().map(|chunk| chunk..chunk + 1).collect()
+            }
+        };
+        acknowledged.into_iter().for_each(|chunks| writer.push(&Message::Ack(chunks, delay)));
         self.outbox.drain(..).for_each(|message| writer.push(&message));
         if is_due {
             self.repeat_to(&mut writer, serves.then(|| content.held()));
