@@ -8,7 +8,8 @@ use crate::rig::lan::Lan;
 use crate::rig::{self, MIB, assert_same, noise};
 use crate::{Bench, args};
 
-const LEN: usize = 64 * MIB;
+/// libswift exits only on a whole second, which must be small beside its time.
+const LEN: usize = 256 * MIB;
 const ROUNDS: usize = 3;
 
 pub fn run(_: &Bench, report: &mut Report) {
@@ -34,9 +35,10 @@ pub fn run(_: &Bench, report: &mut Report) {
         let mut seeder = seeder
             .args(args!["-f", file, "-z", chunk_len, "-l", address, "-w"])
             .stdout(Stdio::null())
+            .stderr(Stdio::null())
             .spawn()
             .unwrap();
-        std::thread::sleep(Duration::from_secs(3));
+        std::thread::sleep(Duration::from_secs(10));
 
         let [mut we, mut they]: [Samples; 2] = Default::default();
         for _ in 0..ROUNDS {
@@ -58,7 +60,7 @@ pub fn run(_: &Bench, report: &mut Report) {
         seeder.kill().unwrap();
         seeder.wait().unwrap();
         report.speed(
-            &format!("PPSPP: copy 64 MiB in chunks of {chunk_len} bytes"),
+            &format!("PPSPP: copy 256 MiB in chunks of {chunk_len} bytes"),
             &we,
             ("libswift", &they),
             3.0,

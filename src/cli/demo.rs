@@ -243,7 +243,15 @@ fn vouchfs(
             .args(options)
             .arg("--")
             .args(operands)
-            .envs([("no_proxy", "127.0.0.1"), ("NO_PROXY", "127.0.0.1")])
+            .env_clear()
+            .envs(std::env::vars_os().filter(|(name, _)| {
+                !name.to_string_lossy().starts_with(super::config::VARIABLE_PREFIX)
+            }))
+            .envs([
+                ("no_proxy", "127.0.0.1"),
+                ("NO_PROXY", "127.0.0.1"),
+                ("VOUCHFS_CONFIG", "/dev/null"),
+            ])
             .env("XDG_STATE_HOME", scratch)
             .stderr(Stdio::inherit())
             .output()

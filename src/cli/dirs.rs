@@ -6,6 +6,10 @@ pub(super) fn cache() -> Option<PathBuf> {
     base("XDG_CACHE_HOME", ".cache", "/var/cache")
 }
 
+pub(super) fn config() -> Option<PathBuf> {
+    base("XDG_CONFIG_HOME", ".config", "/etc")
+}
+
 pub(super) fn state() -> Option<PathBuf> {
     base("XDG_STATE_HOME", ".local/state", "/var/lib")
 }

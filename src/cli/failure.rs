@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 use std::process::ExitCode;
 
-use super::output;
+use super::{helper, output};
 use crate::content::{ContentError, OpenError};
 use crate::format::Escaped;
 use crate::fs::mounts::MountError;
@@ -31,6 +31,21 @@ impl Failure {
 
     pub(super) fn usage(message: impl Display) -> Self {
         Self { code: USAGE, ..Self::new(message) }
+    }
+
+    /// Prints help or a usage error.
+    pub(super) fn of_clap(error: clap::Error) -> Self {
+        error.print().map_or_else(Self::on_stdout, |()| Self::silent(error.exit_code() as u8))
+    }
+
+    /// With the exit codes that mount(8) expects of a helper.
+    pub(super) fn for_mount(self) -> Self {
+        let code = match self.code {
+            0 => 0,
+            USAGE => helper::USAGE,
+            _ => helper::FAILED,
+        };
+        Self { code, ..self }
     }
 
     pub(super) fn silent(code: u8) -> Self {

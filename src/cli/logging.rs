@@ -35,6 +35,15 @@ pub(super) struct Problem {
     pub(super) message: String,
 }
 
+impl Problem {
+    pub(super) fn age(&self) -> Duration {
+        humantime::parse_rfc3339(&self.time)
+            .ok()
+            .and_then(|time| time.elapsed().ok())
+            .unwrap_or_default()
+    }
+}
+
 /// Where a mount's log is, and its last problems.
 pub(super) struct Log {
     pub(super) place: String,

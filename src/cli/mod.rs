@@ -2,18 +2,23 @@
 
 mod cache;
 mod cat;
+mod config;
 mod control;
 mod daemon;
 mod demo;
 mod diff;
 mod dirs;
+mod doctor;
 mod failure;
+mod generate;
 mod get;
+mod helper;
 mod inspect;
 mod key;
 mod keys;
 mod logging;
 mod mount;
+mod network;
 mod output;
 mod peering;
 mod pin;
@@ -25,18 +30,24 @@ mod source;
 mod status;
 mod unmount;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use failure::Failure;
 
 /// Mount remote files by a trusted root, and verify every block
 #[derive(Parser)]
 #[command(name = "vouchfs", version, max_term_width = 100, after_help = failure::EXIT_CODES)]
+#[command(args_override_self = true)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
+
+    /// The configuration file [default: ~/.config/vouchfs/vouchfs.conf, or else /etc/vouchfs/vouchfs.conf]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<std::path::PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -78,16 +89,41 @@ enum Command {
     Key(key::Command),
     /// Publish, serve and mount a directory on this machine, to show how it works
     Demo(demo::Args),
+    /// Check FUSE, the cache, an origin and multicast, and say how to mend each
+    Doctor(doctor::Args),
+    /// Write manual pages and shell completions, for packagers
+    #[command(hide = true)]
+    Generate(generate::Args),
 }
 
 pub(crate) fn run() -> ExitCode {
-    let command = Cli::parse().command;
+    let line = Vec::from_iter(std::env::args_os());
+    let result = match line.first().is_some_and(|program| helper::is_called_as(program)) {
+        true => run_as_helper(line).map_err(Failure::for_mount),
+        false => parse(line).and_then(execute),
+    };
+    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+fn run_as_helper(line: Vec<OsString>) -> Result<(), Failure> {
+    process::use_system_folders();
+    let (line, is_fake) = helper::translate(&Cli::command(), line)?;
+    parse(line).and_then(|command| if is_fake { Ok(()) } else { execute(command) })
+}
+
+fn parse(line: Vec<OsString>) -> Result<Command, Failure> {
+    Ok(Cli::try_parse_from(config::complete(&Cli::command(), line)?)
+        .map_err(Failure::of_clap)?
+        .command)
+}
+
+fn execute(command: Command) -> Result<(), Failure> {
     process::prepare();
     // A mount chooses where its log goes.
     if !matches!(command, Command::Mount(_)) {
         logging::to_terminal();
     }
-    let result = match command {
+    match command {
         Command::Publish(args) => publish::run(&args),
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => unmount::run(&args),
@@ -103,6 +139,7 @@ pub(crate) fn run() -> ExitCode {
         Command::Serve(command) => serve::run(&command),
         Command::Key(command) => key::run(&command),
         Command::Demo(args) => demo::run(&args),
-    };
-    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+        Command::Doctor(args) => doctor::run(&args),
+        Command::Generate(args) => generate::run(&args, Cli::command()),
+    }
 }

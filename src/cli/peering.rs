@@ -143,16 +143,13 @@ impl Peering {
 
 impl PeerArgs {
     /// For a swarm, `--peer` and `--listen` mean its own protocol and not BranchCache.
-    pub(super) fn contacts(&self) -> Result<Contacts, Failure> {
+    pub(super) fn contacts(&self) -> Contacts {
         if self.lan || self.hosted_cache.is_some() {
-            return Err(Failure::usage(
-                "a swarm has no --lan or --hosted-cache; use --peer and --listen",
-            ));
+            tracing::warn!(
+                "--lan and --hosted-cache do nothing for a swarm; use --peer and --listen"
+            );
         }
-        Ok(Contacts {
-            peers: self.peer.iter().map(HostPort::to_string).collect(),
-            listen: self.listen,
-        })
+        Contacts { peers: self.peer.iter().map(HostPort::to_string).collect(), listen: self.listen }
     }
 
     pub(super) async fn start(&self, fetcher: &Arc<Fetcher>) -> Result<Peering, Failure> {

@@ -87,3 +87,24 @@ fn is_ignored(signal: libc::c_int) -> bool {
             && current.sa_sigaction == libc::SIG_IGN
     }
 }
+
+/// Tells systemd, if it has started us and is waiting.
+pub(super) fn report_ready() {
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        tracing::warn!("cannot tell systemd that we are ready: {error}");
+    }
+}
+
+/// Has root use the system's folders, whichever way mount(8) was run. No thread may have been started.
+pub(super) fn use_system_folders() {
+    if rustix::process::geteuid().is_root() {
+        for (variable, folder) in [
+            ("XDG_CACHE_HOME", "/var/cache"),
+            ("XDG_STATE_HOME", "/var/lib"),
+            ("XDG_CONFIG_HOME", "/etc"),
+        ] {
+            // SAFETY: the process has one thread.
+            unsafe { std::env::set_var(variable, folder) };
+        }
+    }
+}

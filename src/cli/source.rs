@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
+use super::network::NetworkArgs;
 use super::peering::{PeerArgs, Peering};
 use super::{Failure, dirs, keys, output};
 use crate::cache::{self, Cache, RememberedRoots};
@@ -65,6 +66,9 @@ pub(super) struct SourceArgs {
 
     #[command(flatten)]
     peers: PeerArgs,
+
+    #[command(flatten)]
+    network: NetworkArgs,
 
     /// How much of a live stream to keep
     #[arg(long, value_name = "SIZE", default_value = "32M", value_parser = parse_window, help_heading = "Live streams")]
@@ -171,7 +175,7 @@ impl SourceArgs {
     async fn start(&self, adjust: impl FnOnce(Opener) -> Opener) -> Result<Session, Failure> {
         let (spec, fetcher) = (self.spec()?, Fetcher::new(self.cache.open()?, self.timeout));
         let (peering, contacts) = match spec.is_swarm() {
-            true => (Peering::default(), self.peers.contacts()?),
+            true => (Peering::default(), self.peers.contacts()),
             false => (self.peers.start(&fetcher).await?, Default::default()),
         };
         let swarm = SwarmOptions {
@@ -185,7 +189,11 @@ impl SourceArgs {
             note_secret: keys::note_secret(),
         };
         let (opener, bar) = (
-            Opener::new(fetcher, dirs::state().map(|state| RememberedRoots::new(&state))),
+            Opener::new(
+                fetcher,
+                self.network.client()?,
+                dirs::state().map(|state| RememberedRoots::new(&state)),
+            ),
             Arc::new(OnceLock::new()),
         );
         let on_measure = {
@@ -251,21 +259,25 @@ fn suggest_pins(opened: &Opened, place: Option<&TreePath>) {
 }
 
 /// Units are powers of 1,024, however they are spelled.
-fn parse_quota(text: &str) -> Result<u64, String> {
+pub(super) fn parse_bytes(text: &str) -> Option<u64> {
     let lower = text.trim().to_ascii_lowercase();
     let binary = match lower.trim_end_matches("ib").trim_end_matches('b') {
         scaled if scaled.ends_with(char::is_alphabetic) => format!("{scaled}ib"),
         plain => plain.to_owned(),
     };
-    match parse_size::parse_size(binary) {
-        Ok(size @ (0 | cache::MIN_QUOTA..)) => Ok(size),
-        Ok(_) => Err("the smallest cache is 1M; 0 turns it off".into()),
-        Err(_) => Err("expected a size such as 500M or 10G".into()),
+    parse_size::parse_size(binary).ok()
+}
+
+fn parse_quota(text: &str) -> Result<u64, &'static str> {
+    match parse_bytes(text) {
+        Some(size @ (0 | cache::MIN_QUOTA..)) => Ok(size),
+        Some(_) => Err("the smallest cache is 1M; 0 turns it off"),
+        None => Err("expected a size such as 500M or 10G"),
     }
 }
 
 pub(super) fn parse_window(text: &str) -> Result<u64, &'static str> {
-    let size = parse_quota(text).ok().filter(|size| (1 << 20..=1 << 36).contains(size));
+    let size = parse_bytes(text).filter(|size| (1 << 20..=1 << 36).contains(size));
     size.ok_or("expected a size from 1M to 64G")
 }
 

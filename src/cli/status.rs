@@ -28,6 +28,11 @@ pub(super) struct Args {
 /// What a mount says of itself. The field names are part of the JSON output.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Status {
+    pub(super) healthy: bool,
+    /// Why not.
+    pub(super) trouble: Option<String>,
+    /// What came from peers and the cache, and so not from the origin.
+    pub(super) saved_bytes: u64,
     pub(super) mountpoint: String,
     pub(super) source: String,
     pub(super) root: String,
@@ -60,7 +65,7 @@ pub(super) struct CacheUse {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Signed {
     tree: String,
-    revision: u64,
+    pub(super) revision: u64,
     published: String,
     expires: Option<String>,
     expired: bool,
@@ -153,7 +158,19 @@ impl Status {
         };
         let uptime = humantime::format_duration(Duration::from_secs(self.uptime_seconds));
         let used = self.cache.used_bytes.map_or("an unknown part".into(), size);
+        let all = self.saved_bytes + bytes.origin;
+        let saved = format!(
+            "{}% of the origin's traffic ({} of {})",
+            self.saved_bytes * 100 / all.max(1),
+            size(self.saved_bytes),
+            size(all)
+        );
         let mut rows = vec![
+            (
+                "Health",
+                self.trouble.as_ref().map_or("healthy".into(), |why| format!("NOT HEALTHY: {why}")),
+            ),
+            ("Saved", saved),
             ("Mount", format!("{} (process {}, up {uptime})", self.mountpoint, self.pid)),
             ("Source", self.source.clone()),
             ("Root", format!("{} ({trust})", self.root)),
@@ -171,7 +188,7 @@ impl Status {
                 format!("{rejected_blocks} bad blocks, {} requests with EIO", self.failed_requests),
             ),
         ];
-        rows.splice(3..3, self.signed.as_ref().map(Signed::row));
+        rows.splice(5..5, self.signed.as_ref().map(Signed::row));
         rows.extend(self.file.iter().map(|FileUse { path, size: len, local_bytes, pinned }| {
             let pinned = if *pinned { ", and pinned" } else { "" };
             ("File", format!("{path}: {} of {} is local{pinned}", size(*local_bytes), size(*len)))

@@ -1,5 +1,7 @@
 //! Stored formats, from bytes to values and back. Nothing here does I/O.
 
+pub(crate) mod config;
+pub(crate) mod credentials;
 pub(crate) mod flic;
 pub(crate) mod hash_tree;
 pub(crate) mod icn;

@@ -38,10 +38,19 @@ const DOTS: u64 = 2;
 const POSITION_BITS: u32 = 33;
 const LOCAL_BYTES: &str = "user.vouchfs.local_bytes";
 
+#[derive(Clone, Copy)]
+pub(crate) struct Access {
+    pub(crate) allow_other: bool,
+    pub(crate) uid: u32,
+    pub(crate) gid: u32,
+    pub(crate) umask: u16,
+    pub(crate) may_execute: bool,
+}
+
 pub(crate) struct MountOptions {
     /// What the mount table shows as the source. Everyone can read it.
     pub(crate) source: String,
-    pub(crate) allow_other: bool,
+    pub(crate) access: Access,
     /// The file grows and loses its start, so the kernel may keep neither its size nor its bytes.
     pub(crate) is_live: bool,
 }
@@ -94,11 +103,13 @@ pub(crate) fn mount(
         // `MountOption::Subtype` reaches the kernel only by way of fusermount3.
         MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
     ];
-    config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.mount_options.extend((!options.access.may_execute).then_some(MountOption::NoExec));
+    config.acl = if options.access.allow_other { SessionACL::All } else { SessionACL::Owner };
     config.n_threads =
         Some(std::thread::available_parallelism().map_or(1, |n| n.get().min(MAX_THREADS)));
-    let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
-    let common = Common { uid, gid, ttl: if options.is_live { Duration::ZERO } else { TTL } };
+
+    let common =
+        Common { access: options.access, ttl: if options.is_live { Duration::ZERO } else { TTL } };
     let adapter = Adapter { fs, runtime: Handle::current(), common, kernel: InitFlags::empty() };
 
     let failed = |error| MountError::mount(mountpoint, &error);
@@ -121,8 +132,7 @@ struct Adapter {
 #[derive(Clone, Copy)]
 struct Common {
     ttl: Duration,
-    uid: u32,
-    gid: u32,
+    access: Access,
 }
 
 impl Common {
@@ -141,11 +151,12 @@ impl Common {
             ctime: mtime,
             crtime: mtime,
             kind: file_type(attributes.kind),
-            perm: attributes.mode,
+            perm: attributes.mode
+                & !if attributes.kind == Kind::Link { 0 } else { self.access.umask },
             // For a directory, 1 tells `find` that the number of subdirectories is unknown.
             nlink: 1,
-            uid: self.uid,
-            gid: self.gid,
+            uid: self.access.uid,
+            gid: self.access.gid,
             rdev: 0,
             blksize: IO_SIZE,
             flags: 0,

@@ -23,7 +23,7 @@ use crate::fetch::Fetcher;
 use crate::format::index::Totals;
 use crate::format::{Name, NameError, TreePath};
 use error::FsError;
-pub(crate) use fuse::{Connection, Kernel, MountOptions, mount};
+pub(crate) use fuse::{Access, Connection, Kernel, MountOptions, mount};
 use inodes::{Attributes, Dir, Inodes};
 
 /// The kernel never tells us of an open or a close, so the files read last keep their readahead.

@@ -92,6 +92,10 @@ pub(crate) fn check_mountable(path: &Path) -> Result<(), MountError> {
         }
         Err(error) => return refuse(format!("cannot be used: {error}")),
     }
+    check_device()
+}
+
+pub(crate) fn check_device() -> Result<(), MountError> {
     match std::fs::File::options().read(true).write(true).open(DEVICE) {
         Ok(_) => Ok(()),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Err(MountError::NoDevice),

@@ -1,5 +1,6 @@
 //! An open file or response, read from front to back.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -7,7 +8,7 @@ use reqwest::header;
 use tokio::time::{Instant, timeout_at};
 
 use super::local::LocalFile;
-use super::{SourceError, http};
+use super::{SourceError, Throttle, http, throttle};
 use crate::format::{Escaped, KIB};
 use crate::wire::peerdist::Reply;
 
@@ -27,6 +28,7 @@ pub(crate) struct Body {
     /// The offset in the file of the first byte of `unread`.
     pub(super) position: u64,
     unread: Bytes,
+    pub(super) throttle: Option<Arc<Throttle>>,
     /// As the file or the response states it.
     pub(super) declared_len: Option<u64>,
     /// Whether nobody on the network could have changed it.
@@ -39,7 +41,7 @@ impl Body {
             Stream::Local(file) => Some(file.len),
             Stream::Part(response) | Stream::Whole(response) => response.content_length(),
         };
-        Self { stream, position, unread: Bytes::new(), declared_len, is_secure }
+        Self { stream, position, unread: Bytes::new(), throttle: None, declared_len, is_secure }
     }
 
     /// What a BranchCache server says that it has sent.
@@ -108,7 +110,11 @@ impl Body {
             let Some(chunk) = chunk else { return Ok(None) };
             self.unread = chunk;
         }
-        let len = most.min(self.unread.len() as u64);
+        let mut len = most.min(self.unread.len() as u64);
+        if let Some(throttle) = &self.throttle {
+            len = len.min(throttle::STEP);
+            throttle.admit(len).await;
+        }
         self.position += len;
         Ok(Some(self.unread.split_to(len as usize)))
     }

@@ -19,7 +19,7 @@ pub(crate) enum SourceError {
     Status { status: StatusCode, retry_after: Option<Duration> },
     #[error("cannot be reached: {0}")]
     Unreachable(String),
-    #[error("failed the TLS check: {0}; for a private CA, set SSL_CERT_FILE")]
+    #[error("failed the TLS check: {0}; for a private CA, pass --ca-cert")]
     Tls(String),
     #[error("sent too little for {}", humantime::format_duration(*.0))]
     Stalled(Duration),

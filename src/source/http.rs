@@ -1,13 +1,15 @@
 //! GET requests to an origin, over connections that are reused.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use reqwest::header::{self, HeaderMap, HeaderValue};
-use reqwest::{Client, Response, StatusCode};
+use reqwest::{Certificate, Client, Identity, Proxy, Response, StatusCode};
 use url::Url;
 
-use super::SourceError;
+use super::s3::S3;
+use super::{S3Options, SourceError, Throttle};
+use crate::format::credentials::Credentials;
 
 const MAX_REDIRECTS: usize = 10;
 /// Under the idle limits of common servers and NAT devices, so that a reused connection is alive.
@@ -20,7 +22,26 @@ pub(crate) struct HttpClient {
     /// Loading the system's certificates takes time, and fails where there are none.
     plain: OnceLock<Result<Client, SourceError>>,
     secure: OnceLock<Result<Client, SourceError>>,
-    ignores_proxies: bool,
+    pub(super) options: HttpOptions,
+    s3: S3,
+}
+
+#[derive(Default)]
+pub(crate) struct HttpOptions {
+    pub(crate) credentials: Credentials,
+    /// Trusted besides the system's.
+    pub(crate) authorities: Vec<Certificate>,
+    pub(crate) identity: Option<Identity>,
+    pub(crate) proxies: Proxies,
+    pub(crate) throttle: Option<Arc<Throttle>>,
+}
+
+#[derive(Default)]
+pub(crate) enum Proxies {
+    #[default]
+    FromEnvironment,
+    None,
+    Given(Box<Proxy>),
 }
 
 /// A successful response.
@@ -32,7 +53,14 @@ pub(super) struct Answer {
 
 impl HttpClient {
     pub(crate) fn without_proxy() -> Self {
-        Self { ignores_proxies: true, ..Self::default() }
+        Self::new(
+            HttpOptions { proxies: Proxies::None, ..HttpOptions::default() },
+            S3Options::default(),
+        )
+    }
+
+    pub(crate) fn new(options: HttpOptions, s3: S3Options) -> Self {
+        Self { options, s3: S3::new(s3), ..Self::default() }
     }
 
     /// Returns the first bytes of the answer, which is all that an offer's answer has.
@@ -50,14 +78,24 @@ impl HttpClient {
         mut url: Url,
         headers: HeaderMap,
     ) -> Result<Answer, SourceError> {
-        let mut is_secure = true;
+        let (mut is_secure, began_plain) = (true, url.scheme() == "http");
         for _ in 0..=MAX_REDIRECTS {
-            is_secure &= url.scheme() == "https";
-            let response =
-                self.client(&url)?.get(url.clone()).headers(headers.clone()).send().await?;
+            // Credentials are chosen anew for each step, so that none follows a redirect.
+            let (target, credentials) = match url.scheme() {
+                "s3" => self.s3.request(&url).await?,
+                scheme => (
+                    url.clone(),
+                    self.options.credentials.headers_for(&url, began_plain || scheme == "https"),
+                ),
+            };
+            is_secure &= target.scheme() == "https";
+            let request = self.client(&target)?.get(target.clone()).headers(credentials);
+            let response = request.headers(headers.clone()).send().await?;
+            let region = header_text(&response, "x-amz-bucket-region");
             match response.status().as_u16() {
                 200 | 203 | 206 => return Ok(Answer { response, is_secure }),
-                301..=303 | 307 | 308 => url = redirect(&url, &response)?,
+                301 | 307 | 400 if url.scheme() == "s3" && self.s3.learn_region(&url, region) => {}
+                301..=303 | 307 | 308 => url = redirect(&target, &response)?,
                 _ => return Err(refusal(response).await),
             }
         }
@@ -65,7 +103,9 @@ impl HttpClient {
     }
 
     fn client(&self, url: &Url) -> Result<&Client, SourceError> {
-        let needs_tls = url.scheme() == "https" || has_tls_proxy();
+        let needs_tls = url.scheme() == "https"
+            || matches!(self.options.proxies, Proxies::Given(_))
+            || has_tls_proxy();
         let build = || {
             let identity = (header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
             let builder = Client::builder()
@@ -75,8 +115,19 @@ impl HttpClient {
                 .http1_title_case_headers()
                 .pool_idle_timeout(IDLE_LIMIT)
                 .pool_max_idle_per_host(IDLE_CONNECTIONS_PER_HOST);
-            let builder = if self.ignores_proxies { builder.no_proxy() } else { builder };
-            Ok(if needs_tls { builder } else { builder.tls_certs_only([]) }.build()?)
+            let HttpOptions { authorities, identity, proxies, .. } = &self.options;
+            let builder = match proxies {
+                Proxies::FromEnvironment => builder,
+                Proxies::None => builder.no_proxy(),
+                Proxies::Given(proxy) => builder.proxy(Proxy::clone(proxy)),
+            };
+            let builder = identity.iter().cloned().fold(builder, reqwest::ClientBuilder::identity);
+            Ok(if needs_tls {
+                builder.tls_certs_merge(authorities.clone())
+            } else {
+                builder.tls_certs_only([])
+            }
+            .build()?)
         };
         let cell = if needs_tls { &self.secure } else { &self.plain };
         cell.get_or_init(build).as_ref().map_err(Clone::clone)

@@ -207,6 +207,11 @@ fn bits(address: IpAddr) -> u128 {
     }
 }
 
+pub(crate) fn usable_interfaces(selection: &Selection) -> Vec<String> {
+    let names = attachments(selection).into_iter().map(|attachment| attachment.name);
+    names.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+}
+
 pub(crate) fn interface_exists(name: &str) -> bool {
     nix::net::if_::if_nametoindex(name).is_ok()
 }

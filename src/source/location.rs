@@ -20,7 +20,7 @@ pub(crate) enum LocationError {
     #[error("the URL is malformed: {0}")]
     Url(#[from] url::ParseError),
     #[error(
-        "\"{0}:\" addresses are not supported; use http, https, ccnx, ndn, tswift, udp, tcp, unix or a local path"
+        "\"{0}:\" addresses are not supported; use http, https, s3, ccnx, ndn, tswift, udp, tcp, unix or a local path"
     )]
     Scheme(String),
     #[error(transparent)]
@@ -29,12 +29,13 @@ pub(crate) enum LocationError {
     Swarm(#[from] SwarmTextError),
     #[error("it is not a usable path")]
     Path,
-    #[error("a list from the network cannot name local files")]
+    #[error("a list from the network cannot name local files or, unless it is in S3, buckets")]
     LocalFromRemote,
 }
 
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) enum Location {
+    /// Also an `s3:` address, which becomes an HTTP one for each request.
     Http(Url),
     /// Always absolute, since a daemon leaves its working directory.
     Local(PathBuf),
@@ -57,6 +58,7 @@ impl Location {
     fn from_url(url: Url) -> Result<Self, LocationError> {
         match url.scheme() {
             "http" | "https" => Ok(Self::Http(url)),
+            "s3" if url.has_host() => Ok(Self::Http(url)),
             "ccnx" | "ndn" => name_in(&url).map(|_| Self::Named(url)),
             "udp" | "tcp" if url.has_host() => Ok(Self::Forwarder(url)),
             "tswift" => Ok(Self::Swarm(url)),
@@ -71,6 +73,10 @@ impl Location {
         match self {
             Self::Http(base) => match Self::from_url(base.join(reference)?)? {
                 Self::Local(_) => Err(LocationError::LocalFromRemote),
+                // It would be read with our own AWS credentials.
+                Self::Http(url) if url.scheme() == "s3" && base.scheme() != "s3" => {
+                    Err(LocationError::LocalFromRemote)
+                }
                 Self::Forwarder(url) if url.scheme() == "unix" => {
                     Err(LocationError::LocalFromRemote)
                 }
@@ -138,7 +144,7 @@ impl Location {
     pub(crate) fn is_folder(&self) -> bool {
         match self {
             Self::Local(path) => path.is_dir(),
-            Self::Http(url) => url.path().ends_with('/'),
+            Self::Http(url) => url.path().is_empty() || url.path().ends_with('/'),
             Self::Named(_) | Self::Forwarder(_) | Self::Swarm(_) => false,
         }
     }
@@ -170,7 +176,7 @@ impl Location {
 
     /// Whether nobody on the network can change what is read from here.
     pub(crate) fn is_secure(&self) -> bool {
-        matches!(self, Self::Local(_)) || matches!(self, Self::Http(url) if url.scheme() == "https")
+        matches!(self, Self::Local(_)) || matches!(self, Self::Http(url) if url.scheme() != "http")
     }
 
     /// The whole address, secrets included, for use as a key.
@@ -205,6 +211,9 @@ impl fmt::Display for Location {
             Self::Local(path) => Escaped::path(path).fmt(f),
             Self::Named(url) | Self::Forwarder(url) => url.fmt(f),
             Self::Swarm(url) => write!(f, "tswift://{}/", url.authority()),
+            Self::Http(url) if url.scheme() == "s3" => {
+                write!(f, "s3://{}{}", url.host_str().unwrap_or_default(), url.path())
+            }
             Self::Http(url) => write!(f, "{}{}", url.origin().ascii_serialization(), url.path()),
         }
     }

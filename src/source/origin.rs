@@ -75,6 +75,10 @@ impl Origin {
         &self.location
     }
 
+    pub(crate) fn ignores_ranges(&self) -> bool {
+        self.ignores_ranges.load(Ordering::Relaxed)
+    }
+
     pub(super) fn face(&self) -> Option<&Face> {
         self.face.as_ref()
     }
@@ -160,7 +164,7 @@ impl Origin {
                 .filter(|&position| position <= start)
                 .ok_or(SourceError::Protocol("sent another range than the one asked for"))?;
             self.ignores_ranges.store(false, Ordering::Relaxed);
-            return Ok(Body::new(Stream::Part(response), position, is_secure));
+            return Ok(self.throttled(Body::new(Stream::Part(response), position, is_secure)));
         }
         // A server may answer 200 to a range that is the whole file.
         let is_more = |range: &Range<u64>| start > 0 || response.content_length() > Some(range.end);
@@ -170,7 +174,12 @@ impl Origin {
                 "{origin} ignores Range requests, so each seek reads a file from its start"
             );
         }
-        Ok(Body::new(Stream::Whole(response), 0, is_secure))
+        Ok(self.throttled(Body::new(Stream::Whole(response), 0, is_secure)))
+    }
+
+    fn throttled(&self, mut body: Body) -> Body {
+        body.throttle.clone_from(&self.client.options.throttle);
+        body
     }
 }
 

@@ -20,3 +20,4 @@ mod ppspp;
 mod publish;
 mod read_path;
 mod revisions;
+mod settings;

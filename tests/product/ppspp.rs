@@ -82,8 +82,9 @@ fn a_file_larger_than_memory_and_cache_reads_twice() {
     let (rig, content) = (Rig::default(), noise(5, 40 * MIB));
     let (seeder, _) = seed(&rig, &content, args!["--chunk-size=16384"]);
     let mount = rig.mount(args![seeder.url, "--cache-size=2M"]);
-    for _ in 0..2 {
+    for round in 1..=2 {
         assert_same(&mount.read("data"), &content);
+        assert!(mount.bytes_from("peers") <= round * content.len());
         let file = File::open(mount.path.join("data")).unwrap();
         rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
     }

@@ -6,6 +6,7 @@ pub mod lossy;
 pub mod nginx;
 pub mod origin;
 pub mod peer;
+pub mod rclone;
 pub mod tree;
 
 use std::ffi::OsStr;

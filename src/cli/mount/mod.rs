@@ -1,5 +1,7 @@
 //! `vouchfs mount`
 
+mod access;
+mod metrics;
 mod prefetch;
 mod running;
 
@@ -11,7 +13,7 @@ use super::daemon::{self, Daemon};
 use super::logging::{self, Log};
 use super::process::{self, Runtime};
 use super::source::{SourceArgs, parse_timeout};
-use super::{Failure, control};
+use super::{Failure, control, peering};
 use crate::format::Escaped;
 use crate::fs::mounts::{self, Detach, Mount, MountError};
 use crate::fs::{self, Filesystem, MountOptions};
@@ -33,13 +35,16 @@ pub(super) struct Args {
     #[arg(long, value_name = "FILE")]
     log_file: Option<PathBuf>,
 
-    /// Let other users read the mount, as far as the published modes allow
-    #[arg(long)]
-    allow_other: bool,
+    /// Serve /metrics for Prometheus here
+    #[arg(long, value_name = "ADDR:PORT", value_parser = peering::parse_listen)]
+    metrics: Option<std::net::SocketAddr>,
 
     /// How often to look for a new revision of a signed tree
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_timeout)]
     refresh: Duration,
+
+    #[command(flatten)]
+    access: access::AccessArgs,
 
     #[command(flatten)]
     prefetch: prefetch::PrefetchArgs,
@@ -96,6 +101,7 @@ async fn serve(
     log: Log,
     daemon: Option<Daemon>,
 ) -> Result<(), Failure> {
+    let metrics = args.metrics.map(|address| peering::bind(address, None)).transpose()?;
     let session = args.source.open().await?;
     for path in session.opener.local_origins() {
         refuse_under(mountpoint, "its own source", &path)?;
@@ -108,7 +114,7 @@ async fn serve(
     let termination = process::termination()?;
     let options = MountOptions {
         source: session.spec.location.to_string(),
-        allow_other: args.allow_other,
+        access: args.access.access(),
         is_live: opened.is_live(),
     };
     let connection = fs::mount(filesystem.clone(), mountpoint, options)?;
@@ -128,6 +134,11 @@ async fn serve(
         log,
     };
 
+    let running = Arc::new(running);
+    if let Some(listener) = metrics {
+        tracing::info!("serving http://{}/metrics", listener.address());
+        tokio::spawn(listener.serve(running.clone(), crate::serve::retrieval::CONNECTIONS));
+    }
     let server = control::Server::bind(&running.mount);
     let server =
         server.inspect_err(|e| tracing::warn!("\"vouchfs status\" will not work: {e}")).ok();
@@ -142,6 +153,7 @@ async fn serve(
     let place = Escaped::path(mountpoint);
     tracing::info!("mounted {} at {place}", running.session.spec.location);
     daemon.map_or(Ok(()), Daemon::detach)?;
+    process::report_ready();
     tokio::select! {
         result = attached.connection.ended() => if let Err(error) = result {
             tracing::error!("the link to the kernel broke: {error}");

@@ -20,6 +20,8 @@ use crate::fs::{Filesystem, Kernel};
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(30);
 /// How long `status` waits for a disk or an index.
 const STATUS_WAIT: Duration = Duration::from_secs(1);
+/// A mount counts as unhealthy for this long after a warning or an error.
+const TROUBLE_LASTS: Duration = Duration::from_secs(300);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Running {
@@ -124,7 +126,7 @@ impl Running {
         drop(caller.send(&last).await);
     }
 
-    async fn status(&self, within: Option<TreePath>) -> Status {
+    pub(super) async fn status(&self, within: Option<TreePath>) -> Status {
         let (opened, fetcher) = (self.current.lock().clone(), self.session.fetcher());
         let (own, pinner) = (fetcher.clone(), self.pinner.clone());
         let on_disk =
@@ -139,7 +141,19 @@ impl Running {
             Some(FileUse { path: path.to_string(), size: entry.len(), local_bytes, pinned })
         };
         let signed = opened.head.as_ref().and_then(|head| head.signed.as_ref());
+        let (traffic, recent) = (fetcher.snapshot(), self.log.problems());
+        let trouble = match recent.last().filter(|last| last.age() < TROUBLE_LASTS) {
+            Some(last) => Some(last.message.clone()),
+            None if signed.is_some_and(|signed| signed.has_expired()) => {
+                Some("the revision has expired".into())
+            }
+            None if used_bytes.is_none() => Some("the cache's disk does not answer".into()),
+            None => None,
+        };
         Status {
+            healthy: trouble.is_none(),
+            trouble,
+            saved_bytes: traffic.bytes.peers + traffic.bytes.cache,
             mountpoint: Escaped::path(&self.mount.path).to_string(),
             source: self.session.spec.location.to_string(),
             root: opened.root.to_string(),
@@ -149,7 +163,7 @@ impl Running {
             uptime_seconds: self.since.elapsed().as_secs(),
             listen: fetcher.peers().server(),
             file: timeout(STATUS_WAIT, file).await.ok().flatten(),
-            traffic: fetcher.snapshot(),
+            traffic,
             failed_requests: self.filesystem.failed_requests(),
             cache: CacheUse {
                 dir: Escaped::path(fetcher.cache().dir()).to_string(),
@@ -158,7 +172,7 @@ impl Running {
             },
             pins: pins.iter().map(ToString::to_string).collect(),
             log: self.log.place.clone(),
-            recent_errors: self.log.problems(),
+            recent_errors: recent,
         }
     }
 }

@@ -167,9 +167,12 @@ impl FlicArgs {
         let location =
             Location::Local(std::path::absolute(folder).map_err(Failure::at("read", folder))?);
         let keys = FlicKeys { keyring: keys::keyring(self.keys.as_deref())?, note_secret: None };
-        let opener =
-            Opener::new(Fetcher::new(Cache::open(folder, 0), Duration::from_secs(30)), None)
-                .with_flic_keys(keys);
+        let opener = Opener::new(
+            Fetcher::new(Cache::open(folder, 0), Duration::from_secs(30)),
+            Default::default(),
+            None,
+        )
+        .with_flic_keys(keys);
         let opened = Runtime::start()?
             .block_on(opener.open(&SourceSpec { root: Some(root), ..SourceSpec::at(location) }))?;
         let Kind::Flic(name) = opened.kind else {

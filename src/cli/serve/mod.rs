@@ -44,6 +44,7 @@ pub(super) fn run(command: &Command) -> Result<(), Failure> {
             Command::Live(args) => running = swarm::inject(args)?,
             Command::Swarm(_) => {}
         }
+        process::report_ready();
         tokio::select! {
             () = termination => Ok(()),
             failure = running => Err(failure),

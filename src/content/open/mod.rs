@@ -132,11 +132,15 @@ pub(crate) struct Opener {
 }
 
 impl Opener {
-    pub(crate) fn new(fetcher: Arc<Fetcher>, remembered: Option<RememberedRoots>) -> Self {
-        let (client, decoded, local_origins, descriptor_bytes, flic_keys) = Default::default();
+    pub(crate) fn new(
+        fetcher: Arc<Fetcher>,
+        client: HttpClient,
+        remembered: Option<RememberedRoots>,
+    ) -> Self {
+        let (decoded, local_origins, descriptor_bytes, flic_keys) = Default::default();
         Self {
             fetcher,
-            client,
+            client: client.into(),
             decoded,
             remembered,
             needs_bytes: true,

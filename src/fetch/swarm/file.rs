@@ -33,7 +33,8 @@ const ORIGIN_RETRY: Duration = Duration::from_millis(500);
 /// A seeding mount looks for this many pieces in its cache.
 const MAX_SEARCHED: u64 = 1 << 22;
 
-type Found = BTreeMap<u64, Arc<Piece>>;
+/// `None` for a piece that readahead has passed over, since it came and went before.
+type Found = BTreeMap<u64, Option<Arc<Piece>>>;
 type Flight = Shared<BoxFuture<'static, Arc<(Found, Option<FetchError>)>>>;
 
 pub(crate) struct SwarmFile {
@@ -137,18 +138,7 @@ impl SwarmFile {
         let shape = self.tree().shape;
         let (pieces, mut parts) = (shape.pieces(range.clone()), Vec::new());
         for (index, ticket) in pieces.clone().zip(self.request(pieces, false)) {
-            let piece = match ticket {
-                Ok(piece) => piece,
-                Err(flight) => {
-                    let (found, error) = &*flight.await;
-                    let failure = || {
-                        error
-                            .clone()
-                            .unwrap_or_else(|| FetchError::new(&self.link.label, Vec::new()))
-                    };
-                    found.get(&index).cloned().ok_or_else(failure)?
-                }
-            };
+            let piece = self.redeem(index, ticket).await?;
             let place = shape.bytes(shape.piece(index).chunks());
             if range.end >= place.end {
                 self.store.release(index);
@@ -156,6 +146,28 @@ impl SwarmFile {
             parts.push(overlap(piece.bytes(), place.start, &range));
         }
         Ok(parts)
+    }
+
+    async fn redeem(
+        self: &Arc<Self>,
+        index: u64,
+        mut ticket: Result<Arc<Piece>, Flight>,
+    ) -> Result<Arc<Piece>, FetchError> {
+        loop {
+            let (found, error) = &*match ticket {
+                Ok(piece) => return Ok(piece),
+                Err(flight) => flight.await,
+            };
+            ticket = match found.get(&index) {
+                Some(Some(piece)) => Ok(piece.clone()),
+                Some(None) => self.request(index..index + 1, false).swap_remove(0),
+                None => {
+                    return Err(error
+                        .clone()
+                        .unwrap_or_else(|| FetchError::new(&self.link.label, Vec::new())));
+                }
+            };
+        }
     }
 
     pub(super) fn prefetch(self: &Arc<Self>, range: Range<u64>) {
@@ -205,7 +217,7 @@ impl SwarmFile {
                 fetcher.stats.count_cached(piece.bytes().len() as u64);
                 let piece = file.store.remember(piece);
                 file.adopt(&piece);
-                (piece.index(), piece)
+                (piece.index(), Some(piece))
             });
             found.collect()
         };
@@ -279,7 +291,10 @@ impl SwarmFile {
             for index in run.clone().filter(|index| !found.contains_key(index)).collect::<Vec<_>>()
             {
                 match self.store.in_memory(index) {
-                    Some(piece) => drop(found.insert(index, piece)),
+                    Some(piece) => drop(found.insert(index, Some(piece))),
+                    None if is_ahead && swarm.content.has_piece(index) => {
+                        drop(found.insert(index, None))
+                    }
                     None if swarm.content.has_piece(index) => swarm.content.forget(),
                     None => {}
                 }
@@ -329,7 +344,7 @@ impl SwarmFile {
                     .await;
                 for piece in right.into_iter().map(|piece| self.store.keep(piece)) {
                     self.adopt(&piece);
-                    found.insert(piece.index(), piece);
+                    found.insert(piece.index(), Some(piece));
                 }
                 if let Some((at, cause)) = failure {
                     let is_final = if cause.is_wrong_content() {

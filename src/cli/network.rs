@@ -1,0 +1,142 @@
+//! The options for reaching origins.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use reqwest::{Certificate, Identity, NoProxy, Proxy};
+
+use super::source::parse_bytes;
+use super::{Failure, keys, secret};
+use crate::format::credentials::{self, Credentials};
+use crate::format::{Escaped, KIB};
+use crate::source::{HttpClient, HttpOptions, Proxies, S3Options, Throttle};
+
+#[derive(clap::Args)]
+pub(super) struct NetworkArgs {
+    /// The TOML file with passwords, tokens or headers for origins
+    #[arg(long, value_name = "FILE", help_heading = "Origins")]
+    credentials: Option<PathBuf>,
+
+    /// The netrc file [default: $NETRC or ~/.netrc]
+    #[arg(long, value_name = "FILE", help_heading = "Origins")]
+    netrc: Option<PathBuf>,
+
+    /// Trust the certificate authorities in this PEM file too
+    #[arg(long, value_name = "FILE", help_heading = "Origins")]
+    ca_cert: Option<PathBuf>,
+
+    /// Show origins the certificate in this PEM file
+    #[arg(long, value_name = "FILE", help_heading = "Origins")]
+    client_cert: Option<PathBuf>,
+
+    /// That certificate's private key [default: in the same file]
+    #[arg(long, value_name = "FILE", requires = "client_cert", help_heading = "Origins")]
+    client_key: Option<PathBuf>,
+
+    /// The proxy for origins, or "none" [default: $http_proxy or $https_proxy]
+    #[arg(long, value_name = "URL", help_heading = "Origins")]
+    proxy: Option<String>,
+
+    /// The hosts that are reached without --proxy, between commas [default: $no_proxy]
+    #[arg(long, value_name = "HOSTS", requires = "proxy", help_heading = "Origins")]
+    no_proxy: Option<String>,
+
+    /// The most bytes to take from HTTP and S3 origins each second, as in 5M
+    #[arg(long, value_name = "RATE", value_parser = parse_rate, help_heading = "Origins")]
+    limit_rate: Option<u64>,
+
+    /// The server for s3: addresses [default: $AWS_ENDPOINT_URL, the AWS profile's, or Amazon's]
+    #[arg(long, value_name = "URL", help_heading = "Origins")]
+    s3_endpoint: Option<url::Url>,
+
+    /// The bucket's region [default: $AWS_REGION, or the AWS profile's]
+    #[arg(long, value_name = "NAME", help_heading = "Origins")]
+    s3_region: Option<String>,
+
+    /// Send no AWS credentials, for a public bucket
+    #[arg(long, help_heading = "Origins")]
+    s3_anonymous: bool,
+}
+
+fn parse_rate(text: &str) -> Result<u64, &'static str> {
+    parse_bytes(text.trim().trim_end_matches("/s"))
+        .filter(|rate| *rate >= 32 * KIB)
+        .ok_or("expected a rate from 32K, such as 5M")
+}
+
+impl NetworkArgs {
+    pub(super) fn client(&self) -> Result<HttpClient, Failure> {
+        let load_authorities = |path: &PathBuf| {
+            let found =
+                Certificate::from_pem_bundle(keys::read_pem(path)?.as_bytes()).unwrap_or_default();
+            Some(found)
+                .filter(|found| !found.is_empty())
+                .ok_or_else(|| Failure::at("use", path)("it holds no PEM certificate"))
+        };
+        let load_identity = |path: &PathBuf| {
+            let pem: String = [path]
+                .into_iter()
+                .chain(&self.client_key)
+                .map(|path| keys::read_pem(path))
+                .collect::<Result<_, _>>()?;
+            Identity::from_pem(pem.as_bytes()).map_err(|_| {
+                Failure::at("use", path)("a PEM certificate and its unencrypted key are needed")
+            })
+        };
+        let (endpoint, region) = (self.s3_endpoint.clone(), self.s3_region.clone());
+        let options = HttpOptions {
+            credentials: self.credentials()?,
+            authorities: self
+                .ca_cert
+                .as_ref()
+                .map(load_authorities)
+                .transpose()?
+                .unwrap_or_default(),
+            identity: self.client_cert.as_ref().map(load_identity).transpose()?,
+            proxies: self.proxies()?,
+            throttle: self.limit_rate.map(|rate| Arc::new(Throttle::new(rate))),
+        };
+        Ok(HttpClient::new(
+            options,
+            S3Options { endpoint, region, is_anonymous: self.s3_anonymous },
+        ))
+    }
+
+    /// The address is parsed here and not by `clap`, which would repeat a password in its error.
+    fn proxies(&self) -> Result<Proxies, Failure> {
+        let Some(url) = self.proxy.as_deref().map(str::trim) else {
+            return Ok(Proxies::FromEnvironment);
+        };
+        if url.is_empty() || url.eq_ignore_ascii_case("none") {
+            return Ok(Proxies::None);
+        }
+        let proxy = Proxy::all(url)
+            .map_err(|_| Failure::usage("--proxy takes a URL such as http://proxy:3128"))?;
+        let exceptions =
+            self.no_proxy.as_deref().map_or_else(NoProxy::from_env, NoProxy::from_string);
+        Ok(Proxies::Given(proxy.no_proxy(exceptions).into()))
+    }
+
+    fn credentials(&self) -> Result<Credentials, Failure> {
+        let mut all = Credentials::default();
+        if let Some(path) = &self.credentials {
+            all.add_toml(&secret::read_limited(path, credentials::MAX_LEN)?)
+                .map_err(Failure::at("use", path))?;
+        }
+        let mut add_netrc = |path: &PathBuf| {
+            all.add_netrc(&secret::read_limited(path, credentials::MAX_LEN)?)
+                .map_err(Failure::at("use", path))
+        };
+        let usual = std::env::var_os("NETRC")
+            .map(PathBuf::from)
+            .or_else(|| Some(std::env::home_dir()?.join(".netrc")));
+        match (&self.netrc, usual.filter(|path| path.is_file())) {
+            (Some(given), _) => add_netrc(given)?,
+            (None, Some(path)) if add_netrc(&path).is_err() => {
+                tracing::warn!("{} cannot be read, and is ignored", Escaped::path(&path))
+            }
+            _ => {}
+        }
+        Ok(all)
+    }
+}
