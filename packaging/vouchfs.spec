@@ -1,6 +1,7 @@
 # Packs the tree that packaging/build has staged.
 %global debug_package %{nil}
 %global _build_id_links none
+%global __os_install_post %{nil}
 
 Name:       vouchfs
 Version:    %{own_version}

@@ -66,6 +66,11 @@ impl Cache {
         paths_in(&self.folder.pin_folder(&file_name_for(address)))
     }
 
+    /// Also true for what a killed process left of a first pin.
+    pub(crate) fn has_pins(&self, address: &[u8]) -> bool {
+        self.quota() > 0 && self.folder.pin_folder(&file_name_for(address)).exists()
+    }
+
     /// Waits for any other process that is changing the same pins.
     pub(crate) fn pins(&self, address: &[u8]) -> io::Result<Pins> {
         self.table()?;

@@ -94,9 +94,11 @@ impl Cache {
         is_wanted: &dyn Fn(&Record) -> bool,
     ) -> io::Result<()> {
         let mut scan = Scan::open(&self.folder.pack_path(pack), pack)?;
-        while let Some((_, record)) = scan.next()? {
-            if is_wanted(&record) {
-                self.append(&[record])?;
+        while let Some((slot, record)) = scan.next()? {
+            // A later pack may get this one's number, and a slot that was left would then look right.
+            match is_wanted(&record) {
+                true => self.append(&[record])?,
+                false => self.table()?.remove(record.key(), slot),
             }
         }
         self.folder.lock()?.remove(pack, Some(claim))

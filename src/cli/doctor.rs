@@ -169,10 +169,11 @@ async fn multicast(may_send: bool) -> Finding {
         (false, false) => return Ok(format!("--lan would use {names}; pass --lan to try it")),
         (false, true) => {}
     }
-    let ((lan, mut received), echo) =
-        (Lan::new(selection), format!("<echo{:x}/>", fastrand::u64(..)));
+    // Each ignores its own datagrams.
+    let [(lan, _unread), (listener, mut received)] = [selection.clone(), selection].map(Lan::new);
+    let echo = format!("<echo{:x}/>", fastrand::u64(..));
     lan.refresh();
-    tokio::task::yield_now().await;
+    listener.refresh();
     let arrival = async {
         while received.recv().await.is_some_and(|datagram| datagram.bytes != echo.as_bytes()) {}
     };

@@ -60,7 +60,7 @@ fn write_pages(command: &Command, dir: &Path) -> io::Result<()> {
         .date(DATE)
         .source("vouchfs");
     man.render(&mut page)?;
-    let mut page = String::from_utf8_lossy(&page).into_owned();
+    let mut page = String::from_utf8_lossy(&page).replace('…', "...");
     let examples = EXAMPLES.iter().map(|(command, rest)| format!("vouchfs {command} {rest}\n"));
     let examples = String::from_iter(examples.filter(|line| line.starts_with(&format!("{name} "))));
     page += &format!(".SH EXIT STATUS\n{EXIT_CODES}\n");

@@ -24,6 +24,8 @@ pub(crate) enum PinError {
     Content(#[from] ContentError),
     #[error("the pins need more than the {} that the cache's quota has for them; mount with a larger --cache-size", BinaryBytes(*.0))]
     Quota(u64),
+    #[error("it was interrupted")]
+    Interrupted,
     #[error("the cache is turned off")]
     NoCache,
     #[error("the cache cannot be written: {0}")]
@@ -33,6 +35,9 @@ pub(crate) enum PinError {
     #[error("a file from a swarm cannot be pinned; copy it with \"vouchfs get\"")]
     Swarm,
 }
+
+/// Is told how many bytes have been fetched and of how many, and says whether to go on.
+type OnProgress<'a> = &'a (dyn Fn(u64, u64) -> bool + Sync);
 
 pub(crate) enum PinChange {
     Add(TreePath),
@@ -115,12 +120,11 @@ impl Pinner {
         self.fetcher.cache().pinned_paths(&self.address)
     }
 
-    /// `on_progress` is told how many bytes have been fetched, and of how many.
     pub(crate) async fn apply(
         &self,
         top: &Entry,
         change: PinChange,
-        on_progress: &(dyn Fn(u64, u64) + Sync),
+        on_progress: OnProgress<'_>,
     ) -> Result<(), PinError> {
         let (fetcher, address) = (self.fetcher.clone(), self.address.clone());
         let is_new = matches!(change, PinChange::Add(_));
@@ -128,8 +132,7 @@ impl Pinner {
             return Err(PinError::NoCache);
         }
         let open = move || {
-            let is_needed = fetcher.cache().quota() > 0
-                && (is_new || !fetcher.cache().pinned_paths(&address).is_empty());
+            let is_needed = is_new || fetcher.cache().has_pins(&address);
             is_needed
                 .then(|| fetcher.cache().pins(&address).map(|pins| (pins.paths(), pins)))
                 .transpose()
@@ -153,16 +156,11 @@ impl Pinner {
             }
             _ => {}
         }
-        let may_fetch = !matches!(change, PinChange::Remove(_));
-        let outcome = match &change {
-            PinChange::Add(new) => top.resolve(new).await.map(drop),
-            _ => Ok(()),
-        };
-        let outcome = match outcome {
-            Ok(()) => work.fill(top, &paths, may_fetch, on_progress).await,
-            Err(error) => Err(error.into()),
-        };
+        let outcome = work.carry_out(top, &paths, &change, on_progress).await;
         let paths = if outcome.is_err() && is_new { before } else { paths };
+        if outcome.is_err() && is_new && !paths.is_empty() {
+            work.drop_unneeded(top, &paths).await?;
+        }
         let (needed, outcome) = match outcome {
             Ok(needed) => (Some(needed).filter(|_| !matches!(change, PinChange::Prepare)), Ok(())),
             Err(error) => (None, Err(error)),
@@ -199,13 +197,41 @@ impl Work<'_> {
             .collect())
     }
 
+    async fn carry_out(
+        &self,
+        top: &Entry,
+        paths: &[TreePath],
+        change: &PinChange,
+        on_progress: OnProgress<'_>,
+    ) -> Result<HashSet<[u8; 16]>, PinError> {
+        if let PinChange::Add(new) = change {
+            top.resolve(new).await?;
+        }
+        match (
+            self.fill(top, paths, !matches!(change, PinChange::Remove(_)), on_progress).await,
+            change,
+        ) {
+            // What the last revision needed may be in the way.
+            (Err(PinError::Quota(_)), PinChange::Renew) => {
+                self.drop_unneeded(top, paths).await?;
+                self.fill(top, paths, true, on_progress).await
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    async fn drop_unneeded(&self, top: &Entry, paths: &[TreePath]) -> Result<(), PinError> {
+        let needed = self.fill(top, paths, false, &|_, _| true).await?;
+        Ok(self.on_disk(move |_, pins| pins.store.thin_out(&|name| needed.contains(&name))).await?)
+    }
+
     /// Counts what is lacking, refuses if that cannot fit, and fetches it. Returns all that is needed.
     async fn fill(
         &self,
         top: &Entry,
         paths: &[TreePath],
         may_fetch: bool,
-        on_progress: &(dyn Fn(u64, u64) + Sync),
+        on_progress: OnProgress<'_>,
     ) -> Result<HashSet<[u8; 16]>, PinError> {
         let room = self.on_disk(|cache, pins| Ok(cache.room_for(pins))).await?;
         let (mut needed, mut total, mut cost) = (HashSet::new(), 0, 0);
@@ -243,7 +269,9 @@ impl Work<'_> {
             && total > 0
             && let batch @ [_, ..] = &needs.next().await?[..]
         {
-            on_progress(done, total);
+            if !on_progress(done, total) {
+                return Err(PinError::Interrupted);
+            }
             let mut seen = HashSet::new();
             let unique =
                 batch.iter().filter(|(block, _)| seen.insert(block.digest)).cloned().collect();

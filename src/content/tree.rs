@@ -58,8 +58,10 @@ pub(super) async fn open(
     Ok((root, Node::Directory(Arc::new(top))))
 }
 
-pub(super) fn version_of(body: &Body) -> u64 {
-    BuildHasherDefault::<DefaultHasher>::new().hash_one(body)
+/// A directory that becomes part of a snapshot counts as changed, since its files are read elsewhere.
+pub(super) fn version_of(body: &Body, is_snapshot: bool) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new()
+        .hash_one((body, is_snapshot && matches!(body, Body::Directory(_))))
 }
 
 /// The record that a tree was published with, which may be empty.
@@ -161,7 +163,7 @@ impl IndexedDirectory {
             mode: entry.mode,
             mtime: entry.mtime,
             node,
-            version: version_of(&entry.body),
+            version: version_of(&entry.body, self.tree.is_snapshot),
         })
     }
 }

@@ -281,14 +281,21 @@ impl Walk<'_> {
         let place = Some(&content)
             .filter(|_| self.job.is_snapshot && state.len() > 0)
             .map(index::content_path);
+        // A copy is no more open than the file, or than a directory on the way to it.
+        let mode = || {
+            let above = on_disk.ancestors().skip(1).take(path.components().count() - 1);
+            let passable =
+                above.fold(0o111, |all, dir| all & dir.metadata().map_or(0, |dir| dir.mode()));
+            0o600 | (state.mode() & (passable << 2))
+        };
         let is_kept = |place: &TreePath| {
             let kept = self.store.file(place).and_then(|copy| copy.metadata());
             kept.is_ok_and(|copy| {
-                copy.len() == state.len() && !copy.mode() & state.mode() & 0o004 == 0
+                copy.len() == state.len() && (copy.mode() & 0o004 != 0 || mode() & 0o004 == 0)
             })
         };
         if let Some(place) = place.filter(|place| !is_kept(place)) {
-            self.store.put_with(&place, state.mode() & 0o644, |copy| {
+            self.store.put_with(&place, mode(), |copy| {
                 io::copy(&mut file.take(state.len()), copy)?;
                 let is_same = fingerprint(&file.metadata()?) == fingerprint(&state);
                 if is_same {

@@ -78,14 +78,16 @@ impl HttpClient {
         mut url: Url,
         headers: HeaderMap,
     ) -> Result<Answer, SourceError> {
-        let (mut is_secure, began_plain) = (true, url.scheme() == "http");
+        let (mut is_secure, first) = (true, url.origin());
         for _ in 0..=MAX_REDIRECTS {
             // Credentials are chosen anew for each step, so that none follows a redirect.
             let (target, credentials) = match url.scheme() {
                 "s3" => self.s3.request(&url).await?,
                 scheme => (
                     url.clone(),
-                    self.options.credentials.headers_for(&url, began_plain || scheme == "https"),
+                    self.options
+                        .credentials
+                        .headers_for(&url, url.origin() == first || scheme == "https"),
                 ),
             };
             is_secure &= target.scheme() == "https";

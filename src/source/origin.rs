@@ -158,7 +158,9 @@ impl Origin {
             headers.insert(peerdist::MAIN, peerdist::MISSING_DATA);
         }
         let Answer { response, is_secure } = self.client.get(url, headers).await?;
-        if response.status() == StatusCode::PARTIAL_CONTENT {
+        // Some S3 servers send a range with the status 200.
+        let is_part = wanted.is_some() && response.headers().contains_key(header::CONTENT_RANGE);
+        if is_part || response.status() == StatusCode::PARTIAL_CONTENT {
             let position = http::header_text(&response, header::CONTENT_RANGE)
                 .and_then(range::response_start)
                 .filter(|&position| position <= start)

@@ -14,7 +14,8 @@ fn a_bucket_mounts_with_each_kind_of_local_credentials() {
     let rig = lan.switch.rig();
     rig.write("s3/bucket/a b/d/x+y %41?é", rig::noise(1, 3 << 20));
     let root = rig.publish(&rig.path("s3/bucket/a b"), &[]);
-    let serve = ["serve", "s3", "s3", "--quiet", "--addr=127.0.0.1:9000", "--auth-key=ID,SECRET"];
+    let serve =
+        ["serve", "s3", "s3", "--quiet", "--addr=127.0.0.1:9000", "--auth-key=KEYID,SECRET"];
     let mut process = rig
         .program(rclone::program())
         .args(serve)
@@ -35,13 +36,16 @@ fn a_bucket_mounts_with_each_kind_of_local_credentials() {
                 .envs(variables.iter().copied()),
         )
     };
-    let (endpoint, id) = (("AWS_ENDPOINT_URL", &*server.url), ("AWS_ACCESS_KEY_ID", "ID"));
+    let (endpoint, id) = (("AWS_ENDPOINT_URL", &*server.url), ("AWS_ACCESS_KEY_ID", "KEYID"));
     assert_eq!(cat(&[], &[endpoint, id, ("AWS_SECRET_ACCESS_KEY", "SECRET")]).ok().len(), 3 << 20);
     cat(&[], &[endpoint, id, ("AWS_SECRET_ACCESS_KEY", "wrong")]).fails(1, "403");
     cat(&["--s3-endpoint", &server.url], &[]).fails(1, "--s3-anonymous");
     cat(&["--s3-anonymous"], &[endpoint]).fails(1, "answered 4");
 
-    rig.write("keys.json", r#"{"Version": 1, "AccessKeyId": "ID", "SecretAccessKey": "SECRET"}"#);
+    rig.write(
+        "keys.json",
+        r#"{"Version": 1, "AccessKeyId": "KEYID", "SecretAccessKey": "SECRET"}"#,
+    );
     let profiles = format!(
         "[default]\nregion = eu-west-1\nendpoint_url = {}\n[profile p]\ncredential_process = cat keys.json",
         server.url
@@ -50,7 +54,7 @@ fn a_bucket_mounts_with_each_kind_of_local_credentials() {
     cat(&[], &[endpoint, ("AWS_PROFILE", "p")]).ok();
     rig.write(
         ".aws/credentials",
-        "[default]\naws_access_key_id = ID\naws_secret_access_key = SECRET\n",
+        "[default]\naws_access_key_id = KEYID\naws_secret_access_key = SECRET\n",
     );
     tree::assert_equal(&rig.mount(source).path.join("d"), &rig.path("s3/bucket/a b/d"));
 }

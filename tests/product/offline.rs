@@ -37,6 +37,10 @@ fn a_pin_lasts_through_eviction_updates_and_a_remount_without_network() {
         drop(mount);
         rig.run(args!["cache", "clear"]).ok();
 
+        // A command that sees a newer revision does not take the pinned one away.
+        rig.write("www/other", "");
+        site.publish(args![format]);
+        rig.run(args!["inspect", origin.url, "--trust=key.pub.pem", "--cache-size=0"]).ok();
         origin.go_down();
         let mount = site.mount(quota);
         tree::assert_equal(&mount.path.join("kept"), &rig.path("www/kept"));
@@ -124,7 +128,7 @@ fn a_record_fetches_ahead_wherever_it_comes_from() {
     rig.write("www/d0/added", "");
     for (publishing, mounting, reads) in [
         (&[][..], &[][..], 2),
-        (&[], args!["--prefetch=work", "--no-prefetch"], 0),
+        (&[], args!["--prefetch=work", "--record=work", "--no-prefetch"], 0),
         (args!["--prefetch=work"], &[], 1),
     ] {
         forget(".cache");
@@ -140,4 +144,33 @@ fn a_record_fetches_ahead_wherever_it_comes_from() {
         drop(fs::remove_dir_all(rig.path(".local/state/vouchfs/records")));
     }
     rig.run(args!["mount", "www", rig.mountpoint(), "--record=key.pem"]).fails(1, "not a record");
+}
+
+#[test]
+fn pins_are_whole_after_being_redone_and_after_an_update_with_no_room_for_both() {
+    let site @ Signed { rig, .. } = &Signed::new();
+    rig.write("www/a", noise(1, 15 * MIB));
+    rig.write("www/b", noise(2, 20 * MIB));
+    site.publish(&[]);
+    let mount = site.mount(args!["--cache-size=45M"]);
+    for (command, name) in [("pin", "a"), ("pin", "b"), ("unpin", "b"), ("pin", "b")] {
+        rig.run(args![command, mount.path.join(name)]).ok();
+    }
+    assert!(cache_bytes(rig, "pinned") > 35 * MIB);
+    rig.write("www/b", noise(3, 25 * MIB));
+    site.update(&mount, &[]);
+    eventually(|| cache_bytes(rig, "pinned") > 40 * MIB && local_bytes(&mount, "b") == 25 * MIB);
+}
+
+#[test]
+fn an_interrupted_pin_gives_its_room_back() {
+    let site @ Signed { rig, origin } = &Signed::new();
+    rig.write("www/file", noise(1, 64 * MIB));
+    site.publish(&[]);
+    let mount = site.mount(args!["--limit-rate=8M"]);
+    let mut pin = rig.command(args!["pin", mount.path]).spawn().unwrap();
+    eventually(|| origin.bytes() > MIB);
+    pin.kill().and_then(|()| pin.wait()).unwrap();
+    eventually(|| cache_bytes(rig, "pinned") == 0);
+    assert!(origin.bytes() < 64 * MIB);
 }

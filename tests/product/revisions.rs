@@ -1,7 +1,7 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::Read;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -310,4 +310,12 @@ fn pruning_keeps_the_newest_roots_whole() {
         );
     }
     assert_eq!(tree::files(&rig.path("www/_vouchfs/content")).len(), 3);
+
+    rig.write("closed/dir/file", "private");
+    fs::set_permissions(rig.path("closed/dir"), fs::Permissions::from_mode(0o700)).unwrap();
+    rig.publish(&rig.path("closed"), args!["--snapshot"]);
+    assert_eq!(
+        tree::files(&rig.path("closed/_vouchfs/content"))[0].metadata().unwrap().mode() & 0o777,
+        0o600
+    );
 }

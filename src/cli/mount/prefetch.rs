@@ -19,7 +19,7 @@ const OWN_DOUBT: u32 = 2;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Prefetch")]
 pub(super) struct PrefetchArgs {
-    /// Save what programs read from this mount, for --prefetch here or elsewhere
+    /// Add what programs read from this mount to this record, for --prefetch here or elsewhere
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
 
@@ -45,22 +45,23 @@ fn load(path: &Path) -> Result<Vec<Use>, Failure> {
 impl PrefetchArgs {
     pub(super) fn start(&self, session: &Session) -> Result<Records, Failure> {
         let workload = Workload::new(session.fetcher().clone(), session.opened.top_directory());
-        let mut outputs = Vec::new();
-        if let Some(path) = &self.record {
-            let path = std::path::absolute(path).map_err(Failure::at("write", path))?;
-            if path.metadata().is_ok_and(|present| present.len() > 0) {
-                load(&path)?;
-            }
-            replace_file(&path, &record::encode([].iter()), 0o666)
-                .map_err(Failure::at("write", &path))?;
-            outputs.push((path, Vec::new()));
-        }
         self.prefetch
             .as_deref()
             .map(load)
             .transpose()?
             .into_iter()
             .for_each(|uses| workload.expect(uses, 0));
+        let mut outputs = Vec::new();
+        if let Some(path) = &self.record {
+            let path = std::path::absolute(path).map_err(Failure::at("write", path))?;
+            let mut earlier = Vec::new();
+            match path.metadata().is_ok_and(|present| present.len() > 0) {
+                true => earlier = load(&path)?,
+                false => replace_file(&path, &record::encode([].iter()), 0o666)
+                    .map_err(Failure::at("write", &path))?,
+            }
+            outputs.push((path, earlier));
+        }
         if self.no_prefetch || session.fetcher().cache().quota() == 0 {
             return Ok(Records { workload, outputs });
         }

@@ -1,8 +1,10 @@
 //! What a mount does besides answering the kernel: follows revisions, keeps pins, and reports.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
@@ -53,9 +55,7 @@ impl Running {
         let mut are_pins_whole = false;
         loop {
             if !are_pins_whole {
-                let _turn = self.turn.lock().await;
-                let top = self.current.lock().top_directory();
-                let outcome = self.pinner.apply(&top, PinChange::Renew, &|_, _| ()).await;
+                let outcome = self.change_pins(PinChange::Renew, &|_, _| true).await;
                 are_pins_whole = outcome
                     .inspect_err(|error| tracing::warn!("the pins are incomplete: {error}"))
                     .is_ok();
@@ -68,6 +68,18 @@ impl Running {
         }
     }
 
+    async fn change_pins(
+        &self,
+        change: PinChange,
+        on_progress: &(dyn Fn(u64, u64) -> bool + Sync),
+    ) -> Result<(), PinError> {
+        let _turn = self.turn.lock().await;
+        let current = self.current.lock().clone();
+        self.pinner.apply(&current.top_directory(), change, on_progress).await?;
+        self.session.opener.note_pinned(&self.session.spec, &current);
+        Ok(())
+    }
+
     async fn update(&self) -> Result<bool, Box<dyn std::error::Error>> {
         let Some(head) = self.current.lock().head.clone() else { return Ok(false) };
         let (Session { opener, spec, .. }, _turn) = (&self.session, self.turn.lock().await);
@@ -76,11 +88,12 @@ impl Running {
             return Ok(false);
         };
         // Losing the network now must leave the pins of the old revision whole, and it mounted.
-        match self.pinner.apply(&next.entry, PinChange::Prepare, &|_, _| ()).await {
+        match self.pinner.apply(&next.entry, PinChange::Prepare, &|_, _| true).await {
             Err(PinError::Content(error)) if error.is_outage() => return Err(error.into()),
             _ => self.filesystem.switch(&next.entry, next.totals, &self.kernel).await?,
         }
         opener.accept(spec, &next);
+        opener.note_pinned(spec, &next);
         let revision = next
             .head
             .as_ref()
@@ -101,28 +114,28 @@ impl Running {
             Request::Unpin(within) => path(within).map(PinChange::Remove),
         };
         let (Some(change), progress) = (change, Mutex::new((0, 0))) else { return };
-        let work = async {
-            let _turn = self.turn.lock().await;
-            let top = self.current.lock().top_directory();
-            self.pinner.apply(&top, change, &|done, total| *progress.lock() = (done, total)).await
+        let (is_over, has_hung_up) = (AtomicBool::new(false), AtomicBool::new(false));
+        let on_progress = |done, total| {
+            *progress.lock() = (done, total);
+            !has_hung_up.load(Relaxed)
         };
+        let work = self.change_pins(change, &on_progress).inspect(|_| is_over.store(true, Relaxed));
         // A caller that hangs up ends the work.
         let report = async {
             let now = || {
                 let (done, total) = *progress.lock();
                 Progress::Working { done, total }
             };
-            while caller.send(&now()).await.is_ok() {
+            while !is_over.load(Relaxed) && !has_hung_up.load(Relaxed) {
+                has_hung_up.store(caller.send(&now()).await.is_err(), Relaxed);
                 sleep(PROGRESS_INTERVAL).await;
             }
         };
-        let last = tokio::select! {
-            outcome = work => outcome.err().map_or(Progress::Done, |error| {
-                let is_verification = matches!(&error, PinError::Content(error) if error.is_verification_failure());
-                Progress::Failed { message: error.to_string(), is_verification }
-            }),
-            () = report => return,
-        };
+        let last = tokio::join!(work, report).0.err().map_or(Progress::Done, |error| {
+            let is_verification =
+                matches!(&error, PinError::Content(error) if error.is_verification_failure());
+            Progress::Failed { message: error.to_string(), is_verification }
+        });
         drop(caller.send(&last).await);
     }
 

@@ -82,7 +82,10 @@ impl Opener {
         let (fetcher, decoded) = (self.fetcher.clone(), self.decoded.clone());
         let objects = Objects { fetcher, decoded, mirrors: self.mirrors(index_folders) };
         let (object, node) = tree::open(objects.clone(), self.mirrors(files), flic, root).await?;
-        let version = tree::version_of(&index::Body::Directory(object.listing));
+        let version = tree::version_of(
+            &index::Body::Directory(object.listing),
+            object.snapshot == Some(true),
+        );
         let entry =
             Entry { name: name_of(source), mode: object.mode, mtime: object.mtime, node, version };
         let record = tree::PublishedRecord(objects, object.record.unwrap_or_default());

@@ -68,10 +68,13 @@ impl SourceSpec {
     }
 }
 
+fn pinned_address(spec: &SourceSpec) -> Vec<u8> {
+    [spec.location.expose(), b"\0pinned"].concat()
+}
+
 impl Opener {
     pub(super) async fn open_signed(&self, spec: &SourceSpec) -> Result<Opened, OpenError> {
-        let known =
-            self.remembered.as_ref().and_then(|heads| heads.recall(spec.location.expose(), true));
+        let known = self.recall(spec.location.expose());
         let error = match self.newest_head(spec, known.as_ref()).await {
             Ok(head) => {
                 let opened = self.open_head(spec, head).await?;
@@ -87,7 +90,10 @@ impl Opener {
                 error,
                 OpenError::Head(_, HeadError::Expired(_)) | OpenError::NotPublished(_)
             );
-        let Some(known) = known.filter(|known| may_go_on && is_fitting(known)) else {
+        // Another command may have seen a newer revision than the one that the pins are of.
+        let has_pins = self.fetcher.cache().has_pins(spec.location.expose());
+        let pinned = self.recall(&pinned_address(spec)).filter(|_| has_pins);
+        let Some(known) = pinned.or(known).filter(|known| may_go_on && is_fitting(known)) else {
             return Err(error);
         };
         let Ok(opened) = self.open_head(spec, known).await else { return Err(error) };
@@ -101,7 +107,10 @@ impl Opener {
         spec: &SourceSpec,
         current: &Head,
     ) -> Result<Option<Opened>, OpenError> {
-        let head = self.newest_head(spec, Some(current)).await?;
+        let highest = self
+            .recall(spec.location.expose())
+            .filter(|known| spec.admit(known, Some(current)).is_ok());
+        let head = self.newest_head(spec, highest.as_ref().or(Some(current))).await?;
         if head == *current {
             return Ok(None);
         }
@@ -117,6 +126,17 @@ impl Opener {
         if let Some((heads, head)) = self.remembered.as_ref().zip(opened.head.as_ref()) {
             heads.remember(spec.location.expose(), head);
         }
+    }
+
+    /// Without a network, the next start takes this revision if the source has pins.
+    pub(crate) fn note_pinned(&self, spec: &SourceSpec, opened: &Opened) {
+        if let Some((heads, head)) = self.remembered.as_ref().zip(opened.head.as_ref()) {
+            heads.remember(&pinned_address(spec), head);
+        }
+    }
+
+    fn recall(&self, address: &[u8]) -> Option<Head> {
+        self.remembered.as_ref()?.recall(address, true)
     }
 
     async fn open_head(&self, spec: &SourceSpec, head: Head) -> Result<Opened, OpenError> {
@@ -136,6 +156,7 @@ impl Opener {
     ) -> Result<Head, OpenError> {
         let (found, has_found) = tokio::sync::watch::channel(false);
         let ask = |location: &Location| {
+            let location_is_source = *location == spec.location;
             let (spec, mut has_found, found) = (
                 SourceSpec { location: location.clone(), ..spec.clone() },
                 has_found.clone(),
@@ -156,7 +177,10 @@ impl Opener {
                 };
                 let revision =
                     spec.admit(&head, known).map_err(|why| OpenError::Head(address, why))?;
-                found.send_replace(true);
+                // A mirror that only repeats what we know must not cut a slow source short.
+                if location_is_source || Some(&head) != known {
+                    found.send_replace(true);
+                }
                 Ok((revision, head))
             }
         };
