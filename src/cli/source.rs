@@ -198,7 +198,12 @@ impl SourceArgs {
         );
         let on_measure = {
             let bar = bar.clone();
-            move |bytes| bar.get_or_init(announce_measuring).set_position(bytes)
+            // A size of 0 is checked by measuring too, which costs nothing.
+            move |bytes| {
+                if bytes > 0 {
+                    bar.get_or_init(announce_measuring).set_position(bytes);
+                }
+            }
         };
         let opener = adjust(
             opener

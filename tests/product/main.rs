@@ -12,6 +12,7 @@ mod flic_graphs;
 mod get;
 mod hosted_cache;
 mod hostile_index;
+mod model;
 mod mount;
 mod offline;
 mod origin_server;
