@@ -35,11 +35,8 @@ impl Names {
             SchemaChoice::Prefix => Schema::Prefix(base.child(segment), None),
             SchemaChoice::Segmented => Schema::Segmented(base.child(segment), suffix, None),
         };
-        let earlier = earlier.map(|earlier| match (earlier.name.clone(), options.form) {
-            (None, _) => nameless.clone(),
-            // ccnpy cannot read a Prefix constructor, and a locator leads to the same Interest.
-            (Some(name), Form::Ccnpy) => Schema::Hash(Some([name].into())),
-            (Some(name), Form::Draft) => Schema::Prefix(name, None),
+        let earlier = earlier.map(|earlier| {
+            earlier.name.clone().map_or(nameless.clone(), |name| Schema::Prefix(name, None))
         });
         Self {
             root: root.clone(),
