@@ -25,8 +25,8 @@ impl NoteKey {
     }
 
     fn checksum(&self, value: &[u8]) -> [u8; CHECKSUM_LEN] {
-        let value = Algorithm::Sha256.hash(value);
-        Algorithm::Sha256.hash(&[self.0.as_bytes(), value.as_bytes()].concat()).prefix()
+        let (crc, len) = (crc32fast::hash(value).to_le_bytes(), (value.len() as u32).to_le_bytes());
+        Algorithm::Sha256.hash(&[self.0.as_bytes(), &crc, &len].concat()).prefix()
     }
 }
 
