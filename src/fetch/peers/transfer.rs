@@ -79,7 +79,10 @@ impl<'a> Visit<'a> {
             if errands.is_empty() {
                 break;
             }
-            sought.extend(self.run(errands, false).await);
+            let undelivered = self.run(errands, false).await;
+            // The search ended at the first holder, so there may be others that we have not heard from.
+            self.locate(&Vec::from_iter(undelivered.iter().map(|one| &one.address))).await;
+            sought.extend(undelivered);
             sought.sort_by_key(|one| one.wanted.block.range().start);
         }
 
