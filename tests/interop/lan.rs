@@ -46,7 +46,8 @@ fn sixteen_hosts_pull_a_file_from_the_origin_about_once() {
             eprintln!(
                 "{format}, together: {is_together}: {ratio:.3} of the file, by {fetchers} hosts"
             );
-            assert!((1.0..=limit).contains(&ratio));
+            let logs = || String::from_iter(mounts.iter().map(Mount::log));
+            assert!((1.0..=limit).contains(&ratio), "{}", logs());
             drop(mounts);
             hosts.iter().for_each(|host| fs::remove_dir_all(host.path(".cache")).unwrap());
         }

@@ -11,9 +11,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use lru::LruCache;
 
-use super::SILENCE;
 use super::transfer::{Errand, Sought, Visit, assign};
-use crate::source::{Patience, Peer, Role};
+use crate::source::{Peer, Role};
 use crate::wire::extension::{self, BlockKey, Claim, NodeId};
 
 /// How long a mount holds a follower's request for blocks that are on their way.
@@ -140,7 +139,7 @@ impl Visit<'_> {
     async fn put(&self, keeper: Option<&Arc<Peer>>, claim: Claim) -> Vec<NodeId> {
         let Some(keeper) = keeper else { return self.peers.decide(&claim) };
         let (limit, patience) =
-            (claim.blocks.len() * size_of::<NodeId>(), Patience::of(self.stretch(SILENCE)));
+            (claim.blocks.len() * size_of::<NodeId>(), self.patience_with(keeper));
         let answer = keeper.post(extension::CLAIM_PATH, claim.encode(), limit, patience).await;
         answer
             .and_then(|(body, _)| Ok(extension::parse_nodes(&body)?))

@@ -8,7 +8,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::transfer::Visit;
-use super::{Address, Peers, SILENCE};
+use super::{Address, Peers};
 use crate::source::{Patience, Peer, PeerError, Role};
 use crate::verify;
 use crate::wire::retrieval::{Request, Response};
@@ -93,7 +93,7 @@ impl Visit<'_> {
     fn ask(&self, peer: Arc<Peer>, segments: &[&Address]) -> impl Future<Output = ()> + use<> {
         let (fetcher, segments) =
             (self.job.fetcher.clone(), Vec::from_iter(segments.iter().map(|&one| one.clone())));
-        let (wait, patience) = (self.stretch(QUESTION_WAIT), Patience::of(self.stretch(SILENCE)));
+        let (wait, patience) = (self.stretch(QUESTION_WAIT), self.patience_with(&peer));
         let (answered, answer) = tokio::sync::oneshot::channel::<()>();
         tokio::spawn(async move {
             let mut question =

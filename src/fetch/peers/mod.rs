@@ -30,7 +30,9 @@ const MAX_PEERS: usize = 1024;
 const FORGET_AFTER: Duration = Duration::from_secs(100);
 /// A peer on a LAN that is silent for this long is given up. Windows waits twice as long.
 const SILENCE: Duration = Duration::from_secs(1);
-/// Below this many bytes a second for one request, a peer has to beat the origin to be kept.
+/// How long a mount that is alive may take over any request.
+const BUSY_WAIT: Duration = Duration::from_secs(5);
+/// Below this many bytes a second for all our requests together, a peer has to beat the origin to be kept.
 const GOOD_RATE: f64 = 4e6;
 
 pub(crate) struct Peers {
@@ -200,6 +202,11 @@ impl Peers {
             .lock()
             .map_or(GOOD_RATE, |origin| (origin / 2.0).clamp(1e4, GOOD_RATE));
         Duration::from_millis(50) + Duration::from_secs_f64(len as f64 / rate)
+    }
+
+    /// How many requests for blocks are running or waiting.
+    fn load(&self) -> usize {
+        self.table.lock().values().map(|peer| peer.load()).sum()
     }
 
     fn usable(&self, is_last_resort: bool) -> Vec<Arc<Peer>> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 
-use super::{Address, Peers, SILENCE};
+use super::{Address, BUSY_WAIT, Peers, SILENCE};
 use crate::fetch::job::{Candidate, Job};
 use crate::fetch::origins::Wanted;
 use crate::source::{Patience, Peer, PeerError, Role};
@@ -109,6 +109,12 @@ impl<'a> Visit<'a> {
         time.saturating_mul(1 << self.setbacks.min(4)).min(self.job.fetcher.timeout / 3)
     }
 
+    /// For a request that moves no blocks.
+    pub(super) fn patience_with(&self, peer: &Peer) -> Patience {
+        let total = self.stretch(if peer.node().is_some() { BUSY_WAIT } else { SILENCE });
+        Patience { total, ..Patience::of(self.stretch(SILENCE)) }
+    }
+
     fn name(&self, wanted: Vec<Wanted>) -> Vec<Sought> {
         let mut last: Option<Address> = None;
         let name = |wanted: Wanted| {
@@ -183,14 +189,16 @@ impl<'a> Visit<'a> {
         } else {
             lens.sum::<u64>() / 4
         });
-        let silence = self.stretch(if is_following {
-            SILENCE + super::claims::FOLLOWER_WAIT
-        } else {
-            SILENCE
-        });
+        // Our requests share one link and one processor. Where all are slow, no peer is to blame.
+        let fair = || fair * self.peers.load().max(1) as u32;
+        let total = match peer.node() {
+            Some(_) if is_following => Duration::MAX,
+            Some(_) => BUSY_WAIT + 2 * fair(),
+            None => SILENCE + 2 * fair(),
+        };
         let patience = Patience {
-            silence,
-            total: self.stretch(silence + 2 * fair),
+            silence: self.stretch(SILENCE),
+            total: self.stretch(total),
             waits_for_fetch: is_following,
         };
         let requests: Vec<_> =
@@ -235,6 +243,7 @@ impl<'a> Visit<'a> {
                 result = Err(PeerError::WrongBlock(blocks[place].wanted.block.to_string()));
             }
         }
+        let fair = fair();
         let timed = if is_following || self.is_last_resort() {
             Ok(())
         } else {

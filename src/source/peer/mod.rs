@@ -11,11 +11,11 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Semaphore;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use crate::wire::WireError;
 use crate::wire::extension::{self, NodeId};
-use crate::wire::retrieval::{self, Request, Response};
+use crate::wire::retrieval::{self, Request, Response, Versions};
 use client::Client;
 pub(crate) use client::Patience;
 pub(crate) use standing::{PeerRecord, Role, Standing};
@@ -165,6 +165,45 @@ impl Peer {
 
     /// Returns the response's body, and whether it says to ask again.
     pub(crate) async fn post(
+        &self,
+        path: &str,
+        body: Vec<u8>,
+        limit: usize,
+        patience: Patience,
+    ) -> Result<(Bytes, bool), PeerError> {
+        if self.node().is_none() {
+            return self.post_once(path, body, limit, patience).await;
+        }
+        // With many hosts reading from it, a mount may take seconds to begin an answer.
+        let answer =
+            self.post_once(path, body, limit, Patience { silence: patience.total, ..patience });
+        tokio::select! {
+        answer = answer => answer,
+        error = self.watch(patience.silence) => Err(error),
+        }
+    }
+
+    /// Ends once the peer no longer answers even a greeting within `silence`.
+    async fn watch(&self, silence: Duration) -> PeerError {
+        loop {
+            sleep(silence / 2).await;
+            let is_quiet = self.standing().last_heard.elapsed() >= silence / 2;
+            if is_quiet {
+                let greeting = Request::Negotiate(Versions::OURS).encode();
+                let answer = self.post_once(
+                    retrieval::PATH,
+                    greeting,
+                    retrieval::MAX_RESPONSE_LEN,
+                    Patience::of(silence),
+                );
+                if answer.await.is_err() && self.standing().last_heard.elapsed() >= silence {
+                    return PeerError::Silent;
+                }
+            }
+        }
+    }
+
+    async fn post_once(
         &self,
         path: &str,
         body: Vec<u8>,
