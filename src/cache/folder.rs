@@ -2,9 +2,9 @@
 //!
 //! The files themselves are the account of what is used, so no crash can leave the account wrong.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, DirBuilder, File, Metadata, OpenOptions, Permissions, TryLockError};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -30,8 +30,8 @@ const PACKS_PER_QUOTA: u64 = 64;
 const DISK_BLOCK: u64 = 4 * KIB;
 /// Covers the folders, the tag file and their growth.
 const FOLDER_ALLOWANCE: u64 = 32 * KIB;
-/// The holder of the lock may be stopped, and a write to the cache is never worth a longer wait.
-const LOCK_WAIT: Duration = Duration::from_secs(2);
+/// A write to the cache is never worth a longer wait.
+pub(super) const LOCK_WAIT: Duration = Duration::from_secs(2);
 
 pub(super) struct Folder {
     path: PathBuf,
@@ -45,6 +45,8 @@ pub(super) struct Locked<'a> {
     folder: &'a Folder,
     /// Least recently used first.
     packs: Vec<Pack>,
+    /// What other files take beyond their allowance.
+    strays: u64,
     _lock: File,
 }
 
@@ -61,9 +63,32 @@ pub(super) fn private_file() -> OpenOptions {
     options
 }
 
+/// The part of the quota that a pin's folder has taken. What its file says may be damaged.
 pub(super) fn claim_in(pin: &Path) -> u64 {
-    let stated = fs::read_to_string(pin.join(CLAIM_FILE)).ok().and_then(|text| text.parse().ok());
-    stated.filter(|len| *len < 1 << 56).unwrap_or_else(|| Folder::unevicting(pin).used())
+    let stated = read_start(&pin.join(CLAIM_FILE), 32)
+        .ok()
+        .and_then(|text| str::from_utf8(&text).ok()?.parse().ok());
+    let files =
+        fs::read_dir(pin).into_iter().flatten().flatten().filter_map(|entry| entry.metadata().ok());
+    let used = Folder::unevicting(pin).used() + files.map(|file| file.blocks() * 512).sum::<u64>();
+    stated.filter(|len| *len < 1 << 56).unwrap_or(0).max(used)
+}
+
+pub(super) fn read_start(path: &Path, most: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    private_file().open(path)?.take(most).read_to_end(&mut bytes).map(|_| bytes)
+}
+
+/// Locks a file or folder. The holder of its lock may be stopped, so the wait has a limit.
+pub(super) fn lock(path: &Path, wait: Duration) -> io::Result<File> {
+    let (lock, start) = (File::open(path)?, Instant::now());
+    while !try_lock(&lock)? {
+        if start.elapsed() > wait {
+            return Err(io::Error::other("another process holds its lock"));
+        }
+        std::thread::sleep(Duration::from_millis(1).max(start.elapsed() / 16));
+    }
+    Ok(lock)
 }
 
 impl Folder {
@@ -166,16 +191,7 @@ impl Folder {
     }
 
     pub(super) fn lock(&self) -> io::Result<Locked<'_>> {
-        let lock = File::open(&self.path)?;
-        let start = Instant::now();
-        while !try_lock(&lock)? {
-            if start.elapsed() > LOCK_WAIT {
-                return Err(io::Error::other("another process holds its lock"));
-            }
-            std::thread::sleep(Duration::from_millis(1));
-        }
-
-        let mut packs = Vec::new();
+        let (lock, mut packs, mut strays) = (lock(&self.path, LOCK_WAIT)?, Vec::new(), 0);
         for entry in fs::read_dir(&self.path)? {
             let entry = entry?;
             let name = entry.file_name();
@@ -183,12 +199,14 @@ impl Folder {
             if let Some(id) = number.and_then(|hex| u32::from_str_radix(hex, 16).ok()).map(PackId) {
                 let file = self.trimmed(id, entry.metadata()?);
                 packs.push((file.modified()?, Pack { id, len: file.len(), cost: cost(&file) }));
+            } else if name != TABLE_FILE {
+                strays += (entry.metadata()?.blocks() * 512).saturating_sub(DISK_BLOCK);
             }
         }
         packs.sort_by_key(|(used, pack)| (*used, pack.id));
         let packs: Vec<_> = packs.into_iter().map(|(_, pack)| pack).collect();
         *self.known.lock() = packs.iter().map(|pack| pack.id).collect();
-        Ok(Locked { folder: self, packs, _lock: lock })
+        Ok(Locked { folder: self, packs, strays, _lock: lock })
     }
 
     /// Gives back the room that a killed writer had reserved.
@@ -237,8 +255,10 @@ impl Locked<'_> {
     pub(super) fn make_room(&mut self, len: u64) -> io::Result<()> {
         let folder = self.folder;
         let others = [folder.table_path(), folder.path.clone()].map(fs::metadata);
-        let fixed =
-            FOLDER_ALLOWANCE + folder.claimed() + others.iter().flatten().map(cost).sum::<u64>();
+        let fixed = FOLDER_ALLOWANCE
+            + self.strays
+            + folder.claimed()
+            + others.iter().flatten().map(cost).sum::<u64>();
         let mut needed = len + fixed + self.packs.iter().map(|pack| pack.cost).sum::<u64>();
         // Nothing goes unless enough can, since packs that others are writing cannot be evicted.
         let mut victims = Vec::new();
@@ -263,6 +283,10 @@ impl Locked<'_> {
         self.folder.known.lock().remove(&id);
         self.packs.retain(|pack| pack.id != id);
         Ok(())
+    }
+
+    pub(super) fn lens(&self) -> HashMap<PackId, u64> {
+        self.packs.iter().map(|pack| (pack.id, pack.len)).collect()
     }
 
     pub(super) fn ids(&self) -> Vec<PackId> {

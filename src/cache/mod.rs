@@ -53,11 +53,7 @@ impl Cache {
     pub(crate) fn open(dir: &Path, quota: u64) -> Self {
         let cache = Self::in_folder(Folder::new(dir, quota), dir.to_owned());
         if quota > 0 {
-            cache.report(cache.table().and_then(|table| {
-                let mut locked = cache.folder.lock()?;
-                table.shrink(cache.folder.table_limit())?;
-                locked.make_room(0)
-            }));
+            cache.report(cache.table().and_then(|table| cache.lock_trimmed(&table)?.make_room(0)));
         }
         cache
     }
@@ -160,7 +156,7 @@ impl Cache {
             let known = last_pack.filter(|(pack, _)| *pack == slot.pack);
             let len = || self.folder.pack_path(slot.pack).metadata().map_or(0, |pack| pack.len());
             let (_, len) = *last_pack.insert(known.unwrap_or_else(|| (slot.pack, len())));
-            Some(u64::from(slot.offset) + u64::from(slot.len) <= len)
+            Some(slot.end() <= len)
         };
         digests.iter().map(|digest| contains(digest) == Some(true)).collect()
     }
@@ -215,7 +211,7 @@ impl Cache {
             // The pack is taken out, so that a failed write closes it.
             let mut pack = match writer.take().filter(|pack| pack.takes(first)) {
                 Some(pack) => pack,
-                None => self.folder.lock()?.open_writer(first.stored_len())?,
+                None => self.lock_trimmed(&table)?.open_writer(first.stored_len())?,
             };
             let slots = pack.append(records)?;
             let (written, rest) = records.split_at(slots.len());
@@ -226,6 +222,12 @@ impl Cache {
             records = rest;
         }
         Ok(())
+    }
+
+    /// A lowered quota, or damage, can leave the table too large.
+    fn lock_trimmed(&self, table: &Table) -> io::Result<folder::Locked<'_>> {
+        let locked = self.folder.lock()?;
+        table.shrink(self.folder.table_limit()).map(|()| locked)
     }
 
     fn enter(&self, table: &Table, key: Key, slot: Slot) -> io::Result<()> {

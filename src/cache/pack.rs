@@ -35,6 +35,10 @@ pub(super) struct Slot {
 
 impl Slot {
     pub(super) const NONE: Self = Self { pack: PackId(0), offset: 0, len: 0 };
+
+    pub(super) fn end(self) -> u64 {
+        u64::from(self.offset) + u64::from(self.len)
+    }
 }
 
 /// Bytes to store. The header lets a pack be understood without the table.
@@ -67,7 +71,7 @@ impl<'a> Record<'a> {
         (HEADER_LEN + self.bytes.len()) as u64
     }
 
-    fn header(&self) -> [u8; HEADER_LEN] {
+    pub(super) fn header(&self) -> [u8; HEADER_LEN] {
         let mut header = [0; HEADER_LEN];
         header[..3].copy_from_slice(MAGIC);
         header[3] = self.kind;

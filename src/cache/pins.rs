@@ -6,12 +6,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::folder::{CLAIM_FILE, Folder};
+use super::folder::{self, CLAIM_FILE, Folder};
 use super::{Cache, file_name_for};
-use crate::format::{KIB, TreePath};
+use crate::format::{KIB, MIB, TreePath};
 
-/// Each path ends with a NUL.
+/// Each path ends with a NUL, and their CRC-32 follows.
 const PATHS_FILE: &str = "paths";
+const MAX_PATHS_LEN: u64 = 16 * MIB;
+/// How long another mount of the source may take over its pins before we give up.
+const LOCK_WAIT: Duration = Duration::from_secs(60);
 /// Pins that other processes make are noticed within this.
 const LISTING_LIFE: Duration = Duration::from_secs(1);
 /// A record's header and its share of the table, and a store's own files.
@@ -35,11 +38,16 @@ pub(crate) fn pinned_cost(len: u64) -> u64 {
     len + len / 128 + RECORD_OVERHEAD
 }
 
-pub(super) fn paths_in(dir: &Path) -> Vec<TreePath> {
-    let stored = fs::read(dir.join(PATHS_FILE)).unwrap_or_default();
+/// `None` if the list is damaged.
+pub(super) fn paths_in(dir: &Path) -> Option<Vec<TreePath>> {
+    let stored = match folder::read_start(&dir.join(PATHS_FILE), MAX_PATHS_LEN) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Some(Vec::new()),
+        stored => stored.ok()?,
+    };
+    let (list, checksum) = stored.split_last_chunk()?;
     let paths =
-        stored.split_inclusive(|byte| *byte == 0).filter_map(|path| path.strip_suffix(&[0]));
-    paths.flat_map(TreePath::parse).collect()
+        list.strip_suffix(&[0]).filter(|_| crc32fast::hash(list).to_le_bytes() == *checksum)?;
+    paths.split(|byte| *byte == 0).map(|path| TreePath::parse(path).ok()).collect()
 }
 
 impl Cache {
@@ -63,7 +71,7 @@ impl Cache {
     }
 
     pub(crate) fn pinned_paths(&self, address: &[u8]) -> Vec<TreePath> {
-        paths_in(&self.folder.pin_folder(&file_name_for(address)))
+        paths_in(&self.folder.pin_folder(&file_name_for(address))).unwrap_or_default()
     }
 
     /// Also true for what a killed process left of a first pin.
@@ -76,15 +84,15 @@ impl Cache {
         self.table()?;
         let dir = self.folder.pin_folder(&file_name_for(address));
         fs::create_dir_all(&dir)?;
-        let lock = File::open(&dir)?;
-        lock.lock()?;
+        let (lock, store) = (folder::lock(&dir, LOCK_WAIT)?, Self::unevicting(dir));
+        store.reconcile()?;
         self.pins.lock().listed = None;
-        Ok(Pins { store: Self::unevicting(dir), lock })
+        Ok(Pins { store, lock })
     }
 
     /// The bytes of the quota that other sources' pins leave, less what the rest of the cache needs.
     pub(crate) fn room_for(&self, pins: &Pins) -> u64 {
-        let others = self.folder.claimed().saturating_sub(super::folder::claim_in(&pins.store.dir));
+        let others = self.folder.claimed().saturating_sub(folder::claim_in(&pins.store.dir));
         self.folder.pin_limit().saturating_sub(others + STORE_OVERHEAD)
     }
 
@@ -94,7 +102,7 @@ impl Cache {
         if more > 0 && len > self.room_for(pins) {
             return Ok(false);
         }
-        let (len, before) = (len + STORE_OVERHEAD, super::folder::claim_in(&pins.store.dir));
+        let (len, before) = (len + STORE_OVERHEAD, folder::claim_in(&pins.store.dir));
         if len > before {
             locked.make_room(len - before)?;
         }
@@ -103,7 +111,8 @@ impl Cache {
 }
 
 impl Pins {
-    pub(crate) fn paths(&self) -> Vec<TreePath> {
+    /// `None` if the list is damaged.
+    pub(crate) fn paths(&self) -> Option<Vec<TreePath>> {
         paths_in(&self.store.dir)
     }
 
@@ -119,8 +128,13 @@ impl Pins {
         let stored = paths
             .iter()
             .flat_map(|path| [path.as_path().as_os_str().as_encoded_bytes(), &[0]].concat());
+        let mut stored = Vec::from_iter(stored);
+        stored.extend(crc32fast::hash(&stored).to_le_bytes());
+        if stored.len() as u64 > MAX_PATHS_LEN {
+            return Err(io::Error::other("the pinned paths exceed the limit of 16 MiB"));
+        }
         let staged = tempfile::NamedTempFile::new_in(dir)?;
-        fs::write(&staged, Vec::from_iter(stored))?;
+        fs::write(&staged, stored)?;
         staged.as_file().sync_all()?;
         Ok(staged.persist(dir.join(PATHS_FILE)).map(drop)?)
     }

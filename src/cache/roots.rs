@@ -2,7 +2,7 @@
 //!
 //! These are trust decisions, so they live in the user's state folder and not among the blocks.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, DirBuilder};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -39,8 +39,7 @@ impl RememberedRoots {
         };
         let write = || -> io::Result<()> {
             DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
-            let folder = File::open(&self.0)?;
-            folder.lock()?;
+            let folder = super::folder::lock(&self.0, super::folder::LOCK_WAIT)?;
             if self.recall(address, is_signed).is_some_and(is_covered) {
                 return Ok(());
             }

@@ -6,7 +6,6 @@ use std::path::Path;
 
 use super::folder;
 use super::pack::{HEADER_LEN, MAGIC, NOTE, PackId, Record, Slot};
-use super::table::Key;
 use crate::verify::{Algorithm, Digest};
 
 /// More than the largest descriptor.
@@ -17,10 +16,10 @@ pub(super) struct Scan {
     pack: PackId,
     file: File,
     offset: u64,
-    end: u64,
+    pub(super) end: u64,
     buffer: Vec<u8>,
-    /// One for each stretch without a sound record, with what its first header claimed.
-    pub(super) damaged: Vec<Option<(Key, Slot)>>,
+    /// How many stretches had no sound record.
+    pub(super) damaged: u64,
 }
 
 impl Scan {
@@ -34,19 +33,22 @@ impl Scan {
             offset: 0,
             end: end.min(u32::MAX.into()),
             buffer: Vec::new(),
-            damaged: Vec::new(),
+            damaged: 0,
         })
     }
 
     /// The bytes of all records and of the wanted ones, going by their headers alone.
-    pub(super) fn weigh(mut self, is_wanted: &dyn Fn([u8; 16]) -> bool) -> io::Result<(u64, u64)> {
+    pub(super) fn weigh(
+        mut self,
+        is_wanted: &dyn Fn(&Digest, Slot) -> bool,
+    ) -> io::Result<(u64, u64)> {
         let mut wanted = 0;
         while self.offset < self.end {
             match self.header()? {
                 Some((_, name, slot)) => {
                     wanted += (HEADER_LEN as u64 + u64::from(slot.len))
-                        * u64::from(is_wanted(name.prefix()));
-                    self.offset = u64::from(slot.offset) + u64::from(slot.len);
+                        * u64::from(is_wanted(&name, slot));
+                    self.offset = slot.end();
                 }
                 None => drop(self.skip()?),
             }
@@ -67,13 +69,13 @@ impl Scan {
                         .filter(|name| kind == NOTE && super::note::is_whole(*name, &self.buffer)),
                 };
                 if let Some(name) = sound {
-                    self.offset = u64::from(slot.offset) + u64::from(slot.len);
+                    self.offset = slot.end();
                     return Ok(Some((slot, Record { kind, name, bytes: &self.buffer })));
                 }
             }
             if (self.skip()? && !is_in_damage) || header.is_some() {
                 is_in_damage = true;
-                self.damaged.push(header.map(|(_, name, slot)| (Key::of(&name), slot)));
+                self.damaged += 1;
             }
         }
         Ok(None)

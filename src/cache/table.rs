@@ -117,6 +117,24 @@ impl Table {
         }
     }
 
+    /// Frees every slot that `keeps` refuses.
+    pub(super) fn retain(&self, mut keeps: impl FnMut(Slot) -> bool) -> io::Result<()> {
+        let mut bytes = vec![0; level_start(1) as usize];
+        for start in (0..).step_by(bytes.len()) {
+            if self.0.read_exact_at(&mut bytes, start).is_err() {
+                break;
+            }
+            let cells = (start..)
+                .step_by(SLOT_LEN)
+                .zip(bytes.chunks(SLOT_LEN))
+                .map(|(at, bytes)| Cell::parse(at, bytes));
+            for cell in cells.filter(|cell| cell.slot != Slot::NONE && !keeps(cell.slot)) {
+                self.write(cell.offset, 0, Slot::NONE)?;
+            }
+        }
+        Ok(())
+    }
+
     /// The caller holds the folder's lock, so no other process changes the length meanwhile.
     pub(super) fn grow(&self, len: u64) -> io::Result<()> {
         if self.0.metadata()?.len() < len { self.0.set_len(len) } else { Ok(()) }

@@ -1,15 +1,18 @@
 //! Looks after a cache while others use it: counts, checks, thins out and clears.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 
 use serde::Serialize;
 
-use super::pack::{PackId, Record, Slot};
+use super::pack::{HEADER_LEN, PackId, Slot};
 use super::scan::Scan;
-use super::table::Table;
+use super::table::{Key, Table};
 use super::{Cache, pins};
 use crate::format::TreePath;
+use crate::verify::Digest;
 
 /// The field names are part of the JSON output.
 #[derive(Default, Serialize)]
@@ -26,7 +29,7 @@ impl Cache {
     /// Each source's pinned paths, and the disk space that they take.
     pub(crate) fn all_pins(&self) -> Vec<(Vec<TreePath>, u64)> {
         let stores = self.pin_stores().into_iter().filter(|store| store.exists());
-        stores.map(|store| (pins::paths_in(&store.dir), store.used())).collect()
+        stores.map(|store| (pins::paths_in(&store.dir).unwrap_or_default(), store.used())).collect()
     }
 
     /// Rehashes every record, pinned ones too, and mends the packs and tables.
@@ -51,7 +54,9 @@ impl Cache {
     ) -> io::Result<()> {
         // It may have been evicted meanwhile.
         let Ok(mut scan) = Scan::open(&self.folder.pack_path(pack), pack) else { return Ok(()) };
+        let mut sound = HashSet::new();
         while let Some((slot, record)) = scan.next()? {
+            sound.insert(slot.offset);
             findings.records += 1;
             findings.bytes += u64::from(slot.len);
             on_progress(slot.len.into());
@@ -63,45 +68,76 @@ impl Cache {
                 self.enter(table, record.key(), slot)?;
             }
         }
-        findings.damaged += scan.damaged.len() as u64;
-        scan.damaged.iter().flatten().for_each(|(key, slot)| table.remove(*key, *slot));
-        match self.folder.claim(pack).filter(|_| !scan.damaged.is_empty()) {
-            Some(claim) => self.rewrite(pack, claim, &|_| true),
-            None => Ok(()),
+        findings.damaged += scan.damaged;
+        if scan.damaged == 0 {
+            return Ok(());
+        }
+        // A writer may have added more since.
+        table.retain(|slot| {
+            slot.pack != pack || slot.end() > scan.end || sound.contains(&slot.offset)
+        })?;
+        self.folder.claim(pack).map_or(Ok(()), |claim| self.compact(pack, claim, &|_, _| true))
+    }
+
+    /// Makes the table agree with packs that were cut or deleted, and restores a table that was lost.
+    pub(super) fn reconcile(&self) -> io::Result<()> {
+        let (table, lens) = (self.table()?, self.folder.lock()?.lens());
+        let mut listed = 0;
+        table.retain(|slot| {
+            let is_there = lens.get(&slot.pack).is_some_and(|len| slot.end() <= *len);
+            listed += u64::from(is_there) * (u64::from(slot.len) + HEADER_LEN as u64);
+            is_there
+        })?;
+        match is_mostly(listed, lens.values().sum()) {
+            true => Ok(()),
+            false => self.check(&|_| ()).map(drop),
         }
     }
 
-    /// Drops the records that `is_wanted` refuses by the first bytes of their hash, from each pack
-    /// where they are over an eighth.
+    /// Drops repeats, and the records that `is_wanted` refuses by the first bytes of their hash, from
+    /// each pack where they are over an eighth.
     pub(crate) fn thin_out(&self, is_wanted: &dyn Fn([u8; 16]) -> bool) -> io::Result<()> {
         self.writer.lock().take();
-        self.table()?;
-        let packs = self.folder.lock()?.ids();
+        let (table, packs) = (self.table()?, self.folder.lock()?.ids());
+        let stays = |name: &Digest, slot| {
+            is_wanted(name.prefix()) && table.find(Key::of(name)) == Some(slot)
+        };
         for pack in packs {
-            let (all, wanted) = Scan::open(&self.folder.pack_path(pack), pack)?.weigh(is_wanted)?;
-            if let Some(claim) = self.folder.claim(pack).filter(|_| wanted < all - all / 8) {
-                self.rewrite(pack, claim, &|record| is_wanted(record.name.prefix()))?;
+            let (all, wanted) = Scan::open(&self.folder.pack_path(pack), pack)?.weigh(&stays)?;
+            if let Some(claim) = self.folder.claim(pack).filter(|_| !is_mostly(wanted, all)) {
+                self.compact(pack, claim, &stays)?;
             }
         }
         Ok(())
     }
 
-    /// Moves the sound and wanted records to another pack, and removes this one.
-    fn rewrite(
+    /// Moves the sound records that stay to the front of their pack, which takes no further room.
+    fn compact(
         &self,
         pack: PackId,
         claim: File,
-        is_wanted: &dyn Fn(&Record) -> bool,
+        stays: &dyn Fn(&Digest, Slot) -> bool,
     ) -> io::Result<()> {
-        let mut scan = Scan::open(&self.folder.pack_path(pack), pack)?;
+        let (table, mut scan) = (self.table()?, Scan::open(&self.folder.pack_path(pack), pack)?);
+        let (mut end, mut kept) = (0, HashSet::new());
         while let Some((slot, record)) = scan.next()? {
-            // A later pack may get this one's number, and a slot that was left would then look right.
-            match is_wanted(&record) {
-                true => self.append(&[record])?,
-                false => self.table()?.remove(record.key(), slot),
+            if stays(&record.name, slot) {
+                let moved = Slot { offset: (end + HEADER_LEN as u64) as u32, ..slot };
+                if moved != slot {
+                    claim.write_all_at(&[&record.header(), record.bytes].concat(), end)?;
+                    self.enter(&table, record.key(), moved)?;
+                }
+                kept.insert(moved.offset);
+                end = moved.end();
+            } else {
+                table.remove(record.key(), slot);
             }
         }
-        self.folder.lock()?.remove(pack, Some(claim))
+        // Damaged records have no names to find their slots by.
+        if scan.damaged > 0 {
+            table.retain(|slot| slot.pack != pack || kept.contains(&slot.offset))?;
+        }
+        if end > 0 { claim.set_len(end) } else { self.folder.lock()?.remove(pack, Some(claim)) }
     }
 
     /// Removes all packs. A process that is writing to one goes on with a new one.
@@ -121,4 +157,8 @@ impl Cache {
             .iter()
             .try_for_each(|store| store.clear().and_then(|()| std::fs::remove_dir_all(&store.dir)))
     }
+}
+
+fn is_mostly(part: u64, whole: u64) -> bool {
+    part >= whole - whole / 8
 }

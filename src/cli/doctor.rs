@@ -130,7 +130,7 @@ async fn origin(origin: &Origin) -> Finding {
             break;
         }
         let first_byte =
-            async { origin.transfer(&path, 1..2, Freshness::Revalidated).await.next(1).await };
+            async { origin.transfer(&path, 1..2, Freshness::Revalidated).next(1).await };
         match timeout(ORIGIN_WAIT, first_byte)
             .await
             .unwrap_or(Err(SourceError::stalled(ORIGIN_WAIT)))

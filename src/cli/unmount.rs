@@ -20,12 +20,19 @@ pub(super) struct Args {
     /// Detach a mount that is in use; it ends when its last file is closed
     #[arg(short = 'z', long)]
     lazy: bool,
+
+    /// Also fail all that programs are waiting for, even if the mount's process is stuck
+    #[arg(short, long)]
+    force: bool,
 }
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let path = mounts::resolve(&args.mountpoint);
     let not_ours = || Failure::new(format_args!("{} is not a vouchfs mount", Escaped::path(&path)));
     let mount = mounts::at(&path)?.ok_or_else(not_ours)?;
+    if args.force {
+        return Ok(mount.unmount(Detach::ByForce)?);
+    }
     if args.lazy || control::is_dead(&mount) {
         return Ok(mount.unmount(Detach::Now)?);
     }

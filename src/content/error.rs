@@ -138,6 +138,11 @@ impl OpenError {
         matches!(self, Self::NoOrigin(_) | Self::NoPeer(_) | Self::Inapplicable(..))
     }
 
+    /// Whether what the source gave last time is the best that can be had.
+    pub(super) fn may_be_offline(&self) -> bool {
+        self.is_outage() || matches!(self, Self::Source(_, error) if error.is_interception())
+    }
+
     pub(super) fn is_outage(&self) -> bool {
         match self {
             Self::Content(error) => error.is_outage(),

@@ -12,11 +12,13 @@ use super::walk::{Blocks, Changes};
 use super::{ContentError, Entry, Node};
 use crate::cache::{Cache, Pins, pinned_cost};
 use crate::fetch::{Block, Fetcher, Persistence};
+use crate::format::index::Totals;
 use crate::format::{MIB, TreePath};
 use crate::verify::{Digest, Verified};
 
 /// Blocks are fetched together up to this many bytes, or this many.
 const BATCH: (u64, usize) = (8 * MIB, 128);
+const MAX_BATCH_STEPS: usize = 512;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum PinError {
@@ -26,6 +28,10 @@ pub(crate) enum PinError {
     Quota(u64),
     #[error("it was interrupted")]
     Interrupted,
+    #[error("their list is damaged; pin them again, or run \"vouchfs cache clear --pins\"")]
+    DamagedList,
+    #[error("the index is inconsistent: it holds more than its root declares")]
+    Overfull,
     #[error("the cache is turned off")]
     NoCache,
     #[error("the cache cannot be written: {0}")]
@@ -51,6 +57,9 @@ pub(crate) enum PinChange {
 /// The blocks that some paths need, batch by batch.
 struct Needs<'a> {
     top: &'a Entry,
+    declared: Totals,
+    /// How many lie below the current path. Listings that repeat could make them endless.
+    entries: u64,
     paths: std::slice::Iter<'a, TreePath>,
     below: Changes,
     file: Option<Blocks>,
@@ -58,14 +67,23 @@ struct Needs<'a> {
 }
 
 impl<'a> Needs<'a> {
-    fn new(top: &'a Entry, paths: &'a [TreePath]) -> Self {
+    fn new(top: &'a Entry, declared: Totals, paths: &'a [TreePath]) -> Self {
         let below = Changes::between(TreePath::default(), None, None);
-        Self { top, paths: paths.iter(), below, file: None, ahead: Vec::new().into_iter() }
+        Self {
+            top,
+            declared,
+            entries: 0,
+            paths: paths.iter(),
+            below,
+            file: None,
+            ahead: Vec::new().into_iter(),
+        }
     }
 
-    async fn next(&mut self) -> Result<Vec<(Block, u64)>, PinError> {
-        let (mut batch, mut len) = (Vec::new(), 0);
-        while len < BATCH.0 && batch.len() < BATCH.1 {
+    /// A batch is empty after many entries without a block.
+    async fn next(&mut self) -> Result<Option<Vec<(Block, u64)>>, PinError> {
+        let (mut batch, mut len, mut steps) = (Vec::new(), 0, 0..MAX_BATCH_STEPS);
+        while len < BATCH.0 && batch.len() < BATCH.1 && steps.next().is_some() {
             if let Some(block) = self.ahead.next() {
                 len += block.1;
                 batch.push(block);
@@ -75,11 +93,16 @@ impl<'a> Needs<'a> {
                     None => self.file = None,
                 }
             } else if let Some((.., Some(entry))) = self.below.next().await? {
+                self.entries += 1;
+                if self.entries > self.declared.entries {
+                    return Err(PinError::Overfull);
+                }
                 self.enter(&entry)?;
             } else if let Some(path) = self.paths.next() {
                 // A revision may lack a pinned path, and a later one have it again.
                 match self.top.resolve(path).await {
                     Ok(entry) => {
+                        self.entries = 0;
                         self.below = Changes::between(path.clone(), None, Some(&entry));
                         self.enter(&entry)?;
                     }
@@ -87,10 +110,10 @@ impl<'a> Needs<'a> {
                     Err(error) => return Err(error.into()),
                 }
             } else {
-                break;
+                return Ok(Some(batch).filter(|batch| !batch.is_empty()));
             }
         }
-        Ok(batch)
+        Ok(Some(batch))
     }
 
     fn enter(&mut self, entry: &Entry) -> Result<(), PinError> {
@@ -112,6 +135,7 @@ pub(crate) struct Pinner {
 struct Work<'a> {
     pinner: &'a Pinner,
     pins: Arc<Pins>,
+    totals: Totals,
 }
 
 impl Pinner {
@@ -122,7 +146,7 @@ impl Pinner {
 
     pub(crate) async fn apply(
         &self,
-        top: &Entry,
+        (top, totals): (&Entry, Totals),
         change: PinChange,
         on_progress: OnProgress<'_>,
     ) -> Result<(), PinError> {
@@ -144,7 +168,9 @@ impl Pinner {
                 Ok(())
             };
         };
-        let (work, mut paths) = (Work { pinner: self, pins: Arc::new(pins) }, before.clone());
+        let before = before.or(is_new.then(Vec::new)).ok_or(PinError::DamagedList)?;
+        let (work, mut paths) =
+            (Work { pinner: self, pins: Arc::new(pins), totals }, before.clone());
         let is_within = |path: &TreePath, dir: &TreePath| path.as_path().starts_with(dir.as_path());
         match &change {
             PinChange::Add(new) if !paths.contains(new) => paths.push(new.clone()),
@@ -235,11 +261,14 @@ impl Work<'_> {
     ) -> Result<HashSet<[u8; 16]>, PinError> {
         let room = self.on_disk(|cache, pins| Ok(cache.room_for(pins))).await?;
         let (mut needed, mut total, mut cost) = (HashSet::new(), 0, 0);
-        let mut needs = Needs::new(top, paths);
+        let mut needs = Needs::new(top, self.totals, paths);
         loop {
             let (batch, mut objects) = objects::noting_use(needs.next()).await;
-            let mut batch = batch?;
-            let is_last = batch.is_empty();
+            let batch = batch?;
+            let (is_last, mut batch) = (batch.is_none(), batch.unwrap_or_default());
+            if !on_progress(0, 0) {
+                return Err(PinError::Interrupted);
+            }
             objects.extend(is_last.then(|| self.pinner.decoded.held()).into_iter().flatten());
             batch.retain(|(block, _)| needed.insert(block.digest.prefix()));
             objects.retain(|object| needed.insert(object.digest().prefix()));
@@ -264,10 +293,10 @@ impl Work<'_> {
                 break;
             }
         }
-        let (mut needs, mut done) = (Needs::new(top, paths), 0);
+        let (mut needs, mut done) = (Needs::new(top, self.totals, paths), 0);
         while may_fetch
             && total > 0
-            && let batch @ [_, ..] = &needs.next().await?[..]
+            && let Some(batch) = needs.next().await?
         {
             if !on_progress(done, total) {
                 return Err(PinError::Interrupted);

@@ -21,6 +21,7 @@ use crate::verify::{Algorithm, Digest};
 
 /// A directory is fetched ahead up to this many pages.
 const MAX_PREFETCHED_PAGES: usize = 16;
+const LISTED_LEN: usize = 128 * 1024;
 
 struct Tree {
     objects: Objects,
@@ -198,6 +199,8 @@ impl Directory for IndexedDirectory {
         if from >= self.listing.count {
             return std::future::ready(Ok(Vec::new())).boxed();
         }
+        // Each entry owns its path, and a walk holds one such list for every level.
+        let most = most.min(LISTED_LEN / (self.path.as_path().as_os_str().len() + 128));
         let read = move |entries: &[index::Entry], first: u64| {
             entries[(from - first) as usize..].iter().take(most).map(|e| self.entry(e)).collect()
         };

@@ -28,12 +28,16 @@ impl Attempt<'_> {
     /// Says for each block what kept it from coming, if anything did.
     pub(super) async fn run(&self) -> Vec<Result<(), Cause>> {
         let began = Instant::now();
-        if let Some(refusal) = self.origin.health().standing_refusal(began) {
-            return vec![Err(refusal.into()); self.blocks.len()];
+        if began >= self.job.deadline() {
+            // Other mirrors have used up the time, which is no fault of this one.
+            return vec![
+                Err(SourceError::Unreachable("no time was left to ask it".into()).into());
+                self.blocks.len()
+            ];
         }
-        let ((sender, receiver), encoding) = (mpsc::unbounded_channel(), OnceLock::new());
+        let ((sender, receiver), suspicion) = (mpsc::unbounded_channel(), OnceLock::new());
         let (mut errors, verdicts) =
-            tokio::join!(self.receive(sender, &encoding), self.verify(receiver));
+            tokio::join!(self.receive(sender, &suspicion), self.verify(receiver));
 
         let rejected = verdicts.iter().filter(|verdict| **verdict == Some(false)).count();
         let error = errors.iter().flatten().next();
@@ -62,7 +66,7 @@ impl Attempt<'_> {
                     ))
                     .into(),
             };
-            Err(encoding
+            Err(suspicion
                 .get()
                 .filter(|_| cause.is_wrong_content())
                 .map_or(cause, |e| e.clone().into()))
@@ -74,7 +78,7 @@ impl Attempt<'_> {
     async fn receive(
         &self,
         arrived: UnboundedSender<(usize, Bytes)>,
-        encoding: &OnceLock<SourceError>,
+        suspicion: &OnceLock<SourceError>,
     ) -> Vec<Option<SourceError>> {
         let mut errors = vec![None; self.blocks.len()];
         let mut note = |place: usize, result: Result<Bytes, SourceError>| match result {
@@ -94,6 +98,7 @@ impl Attempt<'_> {
                         .origin
                         .open_whole(&first.file.path, self.freshness, None, patience)
                         .await?;
+                    body.suspicion().map(|error| suspicion.set(error));
                     body.read_to_end(max_len, patience, |len| self.job.progress.reach(len)).await
                 };
                 note(0, download.await);
@@ -101,12 +106,11 @@ impl Attempt<'_> {
             Place::Packet(_) => self.receive_packets(patience, note).await,
             Place::InSegment { .. } => {
                 let range = first.range().start..last.range().end;
-                let mut transfer =
-                    self.origin.transfer(&first.file.path, range, self.freshness).await;
+                let mut transfer = self.origin.transfer(&first.file.path, range, self.freshness);
                 for (place, block) in self.blocks.iter().enumerate() {
                     let received = self.receive_block(&mut transfer, block).await;
-                    if let Some(error) = transfer.encoding() {
-                        encoding.get_or_init(|| error);
+                    if let Some(error) = transfer.suspicion() {
+                        suspicion.get_or_init(|| error);
                     }
                     if received.is_err() {
                         (place..self.blocks.len()).for_each(|place| note(place, received.clone()));
@@ -137,12 +141,17 @@ impl Attempt<'_> {
             self.freshness,
             patience,
         );
-        let mut is_open = vec![true; self.blocks.len()];
+        let (mut is_open, mut has_answered) = (vec![true; self.blocks.len()], false);
         // Objects queue for their turn, so the origin's patience alone would not bound the wait.
         while let Ok(Some((place, answer))) = timeout_at(self.job.deadline(), answers.next()).await
         {
-            is_open[place] = false;
+            // A silent origin must not keep a mirror from its turn.
+            let is_silent = !has_answered && matches!(answer, Err(SourceError::Stalled(_)));
+            (is_open[place], has_answered) = (false, has_answered || answer.is_ok());
             note(place, answer);
+            if is_silent {
+                break;
+            }
         }
         let stalled = SourceError::stalled(self.job.progress.last().elapsed());
         (0..is_open.len())

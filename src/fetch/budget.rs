@@ -15,8 +15,6 @@ const DEFAULT: u64 = 64 * MIB;
 const SMALLEST: u64 = 16 * MIB;
 /// What even a small request costs in connection buffers. This also bounds the connections.
 const MIN_GRANT: u64 = 256 * KIB;
-/// Jobs that read the cache at once, each a batch at a time.
-const DISK_READERS: usize = 8;
 /// A reader that has not continued its streak for this long gives up its share.
 const STREAM_EXPIRY: Duration = Duration::from_secs(2);
 
@@ -25,7 +23,7 @@ pub(super) struct Budget {
     in_transit: Arc<Semaphore>,
     /// The part of `in_transit` that readahead may take, so that a waiting reader always finds room.
     ahead: Arc<Semaphore>,
-    disk: Semaphore,
+
     streams: Mutex<LruCache<u64, Instant>>,
 }
 
@@ -45,21 +43,11 @@ impl Budget {
         let semaphore = |bytes: u64| Arc::new(Semaphore::new(bytes as usize));
         let half = total / 2;
         let streams = Mutex::new(LruCache::unbounded());
-        Self {
-            half,
-            in_transit: semaphore(half),
-            ahead: semaphore(half / 4 * 3),
-            disk: Semaphore::new(DISK_READERS),
-            streams,
-        }
+        Self { half, in_transit: semaphore(half), ahead: semaphore(half / 4 * 3), streams }
     }
 
     pub(super) fn ready_capacity(&self) -> u64 {
         self.half
-    }
-
-    pub(super) async fn disk_turn(&self) -> impl Sized {
-        self.disk.acquire().await
     }
 
     pub(super) async fn demand(&self, len: u64) -> Grant {

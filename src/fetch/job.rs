@@ -1,25 +1,22 @@
 //! Fetches one run of blocks: from the cache, then from peers and origins in rounds until a deadline.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::task::spawn_blocking;
-use tokio::time::{Instant, sleep_until, timeout};
+use futures_util::future::maybe_done;
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::block::{Block, Run};
 use super::budget::Grant;
 use super::flights::Progress;
 use super::origins::{self, Wanted};
 use super::peers::Visit;
-use super::{FetchError, Fetcher};
+use super::{FetchError, Fetcher, answer};
 use crate::format::MIB;
 use crate::verify;
 
 /// Sixteen blocks of 64 KiB fill the widest hashing kernel and still fit the processor's cache.
 pub(super) const BATCH_LEN: u64 = MIB;
-const FIRST_BACKOFF: Duration = Duration::from_millis(50);
-const MAX_BACKOFF: Duration = Duration::from_secs(2);
 /// Enough to ride out one dropped connection, and few enough for a prompt error.
 const BRIEF_ROUNDS: u32 = 3;
 
@@ -58,16 +55,31 @@ impl Job {
     /// A job without a grant asks the cache first, so that a dead origin never holds up a cached read.
     pub(super) fn spawn(self, grant: Option<Grant>) {
         tokio::spawn(async move {
-            let missing = self.ask_cache().await;
-            if missing.is_empty() {
-                return;
+            let mut cache = std::pin::pin!(self.ask_cache());
+            tokio::select! {
+                biased;
+                missing = &mut cache => {
+                    return self.ask_network(missing, grant, |lost| self.fail(&lost)).await;
+                }
+                () = self.fetcher.disk.stuck() => {}
             }
-            let _grant = match grant {
-                Some(grant) => grant,
-                None => self.queue(missing.iter().map(Block::max_len).sum()).await,
-            };
-            self.ask_network(missing.into_iter().map(Wanted::new).collect()).await;
+            // A disk that is only waking up may have what no origin does, so it has until the deadline.
+            let mut lost = Vec::new();
+            let network = self.ask_network(self.run.blocks().to_vec(), grant, |one| lost.push(one));
+            let mut cache = maybe_done(cache);
+            tokio::select! {
+                () = network => {}
+                () = async { (&mut cache).await; std::future::pending().await } => {}
+            }
+            if !lost.is_empty() {
+                let _ = timeout_at(self.deadline(), cache).await;
+                lost.iter().for_each(|one| self.fail(one));
+            }
         });
+    }
+
+    fn fail(&self, lost: &Wanted) {
+        self.fetcher.flights.lock().fail(&lost.block.digest, &self.progress, || lost.error());
     }
 
     pub(super) fn deadline(&self) -> Instant {
@@ -92,7 +104,7 @@ impl Job {
 
     /// Returns the blocks that the cache lacks.
     async fn ask_cache(&self) -> Vec<Block> {
-        let (fetcher, progress) = (self.fetcher.clone(), self.progress.clone());
+        let (fetcher, progress) = (&self.fetcher, self.progress.clone());
         let mut blocks = self.run.blocks().to_vec();
         let is_unwritten = |block: &Block| {
             fetcher
@@ -107,7 +119,7 @@ impl Job {
         }
         let batch_size =
             (BATCH_LEN * self.run.blocks().len() as u64).div_ceil(self.run.len().max(1));
-        let load = move || {
+        let load = move |fetcher: &Fetcher| {
             let mut missing = Vec::new();
             for batch in blocks.chunks(batch_size.max(16) as usize) {
                 let wanted: Vec<_> = batch.iter().map(|b| (b.digest, b.max_len())).collect();
@@ -130,11 +142,21 @@ impl Job {
             }
             missing
         };
-        let _turn = self.fetcher.budget.disk_turn().await;
-        spawn_blocking(load).await.unwrap_or_default()
+        fetcher.in_turn(load).await.unwrap_or_default()
     }
 
-    async fn ask_network(&self, mut wanted: Vec<Wanted>) {
+    async fn ask_network(
+        &self,
+        missing: Vec<Block>,
+        grant: Option<Grant>,
+        mut on_lost: impl FnMut(Wanted),
+    ) {
+        let _grant = match grant {
+            _ if missing.is_empty() => return,
+            Some(grant) => grant,
+            None => self.queue(missing.iter().map(Block::max_len).sum()).await,
+        };
+        let mut wanted = Vec::from_iter(missing.into_iter().map(Wanted::new));
         let mut visit = Visit::new(self);
         while !wanted.is_empty() {
             let (before, setbacks) = (self.progress.last(), visit.setbacks);
@@ -143,22 +165,19 @@ impl Job {
             if self.progress.last() > before {
                 visit.setbacks = 0;
             } else if wanted.iter().any(Wanted::met_outage) {
-                let backoff = FIRST_BACKOFF.saturating_mul(1 << setbacks.min(16)).min(MAX_BACKOFF);
-                resume += backoff.mul_f32(0.5 + fastrand::f32());
+                resume += answer::backoff(setbacks);
                 visit.setbacks += 1;
             }
-            let is_over =
-                resume >= self.deadline() || (!self.is_patient() && visit.setbacks >= BRIEF_ROUNDS);
             // Peers that were passed over as slow get a turn before an outage is final.
             let is_last_turn = visit.setbacks != 1 || self.fetcher.peers.is_unused();
-            for lost in wanted.extract_if(.., |one| {
+            let asked = wanted.iter().map(Wanted::next_turn).min().flatten();
+            resume = resume.max(asked.filter(|_| is_last_turn).unwrap_or(resume));
+            let is_over =
+                resume >= self.deadline() || (!self.is_patient() && visit.setbacks >= BRIEF_ROUNDS);
+            let is_lost = |one: &mut Wanted| {
                 is_over || (is_last_turn && one.is_hopeless(self.fetcher.timeout))
-            }) {
-                self.fetcher
-                    .flights
-                    .lock()
-                    .fail(&lost.block.digest, &self.progress, || lost.error());
-            }
+            };
+            wanted.extract_if(.., is_lost).for_each(&mut on_lost);
             if !wanted.is_empty() {
                 sleep_until(resume).await;
             }

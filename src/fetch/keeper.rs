@@ -8,9 +8,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use super::Fetcher;
+use super::disk::DISK_WAIT;
 use crate::cache::NoteKey;
 use crate::format::MIB;
 use crate::format::pccrc::Segment;
@@ -23,8 +24,6 @@ const PACE_WAIT: Duration = Duration::from_millis(500);
 const MAX_LEN: u64 = 32 * MIB;
 /// What an item costs besides its bytes.
 const OVERHEAD: u64 = 512;
-/// The cache is only a hint, so nothing waits longer for it.
-const DISK_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Keeper {
@@ -87,7 +86,9 @@ impl Fetcher {
             self.shelf.add_news(&places);
         }
         self.deliver(&blocks);
-        self.keeper.drain_to(PACE_LEN, PACE_WAIT).await;
+        if self.keeper.queue.lock().len <= MAX_LEN {
+            self.keeper.drain_to(PACE_LEN, PACE_WAIT).await;
+        }
     }
 
     /// Makes sure that the cache has these objects, which arrived outside a job or long ago.
@@ -131,15 +132,6 @@ impl Fetcher {
 
     pub(crate) fn put_note(self: &Arc<Self>, key: NoteKey, value: Vec<u8>) {
         self.enqueue(value.len() as u64 + OVERHEAD, |queue| queue.next.notes.push((key, value)));
-    }
-
-    /// `None` without a cache, or if its disk does not answer.
-    pub(super) async fn on_disk<T: Send + 'static>(
-        self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> T + Send + 'static,
-    ) -> Option<T> {
-        let fetcher = Some(self.clone()).filter(|_| self.cache.quota() > 0)?;
-        timeout(DISK_WAIT, spawn_blocking(move || work(&fetcher))).await.ok()?.ok()
     }
 
     fn enqueue(self: &Arc<Self>, len: u64, add: impl FnOnce(&mut Queue)) {

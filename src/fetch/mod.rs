@@ -1,8 +1,10 @@
 //! Gets verified blocks from memory, the cache, peers or an origin, with one flight per block.
 
+mod answer;
 mod attempt;
 mod block;
 mod budget;
+mod disk;
 mod error;
 mod flights;
 mod job;
@@ -45,6 +47,7 @@ pub(crate) struct Fetcher {
     peers: Peers,
     shelf: Shelf,
     keeper: keeper::Keeper,
+    disk: disk::Disk,
     /// When any job last got a block from the network.
     arrivals: Arc<Progress>,
     /// How long a read may go without progress.
@@ -55,9 +58,20 @@ impl Fetcher {
     pub(crate) fn new(cache: Cache, timeout: Duration) -> Arc<Self> {
         let budget = Budget::for_this_process();
         let flights = Mutex::new(Flights::new(budget.ready_capacity()));
-        let ((stats, peers, shelf, keeper), arrivals) =
+        let ((stats, peers, shelf, keeper, disk), arrivals) =
             (Default::default(), Progress::since(Instant::now()));
-        Arc::new(Self { cache, flights, budget, stats, peers, shelf, keeper, arrivals, timeout })
+        Arc::new(Self {
+            cache,
+            flights,
+            budget,
+            stats,
+            peers,
+            shelf,
+            keeper,
+            disk,
+            arrivals,
+            timeout,
+        })
     }
 
     pub(crate) fn cache(&self) -> &Cache {

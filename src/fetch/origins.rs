@@ -6,13 +6,12 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
+use super::answer::{self, Answer};
 use super::attempt::Attempt;
 use super::job::Job;
 use super::{Block, Cause, FetchError};
 use crate::source::{Freshness, Origin};
 
-/// A mirror that is silent for this long is passed over. The wait doubles with each round.
-const MIRROR_PATIENCE: Duration = Duration::from_secs(3);
 /// Gaps between cached blocks are asked for this many at a time.
 const PARALLEL_GAPS: usize = 4;
 
@@ -22,36 +21,16 @@ pub(super) struct Wanted {
     answers: Vec<Answer>,
 }
 
-#[derive(Clone, Default)]
-struct Answer {
-    cause: Option<Cause>,
-    /// Whether asking this mirror again is pointless.
-    is_final: bool,
-}
-
-impl Answer {
-    /// Wrong bytes may be a proxy's old copy, so they are asked for once more, past any cache.
-    fn freshness(&self) -> Freshness {
-        match &self.cause {
-            Some(cause) if cause.is_wrong_content() => Freshness::Revalidated,
-            _ => Freshness::Any,
-        }
-    }
-}
-
 impl Wanted {
     pub(super) fn new(block: Block) -> Self {
         Self { answers: vec![Answer::default(); block.file.mirrors.len()], block }
     }
 
-    fn note(&mut self, mirror: usize, cause: Cause) {
-        let is_local = self.block.file.mirrors[mirror].location().as_local().is_some();
-        let answer = &mut self.answers[mirror];
-        answer.is_final = match cause.is_wrong_content() {
-            true => is_local || answer.freshness() == Freshness::Revalidated,
-            false => !cause.is_transient(),
-        };
-        answer.cause = Some(cause);
+    /// Until when all the mirrors that may yet have it have asked to be left alone.
+    pub(super) fn next_turn(&self) -> Option<Instant> {
+        answer::next_turn(
+            self.answers.iter().zip(self.block.file.mirrors.iter().map(|origin| &**origin)),
+        )
     }
 
     pub(super) fn met_outage(&self) -> bool {
@@ -92,13 +71,7 @@ pub(super) async fn round(job: &Job, mut wanted: Vec<Wanted>, setbacks: u32) -> 
     };
     let mut order: Vec<usize> = (0..mirrors.len()).collect();
     order.sort_by_cached_key(|&mirror| mirrors[mirror].health().is_suspect(Instant::now()));
-    // Even a lone origin gets a second connection before the deadline, as the first may be dead.
-    let patience = match (job.fetcher.timeout / 3, mirrors.len() as u32) {
-        (third, 1) => third,
-        (third, count) => third.min(job.fetcher.timeout / (count + 1)).min(MIRROR_PATIENCE),
-    };
-    let patience = patience.saturating_mul(1 << setbacks.min(16));
-
+    let patience = answer::patience(job.fetcher.timeout, mirrors.len(), setbacks);
     for mirror in order {
         let mut runs: Vec<Vec<Wanted>> = Vec::new();
         for one in wanted.extract_if(.., |one| !one.answers[mirror].is_final) {
@@ -116,16 +89,18 @@ pub(super) async fn round(job: &Job, mut wanted: Vec<Wanted>, setbacks: u32) -> 
 
 /// Asks one mirror for neighbouring blocks, and returns those that it did not give.
 async fn fetch(job: &Job, run: Vec<Wanted>, mirror: usize, patience: Duration) -> Vec<Wanted> {
-    let (origin, freshness) =
-        (&run[0].block.file.mirrors[mirror], run[0].answers[mirror].freshness());
+    let origin = run[0].block.file.mirrors[mirror].clone();
+    let freshness =
+        run.iter().map(|one| one.answers[mirror].freshness()).max().unwrap_or(Freshness::Any);
     let blocks: Vec<_> = run.iter().map(|one| &one.block).collect();
-    let outcomes = Attempt { job, origin, blocks: &blocks, freshness, patience }.run().await;
+    let outcomes =
+        Attempt { job, origin: &origin, blocks: &blocks, freshness, patience }.run().await;
     let still_wanted = |(mut one, outcome): (Wanted, Result<(), Cause>)| {
         let Err(cause) = outcome else {
             one.report_bad_copies();
             return None;
         };
-        one.note(mirror, cause);
+        one.answers[mirror].note(&origin, cause);
         Some(one)
     };
     run.into_iter().zip(outcomes).filter_map(still_wanted).collect()

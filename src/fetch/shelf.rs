@@ -142,8 +142,9 @@ impl Fetcher {
     }
 
     pub(crate) fn held(&self, shelved: &Shelved) -> BlockSet {
-        let mut held = shelved.held.lock();
-        if let Some((_, blocks)) = held.filter(|(at, _)| at.elapsed() < RECOUNT_AFTER) {
+        if let Some((_, blocks)) =
+            shelved.held.lock().filter(|(at, _)| at.elapsed() < RECOUNT_AFTER)
+        {
             return blocks;
         }
         let segment = &shelved.segment;
@@ -151,12 +152,16 @@ impl Fetcher {
             (0..segment.block_count()).filter_map(|i| Some((i, segment.block_hash(i)?))).unzip();
         // A block leaves memory only after it has reached the cache, so memory is looked at first.
         let in_memory: Vec<_> = digests.iter().map(|digest| self.peek(digest).is_some()).collect();
-        let is_held = in_memory.into_iter().zip(self.cache.contains(&digests)).map(|(a, b)| a || b);
-        let blocks = indexes
-            .into_iter()
-            .zip(is_held)
-            .filter_map(|(index, is_held)| is_held.then_some(index));
-        held.insert((Instant::now(), blocks.collect())).1
+        let in_cache = self.cache.contains(&digests);
+        // Readers need this lock, so it waits until the disk has answered. More may have come by then.
+        let mut held = shelved.held.lock();
+        let is_held =
+            |&at: &usize| in_memory[at] || in_cache[at] || self.peek(&digests[at]).is_some();
+        held.insert((
+            Instant::now(),
+            (0..digests.len()).filter(is_held).map(|at| indexes[at]).collect(),
+        ))
+        .1
     }
 
     /// Blocks from memory or the cache, and never from the network.

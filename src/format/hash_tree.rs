@@ -1,11 +1,16 @@
 //! The file that lets an HTTP server prove the pieces of a PPSPP file. `docs/ppspp.md` describes it.
 
+use std::num::NonZeroUsize;
 use std::ops::Range;
+
+use lru::LruCache;
 
 use super::swarm::SwarmRoot;
 use crate::verify::merkle::{Hash, Node, Offered, Shape, Subtree, Tree};
 
 pub(crate) const EXTENSION: &str = ".ppspp";
+/// Each takes about 140 KiB.
+const RECENT_PAGES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 pub(crate) const HEADER_LEN: u64 = 256;
 const MAGIC: &str = "vouchfs hash tree 1\nppspp:";
 /// A page has the hashes of `2^PAGE_LEVELS` pieces.
@@ -48,6 +53,7 @@ pub(crate) struct Summary {
     tree: Tree,
     peaks: Vec<Hash>,
     top: Subtree,
+    pages: LruCache<u64, Subtree>,
 }
 
 impl Summary {
@@ -66,14 +72,11 @@ impl Summary {
             tree,
             peaks,
             top: Subtree::build(tree.shape.top(), page_node(tree.shape, 0).level(), tops),
+            pages: LruCache::sparse(RECENT_PAGES),
         }
     }
 
-    pub(crate) fn page_of(piece: u64) -> u64 {
-        piece >> PAGE_LEVELS
-    }
-
-    pub(crate) fn page_place(&self, page: u64) -> Range<u64> {
+    fn page_place(&self, page: u64) -> Range<u64> {
         let Tree { root, shape } = self.tree;
         let (start, pieces) = (Self::place(self.tree).end, shape.pieces(0..shape.len).end);
         let offset =
@@ -81,14 +84,30 @@ impl Summary {
         offset(page)..offset(page + 1)
     }
 
-    /// `bytes` are those at [`Self::page_place`].
-    pub(crate) fn parse_page(&self, page: u64, bytes: &[u8]) -> Subtree {
-        let Tree { root, shape } = self.tree;
-        Subtree::build(page_node(shape, page), shape.piece_level(), root.function().split(bytes))
+    /// The hashes that should tie a piece to the root, or the place in the file of a page that it takes.
+    pub(crate) fn proof(&mut self, piece: u64) -> Result<Offered, Range<u64>> {
+        let number = piece >> PAGE_LEVELS;
+        self.pages.promote(&number);
+        self.pages
+            .peek(&number)
+            .map(|page| self.proof_by(page, piece))
+            .ok_or_else(|| self.page_place(number))
     }
 
-    /// The hashes that should tie a piece of `page` to the root.
-    pub(crate) fn proof(&self, page: &Subtree, piece: u64) -> Offered {
+    /// `bytes` are those that [`Self::proof`] asked for.
+    pub(crate) fn proof_from(&mut self, piece: u64, bytes: &[u8]) -> Offered {
+        let (Tree { root, shape }, number) = (self.tree, piece >> PAGE_LEVELS);
+        let page = Subtree::build(
+            page_node(shape, number),
+            shape.piece_level(),
+            root.function().split(bytes),
+        );
+        let proof = self.proof_by(&page, piece);
+        self.pages.put(number, page);
+        proof
+    }
+
+    fn proof_by(&self, page: &Subtree, piece: u64) -> Offered {
         let shape = self.tree.shape;
         let uncles = shape.piece(piece).uncles(shape.top(), &|_| false).into_iter();
         let uncles =

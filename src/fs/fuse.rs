@@ -29,7 +29,8 @@ const TTL: Duration = Duration::from_secs(365 * 24 * 3600);
 /// Tells `cp` and the C library to read in pieces of the kernel's readahead size.
 const IO_SIZE: u32 = 128 * 1024;
 const DISK_BLOCK: u32 = 4096;
-/// Reads that wait for a dead origin must not use up the slots that cached reads need.
+/// Reads that wait for a dead origin must not use up the slots that cached reads need. For a user
+/// who is not root, the kernel lowers this to about 330 for each GiB of memory.
 const MAX_BACKGROUND: u16 = 4096;
 const MAX_THREADS: usize = 4;
 /// `.` and `..` take the first two offsets of a directory.
@@ -62,7 +63,7 @@ pub(crate) struct Connection {
     ended: oneshot::Receiver<io::Result<()>>,
 }
 
-/// Makes the kernel forget. Both calls may block, and fail only where there is nothing to forget.
+/// Makes the kernel forget. The calls may block, and fail only where there is nothing to forget.
 #[derive(Clone)]
 pub(crate) struct Kernel(fuser::Notifier);
 
@@ -72,7 +73,14 @@ impl Kernel {
     }
 
     pub(super) fn forget_listing(&self, dir: u64) {
+        // Only this call waits for a listing that is on its way, which the kernel would else keep.
+        let _ = self.0.inval_entry(INodeNo(dir), OsStr::new("\n"));
         let _ = self.0.inval_inode(INodeNo(dir), 0, 0);
+    }
+
+    /// Linux before 6.16 cannot do this.
+    pub(super) fn forget_all_names(&self) {
+        let _ = self.0.inc_epoch();
     }
 }
 
@@ -379,7 +387,9 @@ impl fuser::Filesystem for Adapter {
     /// The attribute is not listed, so that no program copies it.
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         if name != LOCAL_BYTES {
-            return reply.error(Errno::ENODATA);
+            // After ENOTSUP for an ACL or a label, `ls -l` stops asking. ENOSYS would end ours too.
+            let is_ours = name.as_bytes().starts_with(b"user.");
+            return reply.error(if is_ours { Errno::ENODATA } else { Errno::ENOTSUP });
         }
         self.answer(|fs| async move {
             match fs.local_bytes(ino.0).await.map(|len| len.map(|len| len.to_string())) {

@@ -60,11 +60,16 @@ pub(crate) enum Detach {
     WhenIdle,
     /// Leaves the mount table at once.
     Now,
+    /// Also fails every request, so that no program stays stuck in one.
+    ByForce,
+}
+
+fn table() -> Result<Vec<u8>, MountError> {
+    std::fs::read("/proc/self/mountinfo").map_err(MountError::Table)
 }
 
 pub(crate) fn all() -> Result<Vec<Mount>, MountError> {
-    let table = std::fs::read("/proc/self/mountinfo").map_err(MountError::Table)?;
-    Ok(table.split(|&byte| byte == b'\n').filter_map(parse_line).collect())
+    Ok(table()?.split(|&byte| byte == b'\n').filter_map(parse_line).collect())
 }
 
 /// The topmost vouchfs mount at a path that [`resolve`] returned.
@@ -109,12 +114,38 @@ impl Mount {
         matches!(rustix::fs::statfs(&self.path), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 
+    /// Unmounting a path takes whatever is on top.
+    fn is_covered(&self) -> Result<bool, MountError> {
+        let is_here = |line: &&[u8]| {
+            line.split(|&byte| byte == b' ')
+                .nth(4)
+                .is_some_and(|path| unescape(path) == self.path.as_os_str().as_encoded_bytes())
+        };
+        Ok(table()?
+            .rsplit(|&byte| byte == b'\n')
+            .find(is_here)
+            .is_some_and(|top| parse_line(top).as_ref() != Some(self)))
+    }
+
+    /// The way for a user who is not root. Without the control filesystem there is none.
+    fn abort(&self) {
+        let number = self.device.rsplit(':').next().unwrap_or_default();
+        let _ = std::fs::write(format!("/sys/fs/fuse/connections/{number}/abort"), "1");
+    }
+
     pub(crate) fn unmount(&self, detach: Detach) -> Result<(), MountError> {
         let (flags, option) = match detach {
             Detach::WhenIdle => (UnmountFlags::NOFOLLOW, "-u"),
             Detach::Now => (UnmountFlags::NOFOLLOW | UnmountFlags::DETACH, "-uz"),
+            Detach::ByForce => {
+                self.abort();
+                (UnmountFlags::NOFOLLOW | UnmountFlags::DETACH | UnmountFlags::FORCE, "-uz")
+            }
         };
         let failed = |cause| MountError::Unmount(self.path.clone(), cause);
+        if self.is_covered()? {
+            return Err(failed("another filesystem is mounted over it; unmount that first".into()));
+        }
         match rustix::mount::unmount(&self.path, flags) {
             Ok(()) => return Ok(()),
             Err(Errno::BUSY) => return Err(MountError::Busy(self.path.clone())),

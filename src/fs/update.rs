@@ -14,6 +14,13 @@ use crate::content::{ContentError, Entries, Entry, Pair, Pairs};
 use crate::format::Name;
 use crate::format::index::Totals;
 
+/// What the kernel has to forget.
+#[derive(Default)]
+struct Stale {
+    names: Vec<(u64, Name)>,
+    has_unknown_names: bool,
+}
+
 /// While this lives, the kernel may keep no answer.
 struct Switching<'a>(&'a Filesystem);
 
@@ -53,7 +60,7 @@ impl Filesystem {
                 unplanned
             };
             unplanned.sort_by_cached_key(|dir| dir.path.components().count());
-            let mut stale = Vec::new();
+            let mut stale = Stale::default();
             for dir in unplanned {
                 let parent = found.get(&dir.parent).and_then(|parent| parent.as_ref()?.directory());
                 let entry = match parent.zip(dir.path.names().last()) {
@@ -68,7 +75,10 @@ impl Filesystem {
                 found.insert(dir.attributes.ino, entry);
             }
             tell(kernel, move |kernel| {
-                stale.iter().for_each(|(dir, name)| kernel.forget_name(*dir, name))
+                stale.names.iter().for_each(|(dir, name)| kernel.forget_name(*dir, name));
+                if stale.has_unknown_names {
+                    kernel.forget_all_names();
+                }
             })
             .await;
         };
@@ -84,7 +94,7 @@ impl Filesystem {
         &self,
         dir: &Arc<Dir>,
         entry: &Entry,
-        stale: &mut Vec<(u64, Name)>,
+        stale: &mut Stale,
     ) -> Result<Renewal, ContentError> {
         let (ino, mut renewal) = (
             dir.attributes.ino,
@@ -103,7 +113,9 @@ impl Filesystem {
                             let known = self.inodes.lock().known(ino, &new);
                             renewal.kept.extend(known.map(|child| (child, position)));
                         }
-                        (Some(entry), _) | (_, Some((_, entry))) => stale.push((ino, entry.name)),
+                        (Some(entry), _) | (_, Some((_, entry))) => {
+                            stale.names.push((ino, entry.name))
+                        }
                         (None, None) => {}
                     }
                 }
@@ -114,6 +126,9 @@ impl Filesystem {
             if last_error.as_ref().is_none_or(ContentError::is_outage) {
                 break;
             }
+            // The names that only the old listing had go with the directory's own.
+            stale.names.extend(dir.path.names().last().map(|name| (dir.parent, name)));
+            stale.has_unknown_names = true;
         }
         last_error.map_or(Ok(renewal), Err)
     }

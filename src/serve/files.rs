@@ -2,9 +2,9 @@
 
 use std::fs::{File, Metadata};
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -21,18 +21,20 @@ use rustix::io::Errno;
 use tokio::task::spawn_blocking;
 
 use super::http::{self, Body, Handler, Request, Response, set};
-use super::shares::Limits;
+use super::shares::{Limits, Outgoing, Shares};
 use crate::format::{KIB, TreePath};
 use crate::wire::range::{self, Selection};
 
 /// A whole site may be behind one address, so the limit for each is high too.
 pub(crate) const LIMITS: Limits = Limits { total: 4096, per_address: 1024 };
 const CHUNK_LEN: u64 = 256 * KIB;
-/// The last second that an HTTP date can express.
-const LAST_HTTP_DATE: i64 = 253_402_300_799;
+/// Clients that do not read hold a chunk each. Once they hold this many, chunks are small.
+const FULL_CHUNKS: Limits = Limits { total: 128, per_address: 64 };
+const SMALL_CHUNK_LEN: u64 = 8 * KIB;
 
 pub(crate) struct Files {
     top: File,
+    chunks: Arc<Shares>,
 }
 
 /// A file that a request names.
@@ -41,11 +43,13 @@ pub(super) struct Resource {
     pub(super) path: TreePath,
     pub(super) file: Arc<File>,
     pub(super) metadata: Metadata,
+    chunks: Arc<Shares>,
+    client: IpAddr,
 }
 
 impl Handler for Files {
-    async fn handle(self: Arc<Self>, request: Request, _: SocketAddr) -> Response {
-        match self.find(&request).await {
+    async fn handle(self: Arc<Self>, request: Request, client: SocketAddr) -> Response {
+        match self.find(&request, client).await {
             Ok(resource) => resource.respond(request.method(), request.headers()),
             Err(refusal) => refusal_response(refusal),
         }
@@ -54,6 +58,8 @@ impl Handler for Files {
 
 pub(super) fn refusal_response(status: StatusCode) -> Response {
     let mut response = http::status(status);
+    // A proxy may otherwise keep a 404 for an object that is about to be published.
+    set(&mut response, header::CACHE_CONTROL, "no-cache");
     if status == StatusCode::METHOD_NOT_ALLOWED {
         set(&mut response, header::ALLOW, "GET, HEAD");
     }
@@ -64,10 +70,15 @@ impl Files {
     pub(crate) fn new(dir: &Path) -> io::Result<Self> {
         Ok(Self {
             top: rustix::fs::open(dir, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?.into(),
+            chunks: Shares::new(FULL_CHUNKS),
         })
     }
 
-    pub(super) async fn find(self: &Arc<Self>, request: &Request) -> Result<Resource, StatusCode> {
+    pub(super) async fn find(
+        self: &Arc<Self>,
+        request: &Request,
+        client: SocketAddr,
+    ) -> Result<Resource, StatusCode> {
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
             return Err(StatusCode::METHOD_NOT_ALLOWED);
         }
@@ -84,7 +95,13 @@ impl Files {
             })?;
             let metadata =
                 file.metadata().ok().filter(Metadata::is_file).ok_or(StatusCode::NOT_FOUND)?;
-            Ok(Resource { path, file: Arc::new(file), metadata })
+            Ok(Resource {
+                path,
+                file: Arc::new(file),
+                metadata,
+                chunks: files.chunks.clone(),
+                client: client.ip(),
+            })
         };
         spawn_blocking(open).await.unwrap_or(Err(StatusCode::SERVICE_UNAVAILABLE))
     }
@@ -117,7 +134,7 @@ impl Resource {
         let mut response = self.head(range.as_ref());
         set(&mut response, header::CONTENT_LENGTH, bytes.end - bytes.start);
         if method == Method::GET {
-            *response.body_mut() = body(self.file.clone(), bytes);
+            *response.body_mut() = body(self.clone(), bytes);
         }
         response
     }
@@ -192,23 +209,26 @@ impl Resource {
     }
 
     fn modified(&self) -> HttpDate {
-        let seconds = self.metadata.mtime().clamp(0, LAST_HTTP_DATE) as u64;
-        (SystemTime::UNIX_EPOCH + std::time::Duration::from_secs(seconds)).into()
+        // Section 8.8.2.1 forbids a date in the future.
+        let modified = self.metadata.modified().unwrap_or(SystemTime::UNIX_EPOCH);
+        modified.min(SystemTime::now()).max(SystemTime::UNIX_EPOCH).into()
     }
 }
 
 /// A file that shrinks meanwhile breaks the connection, so that no client takes it for whole.
-fn body(file: Arc<File>, range: Range<u64>) -> Body {
+fn body(Resource { file, chunks, client, .. }: Resource, range: Range<u64>) -> Body {
     let next = move |left: Range<u64>| {
-        let file = file.clone();
+        let (file, _share) = (file.clone(), chunks.take(client, 1));
         async move {
             if left.is_empty() {
                 return Ok(None);
             }
-            let (offset, len) = (left.start, CHUNK_LEN.min(left.end - left.start));
+            let most = if _share.is_some() { CHUNK_LEN } else { SMALL_CHUNK_LEN };
+            let (offset, len) = (left.start, most.min(left.end - left.start));
             let read = move || {
-                let mut chunk = vec![0; len as usize];
-                file.read_exact_at(&mut chunk, offset).map(|()| Bytes::from(chunk))
+                let mut bytes = vec![0; len as usize];
+                file.read_exact_at(&mut bytes, offset)
+                    .map(|()| Bytes::from_owner(Outgoing { bytes, _share }))
             };
             Ok(Some((Frame::data(spawn_blocking(read).await??), offset + len..left.end)))
         }

@@ -94,7 +94,7 @@ impl HostedCache {
         mut offerer: SocketAddr,
         version: Version,
     ) -> Result<Response, StatusCode> {
-        let body = http::posted(request, MAX_REQUEST_LEN).await?;
+        let body = http::posted(request, offerer, MAX_REQUEST_LEN).await?;
         let Offer { port, body } =
             Offer::parse(&body, version).map_err(|_| StatusCode::BAD_REQUEST)?;
         let targets = match body {
@@ -172,7 +172,7 @@ impl HostedCache {
     ) -> Result<Response, StatusCode> {
         let _share =
             self.open_pushes.take(client.ip(), 1).ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
-        let (entry, blocks) = parse_push(http::posted(request, MAX_PUSH_LEN).await?)
+        let (entry, blocks) = parse_push(http::posted(request, client, MAX_PUSH_LEN).await?)
             .map_err(|_| StatusCode::BAD_REQUEST)?;
         let offerer = SocketAddr::new(client.ip(), 0);
         self.on_disk(move |holdings| {

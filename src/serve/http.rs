@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -25,6 +25,9 @@ use super::shares::{Limits, Share, Shares};
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 /// The longest that a client may refuse to take more of a response.
 const SEND_TIMEOUT: Duration = Duration::from_secs(60);
+/// Bytes of request bodies that are still arriving, at all the listeners of a process.
+static UPLOADS: LazyLock<Arc<Shares>> =
+    LazyLock::new(|| Shares::new(Limits { total: 64 << 20, per_address: 16 << 20 }));
 /// Also the largest request head. A path of 4,095 bytes can triple when it is encoded.
 const BUFFER_LEN: usize = 32 * 1024;
 
@@ -155,13 +158,19 @@ pub(super) fn set(response: &mut Response, name: HeaderName, value: impl ToStrin
 }
 
 /// The body of a POST request of at most `limit` bytes, or the status that refuses it.
-pub(super) async fn posted(request: Request, limit: usize) -> Result<Bytes, StatusCode> {
+pub(super) async fn posted(
+    request: Request,
+    client: SocketAddr,
+    limit: usize,
+) -> Result<Bytes, StatusCode> {
     if request.method() != Method::POST {
         return Err(StatusCode::METHOD_NOT_ALLOWED);
     }
-    if hyper::body::Body::size_hint(request.body()).lower() > limit as u64 {
+    let len = hyper::body::Body::size_hint(request.body()).upper().unwrap_or(limit as u64);
+    if len > limit as u64 {
         return Err(StatusCode::PAYLOAD_TOO_LARGE);
     }
+    let _share = UPLOADS.take(client.ip(), len as usize).ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
     let body =
         tokio::time::timeout(REQUEST_TIMEOUT, Limited::new(request.into_body(), limit).collect())
             .await;

@@ -20,8 +20,8 @@ use crate::publish::{self, Fingerprint, Hasher, PublishError};
 use crate::verify::{Algorithm, ServerSecret};
 use crate::wire::peerdist::{self, Wish};
 
-/// The descriptors of about 500 GiB.
-const KEPT_DESCRIPTORS: u64 = 256 * MIB;
+/// The descriptors of about 190 GiB.
+const KEPT_DESCRIPTORS: u64 = 96 * MIB;
 /// Each file is hashed on all cores, so a second only keeps small files from waiting for a large one.
 const PARALLEL_FILES: usize = 2;
 const MAX_WAITING_FILES: usize = 256;
@@ -48,8 +48,8 @@ struct Descriptors {
 }
 
 impl Handler for OriginServer {
-    async fn handle(self: Arc<Self>, request: Request, _: SocketAddr) -> Response {
-        let mut response = match self.files.find(&request).await {
+    async fn handle(self: Arc<Self>, request: Request, client: SocketAddr) -> Response {
+        let mut response = match self.files.find(&request, client).await {
             Ok(resource) if publish::is_same_file(&resource.metadata, &self.secret_file) => {
                 http::status(StatusCode::NOT_FOUND)
             }

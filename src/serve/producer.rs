@@ -16,7 +16,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout};
 
 use super::http::Listener;
-use super::shares::{Limits, RateLimit, Shares};
+use super::shares::{Limits, RateLimit, Share, Shares};
 use crate::format::icn::{Dialect, IcnName, MAX_PACKET_LEN, Object};
 use crate::source::{PacketStream, read_packet};
 use crate::verify::{Algorithm, Digest};
@@ -26,6 +26,8 @@ const CONNECTIONS: Limits = Limits { total: 1024, per_address: 128 };
 /// Kibibytes sent over UDP in a second. An Interest's source can be forged, and its answer is larger.
 const UDP_RATE: Limits = Limits { total: 1 << 20, per_address: 1 << 18 };
 const BATCH: usize = 32;
+/// Connections that are being sent a whole batch. The others get one answer at a time.
+const FULL_BATCHES: Limits = Limits { total: 16, per_address: 8 };
 /// A forwarder keeps its connection, so only a long silence ends one.
 const IDLE_LIMIT: Duration = Duration::from_secs(600);
 const SEND_TIMEOUT: Duration = Duration::from_secs(60);
@@ -79,21 +81,29 @@ impl Producer {
     }
 
     pub(crate) async fn serve_streams(self: Arc<Self>, listener: Listener) {
-        let open = Shares::new(CONNECTIONS);
+        let (open, batches) = (Shares::new(CONNECTIONS), Shares::new(FULL_BATCHES));
         loop {
-            let (stream, _, share) = listener.accept(&open).await;
-            let producer = self.clone();
-            tokio::spawn(async move { (producer.converse(stream).await, share) });
+            let (stream, client, share) = listener.accept(&open).await;
+            let (producer, batches) = (self.clone(), batches.clone());
+            tokio::spawn(async move {
+                (producer.converse(stream, || batches.take(client.ip(), 1)).await, share)
+            });
         }
     }
 
-    async fn converse(self: Arc<Self>, stream: TcpStream) -> io::Result<()> {
+    async fn converse(
+        self: Arc<Self>,
+        stream: TcpStream,
+        batch_share: impl Fn() -> Option<Share>,
+    ) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let (reader, mut writer) = stream.into_split();
         let mut packets = PacketStream::new(self.dialect, reader);
         loop {
             let mut batch = vec![timeout(IDLE_LIMIT, packets.next()).await??];
+            let share = batch_share();
             while batch.len() < BATCH
+                && share.is_some()
                 && let Some(Ok(more)) = futures_util::FutureExt::now_or_never(packets.next())
             {
                 batch.push(more);

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::header::HeaderName;
+use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 use super::Holdings;
 use super::http::{self, Handler, Request, Response};
-use super::shares::{Limits, Share, Shares};
+use super::shares::{Limits, Outgoing, Shares};
 use crate::fetch::FOLLOWER_WAIT;
 use crate::wire::WireError;
 use crate::wire::extension::{self, Claim};
@@ -22,21 +23,13 @@ pub(crate) const CONNECTIONS: Limits = Limits { total: 1024, per_address: 128 };
 pub(crate) const PEER_BLOCKS: Limits = Limits { total: 256, per_address: 128 };
 pub(crate) const HOSTED_CACHE_BLOCKS: Limits = Limits { total: 1024, per_address: 128 };
 
+/// Answers that are being made at once. Each takes a thread, for as long as the disk likes.
+const TURNS: usize = 16;
+
 pub(crate) struct Retrieval {
     holdings: Arc<Holdings>,
     blocks_in_hand: Arc<Shares>,
-}
-
-/// A response's bytes, which count against their client until they are sent.
-struct Outgoing {
-    bytes: Vec<u8>,
-    _share: Option<Share>,
-}
-
-impl AsRef<[u8]> for Outgoing {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
+    turns: Arc<Semaphore>,
 }
 
 impl Handler for Retrieval {
@@ -47,7 +40,11 @@ impl Handler for Retrieval {
 
 impl Retrieval {
     pub(crate) fn new(holdings: Arc<Holdings>, blocks_in_hand: Limits) -> Self {
-        Self { holdings, blocks_in_hand: Shares::new(blocks_in_hand) }
+        Self {
+            holdings,
+            blocks_in_hand: Shares::new(blocks_in_hand),
+            turns: Semaphore::new(TURNS).into(),
+        }
     }
 
     /// Adds our node id, by which other mounts know that they may use the extension.
@@ -69,7 +66,7 @@ impl Retrieval {
             .find(|path| is_path(request.uri().path(), path))
             .ok_or(StatusCode::NOT_FOUND)?;
         let waits = request.headers().contains_key(extension::PENDING_HEADER);
-        let body = http::posted(request, MAX_REQUEST_LEN).await?;
+        let body = http::posted(request, client, MAX_REQUEST_LEN).await?;
         let malformed = |_| StatusCode::BAD_REQUEST;
         let requests = match path {
             extension::CLAIM_PATH => {
@@ -104,6 +101,11 @@ impl Retrieval {
         let share = self.blocks_in_hand.take(client.ip(), blocks.len());
         let is_busy = share.is_none();
 
+        // A greeting needs no disk, and tells others that we are busy and not dead.
+        let turn = match requests[..] {
+            [retrieval::Request::Negotiate(_)] => None,
+            _ => self.turns.clone().acquire_owned().await.ok(),
+        };
         let holdings = self.holdings.clone();
         let answer = move || {
             let mut bytes = Vec::with_capacity(blocks.len() * (64 * 1024 + 128));
@@ -111,7 +113,7 @@ impl Retrieval {
                 .answer(&requests, !is_busy)
                 .iter()
                 .for_each(|response| response.encode(&mut bytes));
-            Outgoing { bytes, _share: share }
+            (Outgoing { bytes, _share: share }, drop(turn)).0
         };
         let outgoing = spawn_blocking(answer).await.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)?;
         let mut response = Response::new(http::full(Bytes::from_owner(outgoing)));

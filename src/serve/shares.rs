@@ -26,6 +26,18 @@ pub(super) struct Share {
     amount: usize,
 }
 
+/// A response's bytes, which count against their client until they are sent.
+pub(super) struct Outgoing {
+    pub(super) bytes: Vec<u8>,
+    pub(super) _share: Option<Share>,
+}
+
+impl AsRef<[u8]> for Outgoing {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
 impl Shares {
     pub(super) fn new(limits: Limits) -> Arc<Self> {
         Arc::new(Self { limits, held: Mutex::default() })

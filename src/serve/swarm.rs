@@ -13,11 +13,10 @@ use rustix::event::{PollFd, PollFlags, poll};
 use crate::cache::WeightedLru;
 use crate::format::hash_tree::Summary;
 use crate::format::{Escaped, MIB};
-use crate::verify::merkle::{Piece, Subtree, Tree};
+use crate::verify::merkle::{Piece, Tree};
 use crate::wire::ppspp::Pieces;
 
 const MEMORY_LEN: u64 = 8 * MIB;
-const PAGE_WEIGHT: u64 = 140 * 1024;
 
 /// Reads pieces from the file itself, and gives out none that has changed since it was hashed.
 pub(crate) struct Seed {
@@ -26,7 +25,7 @@ pub(crate) struct Seed {
     path: PathBuf,
     hashes: Vec<u8>,
     summary: Summary,
-    pages: WeightedLru<u64, Arc<Subtree>>,
+
     pieces: WeightedLru<u64, Arc<Piece>>,
 }
 
@@ -34,22 +33,19 @@ impl Seed {
     /// `hashes` is the hash tree file that was just made.
     pub(crate) fn new(tree: Tree, file: File, path: PathBuf, hashes: Vec<u8>) -> Self {
         let summary = Summary::parse(tree, slice(&hashes, Summary::place(tree)));
-        let (pages, pieces) = (WeightedLru::new(MEMORY_LEN), WeightedLru::new(MEMORY_LEN));
-        Self { tree, file, path, hashes, summary, pages, pieces }
+
+        Self { tree, file, path, hashes, summary, pieces: WeightedLru::new(MEMORY_LEN) }
     }
 
     fn read(&mut self, index: u64) -> io::Result<Piece> {
-        let (shape, number) = (self.tree.shape, Summary::page_of(index));
-        let page = self.pages.get(&number).cloned().unwrap_or_else(|| {
-            let bytes = slice(&self.hashes, self.summary.page_place(number));
-            let page = Arc::new(self.summary.parse_page(number, bytes));
-            self.pages.insert(number, page.clone(), PAGE_WEIGHT);
-            page
-        });
+        let shape = self.tree.shape;
+        let proof = self.summary.proof(index);
+        let proof = proof
+            .unwrap_or_else(|place| self.summary.proof_from(index, slice(&self.hashes, place)));
         let place = shape.bytes(shape.piece(index).chunks());
         let mut bytes = vec![0; (place.end - place.start) as usize];
         self.file.read_exact_at(&mut bytes, place.start)?;
-        Piece::verify(self.tree, index, bytes.into(), self.summary.proof(&page, index))
+        Piece::verify(self.tree, index, bytes.into(), proof)
             .ok_or_else(|| io::Error::other("it has changed; start the server again"))
     }
 }

@@ -13,7 +13,7 @@ use crate::format::{Escaped, KIB};
 use crate::wire::peerdist::Reply;
 
 /// A download that brings less than this within its patience has stalled.
-const PROGRESS_STEP: usize = 64 * KIB as usize;
+pub(super) const PROGRESS_STEP: usize = 64 * KIB as usize;
 
 pub(super) enum Stream {
     Local(LocalFile),
@@ -49,19 +49,35 @@ impl Body {
         self.response().map_or(Reply::Plain, |response| Reply::parse(response.headers()))
     }
 
-    /// The error to blame if the bytes turn out wrong. Some servers only label `.gz` files this way.
-    pub(super) fn encoding(&self) -> Option<SourceError> {
-        let encoding = http::header_text(self.response()?, header::CONTENT_ENCODING)?;
-        let is_plain =
-            encoding.eq_ignore_ascii_case("identity") || matches!(self.reply(), Reply::Encoded(_));
-        (!is_plain).then(|| SourceError::Encoded(Escaped(encoding.as_bytes()).to_string()))
+    /// The error to blame if the bytes turn out wrong. The labels alone prove nothing: some servers
+    /// put `Content-Encoding` on `.gz` files, and some call everything HTML.
+    pub(crate) fn suspicion(&self) -> Option<SourceError> {
+        let response = self.response()?;
+        let is_page = matches!(self.stream, Stream::Whole(_))
+            && http::header_text(response, header::CONTENT_TYPE)
+                .is_some_and(|kind| kind.to_ascii_lowercase().starts_with("text/html"));
+        let encoding = http::header_text(response, header::CONTENT_ENCODING).filter(|name| {
+            !name.eq_ignore_ascii_case("identity") && !matches!(self.reply(), Reply::Encoded(_))
+        });
+        match encoding {
+            _ if is_page => Some(SourceError::WebPage),
+            encoding => {
+                encoding.map(|name| SourceError::Encoded(Escaped(name.as_bytes()).to_string()))
+            }
+        }
     }
 
     /// The next `len` bytes, or all that are left, which are still there to be read afterwards.
-    pub(crate) async fn peek(&mut self, len: usize) -> Result<Bytes, SourceError> {
-        let mut start = Vec::new();
+    pub(crate) async fn peek(
+        &mut self,
+        len: usize,
+        patience: Duration,
+    ) -> Result<Bytes, SourceError> {
+        let (mut start, deadline) = (Vec::new(), Instant::now() + patience);
         while start.len() < len
-            && let Some(more) = self.take(u64::MAX, u64::MAX).await?
+            && let Some(more) = timeout_at(deadline, self.take(u64::MAX, u64::MAX))
+                .await
+                .map_err(|_| SourceError::stalled(patience))??
         {
             start.extend_from_slice(&more);
         }
@@ -76,9 +92,9 @@ impl Body {
         patience: Duration,
         on_progress: impl Fn(u64),
     ) -> Result<Bytes, SourceError> {
-        self.encoding().map_or(Ok(()), Err)?;
+        let too_long = self.suspicion().unwrap_or(SourceError::TooLong(limit));
         if self.declared_len.is_some_and(|len| len > limit) {
-            return Err(SourceError::TooLong(limit));
+            return Err(too_long);
         }
         let mut bytes = Vec::with_capacity(self.declared_len.unwrap_or(0) as usize);
         let (mut deadline, stalled) =
@@ -87,7 +103,7 @@ impl Body {
             timeout_at(deadline, self.take(u64::MAX, u64::MAX)).await.map_err(stalled)??
         {
             if self.position > limit {
-                return Err(SourceError::TooLong(limit));
+                return Err(too_long);
             }
             if bytes.len() % PROGRESS_STEP + chunk.len() >= PROGRESS_STEP {
                 deadline = Instant::now() + patience;
@@ -117,6 +133,14 @@ impl Body {
         }
         self.position += len;
         Ok(Some(self.unread.split_to(len as usize)))
+    }
+
+    /// Whether an early end of the connection would be told from the end of the body.
+    pub(super) fn has_framing(&self) -> bool {
+        self.declared_len.is_some()
+            || self
+                .response()
+                .is_some_and(|response| response.headers().contains_key(header::TRANSFER_ENCODING))
     }
 
     fn response(&self) -> Option<&reqwest::Response> {

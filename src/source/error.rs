@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use indicatif::BinaryBytes;
 use reqwest::StatusCode;
+use rustls::AlertDescription::{BadRecordMac, InternalError};
 
 use crate::format::Escaped;
 use crate::wire::icn::Refusal;
@@ -29,6 +30,8 @@ pub(crate) enum SourceError {
     TooLong(u64),
     #[error("sent Content-Encoding \"{0}\" unasked; turn off compression for these files")]
     Encoded(String),
+    #[error("sent a web page in its place; a portal or proxy on the way may want a login")]
+    WebPage,
     #[error("{0}")]
     Protocol(&'static str),
     #[error("returned the Interest: {0}")]
@@ -47,6 +50,11 @@ impl SourceError {
         }
     }
 
+    /// Whether the origin itself may never have been reached, as behind a hotel's portal.
+    pub(crate) fn is_interception(&self) -> bool {
+        matches!(self, Self::Tls(_) | Self::WebPage)
+    }
+
     pub(crate) fn stalled(waited: Duration) -> Self {
         Self::Stalled(Duration::from_millis((waited.as_millis() as u64 + 50) / 100 * 100))
     }
@@ -61,7 +69,15 @@ impl From<reqwest::Error> for SourceError {
             cause = inner;
         }
         let text = Escaped(cause.to_string().as_bytes()).to_string();
-        if cause.is::<rustls::Error>() { Self::Tls(text) } else { Self::Unreachable(text) }
+        match cause.downcast_ref() {
+            // A record was damaged on the way, or the server had a passing fault.
+            None
+            | Some(
+                rustls::Error::DecryptError
+                | rustls::Error::AlertReceived(InternalError | BadRecordMac),
+            ) => Self::Unreachable(text),
+            Some(_) => Self::Tls(text),
+        }
     }
 }
 

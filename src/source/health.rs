@@ -14,6 +14,7 @@ const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Health {
     last_failure: Option<Instant>,
+    last_stall: Option<Instant>,
     /// The start of the current outage.
     down_since: Option<Instant>,
     not_before: Option<(Instant, reqwest::StatusCode)>,
@@ -30,11 +31,26 @@ impl Health {
         self.down_since =
             error.filter(|error| error.is_transient()).map(|_| continues.unwrap_or(began));
         self.last_failure = Some(now);
-        if let Some(SourceError::Status { status, retry_after: Some(wait) }) = error
-            && self.down_since.is_some()
+        if let Some(SourceError::Stalled(_)) = error {
+            self.last_stall = Some(now);
+        }
+    }
+
+    /// Notes any `Retry-After`, whatever became of the other requests.
+    pub(super) fn refused(&mut self, error: &SourceError, now: Instant) {
+        if let SourceError::Status { status, retry_after: Some(wait) } = error
+            && error.is_transient()
         {
             self.not_before = Some((now + (*wait).min(MAX_RETRY_AFTER), *status));
         }
+    }
+
+    pub(crate) fn not_before(&self) -> Option<Instant> {
+        self.not_before.map(|(until, _)| until)
+    }
+
+    pub(super) fn has_stalled_since(&self, time: Instant) -> bool {
+        self.last_failure.is_some() && self.last_stall > Some(time)
     }
 
     pub(crate) fn is_suspect(&self, now: Instant) -> bool {
@@ -47,7 +63,7 @@ impl Health {
     }
 
     /// The answer that still stands, if the origin asked to be left alone until later.
-    pub(crate) fn standing_refusal(&self, now: Instant) -> Option<SourceError> {
+    pub(super) fn standing_refusal(&self, now: Instant) -> Option<SourceError> {
         let (until, status) = self.not_before.filter(|(until, _)| now < *until)?;
         Some(SourceError::Status { status, retry_after: Some(until - now) })
     }

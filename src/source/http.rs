@@ -1,29 +1,32 @@
-//! GET requests to an origin, over connections that are reused.
+//! Requests to an origin: credentials, redirects, and what a refusal means.
 
-use std::sync::{Arc, OnceLock};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use reqwest::header::{self, HeaderMap, HeaderValue};
+use lru::LruCache;
+use parking_lot::Mutex;
+use reqwest::header::{self, HeaderMap};
 use reqwest::{Certificate, Client, Identity, Proxy, Response, StatusCode};
+use tokio::time::Instant;
 use url::Url;
 
+use super::connections::Connections;
 use super::s3::S3;
 use super::{S3Options, SourceError, Throttle};
 use crate::format::credentials::Credentials;
 
 const MAX_REDIRECTS: usize = 10;
-/// Under the idle limits of common servers and NAT devices, so that a reused connection is alive.
-const IDLE_LIMIT: Duration = Duration::from_secs(50);
-const IDLE_CONNECTIONS_PER_HOST: usize = 32;
+/// Where the ranges of so many files were redirected to is remembered, for so long.
+const SHORTCUTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const SHORTCUT_LIFE: Duration = Duration::from_secs(300);
 
 /// Shared by every origin of a process.
-#[derive(Default)]
 pub(crate) struct HttpClient {
-    /// Loading the system's certificates takes time, and fails where there are none.
-    plain: OnceLock<Result<Client, SourceError>>,
-    secure: OnceLock<Result<Client, SourceError>>,
+    connections: Connections,
     pub(super) options: HttpOptions,
     s3: S3,
+    shortcuts: Mutex<LruCache<Url, (Instant, Url)>>,
 }
 
 #[derive(Default)]
@@ -60,7 +63,8 @@ impl HttpClient {
     }
 
     pub(crate) fn new(options: HttpOptions, s3: S3Options) -> Self {
-        Self { options, s3: S3::new(s3), ..Self::default() }
+        let shortcuts = LruCache::sparse(SHORTCUTS).into();
+        Self { options, s3: S3::new(s3), connections: Connections::default(), shortcuts }
     }
 
     /// Returns the first bytes of the answer, which is all that an offer's answer has.
@@ -72,31 +76,68 @@ impl HttpClient {
         }
     }
 
+    /// A range goes straight to where the last one was redirected. After any failure there, which is
+    /// how a signed link expires, it starts from `url` again.
+    pub(super) async fn get(&self, url: Url, headers: HeaderMap) -> Result<Answer, SourceError> {
+        let is_range = headers.contains_key(header::RANGE);
+        let shortcut = self.shortcuts.lock().peek(&url).cloned().filter(|(since, _)| {
+            is_range
+                && since.elapsed() < SHORTCUT_LIFE
+                && !headers.contains_key(header::CACHE_CONTROL)
+        });
+        if let Some((_, target)) = shortcut {
+            match self.follow(&url, target, &headers).await {
+                // The way here is not remembered, and nothing trusts a range for its way.
+                Ok((answer, _)) => return Ok(Answer { is_secure: false, ..answer }),
+                Err(error @ SourceError::Status { retry_after: Some(_), .. }) => return Err(error),
+                Err(_) => {}
+            }
+        }
+        self.shortcuts.lock().pop(&url);
+        let (answer, target) = self.follow(&url, url.clone(), &headers).await?;
+        if target != url && answer.response.status() == StatusCode::PARTIAL_CONTENT {
+            self.shortcuts.lock().put(url, (Instant::now(), target));
+        }
+        Ok(answer)
+    }
+
+    /// Notes that a request which `began` then has met silence, so that the next takes another way.
+    pub(super) fn met_silence(&self, began: Instant) {
+        self.connections.renew(began);
+        self.shortcuts.lock().clear();
+    }
+
     /// Follows redirects here rather than in `reqwest`, which would hide a step over plain HTTP.
-    pub(super) async fn get(
+    /// Also returns where they ended.
+    async fn follow(
         &self,
+        first: &Url,
         mut url: Url,
-        headers: HeaderMap,
-    ) -> Result<Answer, SourceError> {
-        let (mut is_secure, first) = (true, url.origin());
+        headers: &HeaderMap,
+    ) -> Result<(Answer, Url), SourceError> {
+        let mut is_secure = true;
         for _ in 0..=MAX_REDIRECTS {
             // Credentials are chosen anew for each step, so that none follows a redirect.
-            let (target, credentials) = match url.scheme() {
+            let (target, credentials, region) = match url.scheme() {
                 "s3" => self.s3.request(&url).await?,
-                scheme => (
-                    url.clone(),
-                    self.options
-                        .credentials
-                        .headers_for(&url, url.origin() == first || scheme == "https"),
-                ),
+                scheme => {
+                    let is_safe = url.origin() == first.origin() || scheme == "https";
+                    (
+                        url.clone(),
+                        self.options.credentials.headers_for(&url, is_safe),
+                        String::new(),
+                    )
+                }
             };
             is_secure &= target.scheme() == "https";
             let request = self.client(&target)?.get(target.clone()).headers(credentials);
             let response = request.headers(headers.clone()).send().await?;
-            let region = header_text(&response, "x-amz-bucket-region");
+            let other_region =
+                header_text(&response, "x-amz-bucket-region").filter(|named| *named != region);
             match response.status().as_u16() {
-                200 | 203 | 206 => return Ok(Answer { response, is_secure }),
-                301 | 307 | 400 if url.scheme() == "s3" && self.s3.learn_region(&url, region) => {}
+                200 | 203 | 206 => return Ok((Answer { response, is_secure }, url)),
+                301 | 307 | 400
+                    if url.scheme() == "s3" && self.s3.learn_region(&url, other_region) => {}
                 301..=303 | 307 | 308 => url = redirect(&target, &response)?,
                 _ => return Err(refusal(response).await),
             }
@@ -104,41 +145,9 @@ impl HttpClient {
         Err(SourceError::Protocol("redirects more than 10 times"))
     }
 
-    fn client(&self, url: &Url) -> Result<&Client, SourceError> {
-        let needs_tls = url.scheme() == "https"
-            || matches!(self.options.proxies, Proxies::Given(_))
-            || has_tls_proxy();
-        let build = || {
-            let identity = (header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-            let builder = Client::builder()
-                .user_agent(concat!("vouchfs/", env!("CARGO_PKG_VERSION")))
-                .default_headers(HeaderMap::from_iter([identity]))
-                .redirect(reqwest::redirect::Policy::none())
-                .http1_title_case_headers()
-                .pool_idle_timeout(IDLE_LIMIT)
-                .pool_max_idle_per_host(IDLE_CONNECTIONS_PER_HOST);
-            let HttpOptions { authorities, identity, proxies, .. } = &self.options;
-            let builder = match proxies {
-                Proxies::FromEnvironment => builder,
-                Proxies::None => builder.no_proxy(),
-                Proxies::Given(proxy) => builder.proxy(Proxy::clone(proxy)),
-            };
-            let builder = identity.iter().cloned().fold(builder, reqwest::ClientBuilder::identity);
-            Ok(if needs_tls {
-                builder.tls_certs_merge(authorities.clone())
-            } else {
-                builder.tls_certs_only([])
-            }
-            .build()?)
-        };
-        let cell = if needs_tls { &self.secure } else { &self.plain };
-        cell.get_or_init(build).as_ref().map_err(Clone::clone)
+    fn client(&self, url: &Url) -> Result<Client, SourceError> {
+        self.connections.client(url, &self.options)
     }
-}
-
-fn has_tls_proxy() -> bool {
-    let values = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"].map(std::env::var);
-    values.iter().flatten().any(|proxy| proxy.starts_with("https:"))
 }
 
 pub(super) fn header_text(response: &Response, name: impl header::AsHeaderName) -> Option<&str> {

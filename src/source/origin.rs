@@ -6,12 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 use reqwest::StatusCode;
 use reqwest::header::{self, HeaderMap, HeaderValue};
-use tokio::sync::{OwnedMutexGuard, Semaphore};
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
 use super::body::{Body, Stream};
@@ -19,7 +18,7 @@ use super::face::Face;
 use super::health::Health;
 use super::http::{self, Answer, HttpClient};
 use super::local::LocalFile;
-use super::{Location, SourceError};
+use super::{Location, SourceError, Transfer};
 use crate::format::TreePath;
 use crate::wire::peerdist::{self, Wish};
 use crate::wire::range;
@@ -43,7 +42,7 @@ pub(crate) struct Origin {
 }
 
 /// Whether a proxy may answer from its own copy.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Freshness {
     Any,
     Revalidated,
@@ -98,6 +97,9 @@ impl Origin {
     /// `error` is `None` for bytes with the wrong hash.
     pub(crate) fn failed(&self, error: Option<&SourceError>, began: Instant) {
         self.health.lock().failed(error, began, Instant::now());
+        if matches!((error, &self.location), (Some(SourceError::Stalled(_)), Location::Http(_))) {
+            self.client.met_silence(began);
+        }
     }
 
     /// Opens a whole file. With a `wish`, the server may send its Content Information instead.
@@ -113,26 +115,20 @@ impl Origin {
     }
 
     /// Prepares to read `range`, which is not empty. Nothing is sent before the first read.
-    pub(crate) async fn transfer<'a>(
+    pub(crate) fn transfer<'a>(
         &'a self,
         path: &'a TreePath,
         range: Range<u64>,
         freshness: Freshness,
     ) -> Transfer<'a> {
-        let (mut body, mut berth) = (None, None);
-        if self.ignores_ranges.load(Ordering::Relaxed) {
-            let parked = berth.insert(self.berth(path).lock_owned().await).take();
-            body =
-                parked.filter(|body| body.position <= range.start && freshness == Freshness::Any);
-        }
-        Transfer { origin: self, path, asked_from: range.start, range, freshness, body, berth }
+        Transfer::new(self, path, range, freshness)
     }
 
-    fn berth(&self, path: &TreePath) -> Arc<tokio::sync::Mutex<Option<Body>>> {
+    pub(super) fn berth(&self, path: &TreePath) -> Arc<tokio::sync::Mutex<Option<Body>>> {
         self.parked.lock().get_or_insert_ref(path, Arc::default).clone()
     }
 
-    async fn open(
+    pub(super) async fn open(
         &self,
         path: &TreePath,
         wanted: Option<&Range<u64>>,
@@ -157,7 +153,10 @@ impl Origin {
         if self.is_branchcache {
             headers.insert(peerdist::MAIN, peerdist::MISSING_DATA);
         }
-        let Answer { response, is_secure } = self.client.get(url, headers).await?;
+        self.health().standing_refusal(Instant::now()).map_or(Ok(()), Err)?;
+        let answer = self.client.get(url, headers).await;
+        let Answer { response, is_secure } =
+            answer.inspect_err(|error| self.health.lock().refused(error, Instant::now()))?;
         // Some S3 servers send a range with the status 200.
         let is_part = wanted.is_some() && response.headers().contains_key(header::CONTENT_RANGE);
         if is_part || response.status() == StatusCode::PARTIAL_CONTENT {
@@ -168,99 +167,23 @@ impl Origin {
             self.ignores_ranges.store(false, Ordering::Relaxed);
             return Ok(self.throttled(Body::new(Stream::Part(response), position, is_secure)));
         }
+        let body = Body::new(Stream::Whole(response), 0, is_secure);
         // A server may answer 200 to a range that is the whole file.
-        let is_more = |range: &Range<u64>| start > 0 || response.content_length() > Some(range.end);
-        if wanted.is_some_and(is_more) && !self.ignores_ranges.swap(true, Ordering::Relaxed) {
+        let is_more = |range: &Range<u64>| start > 0 || body.declared_len > Some(range.end);
+        if wanted.is_some_and(is_more)
+            && body.suspicion().is_none()
+            && !self.ignores_ranges.swap(true, Ordering::Relaxed)
+        {
             let origin = &self.location;
             tracing::warn!(
                 "{origin} ignores Range requests, so each seek reads a file from its start"
             );
         }
-        Ok(self.throttled(Body::new(Stream::Whole(response), 0, is_secure)))
+        Ok(self.throttled(body))
     }
 
     fn throttled(&self, mut body: Body) -> Body {
         body.throttle.clone_from(&self.client.options.throttle);
         body
-    }
-}
-
-/// The bytes of one range, from as many responses as it takes.
-pub(crate) struct Transfer<'a> {
-    origin: &'a Origin,
-    path: &'a TreePath,
-    /// What is left to read.
-    range: Range<u64>,
-    /// Where `range` started when the last request was sent.
-    asked_from: u64,
-    freshness: Freshness,
-    body: Option<Body>,
-    berth: Option<OwnedMutexGuard<Option<Body>>>,
-}
-
-/// What a transfer brought.
-pub(crate) enum Received {
-    Bytes(Bytes),
-    /// These bytes before the range, which the server sent unasked.
-    Skipped(Range<u64>),
-}
-
-impl Transfer<'_> {
-    /// Returns from 1 to `most` bytes. `most` does not reach past the range.
-    pub(crate) async fn next(&mut self, most: usize) -> Result<Received, SourceError> {
-        loop {
-            let body = match &mut self.body {
-                Some(body) => body,
-                none => {
-                    self.asked_from = self.range.start;
-                    none.insert(
-                        self.origin
-                            .open(self.path, Some(&self.range), self.freshness, HeaderMap::new())
-                            .await?,
-                    )
-                }
-            };
-            let (at, is_part) = (body.position, matches!(body.stream, Stream::Part(_)));
-            let gap = self.range.start - at;
-            match body.take(if gap > 0 { gap } else { most as u64 }, self.range.end).await? {
-                Some(_) if gap > 0 => return Ok(Received::Skipped(at..body.position)),
-                Some(bytes) => {
-                    self.range.start += bytes.len() as u64;
-                    return Ok(Received::Bytes(bytes));
-                }
-                // A server may send less than was asked for; the rest takes another request.
-                None if is_part
-                    && self.range.start > self.asked_from
-                    && body.encoding().is_none() =>
-                {
-                    self.body = None
-                }
-                None if body.encoding().is_some() || (!is_part && body.declared_len.is_some()) => {
-                    return Err(SourceError::TooShort);
-                }
-                None => return Err(SourceError::Unreachable("the response ended early".into())),
-            }
-        }
-    }
-
-    /// The error to blame if the bytes turn out wrong.
-    pub(crate) fn encoding(&self) -> Option<SourceError> {
-        self.body.as_ref()?.encoding()
-    }
-
-    /// Leaves the connection ready for the next transfer.
-    pub(crate) async fn finish(self) {
-        let Some(mut body) = self.body else { return };
-        if matches!(body.stream, Stream::Whole(_))
-            && self.origin.ignores_ranges.load(Ordering::Relaxed)
-        {
-            let berth = self.berth.or_else(|| self.origin.berth(self.path).try_lock_owned().ok());
-            if let Some(mut berth) = berth {
-                *berth = Some(body);
-            }
-        } else if body.declared_len.is_none() {
-            // The end of a chunked response is still to come.
-            let _ = timeout(Duration::from_millis(5), body.take(1, 0)).await;
-        }
     }
 }

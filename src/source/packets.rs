@@ -10,9 +10,10 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
 use tokio::task::spawn_blocking;
+use tokio::time::Instant;
 
 use super::{Freshness, Location, Origin, SourceError};
-use crate::format::icn::{self, Dialect, IcnName, MAX_PACKET_LEN};
+use crate::format::icn::{self, Dialect, IcnName, MAX_PACKET_LEN, Object};
 use crate::format::{Name, TreePath};
 use crate::verify::Digest;
 use crate::wire::icn::Interest;
@@ -101,12 +102,15 @@ impl Origin {
         freshness: Freshness,
         patience: Duration,
     ) -> Result<(Bytes, bool), SourceError> {
-        let _turn = self.object_turn().await;
+        let (queued, _turn) = (Instant::now(), self.object_turn().await);
+        // The requests ahead in the queue have already found out.
+        if self.health().has_stalled_since(queued) {
+            return Err(SourceError::stalled(patience));
+        }
         let body = self.open_whole(path, freshness, None, patience).await?;
-        let is_secure = body.is_secure;
-        body.read_to_end(MAX_PACKET_LEN, patience, |_| ())
-            .await
-            .map(|packet| (icn::hashed_part(packet), is_secure))
+        let (is_secure, suspicion) = (body.is_secure, body.suspicion());
+        let packet = icn::hashed_part(body.read_to_end(MAX_PACKET_LEN, patience, |_| ()).await?);
+        suspicion.filter(|_| Object::parse(&packet).is_err()).map_or(Ok((packet, is_secure)), Err)
     }
 
     /// Tries each Interest in turn, and gives the last failure.

@@ -47,15 +47,19 @@ impl S3 {
         Self { options, ..Self::default() }
     }
 
-    /// Whether a refusal has named another region for the bucket.
+    /// Takes the region that a refusal has named for the bucket. False if that is unusable.
     pub(super) fn learn_region(&self, address: &Url, region: Option<&str>) -> bool {
-        let bucket = address.host_str().unwrap_or_default().to_owned();
-        region.filter(|region| is_region(region)).is_some_and(|region| {
-            self.regions.lock().insert(bucket, region.to_owned()).as_deref() != Some(region)
-        })
+        let (bucket, region) =
+            (address.host_str().unwrap_or_default(), region.filter(|region| is_region(region)));
+        self.regions.lock().extend(region.map(|region| (bucket.to_owned(), region.to_owned())));
+        region.is_some()
     }
 
-    pub(super) async fn request(&self, address: &Url) -> Result<(Url, HeaderMap), SourceError> {
+    /// Also returns the region that it is signed for.
+    pub(super) async fn request(
+        &self,
+        address: &Url,
+    ) -> Result<(Url, HeaderMap, String), SourceError> {
         let (signer, profile) = self.setup.get_or_init(setup).await;
         let (bucket, key) = (address.host_str().unwrap_or_default(), address.path());
         let learned = self.regions.lock().get(bucket).cloned();
@@ -82,7 +86,7 @@ impl S3 {
                 false => SourceError::Protocol("needs AWS credentials, and none were found; for a public bucket, pass --s3-anonymous"),
             })?;
         }
-        Ok((url, parts.headers))
+        Ok((url, parts.headers, region.to_owned()))
     }
 }
 

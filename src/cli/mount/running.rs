@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use super::prefetch::Records;
@@ -75,7 +74,7 @@ impl Running {
     ) -> Result<(), PinError> {
         let _turn = self.turn.lock().await;
         let current = self.current.lock().clone();
-        self.pinner.apply(&current.top_directory(), change, on_progress).await?;
+        self.pinner.apply((&current.top_directory(), current.totals), change, on_progress).await?;
         self.session.opener.note_pinned(&self.session.spec, &current);
         Ok(())
     }
@@ -88,7 +87,8 @@ impl Running {
             return Ok(false);
         };
         // Losing the network now must leave the pins of the old revision whole, and it mounted.
-        match self.pinner.apply(&next.entry, PinChange::Prepare, &|_, _| true).await {
+        match self.pinner.apply((&next.entry, next.totals), PinChange::Prepare, &|_, _| true).await
+        {
             Err(PinError::Content(error)) if error.is_outage() => return Err(error.into()),
             _ => self.filesystem.switch(&next.entry, next.totals, &self.kernel).await?,
         }
@@ -141,10 +141,9 @@ impl Running {
 
     pub(super) async fn status(&self, within: Option<TreePath>) -> Status {
         let (opened, fetcher) = (self.current.lock().clone(), self.session.fetcher());
-        let (own, pinner) = (fetcher.clone(), self.pinner.clone());
-        let on_disk =
-            timeout(STATUS_WAIT, spawn_blocking(move || (own.cache().used(), pinner.paths())));
-        let (used_bytes, pins) = on_disk.await.ok().and_then(Result::ok).unzip();
+        let pinner = self.pinner.clone();
+        let on_disk = fetcher.in_turn(move |fetcher| (fetcher.cache().used(), pinner.paths()));
+        let (used_bytes, pins) = timeout(STATUS_WAIT, on_disk).await.ok().flatten().unzip();
         let pins = pins.unwrap_or_default();
         let file = async {
             let path = within.filter(|path| !path.is_top())?;

@@ -169,7 +169,7 @@ impl FlicArgs {
         let keys = FlicKeys { keyring: keys::keyring(self.keys.as_deref())?, note_secret: None };
         let opener = Opener::new(
             Fetcher::new(Cache::open(folder, 0), Duration::from_secs(30)),
-            Default::default(),
+            crate::source::HttpClient::without_proxy(),
             None,
         )
         .with_flic_keys(keys);

@@ -13,7 +13,7 @@ use crate::content::ContentError;
 use crate::content::objects::Decoded;
 use crate::fetch::{Block, Fetcher, Mirrors, Persistence, Place, RemoteFile};
 use crate::format::TreePath;
-use crate::format::flic::{Group, Keyring, Manifest, ManifestError, Pointer};
+use crate::format::flic::{Keyring, Manifest, ManifestError};
 use crate::format::icn::{Dialect, IcnName, Object, ObjectKind};
 use crate::verify::{Digest, NoteSecret};
 
@@ -123,6 +123,8 @@ impl Graph {
     }
 
     pub(in crate::content) async fn visit(&self, frame: &Frame) -> Result<Visited, ContentError> {
+        // A walk over manifests that are all in memory would otherwise never let other work run.
+        tokio::task::coop::consume_budget().await;
         if let Some(loaded) = self.decoded.get(&frame.digest) {
             return Ok(Visited::Manifest(loaded));
         }
@@ -139,12 +141,9 @@ impl Graph {
                 return Err(self.error(&frame.digest, FlicError::Kind));
             }
         };
-        let (pointers, groups) = (manifest.node.pointers.len(), manifest.node.groups.len());
-        let per_pointer = size_of::<(Pointer, Option<Found>)>();
-        let weight = (size_of::<Loaded>()
-            + bytes.len()
-            + pointers * per_pointer
-            + groups * size_of::<Group>()) as u64;
+        let pointers = manifest.node.pointers.len();
+        let own = size_of::<Loaded>() + bytes.len() + pointers * size_of::<Option<Found>>();
+        let weight = own as u64 + manifest.node.weight();
         let loaded = Arc::new(Loaded {
             name: object.parsed_name().map_err(|error| unreadable(error.into()))?,
             dialect: object.dialect,

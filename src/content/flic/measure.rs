@@ -69,10 +69,12 @@ impl Graph {
 
     async fn measure(&self, top: Arc<Frame>, is_reported: bool) -> Result<Found, ContentError> {
         let (mut levels, mut memo) = (Vec::<Level>::new(), HashMap::<Digest, Found>::new());
-        let (mut next, mut seen_bytes) = (Some(top), 0u64);
+        let (mut next, mut seen_bytes, mut seen_objects) = (Some(top), 0u64, 0);
         loop {
             let mut found = None;
             if let Some(frame) = next.take() {
+                seen_objects += 1;
+                self.check_yield(&frame.digest, seen_objects, seen_bytes)?;
                 found = match memo.get(&frame.digest) {
                     Some(known) => Some(*known),
                     None => self.size_or_open(frame, &mut levels).await?,
@@ -183,11 +185,15 @@ impl Graph {
                 sum.saturating_add(found.map_or(1, |f| f.objects))
             });
         }
-        if total.objects > SPARE_OBJECTS + 2 * total.len {
-            return Err(
-                self.error(digest, FlicError::Limit("a million objects that yield no bytes"))
-            );
+        self.check_yield(digest, total.objects, total.len).map(|()| total)
+    }
+
+    fn check_yield(&self, place: &Digest, objects: u64, len: u64) -> Result<(), ContentError> {
+        match objects <= len.saturating_mul(2).saturating_add(SPARE_OBJECTS) {
+            true => Ok(()),
+            false => {
+                Err(self.error(place, FlicError::Limit("a million objects that yield no bytes")))
+            }
         }
-        Ok(total)
     }
 }

@@ -3,6 +3,7 @@
 //! One object can stand in many places, with other names in each.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::graph::{Graph, Loaded};
 use super::{FlicError, MAX_LEN};
@@ -13,11 +14,32 @@ use crate::format::icn::IcnName;
 use crate::source::Route;
 use crate::verify::Digest;
 
-/// Bounds the memory of the way from the root to any object. A chain of small manifests can be
-/// about 150,000 deep.
-const MAX_PATH_WEIGHT: u64 = 160 * MIB;
+/// Bounds the memory of the ways from their roots to all the objects that are being looked at. A chain
+/// of small manifests can be about 150,000 deep.
+const MAX_CHARGED: u64 = 128 * MIB;
 const MAX_CONSTRUCTORS: usize = 256;
 const MAX_KEYS: usize = 64;
+
+static CHARGED: AtomicU64 = AtomicU64::new(0);
+
+/// A part of [`MAX_CHARGED`], which is given back when dropped.
+#[derive(Default)]
+struct Charge(u64);
+
+impl Charge {
+    fn of(len: u64) -> Result<Self, FlicError> {
+        let (before, charge) = (CHARGED.fetch_add(len, Relaxed), Self(len));
+        (before + len <= MAX_CHARGED)
+            .then_some(charge)
+            .ok_or(FlicError::Limit("128 MiB of manifests on the way from the root"))
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        CHARGED.fetch_sub(self.0, Relaxed);
+    }
+}
 
 #[derive(Clone, Default, PartialEq)]
 struct Scope {
@@ -34,8 +56,8 @@ pub(in crate::content) struct Frame {
     pub(super) start: u64,
     pub(super) len: u64,
     scope: Arc<Scope>,
-    /// Of the manifests above it, and so also a measure of its depth.
-    pub(super) weight: u64,
+    pub(super) depth: u64,
+    _charge: Charge,
 }
 
 impl Frame {
@@ -49,7 +71,8 @@ impl Frame {
             start: 0,
             len: 0,
             scope: Arc::default(),
-            weight: 0,
+            depth: 0,
+            _charge: Charge::default(),
         })
     }
 
@@ -59,6 +82,7 @@ impl Frame {
             route: self.route.clone(),
             scope: self.scope.clone(),
             len,
+            _charge: Charge::default(),
             ..*self
         })
     }
@@ -88,7 +112,9 @@ pub(super) struct Parent<'a> {
     pub(super) frame: Arc<Frame>,
     pub(super) loaded: Arc<Loaded>,
     scope: Arc<Scope>,
-    weight: u64,
+    /// What the scope adds, which each child keeps alive.
+    scope_weight: u64,
+    _charge: Charge,
 }
 
 impl<'a> Parent<'a> {
@@ -98,8 +124,7 @@ impl<'a> Parent<'a> {
         loaded: Arc<Loaded>,
     ) -> Result<Self, ContentError> {
         let (manifest, refuse) = (&loaded.manifest, |cause| Err(graph.error(&frame.digest, cause)));
-        let (mut scope, mut weight) =
-            (frame.scope.clone(), frame.weight + loaded.weight + size_of::<Frame>() as u64);
+        let (mut scope, mut scope_weight) = (frame.scope.clone(), 0);
         if !manifest.node.definitions.is_empty() || manifest.unwrapped.is_some() {
             let mut own = Scope::clone(&scope);
             for (id, schema) in manifest.node.definitions.iter().take(MAX_CONSTRUCTORS + 1) {
@@ -116,14 +141,14 @@ impl<'a> Parent<'a> {
                 return refuse(FlicError::Limit("256 name constructors"));
             }
             if own != *scope {
-                weight +=
-                    (size_of_val(&own.constructors[..]) + 2 * size_of_val(&own.keys[..])) as u64;
+                scope_weight = (size_of_val(&own.constructors[..]) + 2 * size_of_val(&own.keys[..]))
+                    as u64
+                    + manifest.node.definitions_weight();
                 scope = own.into();
             }
         }
-        if weight > MAX_PATH_WEIGHT {
-            return refuse(FlicError::Limit("160 MiB of manifests on the way from the root"));
-        }
+        let _charge =
+            Charge::of(loaded.weight).map_err(|cause| graph.error(&frame.digest, cause))?;
         let is_defined =
             |id: u64| id == 0 || scope.constructors.iter().any(|(known, _)| *known == id);
         if let Some(group) =
@@ -131,7 +156,7 @@ impl<'a> Parent<'a> {
         {
             return refuse(FlicError::UnknownConstructor(group.constructor));
         }
-        Ok(Self { graph, frame, loaded, scope, weight })
+        Ok(Self { graph, frame, loaded, scope, scope_weight, _charge })
     }
 
     pub(super) fn node(&self) -> &Node {
@@ -171,7 +196,13 @@ impl<'a> Parent<'a> {
         len: u64,
     ) -> Result<Arc<Frame>, ContentError> {
         let (parent, scope, route) =
-            (Some(self.frame.clone()), self.scope.clone(), self.route(place)?.into());
+            (Some(self.frame.clone()), self.scope.clone(), Arc::new(self.route(place)?));
+        let own_locators = route
+            .locators
+            .iter()
+            .filter(|_| !Arc::ptr_eq(&route.locators, &self.frame.route.locators));
+        let names: u64 = route.name.iter().chain(own_locators).map(IcnName::weight).sum();
+        let charge = Charge::of(size_of::<(Frame, Route)>() as u64 + names + self.scope_weight);
         Ok(Arc::new(Frame {
             parent,
             digest: self.node().pointers[place].digest,
@@ -179,7 +210,8 @@ impl<'a> Parent<'a> {
             start,
             len,
             scope,
-            weight: self.weight,
+            depth: self.frame.depth + 1,
+            _charge: charge.map_err(|cause| self.graph.error(&self.frame.digest, cause))?,
         }))
     }
 

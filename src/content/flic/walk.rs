@@ -26,7 +26,7 @@ impl Fingers {
         self.0
             .iter()
             .filter_map(|finger| climb(finger, offset))
-            .max_by_key(|frame| frame.weight)
+            .max_by_key(|frame| frame.depth)
             .cloned()
     }
 
@@ -35,8 +35,7 @@ impl Fingers {
         self.0.retain(|finger| !Arc::ptr_eq(finger, &frame));
         self.0.push(frame);
         if self.0.len() > MAX_FINGERS {
-            let is_oldest_deepest =
-                self.0[1..].iter().all(|finger| finger.weight < self.0[0].weight);
+            let is_oldest_deepest = self.0[1..].iter().all(|finger| finger.depth < self.0[0].depth);
             self.0.remove(is_oldest_deepest.into());
         }
     }

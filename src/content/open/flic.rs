@@ -114,7 +114,7 @@ impl Opener {
             .map(|bytes| (bytes, false));
         for file in name.link_file_names().iter().flat_map(|file| Name::new(file)) {
             if matches!(answer, Err(SourceError::NotFound)) {
-                answer = origin.packet_file(&file.into(), Freshness::Revalidated, patience).await;
+                answer = self.link_file(origin, &file.into()).await;
             }
         }
         let (bytes, is_secure) = answer?;
@@ -129,12 +129,18 @@ impl Opener {
         Ok((digest, is_secure))
     }
 
+    async fn link_file(
+        &self,
+        origin: &Origin,
+        path: &TreePath,
+    ) -> Result<(Bytes, bool), SourceError> {
+        self.retrying(origin, |patience| origin.packet_file(path, Freshness::Revalidated, patience))
+            .await
+    }
+
     /// The root that a link file names.
     pub(super) async fn follow_link(&self, link: &Location) -> Result<(Digest, bool), OpenError> {
-        let bytes = self
-            .origin(link)
-            .packet_file(&TreePath::default(), Freshness::Revalidated, self.fetcher.timeout())
-            .await;
+        let bytes = self.link_file(&self.origin(link), &TreePath::default()).await;
         let (bytes, is_secure) =
             bytes.map_err(|error| OpenError::Source(link.to_string(), error))?;
         let target = Object::parse(&bytes).ok().and_then(|link| link.link_target());

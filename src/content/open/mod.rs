@@ -3,6 +3,7 @@
 mod flic;
 mod kinds;
 mod probe;
+mod retry;
 mod signed;
 mod swarm;
 
@@ -59,6 +60,16 @@ impl SourceSpec {
             trust_origin: false,
             trusted: Vec::new(),
             tree: None,
+        }
+    }
+
+    /// Trust in a root that is neither pinned nor signed.
+    fn trust_by_way(&self, root: Root, is_secure: bool) -> Result<Trust, OpenError> {
+        match () {
+            _ if self.location.as_local().is_some() => Ok(Trust::Local),
+            _ if is_secure => Ok(Trust::Https),
+            _ if self.trust_origin => Ok(Trust::Unchecked),
+            _ => Err(OpenError::Untrusted(self.location.to_string(), root)),
         }
     }
 }
@@ -212,7 +223,7 @@ impl Opener {
             Ok(found) => found,
             Err(error) => {
                 let last = remembered
-                    .filter(|_| error.is_outage())
+                    .filter(|_| error.may_be_offline())
                     .and_then(|r| r.recall(source.expose(), false));
                 let Some(Head { root, .. }) = last else { return Err(error) };
                 if !spec.trusted.is_empty() && self.check_signature(spec, root).await.is_err() {
@@ -232,16 +243,13 @@ impl Opener {
             _ if !spec.trusted.is_empty() && !probe::has_extension(source, ".toml") => {
                 self.check_signature(spec, found.root()).await.map(|()| Trust::Signed)?
             }
-            _ if source.as_local().is_some() => Trust::Local,
             _ if is_secure
                 && spec.origins.iter().all(|origin| origin.as_local().is_some())
                 && source.icn_name().is_some() =>
             {
                 Trust::Local
             }
-            _ if is_secure => Trust::Https,
-            _ if spec.trust_origin => Trust::Unchecked,
-            _ => return Err(OpenError::Untrusted(source.to_string(), found.root())),
+            _ => spec.trust_by_way(found.root(), is_secure)?,
         };
         let opened = self.open_found(spec, found, trust).await?;
         // A root that was waved through must not be trusted later as if it had come over HTTPS.

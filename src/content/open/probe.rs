@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::{Opener, SourceSpec};
 use crate::content::{ContentError, OpenError};
@@ -15,8 +15,6 @@ use crate::source::{Body, Freshness, Location, Origin, SourceError};
 use crate::verify::{Digest, Verified};
 use crate::wire::peerdist::{Reply, Wish};
 
-/// The pauses before trying again, for a user who is waiting.
-const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(300)];
 /// IIS answers the first request for a file with the file, and may not say that hashes will follow.
 const SILENT_SERVER_PAUSES: [Duration; 3] =
     [Duration::from_millis(100), Duration::from_millis(400), Duration::from_secs(1)];
@@ -46,6 +44,12 @@ impl Found {
 
 /// What was found, and whether it came by a way that the network cannot tamper with.
 type Finding = Result<(Found, bool), OpenError>;
+
+enum Reading {
+    Found((Found, bool)),
+    /// An ordinary file, with what its server said about hashes.
+    Other(Reply),
+}
 
 pub(super) struct Probe<'a> {
     opener: &'a Opener,
@@ -110,15 +114,22 @@ impl<'a> Probe<'a> {
             || (may_be_served(self.source) && !matches!(self.spec.root, Some(Root::File(_))))
         {
             match self.tree().await {
+                // A portal answers every address with its page, and so does many a site for what it lacks.
+                Err(error @ OpenError::Source(_, SourceError::WebPage)) if !is_folder => {
+                    return self.file().await.map_err(|_| error);
+                }
                 Err(error) if !is_folder && !error.is_outage() => {}
                 found => return found,
             }
         }
+        self.file().await
+    }
+
+    async fn file(&self) -> Finding {
         // With `--origin` the address is most likely a descriptor, whose own hashes are of no use.
         if !may_be_served(self.source) || !self.spec.origins.is_empty() {
-            let mut body = self.open(self.source, None).await.map_err(|e| self.failure(e))?;
-            if !may_be_served(self.source) || self.is_descriptor(&mut body).await? {
-                return self.file(body).await;
+            if let Reading::Found(found) = self.ask(None).await? {
+                return Ok(found);
             }
         }
         let first = self.served(Version::V1..=Version::V2).await?;
@@ -140,14 +151,14 @@ impl<'a> Probe<'a> {
         let mut refusal = None;
         for folder in index_folders(self.source) {
             let head = folder.join(&path_of(Head::FILE_NAME));
-            let download = async {
-                let body = self.open(&head, None).await?;
-                let is_secure = body.is_secure;
-                self.read(&head, body, Head::MAX_LEN)
-                    .await
-                    .map(|bytes| (Head::parse(&bytes), is_secure))
+            let origin = &self.opener.origin(&head);
+            let download = |patience| async move {
+                let body = Self::open(origin, None, patience).await?;
+                let (is_secure, suspicion) = (body.is_secure, body.suspicion());
+                let parsed = Head::parse(&self.read(origin, body, Head::MAX_LEN).await?);
+                suspicion.filter(|_| parsed.is_none()).map_or(Ok((parsed, is_secure)), Err)
             };
-            match download.await {
+            match self.opener.retrying(origin, download).await {
                 Ok((Some(Ok(head @ Head { root: Root::Tree(root), .. })), is_secure)) => {
                     return Ok((Found::Tree(head.into(), root, folder), is_secure));
                 }
@@ -172,29 +183,15 @@ impl<'a> Probe<'a> {
             .map_or_else(|| OpenError::NotPublished(self.source.to_string()), |e| self.failure(e)))
     }
 
-    async fn file(&self, mut body: Body) -> Finding {
-        let is_list = has_extension(self.source, ".toml");
-        if !is_list && !has_extension(self.source, ".ci") && !self.is_descriptor(&mut body).await? {
-            return Err(OpenError::Unrecognised(self.source.to_string()));
-        }
-        let (is_secure, limit) =
-            (body.is_secure, if is_list { list::MAX_LEN } else { pccrc::MAX_LEN });
-        let bytes = self.read(self.source, body, limit).await.map_err(|e| self.failure(e))?;
-        Ok((Found::File(Verified::trusted_root(bytes)), is_secure))
-    }
-
     /// Asks a BranchCache server for Content Information, until it has some or plainly never will.
     async fn served(&self, versions: RangeInclusive<Version>) -> Finding {
         let (start, patience) = (Instant::now(), self.opener.fetcher.timeout());
         let (mut wish, mut pauses) =
             (Wish { minor: 1, versions, is_hash_request: false }, SILENT_SERVER_PAUSES.into_iter());
         loop {
-            let mut body =
-                self.open(self.source, Some(&wish)).await.map_err(|e| self.failure(e))?;
-            let pause = match body.reply() {
-                Reply::Encoded(len) => return self.encoded(body, len).await,
-                _ if self.is_descriptor(&mut body).await? => return self.file(body).await,
-                Reply::Plain if !wish.is_hash_request => {
+            let pause = match self.ask(Some(&wish)).await? {
+                Reading::Found(found) => return Ok(found),
+                Reading::Other(Reply::Plain) if !wish.is_hash_request => {
                     pauses.next().ok_or_else(|| OpenError::NotDescribed(self.source.to_string()))?
                 }
                 _ => {
@@ -202,7 +199,6 @@ impl<'a> Probe<'a> {
                     (start.elapsed() / 2).clamp(SILENT_SERVER_PAUSES[0], LONGEST_HASH_PAUSE)
                 }
             };
-            drop(body);
             if wish.is_hash_request && start.elapsed() + pause > patience {
                 return Err(OpenError::StillHashing(self.source.to_string()));
             }
@@ -210,68 +206,60 @@ impl<'a> Probe<'a> {
         }
     }
 
-    async fn encoded(&self, body: Body, declared_len: Option<u64>) -> Finding {
-        let is_secure = body.is_secure;
-        let bytes =
-            self.read(self.source, body, pccrc::MAX_LEN).await.map_err(|e| self.failure(e))?;
-        let range = Descriptor::parse(&bytes)
+    /// Reads the file at the address if it is a descriptor or a list, or what the server sends for it.
+    async fn ask(&self, wish: Option<&Wish>) -> Result<Reading, OpenError> {
+        let (origin, is_list) =
+            (&self.opener.origin(self.source), has_extension(self.source, ".toml"));
+        let is_named = is_list || has_extension(self.source, ".ci");
+        let download = |patience| async move {
+            let mut body = Self::open(origin, wish, patience).await?;
+            let (reply, is_secure, suspicion) = (body.reply(), body.is_secure, body.suspicion());
+            let is_encoded = wish.is_some() && matches!(reply, Reply::Encoded(_));
+            let is_descriptor = Version::sniff(&body.peek(SNIFF_LEN, patience).await?).is_some();
+            if !is_named && !is_encoded && !is_descriptor {
+                return Ok((reply, None));
+            }
+            let bytes = self
+                .read(origin, body, if is_list { list::MAX_LEN } else { pccrc::MAX_LEN })
+                .await?;
+            let suspicion = suspicion.filter(|_| !is_descriptor && list::parse(&bytes).is_err());
+            suspicion.map_or(Ok((reply, Some((Verified::trusted_root(bytes), is_secure)))), Err)
+        };
+        match self.opener.retrying(origin, download).await.map_err(|e| self.failure(e))? {
+            (Reply::Encoded(len), Some((descriptor, is_secure))) if wish.is_some() => {
+                self.check_extent(&descriptor, len)?;
+                Ok(Reading::Found((Found::Served(descriptor), is_secure)))
+            }
+            (_, Some((file, is_secure))) => Ok(Reading::Found((Found::File(file), is_secure))),
+            (reply, None) if may_be_served(self.source) => Ok(Reading::Other(reply)),
+            (_, None) => Err(OpenError::Unrecognised(self.source.to_string())),
+        }
+    }
+
+    fn check_extent(&self, descriptor: &[u8], declared_len: Option<u64>) -> Result<(), OpenError> {
+        let range = Descriptor::parse(descriptor)
             .map_err(|e| ContentError::Descriptor(self.source.to_string(), e))?
             .range();
-        if range != (0..declared_len.unwrap_or(range.end)) {
-            return Err(self.failure(SourceError::Protocol(
+        match range == (0..declared_len.unwrap_or(range.end)) {
+            true => Ok(()),
+            false => Err(self.failure(SourceError::Protocol(
                 "sent Content Information for only a part of the file",
-            )));
-        }
-        Ok((Found::Served(Verified::trusted_root(bytes)), is_secure))
-    }
-
-    async fn is_descriptor(&self, body: &mut Body) -> Result<bool, OpenError> {
-        let patience = self.opener.fetcher.timeout();
-        let start = timeout(patience, body.peek(SNIFF_LEN))
-            .await
-            .unwrap_or(Err(SourceError::stalled(patience)));
-        Ok(Version::sniff(&start.map_err(|e| self.failure(e))?).is_some())
-    }
-
-    async fn open(&self, location: &Location, wish: Option<&Wish>) -> Result<Body, SourceError> {
-        let origin = self.opener.origin(location);
-        let (deadline, mut pauses) =
-            (Instant::now() + self.opener.fetcher.timeout(), RETRY_PAUSES.into_iter());
-        loop {
-            let error = match origin
-                .open_whole(
-                    &TreePath::default(),
-                    Freshness::Revalidated,
-                    wish,
-                    deadline - Instant::now(),
-                )
-                .await
-            {
-                Ok(body) => return Ok(body),
-                Err(error) => error,
-            };
-            let asked = match error {
-                SourceError::Status { retry_after: Some(wait), .. } => wait,
-                _ => Duration::ZERO,
-            };
-            match pauses.next().map(|pause| pause.max(asked)) {
-                Some(pause) if error.is_transient() && pause < deadline - Instant::now() => {
-                    sleep(pause).await
-                }
-                _ => return Err(error),
-            }
+            ))),
         }
     }
 
-    async fn read(
-        &self,
-        location: &Location,
-        body: Body,
-        limit: u64,
-    ) -> Result<Bytes, SourceError> {
-        let (fetcher, origin): (_, Origin) = (&self.opener.fetcher, self.opener.origin(location));
-        let bytes = body.read_to_end(limit, fetcher.timeout(), |_| ()).await?;
-        fetcher.stats().count_from_origin(&origin, bytes.len() as u64);
+    async fn open(
+        origin: &Origin,
+        wish: Option<&Wish>,
+        patience: Duration,
+    ) -> Result<Body, SourceError> {
+        origin.open_whole(&TreePath::default(), Freshness::Revalidated, wish, patience).await
+    }
+
+    async fn read(&self, origin: &Origin, body: Body, limit: u64) -> Result<Bytes, SourceError> {
+        let fetcher = &self.opener.fetcher;
+        let bytes = body.read_to_end(limit, fetcher.timeout() / 2, |_| ()).await?;
+        fetcher.stats().count_from_origin(origin, bytes.len() as u64);
         Ok(bytes)
     }
 

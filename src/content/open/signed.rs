@@ -85,7 +85,7 @@ impl Opener {
         };
         let is_fitting =
             |known: &Head| matches!(spec.admit(known, None), Ok(_) | Err(HeadError::Expired(_)));
-        let may_go_on = error.is_outage()
+        let may_go_on = error.may_be_offline()
             || matches!(
                 error,
                 OpenError::Head(_, HeadError::Expired(_)) | OpenError::NotPublished(_)

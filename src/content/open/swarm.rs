@@ -165,15 +165,14 @@ impl Opener {
         if let Some(Root::Swarm(root)) = spec.root {
             return Ok((root, Trust::Pinned));
         }
-        let (origin, patience) = (self.origin(source), self.fetcher.timeout());
-        let failed = |error| OpenError::Source(source.to_string(), error);
-        let mut body = origin
-            .open_whole(&Default::default(), Freshness::Revalidated, None, patience)
-            .await
-            .map_err(failed)?;
-        let start = tokio::time::timeout(patience, body.peek(hash_tree::HEADER_LEN as usize)).await;
-        let start =
-            start.unwrap_or(Err(crate::source::SourceError::stalled(patience))).map_err(failed)?;
+        let (origin, top) = (&self.origin(source), &Default::default());
+        let ask = |patience| async move {
+            let mut body = origin.open_whole(top, Freshness::Revalidated, None, patience).await?;
+            Ok((body.peek(hash_tree::HEADER_LEN as usize, patience).await?, body.is_secure))
+        };
+        let answer = self.retrying(origin, ask).await;
+        let (start, is_secure) =
+            answer.map_err(|error| OpenError::Source(source.to_string(), error))?;
         let tree = start.get(..hash_tree::HEADER_LEN as usize).and_then(hash_tree::parse_header);
         let root =
             SwarmRoot::from(tree.ok_or_else(|| OpenError::Unrecognised(source.to_string()))?);
@@ -184,10 +183,7 @@ impl Opener {
             _ if !spec.trusted.is_empty() => {
                 Err(OpenError::Inapplicable(source.to_string(), "--trust", "is a hash tree"))
             }
-            _ if source.as_local().is_some() => Ok((root, Trust::Local)),
-            _ if body.is_secure => Ok((root, Trust::Https)),
-            _ if spec.trust_origin => Ok((root, Trust::Unchecked)),
-            _ => Err(OpenError::Untrusted(source.to_string(), Root::Swarm(root))),
+            _ => Ok((root, spec.trust_by_way(Root::Swarm(root), is_secure)?)),
         }
     }
 

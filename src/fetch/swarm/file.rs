@@ -9,16 +9,16 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
-use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 use super::link::{Contacts, Link};
 use super::store::Store;
 use super::{TreeOrigin, overlap};
 use crate::cache::NoteKey;
-use crate::fetch::{Cause, FetchError, Fetcher};
+use crate::fetch::answer::{self, Answer};
+use crate::fetch::{FetchError, Fetcher};
 use crate::format::RangeSet;
-use crate::source::{Freshness, SourceError};
+use crate::source::SourceError;
 use crate::verify::merkle::{Hash, Piece, Shape, Tree};
 use crate::wire::ppspp::{Addressing, Content, File, SizeProbe};
 
@@ -29,7 +29,6 @@ const MAX_IN_FLIGHT: usize = 512;
 /// With an origin to turn to: how long a first handshake may take, and a peer that has a piece.
 const HANDSHAKE_WAIT: Duration = Duration::from_millis(200);
 const PEER_WAIT: Duration = Duration::from_secs(1);
-const ORIGIN_RETRY: Duration = Duration::from_millis(500);
 /// A seeding mount looks for this many pieces in its cache.
 const MAX_SEARCHED: u64 = 1 << 22;
 
@@ -69,7 +68,7 @@ pub(crate) async fn learn_shape(
         noted.and_then(|len| crate::format::swarm::check_shape(len, chunk_len.into()).ok())
     {
         let own = fetcher.clone();
-        if spawn_blocking(move || is_proved(&own, shape)).await.unwrap_or(false) {
+        if fetcher.on_disk(move |_| is_proved(&own, shape)).await == Some(true) {
             return Ok(shape);
         }
     }
@@ -239,16 +238,16 @@ impl SwarmFile {
         found: &mut Found,
     ) -> Result<(), FetchError> {
         let (timeout, shape) = (self.link.fetcher.timeout, self.tree().shape);
-        let (mut answers, mut next_round) = (vec![None; self.origins.len()], began);
-        let mut waited = Duration::ZERO;
+        let mut answers = vec![(String::new(), Answer::default()); self.origins.len()];
+        let (mut next_round, mut setbacks) = (began, 0);
+        let (mut began, mut waited) = (began, Duration::ZERO);
         while let Some(lacking) = lacking(&run, found).ranges().first().cloned() {
-            let is_final = |answer: &Option<(String, Cause, bool)>| {
-                answer.as_ref().is_some_and(|answer| answer.2)
-            };
-            let is_hopeless = answers.iter().all(is_final);
+            let is_hopeless =
+                answers.iter().all(|(_, answer)| answer.is_final) || next_round >= began + timeout;
             if waited >= timeout || (is_hopeless && !self.has_peers && !answers.is_empty()) {
-                let mut causes =
-                    Vec::from_iter(answers.into_iter().flatten().map(|(at, cause, _)| (at, cause)));
+                let mut causes = Vec::from_iter(
+                    answers.into_iter().filter_map(|(at, answer)| Some((at, answer.cause?))),
+                );
                 causes.extend(self.link.causes(waited));
                 let offset = shape.bytes(shape.piece(lacking.start).chunks()).start;
                 return Err(FetchError::unanswered(
@@ -260,14 +259,19 @@ impl SwarmFile {
             let origin_from = (!is_hopeless).then_some(next_round);
             waited = self.ask_swarm(&run, is_ahead, began, origin_from, found).await;
             if waited < timeout && origin_from.is_some() {
-                self.ask_origins(
-                    &run,
-                    timeout.saturating_sub(began.elapsed()).max(timeout / 4),
-                    &mut answers,
-                    found,
-                )
-                .await;
-                (next_round, waited) = (Instant::now() + ORIGIN_RETRY, waited.max(began.elapsed()));
+                let (before, patience) =
+                    (found.len(), answer::patience(timeout, answers.len(), setbacks));
+                let time_left = timeout.saturating_sub(began.elapsed()).max(timeout / 4);
+                self.ask_origins(&run, patience.min(time_left), &mut answers, found).await;
+                (began, setbacks) =
+                    if found.len() > before { (Instant::now(), 0) } else { (began, setbacks + 1) };
+                let origins = answers
+                    .iter()
+                    .zip(&self.origins)
+                    .map(|((_, answer), origin)| (answer, &*origin.bytes));
+                let pause = Instant::now() + answer::backoff(setbacks);
+                next_round = answer::next_turn(origins).unwrap_or(pause).max(pause);
+                waited = began.elapsed();
             }
         }
         Ok(())
@@ -320,24 +324,19 @@ impl SwarmFile {
         self.link.until(check).await
     }
 
-    /// `answers` holds each origin's last failure, and whether that is final.
+    /// `answers` holds each origin's last failure, with the address at fault.
     async fn ask_origins(
         &self,
         run: &Range<u64>,
-        time_left: Duration,
-        answers: &mut [Option<(String, Cause, bool)>],
+        patience: Duration,
+        answers: &mut [(String, Answer)],
         found: &mut Found,
     ) {
-        let patience = time_left / self.origins.len() as u32;
         let mut order = Vec::from_iter(self.origins.iter().zip(answers));
+        order.retain(|(_, (_, answer))| !answer.is_final);
         order.sort_by_cached_key(|(origin, _)| origin.bytes.health().is_suspect(Instant::now()));
-        for (origin, answer) in
-            order.into_iter().filter(|(_, answer)| !answer.as_ref().is_some_and(|a| a.2))
-        {
-            // Wrong bytes may be a proxy's old copy, so they are asked for once more, past any cache.
-            let is_second_look =
-                answer.as_ref().is_some_and(|(_, cause, _)| cause.is_wrong_content());
-            let freshness = if is_second_look { Freshness::Revalidated } else { Freshness::Any };
+        for (origin, (culprit, answer)) in order {
+            let (freshness, mut last_failure) = (answer.freshness(), None);
             for pieces in lacking(run, found).ranges() {
                 let (right, failure) = origin
                     .fetch(&self.link.fetcher, self.tree(), pieces.clone(), freshness, patience)
@@ -346,14 +345,14 @@ impl SwarmFile {
                     self.adopt(&piece);
                     found.insert(piece.index(), Some(piece));
                 }
-                if let Some((at, cause)) = failure {
-                    let is_final = if cause.is_wrong_content() {
-                        is_second_look
-                    } else {
-                        !cause.is_transient()
-                    };
-                    *answer = Some((at, cause, is_final));
+                last_failure = failure.or(last_failure);
+                if last_failure.as_ref().is_some_and(|(_, cause)| cause.is_transient()) {
+                    break;
                 }
+            }
+            if let Some((at, cause)) = last_failure {
+                *culprit = at;
+                answer.note(&origin.bytes, cause);
             }
         }
     }

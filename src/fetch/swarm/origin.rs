@@ -8,15 +8,12 @@ use bytes::Bytes;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
-use crate::cache::WeightedLru;
 use crate::fetch::{Cause, Fetcher};
+use crate::format::TreePath;
 use crate::format::hash_tree::Summary;
-use crate::format::{MIB, TreePath};
 use crate::source::{Freshness, Origin, Received, SourceError};
-use crate::verify::merkle::{Offered, Piece, Subtree, Tree};
+use crate::verify::merkle::{Offered, Piece, Tree};
 
-const PAGES_LEN: u64 = 2 * MIB;
-const PAGE_WEIGHT: u64 = 140 * 1024;
 /// A download that brings less than this within its patience has stalled.
 const PROGRESS_STEP: usize = 16 * 1024;
 
@@ -24,30 +21,31 @@ pub(crate) struct TreeOrigin {
     pub(super) bytes: Arc<Origin>,
     hashes: Arc<Origin>,
     /// What has been read of the hash tree. It is dropped when a piece fails with it.
-    known: Mutex<Option<Known>>,
+    known: Mutex<Option<Summary>>,
 }
 
-struct Known {
-    summary: Summary,
-    pages: WeightedLru<u64, Arc<Subtree>>,
-}
-
+/// Also returns the error to blame if the bytes turn out wrong.
 async fn read_range(
     fetcher: &Fetcher,
     origin: &Origin,
     range: Range<u64>,
     freshness: Freshness,
     patience: Duration,
-) -> Result<Bytes, SourceError> {
+) -> Result<(Bytes, Option<SourceError>), SourceError> {
     let (len, path) = ((range.end - range.start) as usize, TreePath::default());
     let (mut transfer, mut bytes) =
-        (origin.transfer(&path, range, freshness).await, Vec::with_capacity(len));
+        (origin.transfer(&path, range, freshness), Vec::with_capacity(len));
     let mut heard = Instant::now();
     while bytes.len() < len {
         let next =
             timeout(patience.saturating_sub(heard.elapsed()), transfer.next(len - bytes.len()));
         let steps = bytes.len() / PROGRESS_STEP;
-        match next.await.map_err(|_| SourceError::stalled(patience))?? {
+        let next = next.await.map_err(|_| SourceError::stalled(patience))?;
+        let explain = |error| match error {
+            SourceError::TooShort => transfer.suspicion().unwrap_or(error),
+            error => error,
+        };
+        match next.map_err(explain)? {
             Received::Bytes(more) => bytes.extend_from_slice(&more),
             Received::Skipped(_) => heard = Instant::now(),
         }
@@ -55,9 +53,10 @@ async fn read_range(
             heard = Instant::now();
         }
     }
+    let suspicion = transfer.suspicion();
     transfer.finish().await;
     fetcher.stats.count_from_origin(origin, len as u64);
-    Ok(bytes.into())
+    Ok((bytes.into(), suspicion))
 }
 
 impl TreeOrigin {
@@ -80,19 +79,20 @@ impl TreeOrigin {
             read_range(fetcher, &self.bytes, place.clone(), freshness, patience),
             timeout(patience, self.proofs(fetcher, tree, pieces.clone(), freshness, patience)),
         );
-        let (bytes, proofs) = match (bytes, proofs.unwrap_or(Err(SourceError::stalled(patience)))) {
-            (Ok(bytes), Ok(proofs)) => (bytes, proofs),
-            (bytes, proofs) => {
-                let culprit = if bytes.is_err() { &self.bytes } else { &self.hashes };
-                let error = bytes.err().or(proofs.err());
-                self.bytes.failed(error.as_ref(), began);
-                fetcher.stats.update_origin(culprit, |record| record.errors += 1);
-                return (
-                    Vec::new(),
-                    error.map(|error| (culprit.location().to_string(), error.into())),
-                );
-            }
-        };
+        let ((bytes, suspicion), proofs) =
+            match (bytes, proofs.unwrap_or(Err(SourceError::stalled(patience)))) {
+                (Ok(bytes), Ok(proofs)) => (bytes, proofs),
+                (bytes, proofs) => {
+                    let culprit = if bytes.is_err() { &self.bytes } else { &self.hashes };
+                    let error = bytes.err().or(proofs.err());
+                    self.bytes.failed(error.as_ref(), began);
+                    fetcher.stats.update_origin(culprit, |record| record.errors += 1);
+                    return (
+                        Vec::new(),
+                        error.map(|error| (culprit.location().to_string(), error.into())),
+                    );
+                }
+            };
         self.bytes.succeeded();
         let verify = |(index, proof): (u64, Offered)| {
             let own = shape.bytes(shape.piece(index).chunks());
@@ -109,7 +109,8 @@ impl TreeOrigin {
             fetcher.stats.update_origin(&self.bytes, |record| record.rejected_blocks += wrong);
             *self.known.lock().await = None;
         }
-        (right, (wrong > 0).then(|| (self.bytes.location().to_string(), Cause::Mismatch)))
+        let cause = suspicion.map_or(Cause::Mismatch, Cause::from);
+        (right, (wrong > 0).then(|| (self.bytes.location().to_string(), cause)))
     }
 
     async fn proofs(
@@ -122,27 +123,16 @@ impl TreeOrigin {
     ) -> Result<Vec<Offered>, SourceError> {
         let read = |range| read_range(fetcher, &self.hashes, range, freshness, patience);
         let mut known = self.known.lock().await;
-        let Known { summary, pages } = match &mut *known {
-            Some(known) => known,
-            none => {
-                let summary = Summary::parse(tree, &read(Summary::place(tree)).await?);
-                none.insert(Known { summary, pages: WeightedLru::new(PAGES_LEN) })
-            }
+        let summary = match &mut *known {
+            Some(summary) => summary,
+            none => none.insert(Summary::parse(tree, &read(Summary::place(tree)).await?.0)),
         };
         let mut proofs = Vec::new();
         for piece in pieces {
-            let number = Summary::page_of(piece);
-            let page = match pages.get(&number).cloned() {
-                Some(page) => page,
-                None => {
-                    let page = Arc::new(
-                        summary.parse_page(number, &read(summary.page_place(number)).await?),
-                    );
-                    pages.insert(number, page.clone(), PAGE_WEIGHT);
-                    page
-                }
-            };
-            proofs.push(summary.proof(&page, piece));
+            proofs.push(match summary.proof(piece) {
+                Ok(proof) => proof,
+                Err(place) => summary.proof_from(piece, &read(place).await?.0),
+            });
         }
         Ok(proofs)
     }

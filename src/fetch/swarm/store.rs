@@ -59,7 +59,10 @@ impl Store {
 
 impl Pieces for Store {
     fn load(&mut self, index: u64) -> Option<Arc<Piece>> {
-        self.in_memory(index).or_else(|| Some(self.remember(self.in_cache(index)?)))
+        // The swarm is locked meanwhile, so the disk gets only so long.
+        let store = self.clone();
+        let cached = || self.fetcher.on_disk_blocking(move || store.in_cache(index))?;
+        self.in_memory(index).or_else(|| Some(self.remember(cached()?)))
     }
 
     fn save(&mut self, piece: Piece) {

@@ -58,7 +58,35 @@ pub(crate) struct Annotations {
     pub(crate) link: Option<IcnName>,
 }
 
+fn weight_of(names: &Option<Arc<[IcnName]>>) -> u64 {
+    names.iter().flat_map(|names| names.iter()).map(IcnName::weight).sum()
+}
+
 impl Node {
+    /// About how much memory it takes.
+    pub(crate) fn weight(&self) -> u64 {
+        let notes = self.pointers.iter().filter_map(|pointer| pointer.annotations.as_ref());
+        let notes = notes.map(|notes| {
+            size_of::<Annotations>() as u64 + notes.link.as_ref().map_or(0, IcnName::weight)
+        });
+        let locators = self.groups.iter().map(|group| &group.locators).chain([&self.locators]);
+        let lists = size_of_val(&self.pointers[..]) + size_of_val(&self.groups[..]);
+        lists as u64 + self.definitions_weight() + notes.chain(locators.map(weight_of)).sum::<u64>()
+    }
+
+    pub(crate) fn definitions_weight(&self) -> u64 {
+        let names = |schema: &Schema| match schema {
+            Schema::Hash(hints) => weight_of(hints),
+            Schema::Prefix(name, hints) | Schema::Segmented(name, _, hints) => {
+                name.weight() + weight_of(hints)
+            }
+        };
+        self.definitions
+            .iter()
+            .map(|(_, schema)| 2 * size_of::<Schema>() as u64 + names(schema))
+            .sum()
+    }
+
     pub(super) fn parse(codec: Codec, value: &[u8]) -> Result<Self, TlvError> {
         let (mut node, mut data) = (Self::default(), None);
         for field in codec.fields(value) {

@@ -45,6 +45,11 @@ impl Dialect {
 }
 
 impl IcnName {
+    /// About how much memory it takes.
+    pub(crate) fn weight(&self) -> u64 {
+        (size_of::<Self>() + 32 + self.segments.len()) as u64
+    }
+
     pub(crate) fn empty(dialect: Dialect) -> Self {
         Self { dialect, segments: [].into() }
     }
