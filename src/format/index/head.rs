@@ -114,12 +114,22 @@ impl Head {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut text = format!("vouchfs = {VERSION}\nroot = \"{}\"\n", self.root);
         if let Some(Revision { tree, revision, time, expires, signatures }) = &self.signed {
-            let tree = tree.replace('\\', "\\\\").replace('"', "\\\"");
-            text +=
-                &format!("\n[signed]\ntree = \"{tree}\"\nrevision = {revision}\ntime = {time}\n");
+            let tree = quoted(tree);
+            text += &format!("\n[signed]\ntree = {tree}\nrevision = {revision}\ntime = {time}\n");
             text.extend(expires.map(|expires| format!("expires = {expires}\n")));
-            text += &format!("signatures = {signatures:?}\n");
+            let signatures = Vec::from_iter(signatures.iter().map(|text| quoted(text))).join(", ");
+            text += &format!("signatures = [{signatures}]\n");
         }
         text.into_bytes()
     }
+}
+
+/// A TOML string. Anyone can add a signature to a head, so the text may hold any character.
+fn quoted(text: &str) -> String {
+    let escape = |c: char| match c {
+        '"' | '\\' => format!("\\{c}"),
+        _ if c.is_control() => format!("\\u{:04x}", u32::from(c)),
+        _ => c.into(),
+    };
+    format!("\"{}\"", String::from_iter(text.chars().map(escape)))
 }
