@@ -168,9 +168,18 @@ impl fmt::Display for IcnName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const ESCAPED: &percent_encoding::AsciiSet =
             &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-        let show = |segment: Tlv| match percent_encode(segment.value, ESCAPED) {
-            text if segment.kind == self.dialect.plain_segment_type() => text.to_string(),
-            text => self.label(&segment).unwrap_or_else(|| format!("{}={text}", segment.kind)),
+        // An index keeps names as text, so a short form is used only if it reads back the same.
+        let show = |segment: Tlv| {
+            let is_plain = segment.kind == self.dialect.plain_segment_type();
+            let is_shortest =
+                segment.integer().is_ok_and(|n| self.dialect.integer(n) == segment.value);
+            let text = percent_encode(segment.value, ESCAPED);
+            match self.label(&segment).filter(|_| is_shortest) {
+                Some(label) => label,
+                None if is_plain && segment.value.is_empty() => "Name=".into(),
+                None if is_plain => text.to_string(),
+                None => format!("{}={text}", segment.kind),
+            }
         };
         write!(
             f,
