@@ -11,6 +11,9 @@ mod content;
 mod fetch;
 mod format;
 mod fs;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod publish;
 mod serve;
 mod source;

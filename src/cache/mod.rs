@@ -4,6 +4,8 @@
 //! block counts only if it matches its hash when read, so any damage is just a miss.
 
 mod folder;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod memory;
 mod note;
 mod pack;

@@ -167,7 +167,7 @@ impl Mount {
 }
 
 /// Reads a line as proc_pid_mountinfo(5) describes it.
-fn parse_line(line: &[u8]) -> Option<Mount> {
+pub(crate) fn parse_line(line: &[u8]) -> Option<Mount> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let [_, _, device, _, path, .., b"-", kind, _, options] = fields[..] else { return None };
     if kind.strip_prefix(b"fuse.")? != SUBTYPE.as_bytes() {

@@ -266,7 +266,7 @@ fn blocks_of(id: &SegmentId, replies: Vec<Reply>) -> Vec<(u32, Sealed)> {
     replies.into_iter().filter_map(block).collect()
 }
 
-fn parse_push(body: Bytes) -> Result<(Entry, Vec<(u32, Sealed)>), WireError> {
+pub(crate) fn parse_push(body: Bytes) -> Result<(Entry, Vec<(u32, Sealed)>), WireError> {
     let mut reader = Reader::new(&body);
     let entry = Entry::parse(&mut reader)?.ok_or(WireError::Malformed("an unusable entry"))?;
     let (mut rest, mut replies) = (body.slice_ref(reader.rest()), Vec::new());

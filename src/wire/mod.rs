@@ -29,7 +29,7 @@ fn ensure(holds: bool, otherwise: &'static str) -> Result<(), WireError> {
 
 /// Changes a few bytes of a message, for property tests.
 #[cfg(test)]
-fn mutate(rng: &mut fastrand::Rng, message: &[u8]) -> Vec<u8> {
+pub(crate) fn mutate(rng: &mut fastrand::Rng, message: &[u8]) -> Vec<u8> {
     let mut bytes = message.to_vec();
     for _ in 0..rng.usize(1..4) {
         bytes[rng.usize(..message.len())] = [0, 1, 0xff, rng.u8(..)][rng.usize(..4)];

@@ -1,0 +1,53 @@
+//! The HTTP headers that we read ourselves: those of PeerDist, and ranges.
+
+use hyper::header::{self, HeaderMap, HeaderValue};
+
+use super::{Parser, keep, literals};
+use crate::wire::peerdist::{self, Reply, Wish};
+use crate::wire::range::{self, Selection};
+
+pub(super) const PARSERS: &[Parser] = &[
+    Parser { feed: wish, seeds: || literals(WISHES) },
+    Parser { feed: reply, seeds: || literals(REPLIES) },
+    Parser { feed: range, seeds: || literals(&["bytes=0-99", "bytes=5-", "Bytes = -5"]) },
+    Parser { feed: content_range, seeds: || literals(&["bytes 5-99/100"]) },
+];
+
+const WISHES: &[&str] = &[
+    "gzip, peerdist;q=0.5\nVersion=1.0, MissingDataRequest=false",
+    "\nVersion=1.1\nMinContentInformation=1.0, MaxContentInformation=2.0, HashRequest=true",
+];
+const REPLIES: &[&str] = &["peerdist\nVersion=1.1, ContentLength=9", "\n\nMakeHashRequest=true"];
+
+/// Lines are the values of the codings and of PeerDist's two headers, in turn.
+fn headers(codings: header::HeaderName, bytes: &[u8]) -> HeaderMap {
+    let names = [codings, peerdist::MAIN, peerdist::EXTRA].into_iter().cycle();
+    let lines = names.zip(bytes.split(|byte| *byte == b'\n'));
+    lines.filter_map(|(name, line)| Some((name, HeaderValue::from_bytes(line).ok()?))).collect()
+}
+
+fn wish(bytes: &[u8]) -> Option<()> {
+    let wish = Wish::parse(&headers(header::ACCEPT_ENCODING, bytes))?;
+    keep(wish.response_header(Some(u64::MAX)));
+    assert_eq!(Wish::parse(&wish.headers()), Some(wish));
+    Some(())
+}
+
+fn reply(bytes: &[u8]) -> Option<()> {
+    (Reply::parse(&headers(header::CONTENT_ENCODING, bytes)) != Reply::Plain).then_some(())
+}
+
+fn range(bytes: &[u8]) -> Option<()> {
+    let text = str::from_utf8(bytes).ok()?;
+    let check = |len| {
+        let Selection::Part(part) = range::select(text, len) else { return None };
+        assert!(part.start < part.end && part.end <= len);
+        assert_eq!(range::select(&range::request(&part), len), Selection::Part(part));
+        Some(())
+    };
+    [0, 1, 1000, u64::MAX].into_iter().filter_map(check).max()
+}
+
+fn content_range(bytes: &[u8]) -> Option<()> {
+    range::response_start(str::from_utf8(bytes).ok()?).map(keep)
+}

@@ -1,0 +1,87 @@
+//! Hash tree files, and what we read back from this host: pieces, packs, the table and mounts.
+
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+
+use super::{Parser, Seeds, keep, literals};
+use crate::cache::fuzz as cache;
+use crate::format::hash_tree::{self, HEADER_LEN, Summary};
+use crate::fs::mounts;
+use crate::verify::merkle::{Node, Offered, Piece, Shape, Subtree, Tree, TreeHash};
+
+pub(super) const PARSERS: &[Parser] = &[
+    Parser { feed: hash_tree, seeds: hash_trees },
+    Parser { feed: piece, seeds: || vec![SAMPLE.pieces[LAST as usize].to_stored()] },
+    Parser { feed: cache::scan, seeds: || vec![cache::sample_pack().expect("a file can be made")] },
+    Parser {
+        feed: cache::look_up,
+        seeds: || vec![cache::sample_table().expect("a file can be made")],
+    },
+    Parser { feed: |line| mounts::parse_line(line).map(keep), seeds: || literals(&[MOUNT]) },
+];
+
+const MOUNT: &str =
+    r"36 25 0:50 / /mnt/a\040b ro shared:1 - fuse.vouchfs a ro,user_id=7,group_id=7";
+
+/// One whole piece and a short one, which is quick to hash.
+pub(super) const SHAPE: Shape = Shape { len: 65_536 + 300, chunk_len: 256 };
+const LAST: u64 = 1;
+
+pub(super) struct Sample {
+    pub(super) tree: Tree,
+    pub(super) pieces: [Arc<Piece>; 2],
+}
+
+pub(super) static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
+    let bytes = Bytes::from_iter((0..SHAPE.len).map(|at| (at % 251) as u8));
+    let all = Subtree::over(SHAPE.top(), TreeHash::Sha256, &bytes, SHAPE.chunk_len);
+    let tree = Tree { root: all.root(), shape: SHAPE };
+    let nodes = (0..2 * SHAPE.top().chunks().end).filter_map(Node::from_bin);
+    let hashes: Offered = nodes.filter_map(|node| Some((node, all.get(node)?))).collect();
+    let piece = |index| {
+        let Range { start, end } = SHAPE.bytes(SHAPE.piece(index).chunks());
+        let piece =
+            Piece::verify(tree, index, bytes.slice(start as usize..end as usize), hashes.clone());
+        Arc::new(piece.expect("the hashes are those of the bytes"))
+    };
+    Sample { tree, pieces: [0, LAST].map(piece) }
+});
+
+fn hash_tree(bytes: &[u8]) -> Option<()> {
+    // As with an origin, a range that ends early is an error before anything parses it.
+    let read = |range: Range<u64>| bytes.get(range.start as usize..range.end as usize);
+    let tree = hash_tree::parse_header(read(0..HEADER_LEN)?)?;
+    let summary = Summary::parse(tree, read(Summary::place(tree))?);
+    for index in [0, tree.shape.pieces(0..tree.shape.len).end - 1] {
+        let number = Summary::page_of(index);
+        let page = summary.parse_page(number, read(summary.page_place(number))?);
+        keep(Piece::verify(
+            tree,
+            index,
+            SAMPLE.pieces[1].bytes().clone(),
+            summary.proof(&page, index),
+        ));
+    }
+    Some(())
+}
+
+fn hash_trees() -> Seeds {
+    let last = Subtree::over(
+        SHAPE.piece(LAST),
+        TreeHash::Sha256,
+        SAMPLE.pieces[1].bytes(),
+        SHAPE.chunk_len,
+    );
+    let hashes = SAMPLE.pieces.iter().filter_map(|piece| piece.hash(SHAPE.piece(piece.index())));
+    let hashes = Vec::from_iter(hashes.flat_map(|hash| hash.as_bytes().to_vec()));
+    vec![hash_tree::encode(SHAPE, &hashes, &last).1]
+}
+
+fn piece(bytes: &[u8]) -> Option<()> {
+    let piece = Piece::from_stored(SAMPLE.tree, LAST, &Bytes::copy_from_slice(bytes))?;
+    assert_eq!(piece.bytes(), SAMPLE.pieces[1].bytes());
+    assert!(Piece::from_stored(SAMPLE.tree, LAST, &piece.to_stored().into()).is_some());
+    Some(())
+}
