@@ -21,7 +21,7 @@ fn file_of(bytes: &[u8]) -> io::Result<NamedTempFile> {
 pub(crate) fn scan(bytes: &[u8]) -> Option<()> {
     let file = file_of(bytes).ok()?;
     let open = || Scan::open(file.path(), SLOT.pack).ok();
-    let (len, wanted) = open()?.weigh(&|_| true).ok()?;
+    let (len, wanted) = open()?.weigh(&|_, _| true).ok()?;
     assert!(wanted <= len);
     let (mut scan, mut found) = (open()?, None);
     while let Some((slot, record)) = scan.next().ok()? {

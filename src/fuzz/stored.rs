@@ -53,16 +53,13 @@ fn hash_tree(bytes: &[u8]) -> Option<()> {
     // As with an origin, a range that ends early is an error before anything parses it.
     let read = |range: Range<u64>| bytes.get(range.start as usize..range.end as usize);
     let tree = hash_tree::parse_header(read(0..HEADER_LEN)?)?;
-    let summary = Summary::parse(tree, read(Summary::place(tree))?);
+    let mut summary = Summary::parse(tree, read(Summary::place(tree))?);
     for index in [0, tree.shape.pieces(0..tree.shape.len).end - 1] {
-        let number = Summary::page_of(index);
-        let page = summary.parse_page(number, read(summary.page_place(number))?);
-        keep(Piece::verify(
-            tree,
-            index,
-            SAMPLE.pieces[1].bytes().clone(),
-            summary.proof(&page, index),
-        ));
+        let proof = match summary.proof(index) {
+            Ok(proof) => proof,
+            Err(place) => summary.proof_from(index, read(place)?),
+        };
+        keep(Piece::verify(tree, index, SAMPLE.pieces[1].bytes().clone(), proof));
     }
     Some(())
 }

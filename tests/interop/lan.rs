@@ -331,3 +331,21 @@ fn the_origin_serves_curl_and_mounts_over_tls() {
     rig.run(args!["serve", "origin", "www", "--tls-cert=cert.pem", "--tls-key=ca-key.pem"])
         .fails(1, "ca-key.pem");
 }
+
+#[test]
+fn a_mount_outlasts_a_flood_of_probes() {
+    let (lan, server, content) = (Lan::default(), Rig::default(), noise(8, MIB));
+    let (site, mut hosts) = (site_on(&lan, &server, &content, &[]), [lan.host(), lan.host()]);
+    hosts[0].launcher.extend(Rig::capped(600).launcher);
+    let holder = hosts[0].mount(&site.source(args!["--lan"]));
+    holder.read("file");
+    site.origin.go_down();
+
+    let probe = fs::read(crate::vector("branchcache/ipxe-probe-v1-seg0.xml")).unwrap();
+    let socket = lan.switch.enter(|| UdpSocket::bind((Lan::SWITCH, 0)).unwrap());
+    for number in 0..200_000 {
+        let junk = noise(number, 100);
+        socket.send_to(if number % 2 == 0 { &probe } else { &junk }, "10.77.0.2:3702").unwrap();
+    }
+    assert_same(&hosts[1].mount(&site.source(args!["--lan"])).read("file"), &content);
+}

@@ -8,6 +8,7 @@ pub mod rig;
 mod flic;
 mod ipxe;
 mod lan;
+mod machine;
 mod origins;
 mod ppspp;
 mod servers;

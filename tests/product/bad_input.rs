@@ -19,7 +19,7 @@ fn refused(rig: &Rig, source: &[&OsStr], code: i32, cause: &str) -> String {
 
 #[test]
 fn a_root_from_plain_http_is_refused_unless_pinned_or_waved_through() {
-    let rig = Rig::default();
+    let rig = Rig::capped(1);
     let site = rig.site(b"content", &[]);
     assert!(refused(&rig, args![site.origin.url], 1, "--trust-origin").contains(&site.root));
     let outcome =
@@ -32,7 +32,7 @@ fn a_root_from_plain_http_is_refused_unless_pinned_or_waved_through() {
 
 #[test]
 fn a_wrong_root_is_a_failed_verification() {
-    let rig = Rig::default();
+    let rig = Rig::capped(1);
     let site = rig.site(b"content", &[]);
     let descriptor_root = rig.publish(&site.file, args!["-o", "file.ci"]);
     for kind in ["tree", "sha256"] {
@@ -50,7 +50,7 @@ fn a_wrong_root_is_a_failed_verification() {
 
 #[test]
 fn a_broken_descriptor_is_refused_with_its_fault() {
-    let rig = Rig::default();
+    let rig = Rig::capped(1);
     let file = rig.write("file", noise(1, 200_000));
     rig.publish(&file, args!["-o", "good.ci"]);
     let good = fs::read(rig.path("good.ci")).unwrap();
@@ -73,7 +73,7 @@ fn a_broken_descriptor_is_refused_with_its_fault() {
 
 #[test]
 fn a_broken_index_is_refused() {
-    let rig = Rig::default();
+    let rig = Rig::capped(1);
     let site = rig.site(b"content", &[]);
     for object in tree::files(&rig.path("www/_vouchfs/objects")) {
         let good = fs::read(&object).unwrap();
@@ -93,7 +93,7 @@ fn a_broken_index_is_refused() {
 
 #[test]
 fn a_source_that_is_not_there_is_named() {
-    let rig = Rig::default();
+    let rig = Rig::capped(1);
     let origin = Origin::serve(&rig.dir("plain"));
     let root = format!("tree:{}", "ab".repeat(32));
     refused(&rig, args![origin.url], 1, "has no index");
@@ -110,7 +110,7 @@ fn a_source_that_is_not_there_is_named() {
 
 #[test]
 fn an_unusable_mountpoint_is_named() {
-    let rig = Rig::default();
+    let rig = Rig::capped(1);
     let site = rig.site(b"content", &[]);
     rig.run(args!["mount", "www", "missing"]).fails(1, "does not exist");
     rig.run(args!["mount", "www", site.file]).fails(1, "is not a directory");

@@ -65,13 +65,7 @@ fn mounts_that_share_a_cache_smaller_than_a_file_stay_within_it() {
     let site = rig.site(&content, &[]);
     let mounts = [0, 1, 2].map(|_| rig.mount(&site.source(args!["--cache-size=4M"])));
     let cache = rig.path(".cache/vouchfs");
-    let used = || {
-        tree::files(&cache)
-            .iter()
-            .filter_map(|f| f.metadata().ok())
-            .map(|f| f.blocks() * 512)
-            .sum::<u64>()
-    };
+    let used = || tree::disk_use(&cache);
     std::thread::scope(|scope| {
         let paths = mounts.iter().map(|mount| mount.path.join("file"));
         let readers: Vec<_> = paths
@@ -81,13 +75,13 @@ fn mounts_that_share_a_cache_smaller_than_a_file_stay_within_it() {
             // The folder's lock makes the sum one of a single moment.
             let lock = fs::File::open(cache.join("v1")).unwrap();
             lock.lock().unwrap();
-            assert!(used() <= 4 * MIB as u64);
+            assert!(used() <= 4 * MIB);
             drop(lock);
             std::thread::sleep(std::time::Duration::from_millis(2));
         }
     });
     drop(mounts);
-    assert!(used() > 2 * MIB as u64);
+    assert!(used() > 2 * MIB);
     assert_eq!(cache.metadata().unwrap().mode() & 0o777, 0o700);
 }
 

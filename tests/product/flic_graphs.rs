@@ -42,8 +42,13 @@ fn sized(len: u64) -> Vec<u8> {
     tlv(0, &[number(2, len)])
 }
 
-#[derive(Default)]
 struct Folder(Rig);
+
+impl Default for Folder {
+    fn default() -> Self {
+        Self(Rig::capped(600))
+    }
+}
 
 impl Folder {
     fn object(&self, name: &[u8], kind: u8, payload: Vec<u8>) -> Hash {
@@ -85,6 +90,14 @@ fn a_chain_100_000_manifests_deep_reads() {
     let link = |next, depth: usize| folder.node(&[group(&[], &[letters[depth % 3], next])]);
     let root = (0..100_000).rev().fold(folder.data(b""), link);
     assert_same(&folder.cat(root).ok(), &b"abc".repeat(33_334)[..100_000]);
+}
+
+#[test]
+fn a_chain_of_large_manifests_is_refused_before_it_fills_the_memory() {
+    let folder = Folder::default();
+    let padding = vec![folder.data(b"x"); 1500];
+    let link = |next, _| folder.node(&[group(&[], &[&[next], &padding[..]].concat())]);
+    folder.cat((0..1000).fold(folder.data(b""), link)).fails(1, "limit of 128 MiB of manifests");
 }
 
 #[test]

@@ -83,7 +83,7 @@ impl Index {
 
 #[test]
 fn the_documented_format_is_read_without_its_setuid_bits_and_unknown_fields() {
-    let index = Index(Rig::default());
+    let index = Index(Rig::capped(1));
     let (first, second) = (
         index.leaf(&[empty_file("a")]),
         index.leaf(&[entry("b", 0, &[(4, int(0)), (99, array(&[]))])]),
@@ -99,7 +99,7 @@ fn the_documented_format_is_read_without_its_setuid_bits_and_unknown_fields() {
 
 #[test]
 fn no_name_or_link_leads_get_out_of_its_destination() {
-    let index = Index(Rig::default());
+    let index = Index(Rig::capped(1));
     for name in ["..", "../escaped", "", "a\0"] {
         index.get(index.leaf(&[empty_file(name)])).fails(1, "is not a file name");
     }
@@ -113,7 +113,7 @@ fn no_name_or_link_leads_get_out_of_its_destination() {
 
 #[test]
 fn an_index_that_expands_without_end_is_cut_short() {
-    let index = Index(Rig::default());
+    let index = Index(Rig::capped(1));
     let double = |below: Vec<u8>, _| {
         index.leaf(&["a", "b"].map(|name| entry(name, 1, &[(7, below.clone())])))
     };
@@ -125,7 +125,7 @@ fn an_index_that_expands_without_end_is_cut_short() {
 
 #[test]
 fn a_file_that_cannot_be_what_it_claims_is_an_error_and_never_empty() {
-    let index = Index(Rig::default());
+    let index = Index(Rig::capped(1));
     index.0.publish(&index.0.write("tree/f", "12345"), args!["-o", "f.ci"]);
     let descriptor = std::fs::read(index.0.path("f.ci")).unwrap();
     let part = |len, height| array(&[array(&[index.pointer(&descriptor), int(len), int(height)])]);

@@ -5,13 +5,16 @@
 pub mod rig;
 
 mod bad_input;
+mod bad_origins;
 mod cache;
+mod cache_damage;
 mod commands;
 mod flic;
 mod flic_graphs;
 mod get;
 mod hosted_cache;
 mod hostile_index;
+mod limits;
 mod model;
 mod mount;
 mod offline;
@@ -22,3 +25,4 @@ mod publish;
 mod read_path;
 mod revisions;
 mod settings;
+mod stuck;

@@ -77,32 +77,6 @@ fn a_mirror_makes_up_for_a_corrupt_dead_or_silent_origin() {
 }
 
 #[test]
-fn awkward_origins_still_give_the_right_bytes() {
-    let rig = Rig::default();
-    let content = noise(4, 3 * MIB + 5);
-    let site = rig.site(&content, &[]);
-    for fault in [
-        Fault::IgnoreRange,
-        Fault::ShortRange(10_000),
-        Fault::CutAfter(100_000),
-        Fault::Header("Content-Encoding: gzip"),
-    ] {
-        site.origin.misbehave_on_files(fault);
-        assert_same(&cat(&rig, &site, &[]).ok(), &content);
-    }
-    let mut count = 0;
-    site.origin.misbehave(move |_| {
-        count += 1;
-        [2, 5].contains(&count).then(|| Fault::Answer("503 Busy\r\nRetry-After: 0".into()))
-    });
-    assert_same(&cat(&rig, &site, &[]).ok(), &content);
-    // A proxy with an old copy.
-    site.origin
-        .misbehave(|request| (!request.headers.contains("no-cache")).then_some(Fault::Corrupt(5)));
-    assert_same(&cat(&rig, &site, &[]).ok(), &content);
-}
-
-#[test]
 fn an_origin_that_ignores_ranges_is_not_read_over_and_over() {
     let rig = Rig::default();
     let content = noise(5, 100 * MIB);

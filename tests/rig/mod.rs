@@ -1,8 +1,10 @@
 //! Starts the real binary in a private folder, with origins and mounts that clean up after themselves.
 
 pub mod ccnpy;
+pub mod formats;
 pub mod lan;
 pub mod lossy;
+pub mod mapping;
 pub mod nginx;
 pub mod origin;
 pub mod peer;
@@ -50,6 +52,13 @@ impl Default for Rig {
 }
 
 impl Rig {
+    /// Its commands are killed if they take 256 MiB of memory, or that many seconds of processor time.
+    pub fn capped(seconds: u32) -> Self {
+        let launcher =
+            vec!["prlimit".into(), format!("--data={}", 256 * MIB), format!("--cpu={seconds}")];
+        Self { launcher, ..Self::default() }
+    }
+
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.home.path().join(name)
     }
@@ -185,6 +194,11 @@ impl Mount<'_> {
             assert_same(&self.read_at(name, at, len).unwrap(), &content[at..at + len]);
         }
         assert_same(&self.read(name), content);
+    }
+
+    #[track_caller]
+    pub fn assert_eio(&self, name: &str, offset: usize) {
+        assert_eq!(self.read_at(name, offset, 1).unwrap_err().raw_os_error(), Some(libc::EIO));
     }
 
     pub fn status(&self) -> Value {

@@ -9,8 +9,10 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
+const MAX_LOGGED: usize = 100_000;
+
 /// What to do in place of a right answer.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub enum Fault {
     /// Close the connection without a word.
     HangUp,
@@ -28,10 +30,35 @@ pub enum Fault {
     OnlyTheStart(u64),
     /// Flip a bit at this offset of the file.
     Corrupt(u64),
+    /// Send a byte now and then.
+    Trickle,
+    /// Send this header line and this body, with status 200.
+    Page(&'static str, &'static str),
     /// Add this header line.
     Header(&'static str),
     /// Send this file in its place, with this header line.
     Instead(&'static str, &'static str),
+}
+
+impl Fault {
+    pub const LOGIN_PAGE: Self = Self::Page("Content-Type: text/html", "<h1>Please log in</h1>");
+
+    /// Now and then, a fault that asking again gets past.
+    pub fn passing(luck: &mut fastrand::Rng, request: &Request) -> Option<Self> {
+        // As from a proxy with a bad copy.
+        let may_be_old = !request.headers.contains("no-cache");
+        match luck.u8(..32) {
+            0 => Some(Self::HangUp),
+            1 => Some(Self::Answer("503 Busy".into())),
+            2 => Some(Self::CutAfter(luck.u64(..70_000))),
+            3 => Some(Self::ShortRange(luck.u64(1000..70_000))),
+            4 if may_be_old => Some(Self::Corrupt(luck.u64(..5000))),
+            5 if may_be_old => Some(Self::Answer("404 Not Yet".into())),
+            6 if may_be_old => Some(Self::LOGIN_PAGE),
+            7 => Some(Self::Answer("429 Slow Down\r\nRetry-After: 0".into())),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -49,6 +76,8 @@ struct Shared {
     requests: Mutex<Vec<Request>>,
     bytes: AtomicUsize,
     connections: AtomicUsize,
+    /// How many of the first connections never answer again.
+    silenced: AtomicUsize,
     is_closed: AtomicBool,
 }
 
@@ -70,14 +99,14 @@ impl Origin {
             requests: Mutex::default(),
             bytes: AtomicUsize::new(0),
             connections: AtomicUsize::new(0),
+            silenced: AtomicUsize::new(0),
             is_closed: AtomicBool::new(false),
         });
         let (accepting, state) = (listener.try_clone().unwrap(), shared.clone());
         std::thread::spawn(move || {
             while let Ok((stream, _)) = accepting.accept() {
-                state.connections.fetch_add(1, SeqCst);
-                let state = state.clone();
-                std::thread::spawn(move || state.converse(stream));
+                let (number, state) = (state.connections.fetch_add(1, SeqCst), state.clone());
+                std::thread::spawn(move || state.converse(stream, number));
             }
         });
         Self { url: format!("http://{}/", listener.local_addr().unwrap()), shared, listener }
@@ -92,8 +121,17 @@ impl Origin {
         self.misbehave(move |request| (!request.path.contains("_vouchfs")).then(|| fault.clone()));
     }
 
+    pub fn misbehave_always(&self, fault: Fault) {
+        self.misbehave(move |_| Some(fault.clone()));
+    }
+
     pub fn go_down(&self) {
-        self.misbehave(|_| Some(Fault::HangUp));
+        self.misbehave_always(Fault::HangUp);
+    }
+
+    /// As after a change of network.
+    pub fn silence_open_connections(&self) {
+        self.shared.silenced.store(self.connections(), SeqCst);
     }
 
     pub fn recover(&self) {
@@ -122,21 +160,31 @@ impl Drop for Origin {
 }
 
 impl Shared {
-    fn converse(&self, mut stream: TcpStream) -> io::Result<()> {
+    fn converse(&self, mut stream: TcpStream, number: usize) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let mut lines = BufReader::new(stream.try_clone()?).lines().map_while(Result::ok);
         while let Some(first) = lines.next().filter(|_| !self.is_closed.load(SeqCst)) {
             let headers: Vec<_> = lines.by_ref().take_while(|line| !line.is_empty()).collect();
             let path = first.split(' ').nth(1).unwrap().to_owned();
             let request = Request { path, headers: headers.join("\n").to_lowercase() };
-            self.requests.lock().unwrap().push(request.clone());
+            let mut requests = self.requests.lock().unwrap();
+            if requests.len() < MAX_LOGGED {
+                requests.push(request.clone());
+            }
+            drop(requests);
             let fault = self.policy.lock().unwrap()(&request);
             match fault {
+                _ if number < self.silenced.load(SeqCst) => drop(lines.next()),
                 Some(Fault::HangUp) => break,
                 Some(Fault::Stall) => drop(lines.next()),
                 Some(Fault::Answer(head)) => {
                     write!(stream, "HTTP/1.1 {head}\r\nContent-Length: 0\r\n\r\n")?
                 }
+                Some(Fault::Page(line, body)) => write!(
+                    stream,
+                    "HTTP/1.1 200 OK\r\n{line}\r\nContent-Length: {}\r\n\r\n{body}",
+                    body.len()
+                )?,
                 fault => self.answer(&mut stream, &request, fault)?,
             }
         }
@@ -201,7 +249,14 @@ impl Shared {
                 *byte ^= 1;
             }
             self.bytes.fetch_add(chunk.len(), SeqCst);
-            stream.write_all(&chunk)?;
+            if let Some(Fault::Trickle) = fault {
+                for byte in &chunk {
+                    std::thread::sleep(std::time::Duration::from_millis(100));
+                    stream.write_all(&[*byte])?;
+                }
+            } else {
+                stream.write_all(&chunk)?;
+            }
         }
         if end < range.end { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
     }

@@ -103,3 +103,10 @@ pub fn files(dir: &Path) -> Vec<std::path::PathBuf> {
     };
     fs::read_dir(dir).unwrap().map(Result::unwrap).flat_map(below).collect()
 }
+
+/// What `du` would report.
+pub fn disk_use(path: &Path) -> usize {
+    let below =
+        fs::read_dir(path).into_iter().flatten().flatten().map(|entry| disk_use(&entry.path()));
+    path.metadata().map_or(0, |own| own.blocks() as usize * 512) + below.sum::<usize>()
+}

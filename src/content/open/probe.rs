@@ -127,10 +127,10 @@ impl<'a> Probe<'a> {
 
     async fn file(&self) -> Finding {
         // With `--origin` the address is most likely a descriptor, whose own hashes are of no use.
-        if !may_be_served(self.source) || !self.spec.origins.is_empty() {
-            if let Reading::Found(found) = self.ask(None).await? {
-                return Ok(found);
-            }
+        if (!may_be_served(self.source) || !self.spec.origins.is_empty())
+            && let Reading::Found(found) = self.ask(None).await?
+        {
+            return Ok(found);
         }
         let first = self.served(Version::V1..=Version::V2).await?;
         // A pin names one version, and the server may prefer the other.

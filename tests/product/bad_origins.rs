@@ -1,0 +1,183 @@
+//! Each way in which an origin misbehaves, in every format.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use crate::args;
+use crate::rig::formats::{Format, in_every_format};
+use crate::rig::{Fault, KIB, MIB, Origin, Rig, assert_same, eventually, noise};
+
+const NO_CACHE: &str = "--cache-size=0";
+
+fn answer(head: &str) -> Fault {
+    Fault::Answer(head.into())
+}
+
+#[test]
+fn an_awkward_origin_still_gives_the_right_bytes() {
+    let content = noise(1, MIB + 5);
+    in_every_format(&content, |site| {
+        for fault in [
+            Fault::IgnoreRange,
+            Fault::ShortRange(10_000),
+            Fault::CutAfter(70_000),
+            Fault::Header("Content-Encoding: gzip"),
+            Fault::Header("Content-Type: text/html"),
+        ] {
+            site.origin.misbehave_always(fault);
+            site.mount(args![NO_CACHE]).assert_random_reads("file", &content);
+        }
+    });
+}
+
+#[test]
+fn whatever_a_proxy_has_kept_is_asked_for_again_past_it() {
+    let content = noise(2, MIB);
+    in_every_format(&content, |site| {
+        for fault in
+            [Fault::Corrupt(50), answer("404 Not Yet"), answer("403 Expired"), Fault::LOGIN_PAGE]
+        {
+            site.origin.misbehave(move |request| {
+                (!request.headers.contains("no-cache")).then(|| fault.clone())
+            });
+            assert_same(&site.mount(args![NO_CACHE]).read("file"), &content);
+        }
+    });
+}
+
+#[test]
+fn a_failed_read_names_its_cause_and_the_same_open_file_reads_afterwards() {
+    let content = noise(3, 8 * MIB);
+    in_every_format(&content, |site| {
+        let mount = site.mount(args![NO_CACHE, "--timeout=1s"]);
+        let (file, mut bytes) = (File::open(mount.path.join("file")).unwrap(), [0; 100]);
+        for (offset, (fault, cause)) in (MIB..).step_by(MIB).zip([
+            (Fault::HangUp, "cannot be reached"),
+            (Fault::Stall, "sent too little"),
+            (Fault::Trickle, "sent too little"),
+            (Fault::LOGIN_PAGE, "may want a login"),
+            (
+                Fault::Page("Content-Encoding: gzip", "\u{1f}\u{8b} squeezed"),
+                "turn off compression",
+            ),
+            (answer("403 Forbidden"), "answered 403"),
+            (answer("503 Busy\r\nRetry-After: 2"), "answered 503"),
+        ]) {
+            let logged = mount.log().len();
+            site.origin.misbehave_always(fault);
+            let outcome = file.read_at(&mut bytes, offset as u64);
+            assert_eq!(outcome.unwrap_err().raw_os_error(), Some(libc::EIO));
+            assert!(mount.log()[logged..].contains(cause), "{cause}: {}", mount.log());
+            site.origin.recover();
+            eventually(|| file.read_exact_at(&mut bytes, offset as u64).is_ok());
+            assert_same(&bytes, &content[offset..][..100]);
+        }
+        assert!(mount.status()["failed_requests"].as_u64() >= Some(7));
+    });
+}
+
+#[test]
+fn a_mirror_stands_in_for_any_fault_until_the_first_origin_is_back() {
+    let content = noise(4, 24 * MIB);
+    in_every_format(&content, |site| {
+        let mirror = Origin::serve(&site.rig.path("www"));
+        let mount =
+            || site.mount_from(&[&site.origin.url, &mirror.url], args![NO_CACHE, "--timeout=6s"]);
+        for fault in [
+            Fault::Stall,
+            Fault::Trickle,
+            Fault::LOGIN_PAGE,
+            answer("429 Later\r\nRetry-After: 300"),
+        ] {
+            site.origin.recover();
+            let mount = mount();
+            site.origin.misbehave_always(fault);
+            assert_same(&mount.read_at("file", 0, 3 * MIB).unwrap(), &content[..3 * MIB]);
+        }
+        site.origin.recover();
+        let (mount, mut offsets) = (mount(), (0..64).map(|step| step * 23 % 64 * 384 * KIB));
+        site.origin.go_down();
+        mount.read_at("file", offsets.next().unwrap(), 1).unwrap();
+        site.origin.recover();
+        let before = site.origin.bytes();
+        while site.origin.bytes() == before {
+            std::thread::sleep(std::time::Duration::from_millis(500));
+            mount.read_at("file", offsets.next().expect("it never returned"), 1).unwrap();
+        }
+    });
+}
+
+#[test]
+fn an_origin_is_left_alone_for_as_long_as_it_asks() {
+    let content = noise(5, 200 * KIB);
+    in_every_format(&content, |site| {
+        let mut refusal = Some(answer("429 Slow Down\r\nRetry-After: 1"));
+        site.origin.misbehave(move |_| refusal.take());
+        assert_same(&site.mount(args![NO_CACHE]).read("file"), &content);
+
+        let mount = site.mount(args![NO_CACHE]);
+        site.origin.misbehave_always(answer("429 Slow Down\r\nRetry-After: 200"));
+        mount.assert_eio("file", 0);
+        let asked = site.origin.requests().len();
+        (0..5).for_each(|_| mount.assert_eio("file", 0));
+        assert_eq!(site.origin.requests().len(), asked);
+    });
+}
+
+#[test]
+fn a_redirect_is_remembered_until_its_link_expires() {
+    let content = noise(6, 8 * MIB);
+    in_every_format(&content, |site| {
+        let (front, key) = (Origin::serve(&site.rig.dir("nothing")), Arc::new(AtomicUsize::new(0)));
+        let (signing, checking, store) = (key.clone(), key.clone(), site.origin.url.clone());
+        front.misbehave(move |request| {
+            Some(answer(&format!(
+                "302 Found\r\nLocation: {store}{}?{signing:?}",
+                &request.path[1..]
+            )))
+        });
+        site.origin.misbehave(move |request| {
+            (!request.path.ends_with(&format!("?{checking:?}"))).then(|| answer("403 Expired"))
+        });
+        let mount = site.mount_from(&[&front.url], args![NO_CACHE]);
+        for offset in (0..8).map(|step| step * 3 % 8 * MIB) {
+            key.fetch_add(usize::from(offset == 4 * MIB), SeqCst);
+            assert_same(&mount.read_at("file", offset, 100).unwrap(), &content[offset..][..100]);
+        }
+        let for_the_file =
+            front.requests().iter().filter(|request| request.path == "/file").count();
+        assert_eq!(for_the_file, if site.format == Format::Flic { 0 } else { 2 });
+    });
+}
+
+#[test]
+fn no_idle_connection_is_trusted_after_one_has_fallen_silent() {
+    let content = noise(7, 40 * MIB);
+    in_every_format(&content, |site| {
+        let mount = site.mount(args![NO_CACHE, "--timeout=6s"]);
+        mount.read_at("file", 0, 16 * MIB).unwrap();
+        site.origin.silence_open_connections();
+        assert_same(&mount.read_at("file", 39 * MIB, 100).unwrap(), &content[39 * MIB..][..100]);
+    });
+}
+
+#[test]
+fn behind_a_portal_a_mount_starts_from_the_root_that_it_last_had() {
+    let rig = Rig::default();
+    let site = rig.site(b"content", &[]);
+    let source = args![site.origin.url, "--trust-origin"];
+    rig.mount(source).read("file");
+    site.origin.misbehave_always(Fault::LOGIN_PAGE);
+    assert_eq!(rig.mount(source).read("file"), b"content");
+    Rig::default().run(&[args!["cat"], source].concat()).fails(1, "may want a login");
+}
+
+#[test]
+fn a_head_that_breaks_off_is_asked_for_again() {
+    let rig = Rig::default();
+    let (site, mut fault) = (rig.site(b"content", &[]), Some(Fault::CutAfter(5)));
+    site.origin.misbehave(move |_| fault.take());
+    assert_eq!(rig.run(args!["cat", site.origin.url, "file", "--trust-origin"]).ok(), b"content");
+}
