@@ -3,15 +3,16 @@
 use std::process::Command;
 use std::time::Instant;
 
-use crate::measure::{ROUNDS, Report, Samples, discard};
+use crate::data::{Served, discard};
+use crate::measure::Target::AtLeast;
+use crate::measure::{ROUNDS, Report, SLOW_ROUNDS, Samples};
 use crate::rig::{self, assert_same, ccnpy, noise};
-use crate::{Bench, args};
+use crate::{Large, args};
 
 const SMALL_LEN: usize = 20_000_000;
-/// ccnpy takes long.
-const CCNPY_ROUNDS: usize = 3;
 
-pub fn run(Bench { rig, nginx, root, data }: &Bench, report: &mut Report) {
+pub fn run(large: &Large, report: &mut Report) {
+    let (Served { rig, nginx, root }, data) = &**large;
     let content = noise(0, SMALL_LEN);
     rig.write("small", &content);
     let timed = |samples: &mut Samples, command: &mut Command| {
@@ -21,7 +22,7 @@ pub fn run(Bench { rig, nginx, root, data }: &Bench, report: &mut Report) {
         output
     };
     let [mut write, mut read, mut ccnpy_write, mut ccnpy_read]: [Samples; 4] = Default::default();
-    for round in 0..CCNPY_ROUNDS {
+    for round in 0..SLOW_ROUNDS {
         // Each round has new folders, since ext4 is slow to reuse the inodes of deleted files.
         let [ours, theirs] = ["ours", "theirs"].map(|who| rig.dir(&format!("{who}-{round}")));
         timed(
@@ -60,9 +61,9 @@ pub fn run(Bench { rig, nginx, root, data }: &Bench, report: &mut Report) {
         "FLIC: publish 20 MB in 1,500-byte packets",
         &write,
         ("ccnpy", &ccnpy_write),
-        30.0,
+        AtLeast(30.0),
     );
-    report.speed("FLIC: read them", &read, ("ccnpy", &ccnpy_read), 30.0);
+    report.speed("FLIC: read them", &read, ("ccnpy", &ccnpy_read), AtLeast(30.0));
 
     let flic_root =
         rig.publish(&rig.path("www/large"), args!["--format=flic", "-o", "www/objects"]);
@@ -77,5 +78,10 @@ pub fn run(Bench { rig, nginx, root, data }: &Bench, report: &mut Report) {
         }
     }
     discard(&rig.path("www/objects"));
-    report.speed("FLIC: cold read at the default packet size", &flic, ("`pccrc1`", &pccrc), 0.5);
+    report.speed(
+        "FLIC: cold read at the default packet size",
+        &flic,
+        ("`pccrc1`", &pccrc),
+        AtLeast(0.5),
+    );
 }

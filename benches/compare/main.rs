@@ -1,57 +1,80 @@
-//! Measures the release binary beside rclone and the bare files, in one run on one nginx.
+//! Measures the release binary beside rclone, curl and the bare files, in one run on one nginx.
 //!
-//! `cargo bench` runs everything; `cargo bench -- WORD` runs the groups whose name has that word.
+//! `cargo bench` runs the usual groups, and `cargo bench -- NAME…` those that are named.
 #![allow(clippy::unwrap_used)]
 
 #[path = "../../tests/rig/mod.rs"]
 pub mod rig;
 
+mod chart;
+mod data;
+mod far;
 mod flic;
 mod measure;
+mod parallel;
 mod peers;
 mod ppspp;
+mod publish;
 mod rclone;
+mod scale;
 mod sequential;
 mod slow_link;
+mod soak;
 mod startup;
+mod tenfold;
+mod tree;
 
-use measure::{Data, Report};
+use std::cell::LazyCell;
+
+use data::{Data, Served};
+use measure::Report;
 use rig::Rig;
-use rig::nginx::Nginx;
 
-/// One large file, published and served.
-struct Bench {
-    rig: Rig,
-    nginx: Nginx,
-    root: String,
-    data: Data,
-}
+/// One file of 1 GiB, published and served.
+type Large = LazyCell<(Served, Data)>;
 
-type Group = fn(&Bench, &mut Report);
+type Group = fn(&Large, &mut Report);
 
-const GROUPS: [(&str, Group); 5] = [
+const USUAL: [(&str, Group); 8] = [
     ("sequential", sequential::run),
+    ("tree", tree::run),
+    ("far", far::run),
+    ("parallel", parallel::run),
+    ("publish", publish::run),
     ("peers", peers::run),
     ("flic", flic::run),
-    ("ppspp", ppspp::run),
     ("startup", startup::run),
 ];
 
-fn main() {
-    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let rig = Rig::default();
-    let data = Data::write(&rig.dir("www").join(Data::NAME));
-    let root = rig.publish(&rig.path("www"), &[]);
-    let nginx = Nginx::start(&rig, &format!("; root {:?}; autoindex on;", rig.path("www")));
-    let bench = Bench { rig, nginx, root, data };
+/// These take long, or need a program that has no package.
+const ON_REQUEST: [(&str, Group); 4] =
+    [("ppspp", ppspp::run), ("tenfold", tenfold::run), ("scale", scale::run), ("soak", soak::run)];
 
+fn main() {
+    let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let find = |name: &String| {
+        USUAL
+            .into_iter()
+            .chain(ON_REQUEST)
+            .find(|(known, _)| known == name)
+            .unwrap_or_else(|| panic!("there is no group {name}"))
+    };
+    let groups =
+        if names.is_empty() { USUAL.into() } else { Vec::from_iter(names.iter().map(find)) };
+    let large: Large = LazyCell::new(|| {
+        let rig = Rig::default();
+        let data = Data::write(&rig, "large", 1024);
+        (Served::new(rig), data)
+    });
     let mut report = Report::default();
-    for (name, group) in GROUPS {
-        if words.is_empty() || words.iter().any(|word| name.contains(word)) {
-            eprintln!("Measuring: {name}");
-            group(&bench, &mut report);
-        }
+    for (name, group) in groups {
+        eprintln!("Measuring: {name}");
+        group(&large, &mut report);
     }
     report.print();
-    drop(bench.nginx);
+    if !report.bars.is_empty() {
+        let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/speed.svg");
+        std::fs::write(path, chart::draw(&report.bars)).unwrap();
+        eprintln!("The chart is in {path}");
+    }
 }

@@ -1,78 +1,32 @@
-//! Timed reads that check their bytes, and the table of results.
+//! Samples, and the table of results.
 
-use std::fs::{self, File};
-use std::io::{Read, Write};
-use std::path::Path;
+use std::fs;
 use std::time::Instant;
 
-use crate::rig::{KIB, MIB, noise};
-
 /// Contenders take turns this many times, and the median counts.
-pub const ROUNDS: usize = 7;
-/// What `cat` and `cp` read at a time.
-const READ_LEN: usize = 128 * KIB;
+pub const ROUNDS: usize = 5;
+/// For work that takes long and varies little.
+pub const SLOW_ROUNDS: usize = 3;
 
-/// The large file, known by a checksum that costs little beside any read.
-pub struct Data {
-    checksum: u64,
-}
-
-impl Data {
-    pub const NAME: &str = "large";
-    pub const LEN: usize = 1024 * MIB;
-
-    pub fn write(path: &Path) -> Self {
-        let mut file = File::create(path).unwrap();
-        for seed in 0..Self::LEN / MIB {
-            file.write_all(&noise(seed as u64, MIB)).unwrap();
-        }
-        file.sync_all().unwrap();
-        Self { checksum: checksum(path) }
-    }
-
-    /// Reads the copy in `dir` from start to end, and returns MB/s.
-    pub fn read(&self, dir: &Path) -> f64 {
-        let start = Instant::now();
-        assert_eq!(checksum(&dir.join(Self::NAME)), self.checksum, "{dir:?} gave wrong bytes");
-        Self::LEN as f64 / 1e6 / start.elapsed().as_secs_f64()
-    }
-}
-
-fn checksum(path: &Path) -> u64 {
-    /// Those programs align their buffer to a page too.
-    #[repr(align(4096))]
-    struct Aligned([u8; READ_LEN]);
-    let (mut file, Aligned(buffer), mut total) =
-        (File::open(path).unwrap(), &mut *Box::new(Aligned([0; READ_LEN])), 0u64);
-    for _ in 0..Data::LEN / READ_LEN {
-        file.read_exact(buffer).unwrap();
-        let sum = buffer
-            .as_chunks()
-            .0
-            .iter()
-            .map(|word| u64::from_le_bytes(*word))
-            .fold(0, u64::wrapping_add);
-        total = total.wrapping_mul(31).wrapping_add(sum);
-    }
-    assert_eq!(file.read(buffer).unwrap(), 0);
-    total
-}
-
-/// Removes a contender's cache, and lets the disk settle so that the next one does not pay for it.
-pub fn discard(cache: &Path) {
-    fs::remove_dir_all(cache).unwrap();
-    rustix::fs::syncfs(File::open(cache.parent().unwrap()).unwrap()).unwrap();
+pub fn milliseconds(work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64() * 1e3
 }
 
 /// The most resident memory that a process has had, in MiB.
 pub fn peak_memory(pid: u32) -> f64 {
+    memory(pid, "VmHWM:")
+}
+
+pub fn memory(pid: u32, field: &str) -> f64 {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
     line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
 }
 
-#[derive(Default)]
-pub struct Samples(Vec<f64>);
+#[derive(Default, Clone)]
+pub struct Samples(pub Vec<f64>);
 
 impl Samples {
     pub fn add(&mut self, sample: f64) {
@@ -91,69 +45,113 @@ impl Samples {
 
     /// The median of the rounds' own ratios, which a machine that drifts in speed disturbs least.
     pub fn ratio_to(&self, other: &Self) -> f64 {
-        Self(self.0.iter().zip(&other.0).map(|(ours, theirs)| ours / theirs).collect()).median()
+        Self(
+            self.0.iter().zip(other.0.iter().cycle()).map(|(ours, theirs)| ours / theirs).collect(),
+        )
+        .median()
     }
 
     pub fn show(&self, unit: &str) -> String {
-        let (min, digits) = (
-            self.0.iter().copied().fold(f64::MAX, f64::min),
-            usize::from(self.median() < 20.0) * 2,
-        );
-        format!("{:.digits$} {unit} ({min:.digits$} to {:.digits$})", self.median(), self.max())
+        let (min, digits) =
+            (self.0.iter().copied().fold(f64::MAX, f64::min), usize::from(self.median() < 20.0));
+        let median = format!("{:.digits$} {unit}", self.median());
+        if self.0.len() > 1 {
+            format!("{median} ({min:.digits$} to {:.digits$})", self.max())
+        } else {
+            median
+        }
     }
 }
 
+#[derive(Clone, Copy)]
+pub enum Target {
+    None,
+    AtLeast(f64),
+    AtMost(f64),
+}
+
 #[derive(Default)]
-pub struct Report(Vec<[String; 5]>);
+pub struct Report {
+    rows: Vec<[String; 5]>,
+    /// For the chart: some work, and how many times as fast as which contender we are at it.
+    pub bars: Vec<(String, String, f64)>,
+}
 
 impl Report {
-    /// A row for two speeds, whose ratio should be at least `target`.
+    /// A row for two speeds in MB/s. Returns their ratio.
     pub fn speed(
         &mut self,
         work: &str,
         ours: &Samples,
         (other, theirs): (&str, &Samples),
-        target: f64,
-    ) {
-        let ratio = ours.ratio_to(theirs);
-        let beside = format!("{other}: {}", theirs.show("MB/s"));
-        self.row(
+        target: Target,
+    ) -> f64 {
+        self.compare(
             work,
-            [ours.show("MB/s"), beside, format!("{ratio:.2}")],
-            format!("≥ {target}"),
-            ratio >= target,
-        );
+            [ours.show("MB/s"), format!("{other}: {}", theirs.show("MB/s"))],
+            ours.ratio_to(theirs),
+            target,
+        )
     }
 
-    /// A row for peak memory, which should stay under `limit` MiB in every round.
-    pub fn memory(
+    /// A row for two times in ms. Their ratio is again that of the speeds.
+    pub fn time(
         &mut self,
         work: &str,
         ours: &Samples,
         (other, theirs): (&str, &Samples),
-        limit: f64,
-    ) {
-        let cells = [
-            format!("{:.0} MiB", ours.max()),
-            format!("{other}: {:.0} MiB", theirs.max()),
-            String::new(),
-        ];
-        self.row(work, cells, format!("< {limit} MiB"), ours.max() < limit);
+        target: Target,
+    ) -> f64 {
+        self.compare(
+            work,
+            [ours.show("ms"), format!("{other}: {}", theirs.show("ms"))],
+            1.0 / ours.ratio_to(theirs),
+            target,
+        )
     }
 
-    pub fn row(
+    pub fn compare(
         &mut self,
         work: &str,
-        [ours, beside, ratio]: [String; 3],
-        target: String,
-        is_met: bool,
-    ) {
-        let verdict = format!("{target}, {}", if is_met { "met" } else { "MISSED" });
-        self.0.push([work.into(), ours, beside, ratio, verdict]);
+        [ours, beside]: [String; 2],
+        ratio: f64,
+        target: Target,
+    ) -> f64 {
+        self.row([work.into(), ours, beside, format!("{ratio:.2}"), verdict(ratio, target, "")]);
+        ratio
+    }
+
+    /// A row for an amount that has a limit of its own in every round.
+    pub fn amount(&mut self, work: &str, ours: &Samples, beside: &str, (limit, unit): (f64, &str)) {
+        let verdict = verdict(ours.max(), Target::AtMost(limit), &format!(" {unit}"));
+        self.row([
+            work.into(),
+            format!("{:.0} {unit}", ours.max()),
+            beside.into(),
+            String::new(),
+            verdict,
+        ]);
+    }
+
+    pub fn row(&mut self, mut cells: [String; 5]) {
+        eprintln!("{}", cells.join(" | "));
+        if self.rows.iter().any(|row| row[0] == cells[0]) {
+            cells[..2].fill(String::new());
+        }
+        self.rows.push(cells);
     }
 
     pub fn print(&self) {
         println!("| Work | vouchfs | Beside | Ratio | Target |\n|---|---|---|---|---|");
-        self.0.iter().for_each(|row| println!("| {} |", row.join(" | ")));
+        self.rows.iter().for_each(|row| println!("| {} |", row.join(" | ")));
     }
+}
+
+fn verdict(value: f64, target: Target, unit: &str) -> String {
+    let (sign, bound, is_met) = match target {
+        Target::None => return String::new(),
+        Target::AtLeast(bound) => ('≥', bound, value >= bound),
+        Target::AtMost(bound) => ('≤', bound, value <= bound),
+    };
+    format!("{sign} {bound}{unit}, {}", if is_met { "met" } else { "MISSED" })
 }

@@ -1,12 +1,15 @@
 //! What peers cost: a read from one, and a search for them where there are none. This needs root.
 
-use crate::measure::{ROUNDS, Report, Samples, discard};
+use crate::data::{Served, discard};
+use crate::measure::Target::AtLeast;
+use crate::measure::{ROUNDS, Report, Samples};
 use crate::rig::lan::Lan;
 use crate::rig::nginx::Nginx;
 use crate::rig::{MIB, Rig};
-use crate::{Bench, args};
+use crate::{Large, args};
 
-pub fn run(Bench { rig, root, data, .. }: &Bench, report: &mut Report) {
+pub fn run(large: &Large, report: &mut Report) {
+    let (Served { rig, root, .. }, data) = &**large;
     // Everything runs in one namespace that has an interface to multicast on, and nobody behind it.
     let lan = Lan::default();
     let (host, neighbour) = (lan.switch.rig(), lan.switch.rig());
@@ -32,6 +35,11 @@ pub fn run(Bench { rig, root, data, .. }: &Bench, report: &mut Report) {
         peer.add(read(with_peer, "peers"));
         empty_lan.add(read(with_lan, "origin"));
     }
-    report.speed("Cold read from one peer", &peer, ("from the origin", &origin), 0.5);
-    report.speed("Cold read with `--lan` on an empty LAN", &empty_lan, ("without", &origin), 0.91);
+    report.speed("Cold read from one peer", &peer, ("from the origin", &origin), AtLeast(0.5));
+    report.speed(
+        "Cold read with `--lan` on an empty LAN",
+        &empty_lan,
+        ("without", &origin),
+        AtLeast(0.91),
+    );
 }

@@ -3,19 +3,18 @@
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use crate::measure::{Report, Samples, discard};
+use crate::data::discard;
+use crate::measure::Target::AtLeast;
+use crate::measure::{Report, SLOW_ROUNDS, Samples};
 use crate::rig::lan::Lan;
 use crate::rig::{self, MIB, assert_same, noise};
-use crate::{Bench, args};
+use crate::{Large, args};
 
 /// libswift exits only on a whole second, which must be small beside its time.
 const LEN: usize = 256 * MIB;
-const ROUNDS: usize = 3;
 
-pub fn run(_: &Bench, report: &mut Report) {
-    let Some(libswift) = std::env::var_os("LIBSWIFT") else {
-        return eprintln!("Left out, since LIBSWIFT does not name a build of libswift");
-    };
+pub fn run(_: &Large, report: &mut Report) {
+    let libswift = std::env::var_os("LIBSWIFT").expect("LIBSWIFT names a build of libswift");
     // libswift calls any address that it hears of, so it gets a network of its own.
     let (lan, content) = (Lan::default(), noise(0, LEN));
     let rig = lan.host();
@@ -41,7 +40,7 @@ pub fn run(_: &Bench, report: &mut Report) {
         std::thread::sleep(Duration::from_secs(10));
 
         let [mut we, mut they]: [Samples; 2] = Default::default();
-        for _ in 0..ROUNDS {
+        for _ in 0..SLOW_ROUNDS {
             let copy = rig.dir("out").join(root);
             let mut fetch = rig.program(&libswift);
             fetch.args(args!["-t", address, "-h", root, "-z", chunk_len, "-o", "out"]);
@@ -63,7 +62,7 @@ pub fn run(_: &Bench, report: &mut Report) {
             &format!("PPSPP: copy 256 MiB in chunks of {chunk_len} bytes"),
             &we,
             ("libswift", &they),
-            3.0,
+            AtLeast(3.0),
         );
     }
 }

@@ -4,11 +4,19 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 pub const BYTES_PER_SECOND: f64 = 100e6 / 8.0;
-const ONE_WAY: Duration = Duration::from_millis(20);
+pub const ROUND_TRIP: Duration = Duration::from_millis(40);
+const ONE_WAY: Duration = ROUND_TRIP.checked_div(2).unwrap();
+static CARRIED: AtomicUsize = AtomicUsize::new(0);
+
+/// The bytes of all links so far, both ways.
+pub fn carried() -> usize {
+    CARRIED.load(Relaxed)
+}
 
 /// Returns the URL that leads to `port`.
 pub fn to(port: u16) -> String {
@@ -44,7 +52,10 @@ fn carry(
             let mut busy = busy_until.lock().unwrap();
             let start = Instant::now().max(*busy);
             *busy = start + Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND);
-            drop(sender.send((*busy + ONE_WAY, buffer[..len].to_vec())));
+            CARRIED.fetch_add(len, Relaxed);
+            if sender.send((*busy + ONE_WAY, buffer[..len].to_vec())).is_err() {
+                break;
+            }
             drop(busy);
             sleep_until(start);
         }

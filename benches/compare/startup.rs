@@ -3,10 +3,12 @@
 use std::path::Path;
 use std::time::Instant;
 
-use crate::measure::{ROUNDS, Report, Samples, discard};
+use crate::data::discard;
+use crate::measure::Target::AtMost;
+use crate::measure::{ROUNDS, Report, Samples};
 use crate::rig::nginx::Nginx;
 use crate::rig::{self, Rig};
-use crate::{Bench, args, slow_link};
+use crate::{Large, args, slow_link};
 
 const IMPORTS: &str = "import argparse, asyncio, csv, decimal, email.message, http.client, json, logging, \
     sqlite3, subprocess, unittest, xml.dom.minidom; print(json.__file__)";
@@ -14,7 +16,7 @@ const IMPORTS: &str = "import argparse, asyncio, csv, decimal, email.message, ht
 const COPY: &str = "mkdir -p www/bin www/lib; cp -L /usr/bin/python3 www/bin; \
     cp -a $(/usr/bin/python3 -c 'import os; print(os.path.dirname(os.__file__))') www/lib; rm -f www/lib/*/sitecustomize.py";
 
-pub fn run(_: &Bench, report: &mut Report) {
+pub fn run(_: &Large, report: &mut Report) {
     let rig = Rig::default();
     rig::run(rig.program("sh").args(["-ec", COPY])).ok();
     let start_python = |top: &Path| {
@@ -49,10 +51,10 @@ pub fn run(_: &Bench, report: &mut Report) {
         bytes as f64 / 1e6,
         ideal.show("ms")
     );
-    report.row(
+    report.compare(
         "Python from a cold mount with a record, slow link",
-        [ours, beside, format!("{ratio:.2}")],
-        "≤ 1.5".into(),
-        ratio <= 1.5,
+        [ours, beside],
+        ratio,
+        AtMost(1.5),
     );
 }

@@ -35,6 +35,10 @@ pub(super) fn directory(placed: &[(&[Name], &Entry)]) -> Node {
 }
 
 impl Directory for Fixed {
+    fn count(&self) -> u64 {
+        self.0.len() as u64
+    }
+
     fn find<'a>(
         &'a self,
         name: &'a Name,

@@ -8,6 +8,7 @@ mod open;
 mod pccrc;
 mod pins;
 mod reader;
+mod sweep;
 mod tree;
 mod walk;
 mod workload;
@@ -27,6 +28,7 @@ pub(crate) use flic::{FlicFile, FlicKeys, ManifestReport};
 pub(crate) use open::{Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
 pub(crate) use pins::{PinChange, PinError, Pinner, local_bytes};
 pub(crate) use reader::{Reader, WholeCheck};
+pub(crate) use sweep::Sweep;
 pub(crate) use walk::{Blocks, Changes, Entries, Pair, Pairs};
 pub(crate) use workload::Workload;
 
@@ -52,6 +54,8 @@ pub(crate) enum Node {
 
 /// A directory that never changes. Its entries are in name order, and have positions from 0.
 pub(crate) trait Directory: Send + Sync {
+    fn count(&self) -> u64;
+
     fn find<'a>(
         &'a self,
         name: &'a Name,

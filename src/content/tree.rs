@@ -2,6 +2,7 @@
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::FutureExt;
@@ -12,7 +13,7 @@ use super::objects::{self, Object, Objects};
 use super::{ContentError, Directory, Entry, Extent, Layout, Node, pccrc};
 use crate::fetch::{Mirrors, Persistence, RemoteFile};
 use crate::format::index::{
-    self, Body, Child, Content, IndexError, Listing, Page, Parts, RootObject,
+    self, Body, Child, Content, IndexError, Listing, Page, Part, Parts, RootObject,
 };
 use crate::format::pccrc::Descriptor;
 use crate::format::record::{self, Use};
@@ -21,6 +22,8 @@ use crate::verify::{Algorithm, Digest};
 
 /// A directory is fetched ahead up to this many pages.
 const MAX_PREFETCHED_PAGES: usize = 16;
+/// With the one that is wanted, these are as large as a block.
+const NEIGHBOURS: usize = 3;
 const LISTED_LEN: usize = 128 * 1024;
 
 struct Tree {
@@ -156,7 +159,14 @@ impl IndexedDirectory {
             }
             Body::File { len, content } => {
                 let (len, content, remote) = (*len, content.clone(), OnceLock::new());
-                Node::File(Arc::new(IndexedFile { tree, path: path()?, len, content, remote }))
+                Node::File(Arc::new(IndexedFile {
+                    tree,
+                    path: path()?,
+                    len,
+                    content,
+                    remote,
+                    last_lacking: 0.into(),
+                }))
             }
         };
         Ok(Entry {
@@ -170,6 +180,10 @@ impl IndexedDirectory {
 }
 
 impl Directory for IndexedDirectory {
+    fn count(&self) -> u64 {
+        self.listing.count
+    }
+
     fn find<'a>(
         &'a self,
         name: &'a Name,
@@ -215,6 +229,8 @@ struct IndexedFile {
     content: Content,
     /// Made at the first read, since most entries are only listed.
     remote: OnceLock<Arc<RemoteFile>>,
+    /// Stands for the last descriptor that a read had to wait for, or is 0.
+    last_lacking: AtomicU64,
 }
 
 impl IndexedFile {
@@ -240,6 +256,7 @@ impl IndexedFile {
                 located.ok_or_else(|| inconsistent(&self.path, "its parts do not nest"))?;
             (base, above) = (base + start, part.height);
             if part.height == 0 {
+                self.fetch_neighbours(&parts, &part);
                 let descriptor = self.tree.objects.load(&part.object, &self.path).await?;
                 return Ok((descriptor, base..base + part.len));
             }
@@ -247,6 +264,26 @@ impl IndexedFile {
             if parts.len() != part.len {
                 return Err(inconsistent(&self.path, "a part differs from the sum of its parts"));
             }
+        }
+    }
+
+    /// A descriptor that is not at hand costs a read a second round trip. From the second such read
+    /// on, each brings a few more.
+    fn fetch_neighbours(&self, parts: &Parts, wanted: &Part) {
+        let objects = &self.tree.objects;
+        let is_lacking = |part: &&Part| {
+            part.height == 0 && objects.decoded.get::<Descriptor>(&part.object.digest()).is_none()
+        };
+        let number = u64::from_le_bytes(wanted.object.digest().prefix()) | 1;
+        if !is_lacking(&wanted) || [0, number].contains(&self.last_lacking.swap(number, Relaxed)) {
+            return;
+        }
+        let (before, after) = parts
+            .as_slice()
+            .split_at(parts.as_slice().iter().position(|part| part == wanted).unwrap_or(0));
+        for part in after[1..].iter().chain(before).filter(is_lacking).take(NEIGHBOURS) {
+            let (objects, pointer, path) = (objects.clone(), part.object, self.path.clone());
+            tokio::spawn(async move { objects.load::<Descriptor>(&pointer, &path).await.is_ok() });
         }
     }
 

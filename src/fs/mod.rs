@@ -18,7 +18,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::content::{self, ContentError, Entry, Node, Reader, Workload};
+use crate::content::{self, ContentError, Entry, Node, Reader, Sweep, Workload};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
 use crate::format::{Name, NameError, TreePath};
@@ -38,6 +38,7 @@ pub(crate) struct Filesystem {
     fetcher: Arc<Fetcher>,
     totals: Mutex<Totals>,
     workload: Arc<Workload>,
+    sweep: Option<Arc<Sweep>>,
     failed_requests: AtomicU64,
 }
 
@@ -62,6 +63,7 @@ impl Filesystem {
         totals: Totals,
         fetcher: Arc<Fetcher>,
         workload: Arc<Workload>,
+        sweep: Option<Arc<Sweep>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             inodes: Mutex::new(Inodes::new(top)),
@@ -69,6 +71,7 @@ impl Filesystem {
             fetcher,
             totals: totals.into(),
             workload,
+            sweep,
             failed_requests: AtomicU64::new(0),
         })
     }
@@ -135,6 +138,9 @@ impl Filesystem {
             None => self.inodes.lock().directory(ino)?,
         };
         self.workload.note(&dir.path, 0..0);
+        if let Some(sweep) = self.sweep.as_ref().filter(|_| generation.is_none()) {
+            sweep.on_list(&dir.path, &dir.content);
+        }
         let entries = dir.content.list(first, most).await?;
         Ok(Listed { dir, first, entries })
     }
@@ -186,11 +192,16 @@ impl Filesystem {
         if let Some(file) = self.files.lock().get(&ino) {
             return Ok(file.clone());
         }
-        let Entry { node: Node::File(layout), name, .. } = self.entry(ino).await? else {
-            return Err(FsError::WrongKind);
-        };
-        let reader = Reader::new(layout, self.fetcher.clone());
-        let path = self.inodes.lock().place(ino)?.0.path.join(&name).unwrap_or_default();
+        let entry = self.entry(ino).await?;
+        let Node::File(layout) = &entry.node else { return Err(FsError::WrongKind) };
+        let (dir, position) = self.inodes.lock().place(ino)?;
+        let (reader, path) = (
+            Reader::new(layout.clone(), self.fetcher.clone()),
+            dir.path.join(&entry.name).unwrap_or_default(),
+        );
+        self.sweep
+            .iter()
+            .for_each(|sweep| sweep.on_read((&dir.path, &dir.content), position, &entry));
         let open = || Arc::new(OpenFile { path, reader, timed_out: Mutex::default() });
         Ok(self.files.lock().get_or_insert(ino, open).clone())
     }

@@ -8,7 +8,6 @@ use std::time::{Duration, SystemTime};
 
 use lru::LruCache;
 use tokio::sync::{Semaphore, mpsc};
-use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
 use super::Holdings;
@@ -121,8 +120,9 @@ impl Responder {
                     let backoff = if mounts.contains(&from) { BACKOFF_FOR_MOUNTS } else { BACKOFF };
                     let (responder, holdings) = (self.clone(), self.holdings.clone());
                     tokio::spawn(async move {
-                        if let Ok(Some(answer)) =
-                            spawn_blocking(move || answer(&holdings, version, &segments)).await
+                        if let Some(Some(answer)) =
+                            super::disk::in_turn(move || answer(&holdings, version, &segments))
+                                .await
                         {
                             sleep(Duration::from_millis(fastrand::u64(backoff))).await;
                             responder.reply(&link, from, id, answer);

@@ -18,8 +18,8 @@ use hyper::header::{self, HeaderMap};
 use hyper::{Method, StatusCode};
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
-use tokio::task::spawn_blocking;
 
+use super::disk;
 use super::http::{self, Body, Handler, Request, Response, set};
 use super::shares::{Limits, Outgoing, Shares};
 use crate::format::{KIB, TreePath};
@@ -103,7 +103,7 @@ impl Files {
                 client: client.ip(),
             })
         };
-        spawn_blocking(open).await.unwrap_or(Err(StatusCode::SERVICE_UNAVAILABLE))
+        disk::in_turn(open).await.unwrap_or(Err(StatusCode::SERVICE_UNAVAILABLE))
     }
 
     /// Follows links that stay inside the directory, or none where the kernel cannot ensure that.
@@ -230,7 +230,10 @@ fn body(Resource { file, chunks, client, .. }: Resource, range: Range<u64>) -> B
                 file.read_exact_at(&mut bytes, offset)
                     .map(|()| Bytes::from_owner(Outgoing { bytes, _share }))
             };
-            Ok(Some((Frame::data(spawn_blocking(read).await??), offset + len..left.end)))
+            Ok(Some((
+                Frame::data(disk::in_turn(read).await.ok_or(io::ErrorKind::Interrupted)??),
+                offset + len..left.end,
+            )))
         }
     };
     StreamBody::new(stream::try_unfold(range, next)).boxed_unsync()

@@ -8,7 +8,6 @@ use bytes::Bytes;
 use hyper::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
-use tokio::task::spawn_blocking;
 
 use super::Holdings;
 use super::http::{self, Handler, Request, Response};
@@ -187,7 +186,7 @@ impl HostedCache {
         work: impl FnOnce(&Holdings) -> T + Send + 'static,
     ) -> Option<T> {
         let holdings = self.holdings.clone();
-        spawn_blocking(move || work(&holdings)).await.ok()
+        super::disk::in_turn(move || work(&holdings)).await
     }
 }
 

@@ -1,6 +1,7 @@
 //! Answers clients and peers.
 
 pub(crate) mod discovery;
+mod disk;
 pub(crate) mod files;
 mod holdings;
 pub(crate) mod hosted_cache;

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use reqwest::Url;
 use tokio::sync::Mutex;
-use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Holdings;
@@ -146,7 +145,7 @@ impl Offerer {
                         .for_each(|block| block.encode(&mut body));
                     body
                 };
-                let Ok(body) = spawn_blocking(seal).await else { return Ok(()) };
+                let Some(body) = super::disk::in_turn(seal).await else { return Ok(()) };
                 match cache.post(extension::PUSH_PATH, body, offer::OK.len(), PATIENCE).await {
                     Ok(_) | Err(PeerError::Status(hyper::StatusCode::SERVICE_UNAVAILABLE)) => {}
                     Err(error) => return Err(error),

@@ -12,9 +12,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, UdpSocket};
-use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout};
 
+use super::disk;
 use super::http::Listener;
 use super::shares::{Limits, RateLimit, Share, Shares};
 use crate::format::icn::{Dialect, IcnName, MAX_PACKET_LEN, Object};
@@ -122,7 +122,7 @@ impl Producer {
             let Packet::Interest(interest) = &received.packet else { return None };
             Some(received.answer(producer.find(interest).as_deref()))
         };
-        spawn_blocking(move || packets.into_iter().map(answer).collect()).await.unwrap_or_default()
+        disk::in_turn(move || packets.into_iter().map(answer).collect()).await.unwrap_or_default()
     }
 
     fn find(&self, interest: &Interest) -> Option<Bytes> {

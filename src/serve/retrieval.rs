@@ -6,13 +6,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::header::HeaderName;
-use tokio::sync::Semaphore;
-use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
-use super::Holdings;
 use super::http::{self, Handler, Request, Response};
 use super::shares::{Limits, Outgoing, Shares};
+use super::{Holdings, disk};
 use crate::fetch::FOLLOWER_WAIT;
 use crate::wire::WireError;
 use crate::wire::extension::{self, Claim};
@@ -23,13 +21,9 @@ pub(crate) const CONNECTIONS: Limits = Limits { total: 1024, per_address: 128 };
 pub(crate) const PEER_BLOCKS: Limits = Limits { total: 256, per_address: 128 };
 pub(crate) const HOSTED_CACHE_BLOCKS: Limits = Limits { total: 1024, per_address: 128 };
 
-/// Answers that are being made at once. Each takes a thread, for as long as the disk likes.
-const TURNS: usize = 16;
-
 pub(crate) struct Retrieval {
     holdings: Arc<Holdings>,
     blocks_in_hand: Arc<Shares>,
-    turns: Arc<Semaphore>,
 }
 
 impl Handler for Retrieval {
@@ -40,11 +34,7 @@ impl Handler for Retrieval {
 
 impl Retrieval {
     pub(crate) fn new(holdings: Arc<Holdings>, blocks_in_hand: Limits) -> Self {
-        Self {
-            holdings,
-            blocks_in_hand: Shares::new(blocks_in_hand),
-            turns: Semaphore::new(TURNS).into(),
-        }
+        Self { holdings, blocks_in_hand: Shares::new(blocks_in_hand) }
     }
 
     /// Adds our node id, by which other mounts know that they may use the extension.
@@ -101,11 +91,7 @@ impl Retrieval {
         let share = self.blocks_in_hand.take(client.ip(), blocks.len());
         let is_busy = share.is_none();
 
-        // A greeting needs no disk, and tells others that we are busy and not dead.
-        let turn = match requests[..] {
-            [retrieval::Request::Negotiate(_)] => None,
-            _ => self.turns.clone().acquire_owned().await.ok(),
-        };
+        let is_greeting = matches!(requests[..], [retrieval::Request::Negotiate(_)]);
         let holdings = self.holdings.clone();
         let answer = move || {
             let mut bytes = Vec::with_capacity(blocks.len() * (64 * 1024 + 128));
@@ -113,9 +99,13 @@ impl Retrieval {
                 .answer(&requests, !is_busy)
                 .iter()
                 .for_each(|response| response.encode(&mut bytes));
-            (Outgoing { bytes, _share: share }, drop(turn)).0
+            Outgoing { bytes, _share: share }
         };
-        let outgoing = spawn_blocking(answer).await.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)?;
+        // A greeting needs no disk, and tells others that we are busy and not dead.
+        let outgoing = match is_greeting {
+            true => answer(),
+            false => disk::in_turn(answer).await.ok_or(StatusCode::SERVICE_UNAVAILABLE)?,
+        };
         let mut response = Response::new(http::full(Bytes::from_owner(outgoing)));
         if is_coming || is_busy {
             http::set(&mut response, HeaderName::from_static(extension::PENDING_HEADER), 1);

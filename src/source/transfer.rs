@@ -26,6 +26,8 @@ pub(crate) struct Transfer<'a> {
     freshness: Freshness,
     body: Option<Body>,
     berth: Option<OwnedMutexGuard<Option<Body>>>,
+    /// That of the last response.
+    suspicion: Option<SourceError>,
 }
 
 /// What a transfer brought.
@@ -42,7 +44,16 @@ impl<'a> Transfer<'a> {
         range: Range<u64>,
         freshness: Freshness,
     ) -> Self {
-        Self { origin, path, asked_from: range.start, range, freshness, body: None, berth: None }
+        Self {
+            origin,
+            path,
+            asked_from: range.start,
+            range,
+            freshness,
+            body: None,
+            berth: None,
+            suspicion: None,
+        }
     }
 
     /// Returns from 1 to `most` bytes. `most` does not reach past the range.
@@ -51,7 +62,7 @@ impl<'a> Transfer<'a> {
         loop {
             let body = match self.body.take() {
                 Some(body) => body,
-                None => self.open().await?,
+                None => self.open().await.inspect(|body| self.suspicion = body.suspicion())?,
             };
             let body = self.body.insert(body);
             let (gap, got) = (self.range.start - body.position, self.range.start - self.asked_from);
@@ -70,7 +81,7 @@ impl<'a> Transfer<'a> {
                 // A server may send less than was asked for; the rest takes another request.
                 Ok(None) if is_part && got > 0 => self.body = None,
                 // Without a length, the end of the connection looks like the end of the file.
-                Ok(None) if body.suspicion().is_none() && (is_part || !body.has_framing()) => {
+                Ok(None) if self.suspicion.is_none() && (is_part || !body.has_framing()) => {
                     return Err(SourceError::Unreachable("the response ended early".into()));
                 }
                 Ok(None) => return Err(SourceError::TooShort),
@@ -105,10 +116,7 @@ impl<'a> Transfer<'a> {
             .as_path()
             .extension()
             .is_some_and(|ending| ending == "html" || ending == "htm");
-        self.body
-            .as_ref()?
-            .suspicion()
-            .filter(|error| !is_html || !matches!(error, SourceError::WebPage))
+        self.suspicion.clone().filter(|error| !is_html || !matches!(error, SourceError::WebPage))
     }
 
     /// Leaves the connection ready for the next transfer.

@@ -26,3 +26,4 @@ mod read_path;
 mod revisions;
 mod settings;
 mod stuck;
+mod walks;

@@ -14,6 +14,7 @@ use super::logging::{self, Log};
 use super::process::{self, Runtime};
 use super::source::{SourceArgs, parse_timeout};
 use super::{Failure, control, peering};
+use crate::content::Sweep;
 use crate::format::Escaped;
 use crate::fs::mounts::{self, Detach, Mount, MountError};
 use crate::fs::{self, Filesystem, MountOptions};
@@ -108,7 +109,9 @@ async fn serve(
     }
     let (opened, records) = (&session.opened, Arc::new(args.prefetch.start(&session)?));
     let (fetcher, workload) = (session.fetcher().clone(), records.workload.clone());
-    let filesystem = Filesystem::new(&opened.top_directory(), opened.totals, fetcher, workload);
+    let sweep = (!args.prefetch.no_prefetch).then(|| Sweep::new(fetcher.clone()));
+    let filesystem =
+        Filesystem::new(&opened.top_directory(), opened.totals, fetcher, workload, sweep);
 
     // From here on a signal must unmount, so the handlers come before the mount.
     let termination = process::termination()?;

@@ -27,9 +27,9 @@ pub(super) struct PrefetchArgs {
     #[arg(long, value_name = "FILE")]
     prefetch: Option<PathBuf>,
 
-    /// Neither keep nor follow a record of this source, nor follow the publisher's
+    /// Fetch no file or listing before it is used, by a record or during a walk, and keep no record
     #[arg(long)]
-    no_prefetch: bool,
+    pub(super) no_prefetch: bool,
 }
 
 pub(super) struct Records {

@@ -1,0 +1,80 @@
+//! One large file over the slow link, in order and at random.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use crate::Large;
+use crate::data::{Data, Served};
+use crate::measure::Target::{AtLeast, AtMost, None};
+use crate::measure::{Report, SLOW_ROUNDS, Samples, milliseconds};
+use crate::rclone::{self, RcloneMount};
+use crate::rig::{KIB, Rig, assert_same};
+use crate::slow_link::{self, BYTES_PER_SECOND};
+
+const READS: usize = 100;
+
+pub fn run(large: &Large, report: &mut Report) {
+    sequential(report);
+    let (served, data) = &**large;
+    let (url, [mut time, mut bytes]): (_, [Samples; 2]) = (served.slow_url(), Default::default());
+    for seed in 0..SLOW_ROUNDS as u64 {
+        let (each, fetched) = seek(served, data, &served.mount_at(&url).path, seed);
+        served.forget();
+        time.add(each);
+        bytes.add(fetched);
+    }
+    let [defaults, tuned] = [rclone::DEFAULTS, rclone::TUNED_SEEKS]
+        .map(|options| seek(served, data, &RcloneMount::start(&served.rig, &url, options).path, 0));
+    let (work, round_trip) =
+        ("Cold random 4 KiB read, slow link", slow_link::ROUND_TRIP.as_secs_f64() * 1e3);
+    report.compare(
+        work,
+        [time.show("ms"), format!("one round trip: {round_trip} ms")],
+        time.median() / round_trip,
+        AtMost(1.5),
+    );
+    let ratio = report.time(work, &time, ("rclone", &Samples(vec![defaults.0])), None);
+    report.bars.push(("Random reads over a slow link".into(), "rclone".into(), ratio));
+    report.time(work, &time, ("rclone, tuned", &Samples(vec![tuned.0])), None);
+    let beside = format!("rclone: {:.0} KiB; tuned: {:.0} KiB", defaults.1, tuned.1);
+    report.amount("Bytes on the link for each such read", &bytes, &beside, (160.0, "KiB"));
+}
+
+/// Returns the mean milliseconds of a read, and the KiB that the link has carried for it.
+pub fn seek(served: &Served, data: &Data, dir: &Path, seed: u64) -> (f64, f64) {
+    let [file, plain] =
+        [dir, &served.rig.path("www")].map(|dir| File::open(dir.join(&data.name)).unwrap());
+    let (mut rng, before) = (fastrand::Rng::with_seed(seed), slow_link::carried());
+    let time = milliseconds(|| {
+        for _ in 0..READS {
+            let (offset, [mut found, mut expected]) =
+                (rng.usize(..data.len / 4096) as u64 * 4096, [[0; 4096]; 2]);
+            file.read_exact_at(&mut found, offset).unwrap();
+            plain.read_exact_at(&mut expected, offset).unwrap();
+            assert_same(&found, &expected);
+        }
+    });
+    (time / READS as f64, (slow_link::carried() - before) as f64 / (READS * KIB) as f64)
+}
+
+fn sequential(report: &mut Report) {
+    let rig = Rig::default();
+    let data = Data::write(&rig, "medium", 100);
+    let served = Served::new(rig);
+    let (url, mut ours) = (served.slow_url(), Samples::default());
+    for _ in 0..SLOW_ROUNDS {
+        ours.add(data.read(&served.mount_at(&url).path));
+        served.forget();
+    }
+    let rclone = data.read(&RcloneMount::start(&served.rig, &url, rclone::DEFAULTS).path);
+    let work = "Cold sequential read of 100 MiB, slow link";
+    report.speed(work, &ours, ("the link", &Samples(vec![BYTES_PER_SECOND / 1e6])), AtLeast(0.95));
+    report.speed(work, &ours, ("rclone", &Samples(vec![rclone])), None);
+    report.speed(
+        work,
+        &ours,
+        ("`curl -o`", &Samples(vec![data.download(&served.rig, &url)])),
+        None,
+    );
+}

@@ -1,0 +1,51 @@
+//! `publish` beside the speed at which all cores can hash what is already in their caches.
+
+use std::time::Instant;
+
+use crate::data::{Data, discard};
+use crate::measure::Target::AtLeast;
+use crate::measure::{ROUNDS, Report, Samples};
+use crate::rig::{BLOCK, MIB, Rig, noise};
+use crate::{Large, args};
+use verify::Algorithm;
+
+/// The product's own kernels, which its library does not export.
+#[allow(dead_code, unused_imports)]
+#[path = "../../src/verify"]
+mod verify {
+    mod digest;
+    mod lanes;
+    pub(crate) use digest::{Algorithm, Digest};
+}
+
+pub fn run(large: &Large, report: &mut Report) {
+    let (served, data) = &**large;
+    let [mut ours, mut hashing]: [Samples; 2] = Default::default();
+    for _ in 0..ROUNDS {
+        ours.add(publish(&served.rig, data, &served.root));
+        let (cores, batch, start) =
+            (std::thread::available_parallelism().unwrap().get(), noise(0, MIB), Instant::now());
+        let blocks = Vec::from_iter(batch.chunks(BLOCK));
+        let hash = || {
+            (0..data.len / MIB / cores)
+                .for_each(|_| drop(std::hint::black_box(Algorithm::Sha256.hash_batch(&blocks))))
+        };
+        std::thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(hash))));
+        hashing.add(data.speed(start));
+    }
+    report.speed(
+        "`publish` of the large file",
+        &ours,
+        ("batch hashing on all cores", &hashing),
+        AtLeast(0.7),
+    );
+}
+
+/// Returns MB/s. A folder of its own keeps it from seeing that the file is published already.
+pub fn publish(rig: &Rig, data: &Data, root: &str) -> f64 {
+    let start = Instant::now();
+    assert_eq!(rig.publish(&rig.path("www"), args!["-o", "index"]), root);
+    let speed = data.speed(start);
+    discard(&rig.path("index"));
+    speed
+}

@@ -1,0 +1,179 @@
+//! 64 readers on a mount with 4 peers, while the origin, the peers and the caches fail in turn.
+//!
+//! It panics at a wrong byte, at a read past its deadline, and if memory or descriptors grow.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use rustix::process::Signal;
+
+use crate::measure::{Report, Samples, memory};
+use crate::rig::lan::Lan;
+use crate::rig::{self, Fault, KIB, MIB, Mount, Origin, Rig, assert_same, noise, tree};
+use crate::{Large, args};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+/// A read may wait for a descriptor and then for its blocks, and the kernel repeats one that fails.
+const DEADLINE: Duration = Duration::from_secs(12);
+
+#[derive(Default)]
+struct Tally {
+    reads: u64,
+    failed: u64,
+    bytes: usize,
+    longest: Duration,
+}
+
+pub fn run(_: &Large, report: &mut Report) {
+    let minutes: u64 = std::env::var("SOAK_MINUTES").map_or(20, |text| text.parse().unwrap());
+    let (lan, server, mut rng) = (Lan::default(), Rig::default(), Rng::with_seed(1));
+    let files = Vec::from_iter((0..64).map(|number| noise(number, rng.usize(1..8 * MIB))));
+    (0..)
+        .zip(&files)
+        .for_each(|(number, content)| drop(server.write(&format!("www/{number}"), content)));
+    let (root, origin) =
+        (server.publish(&server.path("www"), &[]), lan.origin(&server.path("www")));
+    let timeout = format!("--timeout={}", TIMEOUT.as_secs());
+    let source = args![origin.url, "--root", root, "--lan", "--cache-size=128M", timeout];
+    let hosts = [(); 5].map(|()| lan.host());
+    let mounts = hosts.each_ref().map(|host| host.mount(source));
+    let (pid, tally, is_over) = (mounts[0].pid(), Mutex::default(), AtomicBool::new(false));
+    let [mut resident, mut descriptors]: [Samples; 2] = Default::default();
+
+    std::thread::scope(|scope| {
+        for (seed, mount) in (0..).zip([&mounts[0]; 64].into_iter().chain(&mounts[1..])) {
+            let (files, is_over, tally) = (&files, &is_over, (seed < 64).then_some(&tally));
+            let (dir, mut rng) = (mount.path.clone(), Rng::with_seed(seed));
+            scope.spawn(move || {
+                while !is_over.load(Relaxed) {
+                    read(&mut rng, &dir, files, tally);
+                }
+            });
+        }
+        let end = Instant::now() + Duration::from_secs(60 * minutes);
+        while Instant::now() < end {
+            disturb(&mut rng, &origin, &mounts, source);
+            resident.add(memory(pid, "VmRSS:"));
+            descriptors.add(fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() as f64);
+        }
+        is_over.store(true, Relaxed);
+    });
+
+    let Tally { reads, failed, bytes, longest } = tally.into_inner().unwrap();
+    let status = mounts[0].status();
+    let shares = format!(
+        "{} bytes from peers, {} blocks rejected",
+        status["bytes"]["peers"], status["rejected_blocks"]
+    );
+    let done = format!("{reads} reads, {} MiB, all right; {failed} more gave EIO", bytes / MIB);
+    report.row([format!("Soak of {minutes} minutes"), done, shares, String::new(), String::new()]);
+    report.amount(
+        "Its longest read",
+        &Samples(vec![longest.as_secs_f64() * 1e3]),
+        "",
+        (DEADLINE.as_secs_f64() * 1e3, "ms"),
+    );
+    let mut is_flat = true;
+    for (what, unit, samples) in
+        [("Its memory", "MiB", resident), ("Its descriptors", "open", descriptors)]
+    {
+        let quarters = Vec::from_iter(
+            samples.0.chunks(samples.0.len().div_ceil(4)).map(|part| Samples(part.into())),
+        );
+        let cells = [
+            format!("last quarter: {}", quarters[3].show(unit)),
+            format!("second quarter: {}", quarters[1].show(unit)),
+        ];
+        is_flat &= report.compare(
+            what,
+            cells,
+            quarters[3].max() / quarters[1].max(),
+            crate::measure::Target::AtMost(1.25),
+        ) <= 1.25;
+    }
+    assert!(is_flat && longest <= DEADLINE && failed < reads);
+}
+
+/// A peer's reads have no tally, since it is stopped and killed.
+fn read(rng: &mut Rng, dir: &Path, files: &[Vec<u8>], tally: Option<&Mutex<Tally>>) {
+    let number = rng.usize(..files.len());
+    let (content, path) = (&files[number], dir.join(number.to_string()));
+    let offset = rng.usize(..content.len());
+    let (mut found, start) =
+        (vec![0; rng.usize(1..=(content.len() - offset).min(256 * KIB))], Instant::now());
+    let outcome = File::open(path).and_then(|file| {
+        // The kernel would otherwise answer nearly every read by itself.
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
+        file.read_exact_at(&mut found, offset as u64)
+    });
+    let took = start.elapsed();
+    if outcome.is_ok() {
+        assert_same(&found, &content[offset..][..found.len()]);
+    }
+    if let Some(mut tally) = tally.map(|tally| tally.lock().unwrap()) {
+        tally.longest = tally.longest.max(took);
+        match outcome {
+            Ok(()) => (tally.reads, tally.bytes) = (tally.reads + 1, tally.bytes + found.len()),
+            Err(error) => {
+                assert_eq!(error.raw_os_error(), Some(libc::EIO));
+                tally.failed += 1;
+            }
+        }
+    }
+    sleep(Duration::from_millis(rng.u64(..400)));
+}
+
+/// One fault for a few seconds, on top of the origin's passing ones.
+fn disturb(rng: &mut Rng, origin: &Origin, mounts: &[Mount], source: &[&std::ffi::OsStr]) {
+    let (mut luck, peer, time) = (
+        rng.fork(),
+        &mounts[rng.usize(1..mounts.len())],
+        Duration::from_millis(rng.u64(500..8000)),
+    );
+    origin.misbehave(move |request| Fault::passing(&mut luck, request));
+    sleep(Duration::from_secs(2));
+    match rng.u8(..4) {
+        0 => {
+            let lasting = [
+                Fault::HangUp,
+                Fault::Stall,
+                Fault::Trickle,
+                Fault::IgnoreRange,
+                Fault::LOGIN_PAGE,
+                Fault::Corrupt(MIB as u64),
+            ];
+            origin.misbehave_always(rng.choice(lasting).unwrap());
+            sleep(time);
+        }
+        1 => {
+            let pid = peer.pid();
+            rig::signal(pid, Signal::STOP);
+            sleep(time);
+            rig::signal(pid, Signal::CONT);
+        }
+        2 => {
+            rig::signal(peer.pid(), Signal::KILL);
+            sleep(time);
+            peer.rig.run(&[args!["mount"], source, args![peer.path]].concat()).ok();
+        }
+        _ => {
+            let files: Vec<PathBuf> =
+                tree::files(&mounts[rng.usize(..mounts.len())].rig.path(".cache"));
+            // The mount may evict the file first.
+            for path in rng.choose_multiple(files, 8) {
+                let file = File::options().write(true).open(&path);
+                drop(match rng.u8(..3) {
+                    0 => fs::remove_file(path),
+                    1 => file.and_then(|file| file.set_len(file.metadata()?.len() / 2)),
+                    _ => file.and_then(|file| file.write_all_at(&noise(0, 100 * KIB), 0)),
+                });
+            }
+        }
+    }
+}
