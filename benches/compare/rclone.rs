@@ -8,9 +8,8 @@ use crate::rig::{self, Rig, eventually, is_mounted};
 pub const DEFAULTS: &str = "";
 pub const CACHING: &str = "--vfs-cache-mode=full";
 /// The best that were found for each kind of work.
-pub const TUNED_STREAM: &str = "--buffer-size=0 --vfs-read-chunk-size=off";
-pub const TUNED_CACHING: &str =
-    "--vfs-cache-mode=full --buffer-size=0 --vfs-read-chunk-size=off --vfs-fast-fingerprint";
+pub const TUNED_STREAM: &str = "--buffer-size=64M --vfs-read-chunk-size=off";
+pub const TUNED_CACHING: &str = "--vfs-cache-mode=full --buffer-size=64M --vfs-read-ahead=256M";
 pub const TUNED_TREE: &str =
     "--checkers=64 --no-modtime --vfs-refresh --dir-cache-time=1h --attr-timeout=1h";
 pub const TUNED_SEEKS: &str = "--buffer-size=0 --vfs-read-chunk-size=32k --vfs-read-chunk-size-limit=32k --vfs-read-wait=0 --max-read-ahead=4k";

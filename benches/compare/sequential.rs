@@ -9,7 +9,7 @@ pub fn run(large: &Large, report: &mut Report) {
     let (served, data) = &**large;
     let (rig, url) = (&served.rig, &served.nginx.url);
     let v2_root = rig.publish(&rig.path("www"), args!["--format=pccrc2", "-o", "v2"]);
-    std::fs::rename(rig.path("v2"), rig.path("www/v2")).unwrap();
+    std::fs::rename(rig.path("v2"), rig.dir("www/v2").join("_vouchfs")).unwrap();
     let [
         mut cold,
         mut second,

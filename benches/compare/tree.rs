@@ -24,7 +24,7 @@ pub fn run(_: &Large, report: &mut Report) {
     let work = format!("Cold read of {files} source files in turn, slow link");
     let ratio = report.time(&work, &ours, ("rclone", &defaults), AtLeast(10.0));
     report.bars.push(("Source tree over a slow link".into(), "rclone".into(), ratio));
-    report.time(&work, &ours, ("rclone, tuned", &tuned), crate::measure::Target::None);
+    report.time(&work, &ours, ("rclone, tuned", &tuned), AtLeast(10.0));
     warm(report);
 }
 

@@ -35,6 +35,11 @@ impl<K: Hash + Eq, V> WeightedLru<K, V> {
         self.entries.contains(key)
     }
 
+    /// It takes effect with the next insertion.
+    pub(crate) fn set_capacity(&mut self, capacity: u64) {
+        self.capacity = capacity;
+    }
+
     /// Makes an entry the first to go.
     pub(crate) fn demote(&mut self, key: &K) {
         self.entries.demote(key);

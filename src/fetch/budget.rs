@@ -1,4 +1,6 @@
 //! The one memory budget for blocks: half for those on their way, half for those not yet read.
+//!
+//! The second part grows up to threefold while many files stream, so that each still fills a batch.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +17,7 @@ const DEFAULT: u64 = 64 * MIB;
 const SMALLEST: u64 = 16 * MIB;
 /// What even a small request costs in connection buffers. This also bounds the connections.
 const MIN_GRANT: u64 = 256 * KIB;
+const AMPLE_WINDOW: u64 = 2 * MIB;
 /// A reader that has not continued its streak for this long gives up its share.
 const STREAM_EXPIRY: Duration = Duration::from_secs(2);
 
@@ -61,14 +64,16 @@ impl Budget {
         Some(Grant { _ahead: Some(take(&self.ahead)?), _in_transit: Some(take(&self.in_transit)?) })
     }
 
-    /// Shares half of the room for unread blocks among the streams, so that none evicts another's.
-    pub(super) fn window_for(&self, stream: u64, now: Instant) -> u64 {
+    /// Returns the stream's window, and the room for unread blocks in which none evicts another's.
+    pub(super) fn window_for(&self, stream: u64, now: Instant) -> (u64, u64) {
         let mut streams = self.streams.lock();
         streams.put(stream, now);
         while streams.peek_lru().is_some_and(|(_, seen)| now > *seen + STREAM_EXPIRY) {
             streams.pop_lru();
         }
-        self.half / 2 / streams.len() as u64
+        let count = streams.len() as u64;
+        let windows = (count * AMPLE_WINDOW).clamp(self.half / 2, self.half / 2 * 3);
+        (windows / count, 2 * windows)
     }
 
     fn weight(&self, len: u64) -> u32 {
@@ -104,7 +109,11 @@ mod tests {
     #[test]
     fn streams_share_the_window_while_they_last() {
         let (budget, now) = (Budget::new(DEFAULT), Instant::now());
-        assert_eq!([1, 2, 1].map(|id| budget.window_for(id, now) / MIB), [16, 8, 8]);
-        assert_eq!(budget.window_for(1, now + 2 * STREAM_EXPIRY), 16 * MIB);
+        assert_eq!([1, 2, 1].map(|id| budget.window_for(id, now).0 / MIB), [16, 8, 8]);
+        assert_eq!(
+            (1..=48).fold(None, |_, id| Some(budget.window_for(id, now))),
+            Some((MIB, 96 * MIB))
+        );
+        assert_eq!(budget.window_for(1, now + 2 * STREAM_EXPIRY), (16 * MIB, 32 * MIB));
     }
 }

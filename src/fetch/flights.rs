@@ -160,6 +160,10 @@ impl Flights {
         }
     }
 
+    pub(super) fn set_room(&mut self, room: u64) {
+        self.ready.set_capacity(room);
+    }
+
     pub(super) fn release(&mut self, digest: &Digest) {
         self.ready.demote(digest);
     }

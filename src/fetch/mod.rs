@@ -161,7 +161,9 @@ impl Fetcher {
 
     /// How far one of the readers that are streaming now may read ahead.
     pub(crate) fn window_for(&self, reader: u64) -> u64 {
-        self.budget.window_for(reader, Instant::now())
+        let (window, room) = self.budget.window_for(reader, Instant::now());
+        self.flights.lock().set_room(room);
+        window
     }
 
     /// A block that is in memory, without counting that as a use.

@@ -62,8 +62,8 @@ impl Readahead {
 
         let window = streak.bytes_read.saturating_mul(GROWTH).min(window_for(streak.id));
         // Whole multiples of the batch size keep every hashing lane busy.
-        let step =
-            1 << (window / REQUESTS_PER_WINDOW).max(window.min(MIB) / 2).max(64 * KIB).ilog2();
+        let step = 1
+            << (window / REQUESTS_PER_WINDOW).max((window / 3 * 2).min(MIB)).max(64 * KIB).ilog2();
         let end = (streak.position + window) / step * step;
         (end > streak.ahead).then(|| std::mem::replace(&mut streak.ahead, end)..end)
     }

@@ -32,6 +32,7 @@ const DISK_BLOCK: u32 = 4096;
 /// Reads that wait for a dead origin must not use up the slots that cached reads need. For a user
 /// who is not root, the kernel lowers this to about 330 for each GiB of memory.
 const MAX_BACKGROUND: u16 = 4096;
+/// They get half of the cores. With more, they wake each other and contend for the kernel's queue.
 const MAX_THREADS: usize = 4;
 /// `.` and `..` take the first two offsets of a directory.
 const DOTS: u64 = 2;
@@ -113,8 +114,9 @@ pub(crate) fn mount(
     ];
     config.mount_options.extend((!options.access.may_execute).then_some(MountOption::NoExec));
     config.acl = if options.access.allow_other { SessionACL::All } else { SessionACL::Owner };
-    config.n_threads =
-        Some(std::thread::available_parallelism().map_or(1, |n| n.get().min(MAX_THREADS)));
+    config.n_threads = Some(
+        std::thread::available_parallelism().map_or(1, |n| (n.get() / 2).clamp(1, MAX_THREADS)),
+    );
 
     let common =
         Common { access: options.access, ttl: if options.is_live { Duration::ZERO } else { TTL } };
