@@ -60,8 +60,8 @@ impl Cache {
         cache
     }
 
-    /// For one who does not know the quota, and so must not evict.
-    pub(crate) fn for_upkeep(dir: &Path) -> Self {
+    /// For pins, and for one who does not know the quota.
+    pub(crate) fn unevicting(dir: &Path) -> Self {
         Self::in_folder(Folder::unevicting(dir), dir.to_owned())
     }
 

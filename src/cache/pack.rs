@@ -16,6 +16,9 @@ use crate::verify::{Algorithm, Digest, Verified};
 
 pub(super) const HEADER_LEN: usize = 40;
 pub(super) const MAGIC: &[u8; 3] = b"vfr";
+/// The hashes of the records of kind 1 and up.
+pub(super) const KINDS: [Algorithm; 4] =
+    [Algorithm::Sha256, Algorithm::Sha384, Algorithm::Sha512, Algorithm::Sha512Cut];
 /// The kind of a record that is not named by its hash.
 pub(super) const NOTE: u8 = 0x80;
 /// A pack's modification time says when it was last read, and is renewed at most this often.
@@ -50,12 +53,8 @@ pub(super) struct Record<'a> {
 
 impl<'a> Record<'a> {
     pub(super) fn block(block: &'a Verified) -> Self {
-        let kind = match block.digest().algorithm() {
-            Algorithm::Sha256 => 1,
-            Algorithm::Sha384 => 2,
-            Algorithm::Sha512 => 3,
-            Algorithm::Sha512Cut => 4,
-        };
+        let place = KINDS.iter().position(|kind| *kind == block.digest().algorithm());
+        let kind = place.map_or(0, |place| place as u8 + 1);
         Self { kind, name: *block.digest(), bytes: block }
     }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::folder::{self, CLAIM_FILE, Folder};
+use super::folder::{self, CLAIM_FILE};
 use super::{Cache, file_name_for};
 use crate::format::{KIB, MIB, TreePath};
 
@@ -51,16 +51,12 @@ pub(super) fn paths_in(dir: &Path) -> Option<Vec<TreePath>> {
 }
 
 impl Cache {
-    fn unevicting(dir: PathBuf) -> Self {
-        Self::in_folder(Folder::unevicting(&dir), dir)
-    }
-
     pub(super) fn pin_stores(&self) -> Vec<Arc<Self>> {
         let mut known = self.pins.lock();
         if known.listed.is_none_or(|at| at.elapsed() > LISTING_LIFE) {
             let open = |dir: PathBuf| {
                 let same = known.stores.iter().find(|store| store.dir == dir);
-                same.cloned().unwrap_or_else(|| Arc::new(Self::unevicting(dir)))
+                same.cloned().unwrap_or_else(|| Arc::new(Self::unevicting(&dir)))
             };
             *known = PinStores {
                 stores: self.folder.pin_folders().map(open).collect(),
@@ -84,7 +80,7 @@ impl Cache {
         self.table()?;
         let dir = self.folder.pin_folder(&file_name_for(address));
         fs::create_dir_all(&dir)?;
-        let (lock, store) = (folder::lock(&dir, LOCK_WAIT)?, Self::unevicting(dir));
+        let (lock, store) = (folder::lock(&dir, LOCK_WAIT)?, Self::unevicting(&dir));
         store.reconcile()?;
         self.pins.lock().listed = None;
         Ok(Pins { store, lock })

@@ -5,7 +5,7 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
 
 use super::folder;
-use super::pack::{HEADER_LEN, MAGIC, NOTE, PackId, Record, Slot};
+use super::pack::{HEADER_LEN, KINDS, MAGIC, NOTE, PackId, Record, Slot};
 use crate::verify::{Algorithm, Digest};
 
 /// More than the largest descriptor.
@@ -62,7 +62,7 @@ impl Scan {
             let header = self.header()?;
             if let Some((kind, name, slot)) = header {
                 self.read(slot.offset.into(), slot.len as usize)?;
-                let by_hash = Algorithm::ALL.get(usize::from(kind).wrapping_sub(1));
+                let by_hash = KINDS.get(usize::from(kind).wrapping_sub(1));
                 let sound = match by_hash.map(|algorithm| algorithm.hash(&self.buffer)) {
                     Some(hash) => Some(hash).filter(|hash| hash.prefix::<32>() == name.prefix()),
                     None => Some(name)

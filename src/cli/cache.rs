@@ -4,8 +4,10 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
+use super::Failure;
+use super::dirs;
 use super::output::{self, size};
-use super::{Failure, source};
+use super::values::parse_quota;
 use crate::cache::Cache;
 use crate::format::Escaped;
 
@@ -48,8 +50,8 @@ struct Status {
 
 pub(super) fn run(command: &Command) -> Result<(), Failure> {
     let (Command::Status(args) | Command::Check(args) | Command::Clear { args, .. }) = command;
-    let dir = source::cache_dir(args.cache_dir.as_ref())?;
-    let cache = Cache::for_upkeep(&dir);
+    let dir = cache_dir(args.cache_dir.as_ref())?;
+    let cache = Cache::unevicting(&dir);
     match command {
         Command::Check(_) => {
             let bar = output::progress_bar("Checking", || cache.used());
@@ -91,4 +93,36 @@ pub(super) fn run(command: &Command) -> Result<(), Failure> {
         format!("{}, of which {} is pinned", size(status.used_bytes), size(status.pinned_bytes));
     let rows = [("Cache", status.dir), ("Used", used)].into_iter();
     output::table(&Vec::from_iter(rows.chain(status.pins.into_iter().map(|path| ("Pinned", path)))))
+}
+
+#[derive(clap::Args)]
+pub(super) struct CacheArgs {
+    /// Where to keep verified blocks [default: ~/.cache/vouchfs]
+    #[arg(long, value_name = "DIR", help_heading = "Cache")]
+    cache_dir: Option<PathBuf>,
+
+    /// The most disk space that the cache may take; 0 turns it off
+    #[arg(long, value_name = "SIZE", default_value = "10G", value_parser = parse_quota, help_heading = "Cache")]
+    cache_size: u64,
+}
+
+pub(super) fn cache_dir(given: Option<&PathBuf>) -> Result<PathBuf, Failure> {
+    let dir = given.cloned().or_else(dirs::cache);
+    let dir = dir
+        .ok_or_else(|| Failure::usage("there is no home folder for the cache; pass --cache-dir"))?;
+    std::path::absolute(&dir).map_err(Failure::at("use", &dir))
+}
+
+impl CacheArgs {
+    pub(super) fn dir(&self) -> Result<PathBuf, Failure> {
+        cache_dir(self.cache_dir.as_ref())
+    }
+
+    pub(super) fn quota(&self) -> u64 {
+        self.cache_size
+    }
+
+    pub(super) fn open(&self) -> Result<Cache, Failure> {
+        Ok(Cache::open(&self.dir()?, self.cache_size))
+    }
 }

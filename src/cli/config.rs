@@ -10,7 +10,8 @@ use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Command};
 
-use super::{Failure, dirs, secret};
+use super::files;
+use super::{Failure, dirs};
 use crate::format::Escaped;
 use crate::format::config::{self, Setting};
 
@@ -116,7 +117,7 @@ fn choices(top: &Command, given: Option<PathBuf>) -> Result<Vec<Choice>, Failure
         named.or_else(|| own.into_iter().chain([SYSTEM_FILE.into()]).find(|path| path.exists()))
     {
         let refuse = |why: String| Failure::usage(format_args!("{}: {why}", Escaped::path(&path)));
-        let settings = config::parse(&secret::read_limited(&path, config::MAX_LEN)?)
+        let settings = config::parse(&files::read_limited(&path, config::MAX_LEN)?)
             .map_err(|error| refuse(error.to_string()))?;
         for Setting { keys, values, line } in settings {
             let (values, Some((name, commands))) =

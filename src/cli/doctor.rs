@@ -9,13 +9,13 @@ use std::time::Duration;
 use serde::Serialize;
 use tokio::time::timeout;
 
+use super::cache::CacheArgs;
 use super::network::NetworkArgs;
 use super::process::Runtime;
-use super::source::CacheArgs;
 use super::{Failure, output};
 use crate::format::{Escaped, TreePath};
 use crate::fs::mounts;
-use crate::source::{Freshness, Lan, Location, Origin, Selection, SourceError, usable_interfaces};
+use crate::source::{Freshness, Interfaces, Lan, Location, Origin, SourceError, usable_interfaces};
 
 const ORIGIN_WAIT: Duration = Duration::from_secs(10);
 const ECHO_WAIT: Duration = Duration::from_secs(1);
@@ -105,7 +105,7 @@ fn cache(args: &CacheArgs) -> Result<Finding, Failure> {
         (Escaped::path(&dir), dir.ancestors().find(|dir| dir.exists()).unwrap_or(&dir));
     let free = tempfile::tempfile_in(nearest).and_then(|file| Ok(rustix::fs::fstatvfs(file)?));
     let room = free
-        .map(|disk| disk.f_bavail * disk.f_frsize + crate::cache::Cache::for_upkeep(&dir).used());
+        .map(|disk| disk.f_bavail * disk.f_frsize + crate::cache::Cache::unevicting(&dir).used());
     Ok(match room {
         _ if args.quota() == 0 => Ok("it is turned off".into()),
         Err(error) => Err(format!(
@@ -157,7 +157,7 @@ async fn origin(origin: &Origin) -> Finding {
 }
 
 async fn multicast(may_send: bool) -> Finding {
-    let selection = Selection { names: Vec::new(), server: Ipv6Addr::UNSPECIFIED.into() };
+    let selection = Interfaces { names: Vec::new(), server: Ipv6Addr::UNSPECIFIED.into() };
     let names = usable_interfaces(&selection).join(", ");
     match (names.is_empty(), may_send) {
         (true, true) => {

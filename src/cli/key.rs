@@ -3,9 +3,10 @@
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
-use super::secret::{self, SecretArgs};
+use super::files;
+use super::secret::SecretArgs;
 use super::{Failure, output};
-use crate::format::{Escaped, KIB, key_file, text};
+use crate::format::{Escaped, KIB, exported_key, text};
 use crate::publish::replace_file;
 use crate::verify::keys::SigningKey;
 
@@ -72,14 +73,14 @@ fn generate(private: &Path, public: &Path) -> Result<(), Failure> {
 }
 
 fn import(args: &Args) -> Result<(), Failure> {
-    let file = secret::read_limited(&args.file, key_file::MAX_LEN)?;
+    let file = files::read_limited(&args.file, exported_key::MAX_LEN)?;
     let passphrase = args.passphrase("Passphrase: ")?;
     // Spaces at the ends are usually stray, but Windows allows them.
-    let key = key_file::decode(&file, passphrase.trim())
-        .or_else(|_| key_file::decode(&file, &passphrase));
+    let key = exported_key::decode(&file, passphrase.trim())
+        .or_else(|_| exported_key::decode(&file, &passphrase));
     let key = key.map_err(Failure::at("import", &args.file))?;
     let path = args.secret.path()?;
-    secret::create_private_parent(&path).map_err(Failure::at("write", &path))?;
+    files::create_private_parent(&path).map_err(Failure::at("write", &path))?;
     args.write(&path, &key)
 }
 
@@ -92,7 +93,7 @@ fn export(args: &Args) -> Result<(), Failure> {
     if args.is_interactive() && args.passphrase("Again: ")? != passphrase {
         return Err(Failure::new("the passphrases differ"));
     }
-    args.write(&args.file, &key_file::encode(&key, passphrase.trim()))
+    args.write(&args.file, &exported_key::encode(&key, passphrase.trim()))
 }
 
 impl Args {
@@ -108,7 +109,7 @@ impl Args {
             });
         }
         let path = self.passphrase_file.as_deref().unwrap_or(Path::new("/dev/stdin"));
-        let bytes = secret::read_limited(path, MAX_PASSPHRASE_FILE_LEN)?;
+        let bytes = files::read_limited(path, MAX_PASSPHRASE_FILE_LEN)?;
         let text = text::decode(&bytes).map_err(Failure::at("read the passphrase in", path))?;
         Ok(text.lines().find(|line| !line.trim().is_empty()).unwrap_or_default().to_owned())
     }
@@ -116,7 +117,8 @@ impl Args {
     /// A lost key cannot be made again, so nothing is overwritten unasked.
     fn write(&self, path: &Path, bytes: &[u8]) -> Result<(), Failure> {
         let holds_other = path.metadata().is_ok_and(|file| file.is_file() && file.len() > 0)
-            && !secret::read_limited(path, key_file::MAX_LEN).is_ok_and(|present| present == bytes);
+            && !files::read_limited(path, exported_key::MAX_LEN)
+                .is_ok_and(|present| present == bytes);
         if holds_other && !self.force {
             return Err(Failure::at("write", path)(
                 "it holds something else; pass --force to replace it",

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::files;
 use super::{Failure, dirs, secret};
 use crate::format::flic::Keyring;
 use crate::format::{MIB, keys, text};
@@ -9,7 +10,7 @@ use crate::verify::NoteSecret;
 use crate::verify::keys::{KeyKind, PublicKey, SigningKey, UnwrappingKey};
 
 pub(super) fn read_pem(path: &Path) -> Result<String, Failure> {
-    text::decode_pem(&secret::read_limited(path, MIB)?).map_err(Failure::at("use", path))
+    text::decode_pem(&files::read_limited(path, MIB)?).map_err(Failure::at("use", path))
 }
 
 pub(super) fn public(path: &Path) -> Result<PublicKey, Failure> {
@@ -30,7 +31,7 @@ pub(super) fn signing(path: &Path, kinds: &[KeyKind], what: &str) -> Result<Sign
 
 pub(super) fn keyring(path: Option<&Path>) -> Result<Keyring, Failure> {
     let Some(path) = path else { return Ok(Keyring::default()) };
-    let keys = keys::parse(&secret::read_limited(path, keys::MAX_LEN)?)
+    let keys = keys::parse(&files::read_limited(path, keys::MAX_LEN)?)
         .map_err(Failure::at("use", path))?;
     let load = |pem: &String| {
         let pem = path.parent().unwrap_or(path).join(pem);
@@ -45,5 +46,5 @@ pub(super) fn note_secret() -> Option<NoteSecret> {
     if !path.exists() {
         secret::create(&path).ok()?;
     }
-    secret::read_limited(&path, 32).ok()?.try_into().ok().map(NoteSecret::new)
+    files::read_limited(&path, 32).ok()?.try_into().ok().map(NoteSecret::new)
 }

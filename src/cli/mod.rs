@@ -10,12 +10,14 @@ mod diff;
 mod dirs;
 mod doctor;
 mod failure;
+mod files;
 mod generate;
 mod get;
 mod helper;
 mod inspect;
 mod key;
 mod keys;
+mod listen;
 mod logging;
 mod mount;
 mod network;
@@ -23,12 +25,14 @@ mod output;
 mod peering;
 mod pin;
 mod process;
+mod prune;
 mod publish;
 mod secret;
 mod serve;
 mod source;
 mod status;
 mod unmount;
+mod values;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -77,7 +81,7 @@ enum Command {
     #[command(override_usage = "vouchfs diff [OPTIONS] <SOURCE> <OLD> [NEW]")]
     Diff(diff::Args),
     /// Drop old revisions from a published index
-    Prune(publish::PruneArgs),
+    Prune(prune::Args),
     /// Show, check or clear the cache
     #[command(subcommand)]
     Cache(cache::Command),
@@ -134,7 +138,7 @@ fn execute(command: Command) -> Result<(), Failure> {
         Command::Pin(args) => pin::run(&args, true),
         Command::Unpin(args) => pin::run(&args, false),
         Command::Diff(args) => diff::run(args),
-        Command::Prune(args) => publish::prune(&args),
+        Command::Prune(args) => prune::run(&args),
         Command::Cache(command) => cache::run(&command),
         Command::Serve(command) => serve::run(&command),
         Command::Key(command) => key::run(&command),

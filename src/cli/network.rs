@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use reqwest::{Certificate, Identity, NoProxy, Proxy};
 
-use super::source::parse_bytes;
-use super::{Failure, keys, secret};
+use super::files;
+use super::values::parse_bytes;
+use super::{Failure, keys};
 use crate::format::credentials::{self, Credentials};
 use crate::format::{Escaped, KIB};
 use crate::source::{HttpClient, HttpOptions, Proxies, S3Options, Throttle};
@@ -120,11 +121,11 @@ impl NetworkArgs {
     fn credentials(&self) -> Result<Credentials, Failure> {
         let mut all = Credentials::default();
         if let Some(path) = &self.credentials {
-            all.add_toml(&secret::read_limited(path, credentials::MAX_LEN)?)
+            all.add_toml(&files::read_limited(path, credentials::MAX_LEN)?)
                 .map_err(Failure::at("use", path))?;
         }
         let mut add_netrc = |path: &PathBuf| {
-            all.add_netrc(&secret::read_limited(path, credentials::MAX_LEN)?)
+            all.add_netrc(&files::read_limited(path, credentials::MAX_LEN)?)
                 .map_err(Failure::at("use", path))
         };
         let usual = std::env::var_os("NETRC")

@@ -1,9 +1,6 @@
 //! The options for peers, and the listeners and tasks that they start.
 
-use std::fmt;
-use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::str::FromStr;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,21 +8,19 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::Failure;
+use super::listen::{bind, parse_listen};
 use crate::fetch::Fetcher;
 use crate::fetch::swarm::Contacts;
 use crate::format::Escaped;
-use crate::serve::http::Listener;
 use crate::serve::offers::Offerer;
 use crate::serve::retrieval::{self, Retrieval};
 use crate::serve::{Holdings, discovery};
-use crate::source::{self, Role, Selection};
+use crate::source::{self, Interfaces, Role};
+use crate::source::{HostPort, RESOLVE_INTERVAL};
 use crate::wire::offer;
 
-const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
-const RESOLVE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a command waits for names and greetings before it starts without them.
 const START_WAIT: Duration = Duration::from_millis(300);
-const MAX_ADDRESSES_PER_NAME: usize = 256;
 
 #[derive(clap::Args)]
 pub(super) struct PeerArgs {
@@ -54,81 +49,6 @@ pub(super) struct PeerArgs {
     hosted_cache_tls_port: Option<u16>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct HostPort {
-    host: String,
-    port: u16,
-}
-
-impl FromStr for HostPort {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, &'static str> {
-        let parse = || {
-            let (host, port) = text.trim().rsplit_once(':')?;
-            let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-            let host = bracketed.or(Some(host).filter(|host| !host.contains([':', '/', ' '])))?;
-            (!host.is_empty()).then_some(Self {
-                host: host.to_owned(),
-                port: port.parse().ok().filter(|port| *port > 0)?,
-            })
-        };
-        parse().ok_or("expected a host and a port, as in cache.example.org:80 or [2001:db8::1]:80")
-    }
-}
-
-impl fmt::Display for HostPort {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (host, port) = (Escaped(self.host.as_bytes()), self.port);
-        if self.host.contains(':') {
-            write!(f, "[{host}]:{port}")
-        } else {
-            write!(f, "{host}:{port}")
-        }
-    }
-}
-
-impl HostPort {
-    pub(super) async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
-        let addresses =
-            timeout(RESOLVE_TIMEOUT, tokio::net::lookup_host((self.host.as_str(), self.port)))
-                .await??;
-        Ok(addresses.take(MAX_ADDRESSES_PER_NAME).collect())
-    }
-}
-
-/// `:PORT` means all addresses.
-pub(super) fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
-    let text = text.trim().to_ascii_lowercase();
-    let text = match text.split_once(':') {
-        Some(("", port)) => format!("[::]:{port}"),
-        Some(("localhost", port)) => format!("127.0.0.1:{port}"),
-        _ => text,
-    };
-    text.parse()
-        .map_err(|_| "expected an IP address and a port, as in 0.0.0.0:8080, [::1]:8080 or :8080")
-}
-
-/// All addresses means all IPv4 addresses on a machine without IPv6.
-pub(super) fn bind(
-    address: SocketAddr,
-    tls: Option<tokio_rustls::TlsAcceptor>,
-) -> Result<Listener, Failure> {
-    let without_v6 = |error: io::Error| match address.ip() == Ipv6Addr::UNSPECIFIED
-        && error.raw_os_error() == Some(libc::EAFNOSUPPORT)
-    {
-        true => Listener::bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), tls.clone()),
-        false => Err(error),
-    };
-    let listener = Listener::bind(address, tls.clone()).or_else(without_v6);
-    listener.map_err(|error| Failure::new(format_args!("cannot listen on {address}: {error}")))
-}
-
-pub(super) fn bind_udp(address: SocketAddr) -> Result<tokio::net::UdpSocket, Failure> {
-    let socket = source::bind_udp(address).and_then(tokio::net::UdpSocket::from_std);
-    socket.map_err(|error| Failure::new(format_args!("cannot listen on {address}: {error}")))
-}
-
 /// What has to be wound up when a command is done.
 #[derive(Default)]
 pub(super) struct Peering(Option<Arc<Offerer>>);
@@ -149,7 +69,7 @@ impl PeerArgs {
                 "--lan and --hosted-cache do nothing for a swarm; use --peer and --listen"
             );
         }
-        Contacts { peers: self.peer.iter().map(HostPort::to_string).collect(), listen: self.listen }
+        Contacts { peers: self.peer.clone(), listen: self.listen }
     }
 
     pub(super) async fn start(&self, fetcher: &Arc<Fetcher>) -> Result<Peering, Failure> {
@@ -169,7 +89,7 @@ impl PeerArgs {
             let handler = Arc::new(Retrieval::new(holdings.clone(), retrieval::PEER_BLOCKS));
             tokio::spawn(listener.serve(handler, retrieval::CONNECTIONS));
             if self.lan {
-                let selection = Selection { names: self.interface.clone(), server: server.ip() };
+                let selection = Interfaces { names: self.interface.clone(), server: server.ip() };
                 discovery::start(holdings.clone(), selection, server.port()).await;
             }
         }
@@ -223,23 +143,5 @@ async fn follow_names(
         fetcher.peers().set_named(role, &known.concat()).await;
         first_round.take();
         sleep(RESOLVE_INTERVAL).await;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn addresses_are_read_with_their_ports() {
-        for text in ["peers.default.svc:80", "10.0.0.1:1", "[fe80::1%eth0]:65535"] {
-            assert_eq!(format!(" {text} ").parse::<HostPort>().unwrap().to_string(), text);
-        }
-        assert!(
-            ["host", ":80", "host:0", "::1:80", "http://host:80"]
-                .iter()
-                .all(|text| text.parse::<HostPort>().is_err())
-        );
-        assert_eq!(parse_listen(":80"), Ok("[::]:80".parse().unwrap()));
     }
 }

@@ -10,8 +10,9 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::Failure;
 
-/// The workers only move bytes; hashing and disk work run on other threads.
+/// The workers move and hash bytes. Disk work and name lookups run on the other threads.
 const MAX_WORKERS: usize = 8;
+const MAX_BLOCKING_THREADS: usize = 48;
 /// How long the last blocks may take to reach the cache when a command ends.
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(2);
 
@@ -40,7 +41,11 @@ pub(super) struct Runtime {
 impl Runtime {
     pub(super) fn start() -> Result<Self, Failure> {
         let workers = std::thread::available_parallelism().map_or(1, |n| n.get().min(MAX_WORKERS));
-        let runtime = Builder::new_multi_thread().worker_threads(workers).enable_all().build();
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(workers)
+            .max_blocking_threads(MAX_BLOCKING_THREADS)
+            .enable_all()
+            .build();
         let runtime =
             runtime.map_err(|error| Failure::new(format_args!("cannot start: {error}")))?;
         Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
@@ -107,4 +112,15 @@ pub(super) fn use_system_folders() {
             unsafe { std::env::set_var(variable, folder) };
         }
     }
+}
+
+/// The lowest `memory.max` of this process's control group and those above it.
+pub(super) fn memory_limit() -> Option<u64> {
+    let membership = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+    let group = membership.lines().find_map(|line| line.strip_prefix("0::/"))?;
+    let limit = |group| {
+        let file = std::path::Path::new("/sys/fs/cgroup").join(group).join("memory.max");
+        std::fs::read_to_string(file).ok()?.trim().parse().ok()
+    };
+    std::path::Path::new(group).ancestors().filter_map(limit).min()
 }

@@ -1,12 +1,11 @@
 //! The file that holds the server secret key.
 
-use std::fs::{DirBuilder, File};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use super::{Failure, dirs, output};
-use crate::format::key_file::MAX_KEY_LEN;
+use super::files::{create_private_parent, read_limited};
+use super::{Failure, dirs};
+use crate::format::exported_key::MAX_KEY_LEN;
 use crate::verify;
 
 #[derive(clap::Args)]
@@ -38,11 +37,6 @@ impl SecretArgs {
     }
 }
 
-pub(super) fn create_private_parent(path: &Path) -> io::Result<&Path> {
-    let dir = path.parent().unwrap_or(path);
-    DirBuilder::new().recursive(true).mode(0o700).create(dir).map(|()| dir)
-}
-
 /// If two commands make the key at once, both go on with the first.
 pub(super) fn create(path: &Path) -> io::Result<()> {
     let mut file = tempfile::NamedTempFile::new_in(create_private_parent(path)?)?;
@@ -52,17 +46,4 @@ pub(super) fn create(path: &Path) -> io::Result<()> {
         Err(lost) if lost.error.kind() != io::ErrorKind::AlreadyExists => Err(lost.error),
         _ => Ok(()),
     }
-}
-
-/// Reads a small file, which may also be a pipe.
-pub(super) fn read_limited(path: &Path, limit: u64) -> Result<Vec<u8>, Failure> {
-    let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
-    if read.map_err(Failure::at("read", path))? as u64 > limit {
-        return Err(Failure::at("use", path)(format!(
-            "it is larger than the limit of {}",
-            output::size(limit)
-        )));
-    }
-    Ok(bytes)
 }

@@ -8,18 +8,18 @@ use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
+use super::cache::CacheArgs;
 use super::network::NetworkArgs;
 use super::peering::{PeerArgs, Peering};
+use super::process::memory_limit;
+use super::values::{parse_time, parse_timeout, parse_window};
 use super::{Failure, dirs, keys, output};
-use crate::cache::{self, Cache, RememberedRoots};
+use crate::cache::RememberedRoots;
 use crate::content::{FlicKeys, Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
 use crate::fetch::Fetcher;
 use crate::format::index::check_tree_name;
 use crate::format::{Name, Root, TreePath};
 use crate::source::Location;
-
-const TIMEOUT_RANGE: std::ops::RangeInclusive<Duration> =
-    Duration::from_millis(100)..=Duration::from_secs(86_400);
 
 #[derive(clap::Args)]
 pub(super) struct SourceArgs {
@@ -83,38 +83,6 @@ pub(super) struct SourceArgs {
     libswift_signatures: bool,
 }
 
-#[derive(clap::Args)]
-pub(super) struct CacheArgs {
-    /// Where to keep verified blocks [default: ~/.cache/vouchfs]
-    #[arg(long, value_name = "DIR", help_heading = "Cache")]
-    cache_dir: Option<PathBuf>,
-
-    /// The most disk space that the cache may take; 0 turns it off
-    #[arg(long, value_name = "SIZE", default_value = "10G", value_parser = parse_quota, help_heading = "Cache")]
-    cache_size: u64,
-}
-
-pub(super) fn cache_dir(given: Option<&PathBuf>) -> Result<PathBuf, Failure> {
-    let dir = given.cloned().or_else(dirs::cache);
-    let dir = dir
-        .ok_or_else(|| Failure::usage("there is no home folder for the cache; pass --cache-dir"))?;
-    std::path::absolute(&dir).map_err(Failure::at("use", &dir))
-}
-
-impl CacheArgs {
-    pub(super) fn dir(&self) -> Result<PathBuf, Failure> {
-        cache_dir(self.cache_dir.as_ref())
-    }
-
-    pub(super) fn quota(&self) -> u64 {
-        self.cache_size
-    }
-
-    pub(super) fn open(&self) -> Result<Cache, Failure> {
-        Ok(Cache::open(&self.dir()?, self.cache_size))
-    }
-}
-
 impl SourceArgs {
     pub(super) fn pin_root(&mut self, root: Option<Root>) {
         self.root = root.or(self.root);
@@ -164,7 +132,7 @@ impl SourceArgs {
     /// Opens the source to read from it, and shows any root that the user has not seen.
     pub(super) async fn open(&self) -> Result<Session, Failure> {
         let session = self.start(|opener| opener).await?;
-        suggest_pins(&session.opened, None);
+        suggest_roots(&session.opened, None);
         Ok(session)
     }
 
@@ -173,7 +141,8 @@ impl SourceArgs {
     }
 
     async fn start(&self, adjust: impl FnOnce(Opener) -> Opener) -> Result<Session, Failure> {
-        let (spec, fetcher) = (self.spec()?, Fetcher::new(self.cache.open()?, self.timeout));
+        let (spec, fetcher) =
+            (self.spec()?, Fetcher::new(self.cache.open()?, self.timeout, memory_limit()));
         let (peering, contacts) = match spec.is_swarm() {
             true => (Peering::default(), self.peers.contacts()),
             false => (self.peers.start(&fetcher).await?, Default::default()),
@@ -249,7 +218,7 @@ fn announce_measuring() -> indicatif::ProgressBar {
 }
 
 /// This goes to the terminal and never to the log, since a root is a secret.
-fn suggest_pins(opened: &Opened, place: Option<&TreePath>) {
+fn suggest_roots(opened: &Opened, place: Option<&TreePath>) {
     let root = opened.root;
     match place {
         _ if !matches!(opened.trust, Trust::Https | Trust::Unchecked) => {}
@@ -259,60 +228,6 @@ fn suggest_pins(opened: &Opened, place: Option<&TreePath>) {
         )),
     }
     if let Kind::List(items) = &opened.kind {
-        items.iter().for_each(|(path, _, item)| suggest_pins(item, Some(path)));
-    }
-}
-
-/// Units are powers of 1,024, however they are spelled.
-pub(super) fn parse_bytes(text: &str) -> Option<u64> {
-    let lower = text.trim().to_ascii_lowercase();
-    let binary = match lower.trim_end_matches("ib").trim_end_matches('b') {
-        scaled if scaled.ends_with(char::is_alphabetic) => format!("{scaled}ib"),
-        plain => plain.to_owned(),
-    };
-    parse_size::parse_size(binary).ok()
-}
-
-fn parse_quota(text: &str) -> Result<u64, &'static str> {
-    match parse_bytes(text) {
-        Some(size @ (0 | cache::MIN_QUOTA..)) => Ok(size),
-        Some(_) => Err("the smallest cache is 1M; 0 turns it off"),
-        None => Err("expected a size such as 500M or 10G"),
-    }
-}
-
-pub(super) fn parse_window(text: &str) -> Result<u64, &'static str> {
-    let size = parse_bytes(text).filter(|size| (1 << 20..=1 << 36).contains(size));
-    size.ok_or("expected a size from 1M to 64G")
-}
-
-/// A bare number is seconds.
-pub(super) fn parse_time(text: &str) -> Result<Duration, &'static str> {
-    let text = text.trim().to_ascii_lowercase();
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds.or_else(|| humantime::parse_duration(&text).ok()).ok_or("expected a time such as 30s")
-}
-
-pub(super) fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
-    let timeout = parse_time(text).ok().filter(|time| TIMEOUT_RANGE.contains(time));
-    timeout.ok_or("expected a time from 100ms to 24h, such as 30s")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn sizes_and_times_are_read_as_people_type_them() {
-        for text in ["10G", "10g", " 10 GiB ", "10GB", "10240M", "10737418240"] {
-            assert_eq!(parse_quota(text), Ok(10 << 30), "{text}");
-        }
-        for text in ["30s", "30", "30 S", "30000ms", "0.5m"] {
-            assert_eq!(parse_timeout(text), Ok(Duration::from_secs(30)), "{text}");
-        }
-        assert!(
-            ["", "-1", "10X", "5K", "99999999999G"].iter().all(|text| parse_quota(text).is_err())
-        );
-        assert!(["", "0", "-1", "soon", "1e300"].iter().all(|text| parse_timeout(text).is_err()));
+        items.iter().for_each(|(path, _, item)| suggest_roots(item, Some(path)));
     }
 }

@@ -8,9 +8,9 @@ mod open;
 mod pccrc;
 mod pins;
 mod reader;
-mod sweep;
 mod tree;
 mod walk;
+mod walk_ahead;
 mod workload;
 
 use std::ops::Range;
@@ -26,10 +26,10 @@ use crate::verify::Digest;
 pub(crate) use error::{ContentError, OpenError};
 pub(crate) use flic::{FlicFile, FlicKeys, ManifestReport};
 pub(crate) use open::{Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
-pub(crate) use pins::{PinChange, PinError, Pinner, local_bytes};
+pub(crate) use pins::{PinChange, PinError, Pinner};
 pub(crate) use reader::{Reader, WholeCheck};
-pub(crate) use sweep::Sweep;
-pub(crate) use walk::{Blocks, Changes, Entries, Pair, Pairs};
+pub(crate) use walk::{Blocks, Changes, Entries, Pair, Pairs, local_bytes};
+pub(crate) use walk_ahead::WalkAhead;
 pub(crate) use workload::Workload;
 
 /// Bounds the memory of one call to [`Layout::extents`], however small a publisher made its blocks.

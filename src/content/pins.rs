@@ -168,14 +168,14 @@ impl Pinner {
                 Ok(())
             };
         };
+        let is_damaged = before.is_none();
         let before = before.or(is_new.then(Vec::new)).ok_or(PinError::DamagedList)?;
         let (work, mut paths) =
             (Work { pinner: self, pins: Arc::new(pins), totals }, before.clone());
-        let is_within = |path: &TreePath, dir: &TreePath| path.as_path().starts_with(dir.as_path());
         match &change {
             PinChange::Add(new) if !paths.contains(new) => paths.push(new.clone()),
             PinChange::Remove(gone) => {
-                paths.retain(|path| !is_within(path, gone));
+                paths.retain(|path| !path.is_within(gone));
                 if paths.len() == before.len() {
                     return Err(PinError::NotPinned(gone.clone()));
                 }
@@ -183,6 +183,9 @@ impl Pinner {
             _ => {}
         }
         let outcome = work.carry_out(top, &paths, &change, on_progress).await;
+        if is_damaged && outcome.is_err() {
+            return outcome.map(drop);
+        }
         let paths = if outcome.is_err() && is_new { before } else { paths };
         if outcome.is_err() && is_new && !paths.is_empty() {
             work.drop_unneeded(top, &paths).await?;
@@ -319,25 +322,4 @@ impl Work<'_> {
     async fn store(&self, blocks: Vec<Verified>) -> io::Result<()> {
         self.on_disk(move |_, pins| pins.store.try_store(&blocks)).await
     }
-}
-
-/// How many bytes of a file are in the cache. `None` where finding out would fetch them.
-pub(crate) async fn local_bytes(
-    fetcher: &Arc<Fetcher>,
-    entry: &Entry,
-) -> Result<Option<u64>, ContentError> {
-    if !matches!(&entry.node, Node::File(file) if file.as_flic().is_none() && file.as_swarm().is_none())
-    {
-        return Ok(None);
-    }
-    let (mut blocks, mut local) = (Blocks::of(entry, 0..u64::MAX), 0);
-    while let Some(batch) = blocks.next().await? {
-        let is_local = fetcher.has(batch.iter().map(|(block, _)| block.digest).collect()).await;
-        local += batch
-            .iter()
-            .zip(is_local)
-            .map(|((_, len), is_local)| len * u64::from(is_local))
-            .sum::<u64>();
-    }
-    Ok(Some(local))
 }

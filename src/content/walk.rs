@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{ContentError, Directory, Entry, Layout, Node};
-use crate::fetch::Block;
+use crate::fetch::{Block, Fetcher};
 use crate::format::TreePath;
 
 const PAGE: usize = 1024;
@@ -121,4 +121,25 @@ impl Blocks {
         left.start += blocks.iter().map(|(_, len)| len).sum::<u64>();
         Ok(Some(blocks).filter(|blocks| !blocks.is_empty()))
     }
+}
+
+/// How many bytes of a file are in the cache. `None` where finding out would fetch them.
+pub(crate) async fn local_bytes(
+    fetcher: &Arc<Fetcher>,
+    entry: &Entry,
+) -> Result<Option<u64>, ContentError> {
+    if !matches!(&entry.node, Node::File(file) if file.as_flic().is_none() && file.as_swarm().is_none())
+    {
+        return Ok(None);
+    }
+    let (mut blocks, mut local) = (Blocks::of(entry, 0..u64::MAX), 0);
+    while let Some(batch) = blocks.next().await? {
+        let is_local = fetcher.has(batch.iter().map(|(block, _)| block.digest).collect()).await;
+        local += batch
+            .iter()
+            .zip(is_local)
+            .map(|((_, len), is_local)| len * u64::from(is_local))
+            .sum::<u64>();
+    }
+    Ok(Some(local))
 }

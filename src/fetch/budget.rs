@@ -37,9 +37,9 @@ pub(super) struct Grant {
 }
 
 impl Budget {
-    /// Takes an eighth of a control group's memory limit where that is less than the default.
-    pub(super) fn for_this_process() -> Self {
-        Self::new(cgroup_limit().map_or(DEFAULT, |limit| (limit / 8).clamp(SMALLEST, DEFAULT)))
+    /// Takes an eighth of the process's memory limit where that is less than the default.
+    pub(super) fn within(memory_limit: Option<u64>) -> Self {
+        Self::new(memory_limit.map_or(DEFAULT, |limit| (limit / 8).clamp(SMALLEST, DEFAULT)))
     }
 
     fn new(total: u64) -> Self {
@@ -79,17 +79,6 @@ impl Budget {
     fn weight(&self, len: u64) -> u32 {
         len.clamp(MIN_GRANT, self.half / 2) as u32
     }
-}
-
-/// The lowest `memory.max` of this process's control group and those above it.
-fn cgroup_limit() -> Option<u64> {
-    let membership = std::fs::read_to_string("/proc/self/cgroup").ok()?;
-    let group = membership.lines().find_map(|line| line.strip_prefix("0::/"))?;
-    let limit = |group| {
-        let file = std::path::Path::new("/sys/fs/cgroup").join(group).join("memory.max");
-        std::fs::read_to_string(file).ok()?.trim().parse().ok()
-    };
-    std::path::Path::new(group).ancestors().filter_map(limit).min()
 }
 
 #[cfg(test)]

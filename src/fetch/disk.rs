@@ -32,9 +32,13 @@ impl Disk {
         self.running.lock().first().copied().unwrap_or_else(Instant::now) + DISK_WAIT
     }
 
+    pub(super) fn is_stuck(&self) -> bool {
+        self.stuck_from() <= Instant::now()
+    }
+
     /// Ends once some work has been running for too long.
     pub(super) async fn stuck(&self) {
-        while self.stuck_from() > Instant::now() {
+        while !self.is_stuck() {
             sleep_until(self.stuck_from()).await;
         }
     }
@@ -82,6 +86,7 @@ impl Fetcher {
         let wait = self.disk.stuck_from().checked_duration_since(Instant::now())?;
         let (fetcher, (sender, result)) = (self.clone(), mpsc::sync_channel(1));
         spawn_blocking(move || sender.send(fetcher.disk.timed(work)).is_ok());
-        result.recv_timeout(wait).ok()
+        // The slack has the disk count as stuck by the time that we give up.
+        result.recv_timeout(wait + DISK_WAIT / 10).ok()
     }
 }

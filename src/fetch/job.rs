@@ -108,7 +108,7 @@ impl Job {
         let mut blocks = self.run.blocks().to_vec();
         let is_unwritten = |block: &Block| {
             fetcher
-                .keeper
+                .writer
                 .unwritten(&block.digest)
                 .inspect(|found| fetcher.deliver(std::slice::from_ref(found)))
                 .is_some()
@@ -171,7 +171,11 @@ impl Job {
             // Peers that were passed over as slow get a turn before an outage is final.
             let is_last_turn = visit.setbacks != 1 || self.fetcher.peers.is_unused();
             let asked = wanted.iter().map(Wanted::next_turn).min().flatten();
-            resume = resume.max(asked.filter(|_| is_last_turn).unwrap_or(resume));
+            resume = resume.max(
+                asked
+                    .filter(|_| visit.setbacks > 1 || self.fetcher.peers.is_unused())
+                    .unwrap_or(resume),
+            );
             let is_over =
                 resume >= self.deadline() || (!self.is_patient() && visit.setbacks >= BRIEF_ROUNDS);
             let is_lost = |one: &mut Wanted| {

@@ -8,13 +8,13 @@ mod disk;
 mod error;
 mod flights;
 mod job;
-mod keeper;
 mod origins;
 mod peers;
 mod readahead;
 mod shelf;
 mod stats;
 pub(crate) mod swarm;
+mod writer;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -46,7 +46,7 @@ pub(crate) struct Fetcher {
     stats: Stats,
     peers: Peers,
     shelf: Shelf,
-    keeper: keeper::Keeper,
+    writer: writer::Writer,
     disk: disk::Disk,
     /// When any job last got a block from the network.
     arrivals: Arc<Progress>,
@@ -55,10 +55,10 @@ pub(crate) struct Fetcher {
 }
 
 impl Fetcher {
-    pub(crate) fn new(cache: Cache, timeout: Duration) -> Arc<Self> {
-        let budget = Budget::for_this_process();
+    pub(crate) fn new(cache: Cache, timeout: Duration, memory_limit: Option<u64>) -> Arc<Self> {
+        let budget = Budget::within(memory_limit);
         let flights = Mutex::new(Flights::new(budget.ready_capacity()));
-        let ((stats, peers, shelf, keeper, disk), arrivals) =
+        let ((stats, peers, shelf, writer, disk), arrivals) =
             (Default::default(), Progress::since(Instant::now()));
         Arc::new(Self {
             cache,
@@ -67,7 +67,7 @@ impl Fetcher {
             stats,
             peers,
             shelf,
-            keeper,
+            writer,
             disk,
             arrivals,
             timeout,
@@ -169,7 +169,7 @@ impl Fetcher {
     /// A block that is in memory, without counting that as a use.
     fn peek(&self, digest: &Digest) -> Option<Verified> {
         let ready = self.flights.lock().peek(digest);
-        ready.or_else(|| self.keeper.unwritten(digest))
+        ready.or_else(|| self.writer.unwritten(digest))
     }
 
     fn deliver(&self, blocks: &[Verified]) {

@@ -2,11 +2,11 @@
 
 pub(crate) mod config;
 pub(crate) mod credentials;
+pub(crate) mod exported_key;
 pub(crate) mod flic;
 pub(crate) mod hash_tree;
 pub(crate) mod icn;
 pub(crate) mod index;
-pub(crate) mod key_file;
 pub(crate) mod keys;
 pub(crate) mod list;
 mod name;

@@ -66,6 +66,16 @@ impl TreePath {
             .try_fold(Self::default(), |path, part| path.join(&Name::new(part)?))
     }
 
+    /// For a path that stands in our own code.
+    pub(crate) fn fixed(text: &'static str) -> Self {
+        Self::parse(text.as_bytes()).expect("our own names are valid")
+    }
+
+    /// Also true for `dir` itself.
+    pub(crate) fn is_within(&self, dir: &Self) -> bool {
+        self.as_path().starts_with(dir.as_path())
+    }
+
     pub(crate) fn join(&self, name: &Name) -> Result<Self, NameError> {
         let separator: &[u8] = if self.0.is_empty() { b"" } else { b"/" };
         let joined = Self([&self.0, separator, name.as_bytes()].concat());

@@ -18,7 +18,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::content::{self, ContentError, Entry, Node, Reader, Sweep, Workload};
+use crate::content::{self, ContentError, Entry, Node, Reader, WalkAhead, Workload};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
 use crate::format::{Name, NameError, TreePath};
@@ -38,7 +38,7 @@ pub(crate) struct Filesystem {
     fetcher: Arc<Fetcher>,
     totals: Mutex<Totals>,
     workload: Arc<Workload>,
-    sweep: Option<Arc<Sweep>>,
+    walk_ahead: Option<Arc<WalkAhead>>,
     failed_requests: AtomicU64,
 }
 
@@ -63,7 +63,7 @@ impl Filesystem {
         totals: Totals,
         fetcher: Arc<Fetcher>,
         workload: Arc<Workload>,
-        sweep: Option<Arc<Sweep>>,
+        walk_ahead: Option<Arc<WalkAhead>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             inodes: Mutex::new(Inodes::new(top)),
@@ -71,7 +71,7 @@ impl Filesystem {
             fetcher,
             totals: totals.into(),
             workload,
-            sweep,
+            walk_ahead,
             failed_requests: AtomicU64::new(0),
         })
     }
@@ -138,8 +138,8 @@ impl Filesystem {
             None => self.inodes.lock().directory(ino)?,
         };
         self.workload.note(&dir.path, 0..0);
-        if let Some(sweep) = self.sweep.as_ref().filter(|_| generation.is_none()) {
-            sweep.on_list(&dir.path, &dir.content);
+        if let Some(walk_ahead) = self.walk_ahead.as_ref().filter(|_| generation.is_none()) {
+            walk_ahead.on_list(&dir.path, &dir.content);
         }
         let entries = dir.content.list(first, most).await?;
         Ok(Listed { dir, first, entries })
@@ -199,9 +199,9 @@ impl Filesystem {
             Reader::new(layout.clone(), self.fetcher.clone()),
             dir.path.join(&entry.name).unwrap_or_default(),
         );
-        self.sweep
+        self.walk_ahead
             .iter()
-            .for_each(|sweep| sweep.on_read((&dir.path, &dir.content), position, &entry));
+            .for_each(|walk_ahead| walk_ahead.on_read((&dir.path, &dir.content), position, &entry));
         let open = || Arc::new(OpenFile { path, reader, timed_out: Mutex::default() });
         Ok(self.files.lock().get_or_insert(ino, open).clone())
     }

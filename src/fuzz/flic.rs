@@ -54,7 +54,8 @@ fn manifest(dialect: Dialect, payload: &[u8]) -> Option<()> {
     Some(())
 }
 
-fn sample_node(dialect: Dialect) -> Node {
+/// A node that uses every field that we keep.
+pub(crate) fn sample_node(dialect: Dialect) -> Node {
     let name = IcnName::empty(dialect).child(b"a");
     let (hints, some) = (|| Some(Arc::from([name.child(b"b")])), Some(9));
     let notes = Annotations { size: some, segment: some, link: Some(name.clone()) };

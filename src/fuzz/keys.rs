@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
 use super::{Parser, Seeds, accepted, keep};
-use crate::format::{key_file, text};
+use crate::format::{exported_key, text};
 use crate::verify::keys::{PublicKey, SigningKey, UnwrappingKey};
 use crate::verify::live::{LiveKey, LiveSigner};
 
@@ -19,7 +19,7 @@ pub(super) const PARSERS: &[Parser] = &[
         seeds: || vec![ed25519_private(), p256_private()],
     },
     Parser { feed: live_id, seeds: live_ids },
-    Parser { feed: exported, seeds: || vec![key_file::encode(b"secret", PASSPHRASE)] },
+    Parser { feed: exported, seeds: || vec![exported_key::encode(b"secret", PASSPHRASE)] },
 ];
 
 const PASSPHRASE: &str = "passphrase";
@@ -107,7 +107,7 @@ fn live_ids() -> Seeds {
 }
 
 fn exported(bytes: &[u8]) -> Option<()> {
-    let key = accepted(key_file::decode(bytes, PASSPHRASE))?;
-    assert_eq!(key_file::encode(&key, PASSPHRASE), bytes);
+    let key = accepted(exported_key::decode(bytes, PASSPHRASE))?;
+    assert_eq!(exported_key::encode(&key, PASSPHRASE), bytes);
     Some(())
 }

@@ -6,7 +6,7 @@
 mod address;
 mod descriptor;
 mod discovery;
-mod flic;
+pub(crate) mod flic;
 mod headers;
 mod icn;
 mod index;

@@ -5,12 +5,12 @@ use bytes::Bytes;
 use super::descriptor::sample_segment;
 use super::{Parser, Seeds, accepted, keep};
 use crate::format::pccrc::Version;
-use crate::serve::hosted_cache::parse_push;
 use crate::verify::cipher::{Cipher, Sealed};
 use crate::verify::{Algorithm, SegmentId, SegmentSecret};
 use crate::wire::BlockSet;
 use crate::wire::extension::{self, BlockKey, Claim, NodeId};
 use crate::wire::offer::{Body, Entry, Offer};
+use crate::wire::push::parse_push;
 use crate::wire::retrieval::{Request, Response, Versions};
 
 pub(super) const PARSERS: &[Parser] = &[

@@ -5,6 +5,7 @@ mod pages;
 mod ppspp;
 mod previous;
 mod prune;
+mod replace;
 mod segments;
 mod store;
 mod tree;
@@ -21,7 +22,7 @@ use crate::verify::ServerSecret;
 pub(crate) use flic::{Earlier, Encryption, FlicJob, FlicOptions, SchemaChoice, Sizes};
 pub(crate) use ppspp::hash_tree;
 pub(crate) use prune::prune;
-pub(crate) use store::replace_file;
+pub(crate) use replace::replace_file;
 pub(crate) use tree::{Signing, TreeJob, files_under};
 
 /// A file that is being written to gets this many chances to hold still.

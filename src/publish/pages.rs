@@ -116,7 +116,7 @@ impl<'a> ContentWriter<'a> {
     pub(super) fn push(&mut self, segment: Segment) -> Result<(), PublishError> {
         let (len, identity) = (segment.encoded_len(), *segment.hash_of_data());
         match self.pager.push(segment, len, &identity) {
-            Some(segments) => self.write_piece(&Descriptor::whole(self.algorithm, segments)),
+            Some(segments) => self.write_part(&Descriptor::whole(self.algorithm, segments)),
             None => Ok(()),
         }
     }
@@ -129,7 +129,7 @@ impl<'a> ContentWriter<'a> {
                 return Ok(Content::Descriptor(bytes.into()));
             }
             (false, 0, _) => {}
-            _ => self.write_piece(&last)?,
+            _ => self.write_part(&last)?,
         }
         let mut level = self.pieces;
         while level.len() > MAX_INLINE_PARTS {
@@ -147,7 +147,7 @@ impl<'a> ContentWriter<'a> {
         Ok(Content::Parts(Parts::new(level)?))
     }
 
-    fn write_piece(&mut self, piece: &Descriptor) -> Result<(), PublishError> {
+    fn write_part(&mut self, piece: &Descriptor) -> Result<(), PublishError> {
         self.pieces.push(Part {
             object: self.store.put(&piece.encode())?,
             len: piece.len(),

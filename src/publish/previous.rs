@@ -24,25 +24,21 @@ const CLOCK_STEP: Duration = Duration::from_millis(11);
 /// Told of each object that is reached. False means that it has been reached before.
 pub(super) type Visit<'a> = &'a mut dyn FnMut(Digest) -> bool;
 
-fn own_file(name: &str) -> TreePath {
-    TreePath::parse(name.as_bytes()).expect("our own names are valid")
-}
-
 impl Store {
     pub(super) fn head(&self) -> Option<Head> {
-        Head::parse(&self.get(&own_file(Head::FILE_NAME), Head::MAX_LEN)?)?.ok()
+        Head::parse(&self.get(&TreePath::fixed(Head::FILE_NAME), Head::MAX_LEN)?)?.ok()
     }
 
     /// The roots that were published here, the newest last.
     pub(super) fn history(&self) -> Vec<Root> {
-        let stored = self.get(&own_file(HISTORY.0), MAX_LIST_LEN).unwrap_or_default();
+        let stored = self.get(&TreePath::fixed(HISTORY.0), MAX_LIST_LEN).unwrap_or_default();
         let lines = str::from_utf8(&stored).ok().and_then(|text| text.strip_prefix(HISTORY.1));
         lines.unwrap_or_default().lines().flat_map(str::parse).collect()
     }
 
     pub(super) fn put_history(&self, roots: &[Root]) -> Result<(), PublishError> {
         let lines = String::from_iter(roots.iter().map(|root| format!("{root}\n")));
-        self.put_at(&own_file(HISTORY.0), [HISTORY.1, &lines].concat().as_bytes())
+        self.put_at(&TreePath::fixed(HISTORY.0), [HISTORY.1, &lines].concat().as_bytes())
     }
 
     /// `None` if it is missing or damaged.
@@ -99,7 +95,7 @@ pub(super) struct Memo {
 
 impl Memo {
     pub(super) fn load(store: &Store, secret: ServerSecret) -> Self {
-        let stored = store.get(&own_file(MEMO.0), MAX_LIST_LEN).unwrap_or_default();
+        let stored = store.get(&TreePath::fixed(MEMO.0), MAX_LIST_LEN).unwrap_or_default();
         let old =
             stored.strip_prefix(MEMO.1).unwrap_or_default().as_chunks().0.iter().copied().collect();
         Self { secret, old, new: Mutex::default() }
@@ -108,7 +104,7 @@ impl Memo {
     pub(super) fn save(self, store: &Store) -> Result<(), PublishError> {
         let mut tags = self.new.into_inner();
         tags.sort_unstable();
-        store.put_at(&own_file(MEMO.0), &[MEMO.1, tags.as_flattened()].concat())
+        store.put_at(&TreePath::fixed(MEMO.0), &[MEMO.1, tags.as_flattened()].concat())
     }
 
     pub(super) fn vouches(&self, file: &Metadata, content: &Content) -> bool {

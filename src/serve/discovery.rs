@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use super::Holdings;
 use super::shares::{Limits, RateLimit};
 use crate::format::pccrc::Version;
-use crate::source::{Datagram, Lan, Link, Selection};
+use crate::source::{Datagram, Interfaces, Lan, Link};
 use crate::verify::SegmentId;
 use crate::wire::discovery::{Answer, Holding, Match, Message, Probe, Query, Sequence};
 use crate::wire::extension::NodeId;
@@ -43,7 +43,7 @@ struct Responder {
 }
 
 /// Joins the LAN. `selection.server` is where the retrieval server listens, on `port`.
-pub(crate) async fn start(holdings: Arc<Holdings>, selection: Selection, port: u16) {
+pub(crate) async fn start(holdings: Arc<Holdings>, selection: Interfaces, port: u16) {
     let (lan, datagrams) = Lan::new(selection);
     holdings.fetcher.peers().use_lan(lan.clone());
     let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;

@@ -10,6 +10,7 @@ static TURNS: Semaphore = Semaphore::const_new(16);
 pub(super) async fn in_turn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Option<T> {
+    // The turn comes back with the result. Passing it on before the thread is idle would start another.
     let turn = TURNS.acquire().await;
-    spawn_blocking(move || (work(), drop(turn)).0).await.ok()
+    spawn_blocking(move || (work(), turn)).await.ok().map(|(result, _)| result)
 }

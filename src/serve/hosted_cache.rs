@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use hyper::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -13,14 +12,14 @@ use super::Holdings;
 use super::http::{self, Handler, Request, Response};
 use super::retrieval::{HOSTED_CACHE_BLOCKS, Retrieval};
 use super::shares::{Limits, Shares};
-use crate::format::Reader;
 use crate::format::pccrc::{Segment, Version};
 use crate::source::{Patience, Peer, PeerError, Role};
 use crate::verify::cipher::Sealed;
 use crate::verify::{self, SegmentId};
 use crate::wire::offer::{self, Body, Entry, Offer};
+use crate::wire::push::{blocks_of, parse_push};
 use crate::wire::retrieval::{self, MAX_REQUEST_LEN, Response as Reply, is_path};
-use crate::wire::{BlockSet, WireError, extension};
+use crate::wire::{BlockSet, extension};
 
 /// Offers that wait or are being pulled. Further ones are acknowledged and dropped.
 const OPEN_OFFERS: Limits = Limits { total: 4096, per_address: 1024 };
@@ -60,7 +59,7 @@ impl Handler for HostedCache {
             extension::PUSH_PATH => self.take_push(request, client).await,
             _ => self.retrieval.route(request, client).await,
         };
-        self.retrieval.signed(result)
+        self.retrieval.with_node_id(result)
     }
 }
 
@@ -255,22 +254,4 @@ fn keep(
     let is_all_right = right.len() == blocks.len();
     holdings.fetcher.keep_pulled(segment, right);
     is_all_right
-}
-
-fn blocks_of(id: &SegmentId, replies: Vec<Reply>) -> Vec<(u32, Sealed)> {
-    let block = |reply| match reply {
-        Reply::Block { segment, index, sealed, .. } if segment == *id => Some((index, sealed?)),
-        _ => None,
-    };
-    replies.into_iter().filter_map(block).collect()
-}
-
-pub(crate) fn parse_push(body: Bytes) -> Result<(Entry, Vec<(u32, Sealed)>), WireError> {
-    let mut reader = Reader::new(&body);
-    let entry = Entry::parse(&mut reader)?.ok_or(WireError::Malformed("an unusable entry"))?;
-    let (mut rest, mut replies) = (body.slice_ref(reader.rest()), Vec::new());
-    while !rest.is_empty() && replies.len() < extension::MAX_BATCH_BLOCKS {
-        replies.push(Reply::take(&mut rest)?);
-    }
-    Ok((entry, blocks_of(&entry.id, replies)))
 }

@@ -25,6 +25,8 @@ use super::shares::{Limits, Share, Shares};
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 /// The longest that a client may refuse to take more of a response.
 const SEND_TIMEOUT: Duration = Duration::from_secs(60);
+/// The kernel would otherwise hold megabytes for each client that does not read.
+const UNSENT_LEN: u32 = 128 * 1024;
 /// Bytes of request bodies that are still arriving, at all the listeners of a process.
 static UPLOADS: LazyLock<Arc<Shares>> =
     LazyLock::new(|| Shares::new(Limits { total: 64 << 20, per_address: 16 << 20 }));
@@ -107,6 +109,7 @@ async fn connection<H: Handler>(
     handler: Arc<H>,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
+    SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_LEN)?;
     SockRef::from(&stream).set_tcp_user_timeout(Some(SEND_TIMEOUT))?;
     match tls {
         Some(tls) => {

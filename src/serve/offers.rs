@@ -13,6 +13,7 @@ use crate::format::pccrc::{Segment, Version};
 use crate::source::{HttpClient, Patience, Peer, PeerError};
 use crate::wire::extension;
 use crate::wire::offer::{self, Body, Entry, Offer};
+use crate::wire::push::encode_push;
 use crate::wire::retrieval::Request;
 
 /// News gathers for this long, so that a segment is offered a few times and not once for each block.
@@ -27,8 +28,8 @@ pub(crate) struct Offerer {
     /// The cache's HTTPS side, if 1.0 segments are to be offered with their hashes.
     secure: Option<Url>,
     client: HttpClient,
-    /// Held while offers are made. It says when the last one that will be pulled was made.
-    last_offer: Mutex<Option<Instant>>,
+    /// Held while offers are made. It says whether any will be pulled.
+    has_offered: Mutex<bool>,
 }
 
 impl Offerer {
@@ -38,7 +39,7 @@ impl Offerer {
             holdings,
             secure,
             client: HttpClient::without_proxy(),
-            last_offer: Mutex::default(),
+            has_offered: Mutex::default(),
         });
         let running = offerer.clone();
         tokio::spawn(async move {
@@ -55,7 +56,7 @@ impl Offerer {
         let linger = async {
             self.flush().await;
             let mut served = None;
-            while self.last_offer.lock().await.is_some()
+            while *self.has_offered.lock().await
                 && served.replace(self.holdings.fetcher.stats().served())
                     != Some(self.holdings.fetcher.stats().served())
             {
@@ -66,7 +67,7 @@ impl Offerer {
     }
 
     async fn flush(&self) {
-        let mut last_offer = self.last_offer.lock().await;
+        let mut has_offered = self.has_offered.lock().await;
         // After a silence or a refusal, news waits. A cache that gave a bad block needs ours at once.
         let is_listening = |cache: &Arc<Peer>| cache.standing().takes_offers(Instant::now());
         let Some(cache) =
@@ -78,7 +79,7 @@ impl Offerer {
         let result = match self.holdings.fetcher.peers().server() {
             _ if news.is_empty() => return,
             Some(server) => {
-                *last_offer = Some(Instant::now());
+                *has_offered = true;
                 self.offer(&cache, server.port(), news).await
             }
             None if cache.node().is_some() => self.push(&cache, news).await,
@@ -137,14 +138,7 @@ impl Offerer {
                 blocks.iter().map(|index| Request::block(entry.id, index)).collect();
             for requests in requests.chunks(extension::MAX_BATCH_BLOCKS).map(<[_]>::to_vec) {
                 let holdings = self.holdings.clone();
-                let seal = move || {
-                    let mut body = entry.encode();
-                    holdings
-                        .answer(&requests, true)
-                        .iter()
-                        .for_each(|block| block.encode(&mut body));
-                    body
-                };
+                let seal = move || encode_push(&entry, &holdings.answer(&requests, true));
                 let Some(body) = super::disk::in_turn(seal).await else { return Ok(()) };
                 match cache.post(extension::PUSH_PATH, body, offer::OK.len(), PATIENCE).await {
                     Ok(_) | Err(PeerError::Status(hyper::StatusCode::SERVICE_UNAVAILABLE)) => {}

@@ -28,7 +28,7 @@ pub(crate) struct Retrieval {
 
 impl Handler for Retrieval {
     async fn handle(self: Arc<Self>, request: Request, client: SocketAddr) -> Response {
-        self.signed(self.route(request, client).await)
+        self.with_node_id(self.route(request, client).await)
     }
 }
 
@@ -38,7 +38,7 @@ impl Retrieval {
     }
 
     /// Adds our node id, by which other mounts know that they may use the extension.
-    pub(super) fn signed(&self, result: Result<Response, StatusCode>) -> Response {
+    pub(super) fn with_node_id(&self, result: Result<Response, StatusCode>) -> Response {
         let mut response = result.unwrap_or_else(http::status);
         let node = self.holdings.fetcher.peers().node().urn();
         http::set(&mut response, HeaderName::from_static(extension::NODE_HEADER), node);

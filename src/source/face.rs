@@ -16,6 +16,7 @@ use url::Url;
 use super::SourceError;
 use crate::format::icn::{Dialect, IcnName, MAX_PACKET_LEN, Object};
 use crate::verify::{Algorithm, Digest};
+use crate::wire::RoundTrip;
 use crate::wire::icn::{self, Interest, Packet, Received, Refusal};
 
 const FIRST_WINDOW: f64 = 8.0;
@@ -63,7 +64,7 @@ struct Flow {
     threshold: f64,
     in_flight: usize,
     /// The smoothed round trip and its variation.
-    round_trip: Option<(Duration, Duration)>,
+    round_trip: Option<RoundTrip>,
     last_cut: Option<Instant>,
     /// How many bytes can arrive at once without being dropped.
     buffer_len: usize,
@@ -84,7 +85,7 @@ impl Default for Flow {
 
 impl Flow {
     fn timeout(&self) -> Duration {
-        self.round_trip.map_or(FIRST_TIMEOUT, |(mean, spread)| {
+        self.round_trip.map_or(FIRST_TIMEOUT, |RoundTrip { mean, spread }| {
             (mean + 4 * spread).clamp(TIMEOUT_RANGE.0, TIMEOUT_RANGE.1)
         })
     }
@@ -92,8 +93,7 @@ impl Flow {
     /// `took` is `None` after a retransmission, when it is unknown which Interest was answered.
     fn answered(&mut self, len: usize, took: Option<Duration>) {
         if let Some(took) = took {
-            let (mean, spread) = self.round_trip.unwrap_or((took, took / 2));
-            self.round_trip = Some(((7 * mean + took) / 8, (3 * spread + mean.abs_diff(took)) / 4));
+            self.round_trip = Some(RoundTrip::after(self.round_trip, took));
         }
         let growth = if self.window < self.threshold { 1.0 } else { 1.0 / self.window };
         // The kernel counts a datagram at up to twice its size.
@@ -215,11 +215,7 @@ impl Face {
 
     async fn connect(&self, dialect: Dialect) -> io::Result<mpsc::UnboundedSender<Vec<u8>>> {
         let ((sender, outgoing), shared) = (mpsc::unbounded_channel(), self.shared.clone());
-        let port = self.address.port().unwrap_or(if dialect == Dialect::Ccnx {
-            icn::CCNX_PORT
-        } else {
-            icn::NDN_PORT
-        });
+        let port = self.address.port().unwrap_or(icn::default_port(dialect));
         let host = (self.address.host_str().unwrap_or_default().trim_matches(['[', ']']), port);
         match self.address.scheme() {
             "unix" => drop(tokio::spawn(shared.run_stream(

@@ -18,7 +18,7 @@ const QUEUE_LEN: usize = 64;
 
 /// Which interfaces to use.
 #[derive(Clone)]
-pub(crate) struct Selection {
+pub(crate) struct Interfaces {
     /// If there are none, every interface that can multicast, except loopback and point-to-point links.
     pub(crate) names: Vec<String>,
     /// Where the retrieval server listens. Only addresses that reach it are used.
@@ -48,7 +48,7 @@ pub(crate) struct Datagram {
 }
 
 pub(crate) struct Lan {
-    selection: Selection,
+    selection: Interfaces,
     /// Each with the tasks that read its sockets.
     links: Mutex<Vec<(Arc<Link>, JoinSet<()>)>>,
     failed: Mutex<Vec<Attachment>>,
@@ -56,7 +56,7 @@ pub(crate) struct Lan {
 }
 
 impl Lan {
-    pub(crate) fn new(selection: Selection) -> (Arc<Self>, mpsc::Receiver<Datagram>) {
+    pub(crate) fn new(selection: Interfaces) -> (Arc<Self>, mpsc::Receiver<Datagram>) {
         let (received, receiver) = mpsc::channel(QUEUE_LEN);
         (
             Arc::new(Self {
@@ -207,7 +207,7 @@ fn bits(address: IpAddr) -> u128 {
     }
 }
 
-pub(crate) fn usable_interfaces(selection: &Selection) -> Vec<String> {
+pub(crate) fn usable_interfaces(selection: &Interfaces) -> Vec<String> {
     let names = attachments(selection).into_iter().map(|attachment| attachment.name);
     names.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
 }
@@ -216,7 +216,7 @@ pub(crate) fn interface_exists(name: &str) -> bool {
     nix::net::if_::if_nametoindex(name).is_ok()
 }
 
-fn attachments(Selection { names, server }: &Selection) -> Vec<Attachment> {
+fn attachments(Interfaces { names, server }: &Interfaces) -> Vec<Attachment> {
     let ip = |address: nix::sys::socket::SockaddrStorage| {
         let v4 = address.as_sockaddr_in().map(|address| IpAddr::V4(address.ip()));
         v4.or_else(|| address.as_sockaddr_in6().map(|address| IpAddr::V6(address.ip())))

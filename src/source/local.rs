@@ -8,8 +8,19 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rustix::buffer::spare_capacity;
+use tokio::sync::Semaphore;
 
 use crate::format::MIB;
+
+/// A local origin may be a network filesystem that hangs, and must not take the threads of the cache.
+static TURNS: Semaphore = Semaphore::const_new(12);
+
+pub(super) async fn in_turn<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let turn = TURNS.acquire().await;
+    tokio::task::spawn_blocking(move || (work(), turn)).await?.0
+}
 
 pub(super) struct LocalFile {
     file: Arc<File>,
@@ -27,7 +38,7 @@ impl LocalFile {
             }
             Ok(Self { file: Arc::new(file), len: metadata.len() })
         };
-        tokio::task::spawn_blocking(open).await?
+        in_turn(open).await
     }
 
     /// Reads some of the bytes from `offset` to `end`; none at the end of the file.
@@ -42,6 +53,6 @@ impl LocalFile {
             rustix::io::pread(&file, spare_capacity(&mut bytes), offset)?;
             Ok(bytes.into())
         };
-        tokio::task::spawn_blocking(read).await?
+        in_turn(read).await
     }
 }

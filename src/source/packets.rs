@@ -9,7 +9,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
-use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 use super::{Freshness, Location, Origin, SourceError};
@@ -74,7 +73,7 @@ impl Origin {
                     wanted.iter().map(|(digest, _)| read_packet(&dir.join(digest.to_hex()))),
                 )
             };
-            let answers = stream::once(spawn_blocking(read));
+            let answers = stream::once(super::local::in_turn(move || Ok(read())));
             return answers
                 .flat_map(|answers| {
                     stream::iter(answers.unwrap_or_default().into_iter().enumerate())

@@ -6,8 +6,10 @@ use crate::format::Reader;
 use crate::format::icn::{self, Dialect, IcnName, MAX_PACKET_LEN, Tlv, TlvError, required};
 use crate::verify::{Algorithm, Digest};
 
-pub(crate) const CCNX_PORT: u16 = 9695;
-pub(crate) const NDN_PORT: u16 = 6363;
+pub(crate) fn default_port(dialect: Dialect) -> u16 {
+    if dialect == Dialect::Ccnx { 9695 } else { 6363 }
+}
+
 const HOP_LIMIT: u8 = 32;
 const NDN_DIGEST: u64 = 1;
 

@@ -7,11 +7,14 @@ pub(crate) mod icn;
 pub(crate) mod offer;
 pub(crate) mod peerdist;
 pub(crate) mod ppspp;
+pub(crate) mod push;
 pub(crate) mod range;
 pub(crate) mod retrieval;
+mod round_trip;
 
 use crate::format::Truncated;
 pub(crate) use block_set::BlockSet;
+pub(crate) use round_trip::RoundTrip;
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum WireError {

@@ -9,6 +9,7 @@ mod bad_origins;
 mod cache;
 mod cache_damage;
 mod commands;
+mod fixtures;
 mod flic;
 mod flic_graphs;
 mod get;

@@ -12,9 +12,11 @@ use std::time::{Duration, Instant};
 use super::daemon::{self, Daemon};
 use super::logging::{self, Log};
 use super::process::{self, Runtime};
-use super::source::{SourceArgs, parse_timeout};
-use super::{Failure, control, peering};
-use crate::content::Sweep;
+use super::source::SourceArgs;
+use super::values::parse_timeout;
+use super::{Failure, control};
+use crate::cli::listen;
+use crate::content::WalkAhead;
 use crate::format::Escaped;
 use crate::fs::mounts::{self, Detach, Mount, MountError};
 use crate::fs::{self, Filesystem, MountOptions};
@@ -37,7 +39,7 @@ pub(super) struct Args {
     log_file: Option<PathBuf>,
 
     /// Serve /metrics for Prometheus here
-    #[arg(long, value_name = "ADDR:PORT", value_parser = peering::parse_listen)]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = listen::parse_listen)]
     metrics: Option<std::net::SocketAddr>,
 
     /// How often to look for a new revision of a signed tree
@@ -102,16 +104,16 @@ async fn serve(
     log: Log,
     daemon: Option<Daemon>,
 ) -> Result<(), Failure> {
-    let metrics = args.metrics.map(|address| peering::bind(address, None)).transpose()?;
+    let metrics = args.metrics.map(|address| listen::bind(address, None)).transpose()?;
     let session = args.source.open().await?;
     for path in session.opener.local_origins() {
         refuse_under(mountpoint, "its own source", &path)?;
     }
     let (opened, records) = (&session.opened, Arc::new(args.prefetch.start(&session)?));
     let (fetcher, workload) = (session.fetcher().clone(), records.workload.clone());
-    let sweep = (!args.prefetch.no_prefetch).then(|| Sweep::new(fetcher.clone()));
+    let walk_ahead = (!args.prefetch.no_prefetch).then(|| WalkAhead::new(fetcher.clone()));
     let filesystem =
-        Filesystem::new(&opened.top_directory(), opened.totals, fetcher, workload, sweep);
+        Filesystem::new(&opened.top_directory(), opened.totals, fetcher, workload, walk_ahead);
 
     // From here on a signal must unmount, so the handlers come before the mount.
     let termination = process::termination()?;

@@ -1,11 +1,13 @@
 //! Where the records of workloads come from, and where they go.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::cache::file_name_for;
+use crate::cli::files;
+use crate::cli::files::read_record;
 use crate::cli::source::Session;
-use crate::cli::{Failure, dirs, secret};
+use crate::cli::{Failure, dirs};
 use crate::content::{Kind, Workload};
 use crate::format::Escaped;
 use crate::format::record::{self, Use};
@@ -38,16 +40,12 @@ pub(super) struct Records {
     outputs: Vec<(PathBuf, Vec<Use>)>,
 }
 
-fn load(path: &Path) -> Result<Vec<Use>, Failure> {
-    record::parse(&secret::read_limited(path, record::MAX_LEN)?).map_err(Failure::at("use", path))
-}
-
 impl PrefetchArgs {
     pub(super) fn start(&self, session: &Session) -> Result<Records, Failure> {
         let workload = Workload::new(session.fetcher().clone(), session.opened.top_directory());
         self.prefetch
             .as_deref()
-            .map(load)
+            .map(read_record)
             .transpose()?
             .into_iter()
             .for_each(|uses| workload.expect(uses, 0));
@@ -56,7 +54,7 @@ impl PrefetchArgs {
             let path = std::path::absolute(path).map_err(Failure::at("write", path))?;
             let mut earlier = Vec::new();
             match path.metadata().is_ok_and(|present| present.len() > 0) {
-                true => earlier = load(&path)?,
+                true => earlier = read_record(&path)?,
                 false => replace_file(&path, &record::encode([].iter()), 0o666)
                     .map_err(Failure::at("write", &path))?,
             }
@@ -67,10 +65,10 @@ impl PrefetchArgs {
         }
         if let Some(state) = dirs::state() {
             let path = state.join("records").join(file_name_for(session.spec.location.expose()));
-            let earlier = load(&path).unwrap_or_default();
+            let earlier = read_record(&path).unwrap_or_default();
             workload.expect(earlier.clone(), OWN_DOUBT);
             outputs.extend(
-                secret::create_private_parent(&path).is_ok().then_some((path.clone(), earlier)),
+                files::create_private_parent(&path).is_ok().then_some((path.clone(), earlier)),
             );
         }
         if let Kind::Tree(published) = &session.opened.kind {

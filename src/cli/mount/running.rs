@@ -149,7 +149,7 @@ impl Running {
             let path = within.filter(|path| !path.is_top())?;
             let entry = opened.top_directory().resolve(&path).await.ok()?;
             let local_bytes = content::local_bytes(fetcher, &entry).await.ok()??;
-            let pinned = pins.iter().any(|pin| path.as_path().starts_with(pin.as_path()));
+            let pinned = pins.iter().any(|pin| path.is_within(pin));
             Some(FileUse { path: path.to_string(), size: entry.len(), local_bytes, pinned })
         };
         let signed = opened.head.as_ref().and_then(|head| head.signed.as_ref());

@@ -7,6 +7,7 @@ use clap::ValueEnum;
 
 use crate::cache::Cache;
 use crate::cli::process::Runtime;
+use crate::cli::process::memory_limit;
 use crate::cli::{Failure, keys};
 use crate::content::{FlicKeys, Kind, Opener, SourceSpec};
 use crate::fetch::Fetcher;
@@ -168,7 +169,7 @@ impl FlicArgs {
             Location::Local(std::path::absolute(folder).map_err(Failure::at("read", folder))?);
         let keys = FlicKeys { keyring: keys::keyring(self.keys.as_deref())?, note_secret: None };
         let opener = Opener::new(
-            Fetcher::new(Cache::open(folder, 0), Duration::from_secs(30)),
+            Fetcher::new(Cache::open(folder, 0), Duration::from_secs(30), memory_limit()),
             crate::source::HttpClient::without_proxy(),
             None,
         )

@@ -17,7 +17,6 @@ use crate::fs::mounts::resolve;
 use crate::publish::{self, FlicJob, Hasher, PublishError, TreeJob};
 use crate::verify::merkle::{Tree, TreeHash};
 use crate::verify::{Algorithm, ServerSecret};
-pub(super) use revision::{PruneArgs, prune};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

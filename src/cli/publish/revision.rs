@@ -1,13 +1,14 @@
-//! The options of `publish` for a tree that changes, and `vouchfs prune`.
+//! The options of `publish` for a tree that changes.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::cli::source::parse_time;
-use crate::cli::{Failure, keys, output, secret};
-use crate::format::index::{self, check_tree_name};
+use crate::cli::files::read_record;
+use crate::cli::values::parse_time;
+use crate::cli::{Failure, keys};
+use crate::format::index::check_tree_name;
 use crate::format::record;
-use crate::publish::{self, Signing};
+use crate::publish::Signing;
 use crate::verify::keys::KeyKind;
 
 #[derive(clap::Args, Default, PartialEq)]
@@ -44,27 +45,6 @@ impl RevisionArgs {
 
     pub(super) fn record(&self) -> Result<Vec<u8>, Failure> {
         let Some(path) = &self.prefetch else { return Ok(Vec::new()) };
-        let bytes = secret::read_limited(path, record::MAX_LEN)?;
-        record::parse(&bytes).map(|_| bytes).map_err(Failure::at("use", path))
+        Ok(record::encode(read_record(path)?.iter()))
     }
-}
-
-#[derive(clap::Args)]
-pub(in crate::cli) struct PruneArgs {
-    /// A published directory, or an index folder from "publish -o"
-    dir: PathBuf,
-
-    /// How many of the newest roots to keep
-    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..))]
-    keep: u32,
-}
-
-pub(in crate::cli) fn prune(PruneArgs { dir, keep }: &PruneArgs) -> Result<(), Failure> {
-    let within = dir.join(index::FOLDER);
-    let (folder, is_named): (&Path, _) =
-        if within.is_dir() { (&within, false) } else { (dir, true) };
-    let pruned = publish::prune(folder, is_named, *keep as usize)?;
-    let (revisions, files, size) = (pruned.revisions, pruned.files, output::size(pruned.bytes));
-    output::note(format_args!("Dropped {size} (revisions: {revisions}, files: {files})"));
-    Ok(())
 }

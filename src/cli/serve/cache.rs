@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use super::tls::TlsArgs;
 use crate::cache::{self, Cache};
-use crate::cli::source::CacheArgs;
-use crate::cli::{Failure, peering};
+use crate::cli::Failure;
+use crate::cli::cache::CacheArgs;
+use crate::cli::listen;
+use crate::cli::process::memory_limit;
 use crate::fetch::Fetcher;
 use crate::serve::hosted_cache::{HostedCache, SecureOffers};
 use crate::serve::{Holdings, files};
@@ -15,11 +17,11 @@ use crate::serve::{Holdings, files};
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
     /// Where to serve blocks and take version 2.0 offers
-    #[arg(long, value_name = "ADDR:PORT", default_value = ":80", value_parser = peering::parse_listen)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = ":80", value_parser = listen::parse_listen)]
     listen: SocketAddr,
 
     /// Where to take version 1.0 offers, given a certificate
-    #[arg(long, value_name = "ADDR:PORT", default_value = ":443", value_parser = peering::parse_listen, requires = "tls_cert")]
+    #[arg(long, value_name = "ADDR:PORT", default_value = ":443", value_parser = listen::parse_listen, requires = "tls_cert")]
     tls_listen: SocketAddr,
 
     #[command(flatten)]
@@ -39,13 +41,14 @@ pub(super) fn start(args: &Args) -> Result<(), Failure> {
             "a hosted cache needs a --cache-size of at least 1M, or 2M with TLS",
         ));
     }
-    let plain = peering::bind(args.listen, None)?;
-    let secure = tls.map(|tls| peering::bind(args.tls_listen, Some(tls))).transpose()?;
+    let plain = listen::bind(args.listen, None)?;
+    let secure = tls.map(|tls| listen::bind(args.tls_listen, Some(tls))).transpose()?;
 
     // It never fetches from an origin, so no read has a deadline to keep.
     let fetcher = Fetcher::new(
         Cache::open(&dir.join("hosted-verified"), verified_quota),
         Duration::from_secs(30),
+        memory_limit(),
     );
     let unverified = Cache::open(&dir.join("hosted-unverified"), quota - verified_quota);
     let cache = HostedCache::new(Holdings::new(fetcher, Some(unverified)));

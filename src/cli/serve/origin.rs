@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use clap::ValueEnum;
 
 use super::tls::TlsArgs;
+use crate::cli::Failure;
+use crate::cli::listen;
 use crate::cli::secret::SecretArgs;
-use crate::cli::{Failure, peering};
 use crate::format::pccrc::Version;
 use crate::fs::mounts::resolve;
 use crate::serve::files::{self, Files};
@@ -19,7 +20,7 @@ pub(in crate::cli) struct Args {
     dir: PathBuf,
 
     /// Where to listen
-    #[arg(long, value_name = "ADDR:PORT", default_value = ":8080", value_parser = peering::parse_listen)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = ":8080", value_parser = listen::parse_listen)]
     listen: SocketAddr,
 
     /// The Content Information for a client that takes both versions
@@ -57,7 +58,7 @@ pub(super) fn start(args: &Args) -> Result<(), Failure> {
 
     let tls = args.tls.acceptor()?;
     let scheme = if tls.is_some() { "https" } else { "http" };
-    let listener = peering::bind(args.listen, tls)?;
+    let listener = listen::bind(args.listen, tls)?;
     super::announce(scheme, listener.address())?;
     tokio::spawn(
         listener.serve(OriginServer::new(files, secret_key, secret_file, preferred), files::LIMITS),

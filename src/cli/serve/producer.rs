@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use crate::cli::{Failure, peering};
+use crate::cli::Failure;
+use crate::cli::listen;
 use crate::format::icn::Dialect;
 use crate::format::index;
 use crate::serve::producer::Producer;
@@ -15,7 +16,7 @@ pub(in crate::cli) struct Args {
     dir: PathBuf,
 
     /// Where to listen, for UDP and TCP [default: all addresses; port 9695 for ccnx, 6363 for ndn]
-    #[arg(long, value_name = "ADDR:PORT", value_parser = peering::parse_listen)]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = listen::parse_listen)]
     listen: Option<SocketAddr>,
 }
 
@@ -23,10 +24,10 @@ pub(super) fn start(args: &Args, dialect: Dialect) -> Result<(), Failure> {
     let within_index = args.dir.join(index::FOLDER).join(index::FLIC_FOLDER);
     let dir = if within_index.is_dir() { within_index } else { args.dir.clone() };
     std::fs::read_dir(&dir).map_err(Failure::at("serve", &dir))?;
-    let port = if dialect == Dialect::Ccnx { icn::CCNX_PORT } else { icn::NDN_PORT };
+    let port = icn::default_port(dialect);
     let listener =
-        peering::bind(args.listen.unwrap_or((std::net::Ipv6Addr::UNSPECIFIED, port).into()), None)?;
-    let socket = peering::bind_udp(listener.address())?;
+        listen::bind(args.listen.unwrap_or((std::net::Ipv6Addr::UNSPECIFIED, port).into()), None)?;
+    let socket = listen::bind_udp(listener.address())?;
     ["udp", "tcp"]
         .into_iter()
         .try_for_each(|scheme| super::announce(scheme, listener.address()))?;

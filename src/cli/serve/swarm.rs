@@ -9,9 +9,10 @@ use std::time::{Duration, SystemTime};
 
 use clap::ValueEnum;
 
+use crate::cli::listen;
 use crate::cli::publish::{self, Hash};
-use crate::cli::source::{parse_timeout, parse_window};
-use crate::cli::{Failure, keys, output, peering};
+use crate::cli::values::{parse_timeout, parse_window};
+use crate::cli::{Failure, keys, output};
 use crate::format::Root;
 use crate::format::swarm::{DEFAULT_CHUNK_LEN, check_chunk_len};
 use crate::serve::swarm::{Injector, Seed};
@@ -25,7 +26,7 @@ pub(super) type Running = futures_util::future::BoxFuture<'static, Failure>;
 #[derive(clap::Args)]
 struct Common {
     /// Where to listen, for UDP
-    #[arg(long, value_name = "ADDR:PORT", default_value = ":6778", value_parser = peering::parse_listen)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = ":6778", value_parser = listen::parse_listen)]
     listen: SocketAddr,
 
     /// The size of a chunk in bytes; more than 1024 is faster where IP fragments pass

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use parking_lot::Mutex;
 
 use super::FlicError;
-use super::scope::{Frame, Parent};
+use super::scope::{Charge, Frame, Parent};
 use crate::cache::NoteKey;
 use crate::content::ContentError;
 use crate::content::objects::Decoded;
@@ -52,8 +52,7 @@ pub(in crate::content) struct Loaded {
     pub(in crate::content) name: Option<IcnName>,
     pub(in crate::content) dialect: Dialect,
     pub(super) is_signed: bool,
-    /// About how much memory it takes.
-    pub(super) weight: u64,
+    _charge: Charge,
     /// What each pointer turned out to lead to.
     found: Mutex<Box<[Option<Found>]>>,
     /// Whether the cache has been asked for `found`.
@@ -151,7 +150,7 @@ impl Graph {
             found: Mutex::new(vec![None; pointers].into()),
             is_recalled: AtomicBool::new(false),
             manifest,
-            weight,
+            _charge: Charge::of(weight).map_err(|cause| self.error(&frame.digest, cause))?,
         });
         self.fetcher.release(&frame.digest);
         self.decoded.insert(loaded.clone(), bytes, weight);

@@ -24,10 +24,10 @@ static CHARGED: AtomicU64 = AtomicU64::new(0);
 
 /// A part of [`MAX_CHARGED`], which is given back when dropped.
 #[derive(Default)]
-struct Charge(u64);
+pub(super) struct Charge(u64);
 
 impl Charge {
-    fn of(len: u64) -> Result<Self, FlicError> {
+    pub(super) fn of(len: u64) -> Result<Self, FlicError> {
         let (before, charge) = (CHARGED.fetch_add(len, Relaxed), Self(len));
         (before + len <= MAX_CHARGED)
             .then_some(charge)
@@ -114,7 +114,6 @@ pub(super) struct Parent<'a> {
     scope: Arc<Scope>,
     /// What the scope adds, which each child keeps alive.
     scope_weight: u64,
-    _charge: Charge,
 }
 
 impl<'a> Parent<'a> {
@@ -147,8 +146,6 @@ impl<'a> Parent<'a> {
                 scope = own.into();
             }
         }
-        let _charge =
-            Charge::of(loaded.weight).map_err(|cause| graph.error(&frame.digest, cause))?;
         let is_defined =
             |id: u64| id == 0 || scope.constructors.iter().any(|(known, _)| *known == id);
         if let Some(group) =
@@ -156,7 +153,7 @@ impl<'a> Parent<'a> {
         {
             return refuse(FlicError::UnknownConstructor(group.constructor));
         }
-        Ok(Self { graph, frame, loaded, scope, scope_weight, _charge })
+        Ok(Self { graph, frame, loaded, scope, scope_weight })
     }
 
     pub(super) fn node(&self) -> &Node {

@@ -74,7 +74,7 @@ impl Opener {
             index_folders.extract_if(.., |folder| matches!(folder, Location::Forwarder(_))),
         );
         let flic_folders =
-            index_folders.iter().map(|folder| folder.join(&probe::path_of(index::FLIC_FOLDER)));
+            index_folders.iter().map(|folder| folder.join(&TreePath::fixed(index::FLIC_FOLDER)));
         let flic = tree::FlicStore {
             mirrors: self.mirrors(forwarders.into_iter().chain(flic_folders)),
             keys: self.flic_keys.clone(),

@@ -10,7 +10,7 @@ use super::{Opener, SourceSpec};
 use crate::content::{ContentError, OpenError};
 use crate::format::index::{self, Head};
 use crate::format::pccrc::{self, Descriptor, Version};
-use crate::format::{Name, Root, TreePath, list};
+use crate::format::{Root, TreePath, list};
 use crate::source::{Body, Freshness, Location, Origin, SourceError};
 use crate::verify::{Digest, Verified};
 use crate::wire::peerdist::{Reply, Wish};
@@ -57,13 +57,9 @@ pub(super) struct Probe<'a> {
     source: &'a Location,
 }
 
-pub(super) fn path_of(name: &str) -> TreePath {
-    Name::new(name.as_bytes()).expect("our own names are valid").into()
-}
-
 /// The index folder of a published directory.
 pub(super) fn index_folder(files: &Location) -> Location {
-    files.join(&path_of(index::FOLDER))
+    files.join(&TreePath::fixed(index::FOLDER))
 }
 
 /// Whether the address is an index folder under its usual name, inside the published directory.
@@ -116,7 +112,10 @@ impl<'a> Probe<'a> {
             match self.tree().await {
                 // A portal answers every address with its page, and so does many a site for what it lacks.
                 Err(error @ OpenError::Source(_, SourceError::WebPage)) if !is_folder => {
-                    return self.file().await.map_err(|_| error);
+                    return self.file().await.map_err(|other| match other {
+                        OpenError::NotDescribed(_) | OpenError::Unrecognised(_) => error,
+                        other => other,
+                    });
                 }
                 Err(error) if !is_folder && !error.is_outage() => {}
                 found => return found,
@@ -150,7 +149,7 @@ impl<'a> Probe<'a> {
     pub(super) async fn tree(&self) -> Finding {
         let mut refusal = None;
         for folder in index_folders(self.source) {
-            let head = folder.join(&path_of(Head::FILE_NAME));
+            let head = folder.join(&TreePath::fixed(Head::FILE_NAME));
             let origin = &self.opener.origin(&head);
             let download = |patience| async move {
                 let body = Self::open(origin, None, patience).await?;
@@ -258,7 +257,7 @@ impl<'a> Probe<'a> {
 
     async fn read(&self, origin: &Origin, body: Body, limit: u64) -> Result<Bytes, SourceError> {
         let fetcher = &self.opener.fetcher;
-        let bytes = body.read_to_end(limit, fetcher.timeout() / 2, |_| ()).await?;
+        let bytes = body.read_to_end(limit, fetcher.timeout(), |_| ()).await?;
         fetcher.stats().count_from_origin(origin, bytes.len() as u64);
         Ok(bytes)
     }

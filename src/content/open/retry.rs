@@ -19,11 +19,12 @@ impl Opener {
     where
         F: Future<Output = Result<T, SourceError>>,
     {
-        let (deadline, mut pauses) = (Instant::now() + self.fetcher.timeout(), PAUSES.into_iter());
+        let (timeout, mut pauses) = (self.fetcher.timeout(), PAUSES.into_iter());
+        // The first address may be dead, and an origin that is only slow gets its time after that.
+        let (deadline, mut patience) = (Instant::now() + timeout, timeout / 3);
         loop {
-            // Each try leaves time for those after it.
             let began = Instant::now();
-            let error = match ask((deadline - began) / (1 + pauses.len().min(1) as u32)).await {
+            let error = match ask(std::mem::replace(&mut patience, timeout)).await {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };

@@ -66,7 +66,7 @@ impl Opener {
         let (source, mut contacts) = (&spec.location, self.swarm.contacts.clone());
         let url = match source {
             Location::Swarm(url) => {
-                contacts.peers.extend(url.has_host().then(|| url.authority().to_owned()));
+                contacts.peers.extend(url.authority().parse());
                 Some(SwarmUrl::parse(url).map_err(unusable)?)
             }
             _ => None,

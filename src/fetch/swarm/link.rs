@@ -11,10 +11,9 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::fetch::{Cause, FetchError, Fetcher};
-use crate::source::{self, Member, SourceError};
+use crate::source::{self, HostPort, Member, RESOLVE_INTERVAL, SourceError};
 use crate::wire::ppspp::{Content, Event, Part, Swarm};
 
-const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 /// A reader looks at its deadline this often.
 const TICK: Duration = Duration::from_millis(50);
 const MAX_NAMED_IN_ERROR: usize = 4;
@@ -22,8 +21,7 @@ const MAX_NAMED_IN_ERROR: usize = 4;
 /// How to reach a swarm.
 #[derive(Clone, Default)]
 pub(crate) struct Contacts {
-    /// Each is a host and a port.
-    pub(crate) peers: Vec<String>,
+    pub(crate) peers: Vec<HostPort>,
     /// With this, we seed.
     pub(crate) listen: Option<SocketAddr>,
 }
@@ -125,19 +123,19 @@ impl<C: Content + Send + 'static> Link<C> {
         Ok(link)
     }
 
-    fn follow(self: &Arc<Self>, name: String) {
+    fn follow(self: &Arc<Self>, name: HostPort) {
         let link = Arc::downgrade(self);
         tokio::spawn(async move {
             loop {
-                let found = tokio::net::lookup_host(&name).await;
+                let found = name.resolve().await;
                 match (link.upgrade(), found) {
                     (None, _) => return,
-                    (Some(link), Ok(found)) => link
-                        .member
-                        .change(|swarm| found.for_each(|address| swarm.add_peer(address))),
+                    (Some(link), Ok(found)) => link.member.change(|swarm| {
+                        found.into_iter().for_each(|address| swarm.add_peer(address))
+                    }),
                     (Some(link), Err(error)) => link
                         .news
-                        .note(name.clone(), SourceError::Unreachable(error.to_string()).into()),
+                        .note(name.to_string(), SourceError::Unreachable(error.to_string()).into()),
                 }
                 sleep(RESOLVE_INTERVAL).await;
             }

@@ -65,6 +65,10 @@ impl Pieces for Store {
         self.in_memory(index).or_else(|| Some(self.remember(cached()?)))
     }
 
+    fn is_stuck(&self) -> bool {
+        self.fetcher.disk.is_stuck()
+    }
+
     fn save(&mut self, piece: Piece) {
         self.keep(piece);
     }

@@ -1,45 +1,7 @@
-use std::sync::Arc;
-
 use super::*;
 use crate::format::icn::{ObjectKind, Seal, Template};
+use crate::fuzz::flic::sample_node as node;
 use crate::verify::Algorithm;
-
-/// A node that uses every field that we keep.
-fn node(dialect: Dialect) -> Node {
-    let name = IcnName::empty(dialect).child(b"a");
-    let hints = || Some(Arc::from([name.clone(), name.child(b"b")]));
-    let annotations =
-        Annotations { size: Some(70_000), segment: Some(9), link: Some(name.clone()) };
-    let schemas = [
-        Schema::Hash(hints()),
-        Schema::Prefix(name.clone(), None),
-        Schema::Segmented(name.clone(), 5, hints()),
-    ];
-    Node {
-        size: Some(1 << 40),
-        digest: Some(Algorithm::Sha512.hash(b"").into()),
-        locators: hints(),
-        definitions: (0..).zip(schemas.map(Arc::new)).collect(),
-        groups: vec![
-            Group {
-                pointers: 0..1,
-                size: Some(0),
-                leaf_size: Some(3),
-                first_segment: Some(4),
-                locators: hints(),
-                constructor: 2,
-            },
-            Group { pointers: 1..2, ..Group::default() },
-        ],
-        pointers: vec![
-            Pointer { digest: Algorithm::Sha256.hash(b"1"), annotations: None },
-            Pointer {
-                digest: Algorithm::Sha512Cut.hash(b"2"),
-                annotations: Some(annotations.into()),
-            },
-        ],
-    }
-}
 
 fn parse(dialect: Dialect, payload: &[u8], keys: &[AesKey]) -> Result<Manifest, ManifestError> {
     let object = Template { dialect, name: None, kind: ObjectKind::Manifest, seal: Seal::None }

@@ -16,6 +16,10 @@ const MAX_BEGUN: usize = 1024;
 pub(crate) trait Pieces {
     fn load(&mut self, index: u64) -> Option<Arc<Piece>>;
     fn save(&mut self, piece: Piece);
+    /// Whether a piece that did not load may only be slow to come.
+    fn is_stuck(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) struct File<P> {
@@ -134,7 +138,7 @@ impl<P: Pieces> Content for File<P> {
             return Some(Bytes::copy_from_slice(&bytes[within]));
         }
         let Some(piece) = self.pieces.load(index) else {
-            if !self.is_source {
+            if !self.is_source && !self.pieces.is_stuck() {
                 self.forget();
             }
             return None;

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Time;
+use crate::wire::RoundTrip;
 
 /// The queueing delay to aim for, in microseconds.
 const TARGET: f64 = 25_000.0;
@@ -22,8 +23,7 @@ pub(super) struct Ledbat {
     /// The lowest delay of each minute.
     base: VecDeque<(u64, i64)>,
     current: VecDeque<i64>,
-    /// The smoothed round trip and its variation.
-    round_trip: Option<(Duration, Duration)>,
+    round_trip: Option<RoundTrip>,
     timeout: Duration,
     halved_at: Option<Time>,
 }
@@ -52,10 +52,8 @@ impl Ledbat {
     }
 
     pub(super) fn on_round_trip(&mut self, sample: Duration) {
-        let (mean, spread) = self.round_trip.map_or((sample, sample / 2), |(mean, spread)| {
-            ((mean * 7 + sample) / 8, (spread * 3 + mean.abs_diff(sample)) / 4)
-        });
-        self.round_trip = Some((mean, spread));
+        let RoundTrip { mean, spread } =
+            *self.round_trip.insert(RoundTrip::after(self.round_trip, sample));
         self.timeout = (mean + (spread * 4).max(MIN_TIMEOUT)).min(MAX_TIMEOUT);
     }
 

@@ -26,7 +26,7 @@ const MAX_LEN: u64 = 32 * MIB;
 const OVERHEAD: u64 = 512;
 
 #[derive(Default)]
-pub(super) struct Keeper {
+pub(super) struct Writer {
     queue: Mutex<Queue>,
     has_written: Notify,
 }
@@ -49,7 +49,7 @@ struct Batch {
     len: u64,
 }
 
-impl Keeper {
+impl Writer {
     pub(super) fn unwritten(&self, digest: &Digest) -> Option<Verified> {
         self.queue.lock().unwritten.get(digest).cloned()
     }
@@ -86,8 +86,8 @@ impl Fetcher {
             self.shelf.add_news(&places);
         }
         self.deliver(&blocks);
-        if self.keeper.queue.lock().len <= MAX_LEN {
-            self.keeper.drain_to(PACE_LEN, PACE_WAIT).await;
+        if self.writer.queue.lock().len <= MAX_LEN {
+            self.writer.drain_to(PACE_LEN, PACE_WAIT).await;
         }
     }
 
@@ -111,7 +111,7 @@ impl Fetcher {
     /// Whether each block is in the cache, or about to be.
     pub(crate) async fn has(self: &Arc<Self>, digests: Vec<Digest>) -> Vec<bool> {
         let queued =
-            Vec::from_iter(digests.iter().map(|digest| self.keeper.unwritten(digest).is_some()));
+            Vec::from_iter(digests.iter().map(|digest| self.writer.unwritten(digest).is_some()));
         let stored =
             self.on_disk(move |fetcher| fetcher.cache.contains(&digests)).await.unwrap_or_default();
         queued
@@ -123,7 +123,7 @@ impl Fetcher {
 
     /// Waits for what has been read to reach the cache.
     pub(crate) async fn settled(&self) {
-        self.keeper.drain_to(0, DISK_WAIT).await;
+        self.writer.drain_to(0, DISK_WAIT).await;
     }
 
     pub(crate) async fn note(self: &Arc<Self>, key: NoteKey, max_len: u64) -> Option<Bytes> {
@@ -135,7 +135,7 @@ impl Fetcher {
     }
 
     fn enqueue(self: &Arc<Self>, len: u64, add: impl FnOnce(&mut Queue)) {
-        let mut queue = self.keeper.queue.lock();
+        let mut queue = self.writer.queue.lock();
         if len == 0 || queue.len > MAX_LEN || self.cache.quota() == 0 {
             return;
         }
@@ -151,13 +151,13 @@ impl Fetcher {
     fn write_queue(&self) {
         let mut written = Batch::default();
         loop {
-            let mut queue = self.keeper.queue.lock();
+            let mut queue = self.writer.queue.lock();
             written.blocks.iter().for_each(|block| drop(queue.unwritten.remove(block.digest())));
             queue.len -= written.len;
             queue.is_running = queue.len > 0;
             let batch = std::mem::take(&mut queue.next);
             drop(queue);
-            self.keeper.has_written.notify_waiters();
+            self.writer.has_written.notify_waiters();
             if batch.len == 0 {
                 return;
             }

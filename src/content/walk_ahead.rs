@@ -14,10 +14,10 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::walk::Blocks;
-use super::{ContentError, Directory, Entry, Node};
+use super::{ContentError, Directory, Entry, Layout, Node};
 use crate::fetch::{Fetcher, Persistence};
 use crate::format::pccrc::BLOCK_LEN;
-use crate::format::{KIB, TreePath};
+use crate::format::{KIB, MIB, TreePath};
 
 /// Of a larger file only the start is fetched; its own readahead does the rest.
 const SMALL_LEN: u64 = 256 * KIB;
@@ -25,7 +25,13 @@ const SMALL_LEN: u64 = 256 * KIB;
 const FIRST_WINDOW: u64 = 32;
 const GROWTH: u64 = 4;
 const MAX_WINDOW: u64 = 384;
-const PARALLEL_ITEMS: usize = 64;
+const PARALLEL_ITEMS: u32 = 64;
+/// The bytes that may be on their way at once, at first and at most.
+const FLOW: Range<u64> = 384 * KIB..4 * MIB;
+/// What a listing or a request is taken to weigh.
+const LEAST_LEN: u64 = 4 * KIB;
+/// Work that takes longer shows that the link is full, and that the program's own reads are waiting.
+const SLOW: Duration = Duration::from_secs(1);
 /// A person takes longer than this between two steps, and a walk does not.
 const PAUSE: Duration = Duration::from_secs(2);
 /// So many steps into a directory from the listing above it make a walk.
@@ -34,7 +40,7 @@ const DIRECTORIES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 const MAX_AHEAD: usize = 8192;
 const PAGE: usize = 1024;
 
-pub(crate) struct Sweep {
+pub(crate) struct WalkAhead {
     fetcher: Arc<Fetcher>,
     walk: Mutex<Walk>,
 }
@@ -54,7 +60,30 @@ struct Walk {
     cursor: Range<Key>,
     used: u64,
     spent: u64,
-    running: usize,
+    flow: Flow,
+}
+
+/// What is on its way, also for walks that have ended.
+#[derive(Clone, Copy)]
+struct Flow {
+    items: u32,
+    len: u64,
+    limit: u64,
+}
+
+impl Flow {
+    fn is_full(&self) -> bool {
+        self.items == PARALLEL_ITEMS || self.len >= self.limit
+    }
+
+    fn end(&mut self, len: u64, took: Duration) {
+        if took > SLOW {
+            self.limit = (self.limit / 2).max(LEAST_LEN);
+        } else if 2 * self.len >= self.limit {
+            self.limit = (self.limit + 2 * len).min(FLOW.end);
+        }
+        (self.items, self.len) = (self.items - 1, self.len - len);
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -86,6 +115,20 @@ enum Work {
     Read(Entry),
 }
 
+impl Work {
+    fn len(&self) -> u64 {
+        match self {
+            Self::List(..) => LEAST_LEN,
+            Self::Read(entry) => entry.len().clamp(LEAST_LEN, SMALL_LEN),
+        }
+    }
+}
+
+/// A FLIC file without sizes is fetched whole for any of its bytes.
+fn is_worth_fetching(file: &dyn Layout) -> bool {
+    file.len() > 0 && (file.len() <= SMALL_LEN || file.as_flic().is_none())
+}
+
 fn key(path: &TreePath) -> Key {
     path.components().flat_map(|name| [&[0], name].concat()).collect()
 }
@@ -102,9 +145,12 @@ fn units(entry: &Entry) -> u64 {
     entry.len().min(SMALL_LEN).div_ceil(BLOCK_LEN).max(1)
 }
 
-impl Sweep {
+impl WalkAhead {
     pub(crate) fn new(fetcher: Arc<Fetcher>) -> Arc<Self> {
-        Arc::new(Self { fetcher, walk: Walk::new(0).into() })
+        Arc::new(Self {
+            fetcher,
+            walk: Walk::new(0, Flow { items: 0, len: 0, limit: FLOW.start }).into(),
+        })
     }
 
     /// Notes that a program has begun to list a directory.
@@ -161,11 +207,13 @@ impl Sweep {
                 continue;
             }
             lead += item.units;
-            if lead > MAX_WINDOW || walk.spent >= allowance || walk.running == PARALLEL_ITEMS {
+            if lead > MAX_WINDOW || walk.spent >= allowance || walk.flow.is_full() {
                 break;
             }
             if let Some(work) = item.work.take() {
-                (walk.spent, walk.running) = (walk.spent + item.units, walk.running + 1);
+                walk.spent += item.units;
+                (walk.flow.items, walk.flow.len) =
+                    (walk.flow.items + 1, walk.flow.len + work.len());
                 tokio::spawn(self.clone().carry_out(work, walk.number));
             }
         }
@@ -173,16 +221,15 @@ impl Sweep {
     }
 
     async fn carry_out(self: Arc<Self>, work: Work, number: u64) {
+        let began = Instant::now();
         let found = match &work {
             Work::List(_, directory, from) => directory.list(*from, PAGE).await,
             Work::Read(entry) => self.read(entry).await.map(|()| Vec::new()),
         };
         let mut walk = self.walk.lock();
-        if walk.number != number {
-            return;
-        }
-        walk.running -= 1;
+        walk.flow.end(work.len(), began.elapsed());
         match (found, work) {
+            _ if walk.number != number => {}
             // Any failure is met again, and reported, by the program that gets there.
             (Err(error), _) if error.is_outage() => return walk.restart(),
             (Ok(entries), Work::List(dir, content, from)) => {
@@ -220,7 +267,7 @@ impl Visit {
 }
 
 impl Walk {
-    fn new(number: u64) -> Self {
+    fn new(number: u64, flow: Flow) -> Self {
         Self {
             last_step: Instant::now(),
             number,
@@ -231,12 +278,12 @@ impl Walk {
             cursor: Key::new()..Key::new(),
             used: 0,
             spent: 0,
-            running: 0,
+            flow,
         }
     }
 
     fn restart(&mut self) {
-        *self = Self::new(self.number + 1);
+        *self = Self::new(self.number + 1, self.flow);
     }
 
     fn step(&mut self) {
@@ -296,7 +343,7 @@ impl Walk {
                 Node::Directory(content) if !is_known => {
                     Work::List(key.clone(), content.clone(), 0)
                 }
-                Node::File(file) if self.reach == Reach::Files && file.len() > 0 => {
+                Node::File(file) if self.reach == Reach::Files && is_worth_fetching(&**file) => {
                     Work::Read(entry)
                 }
                 _ => continue,
