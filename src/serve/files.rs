@@ -18,6 +18,7 @@ use hyper::header::{self, HeaderMap};
 use hyper::{Method, StatusCode};
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
+use tokio::sync::Semaphore;
 
 use super::disk;
 use super::http::{self, Body, Handler, Request, Response, set};
@@ -28,9 +29,10 @@ use crate::wire::range::{self, Selection};
 /// A whole site may be behind one address, so the limit for each is high too.
 pub(crate) const LIMITS: Limits = Limits { total: 4096, per_address: 1024 };
 const CHUNK_LEN: u64 = 256 * KIB;
-/// Clients that do not read hold a chunk each. Once they hold this many, chunks are small.
+/// Clients that do not read hold a chunk each. Once they hold this many, further ones get one small
+/// chunk at a time.
 const FULL_CHUNKS: Limits = Limits { total: 128, per_address: 64 };
-const SMALL_CHUNK_LEN: u64 = 8 * KIB;
+const SMALL_CHUNK_LEN: u64 = 16 * KIB;
 
 pub(crate) struct Files {
     top: File,
@@ -217,13 +219,17 @@ impl Resource {
 
 /// A file that shrinks meanwhile breaks the connection, so that no client takes it for whole.
 fn body(Resource { file, chunks, client, .. }: Resource, range: Range<u64>) -> Body {
+    let one_small_chunk = Arc::new(Semaphore::new(1));
     let next = move |left: Range<u64>| {
-        let (file, _share) = (file.clone(), chunks.take(client, 1));
+        let (file, share, turn) = (file.clone(), chunks.take(client, 1), one_small_chunk.clone());
         async move {
             if left.is_empty() {
                 return Ok(None);
             }
-            let most = if _share.is_some() { CHUNK_LEN } else { SMALL_CHUNK_LEN };
+            let (most, _share) = match share {
+                Some(share) => (CHUNK_LEN, Ok(share)),
+                None => (SMALL_CHUNK_LEN, Err(turn.acquire_owned().await)),
+            };
             let (offset, len) = (left.start, most.min(left.end - left.start));
             let read = move || {
                 let mut bytes = vec![0; len as usize];

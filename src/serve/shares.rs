@@ -27,12 +27,12 @@ pub(super) struct Share {
 }
 
 /// A response's bytes, which count against their client until they are sent.
-pub(super) struct Outgoing {
+pub(super) struct Outgoing<T> {
     pub(super) bytes: Vec<u8>,
-    pub(super) _share: Option<Share>,
+    pub(super) _share: T,
 }
 
-impl AsRef<[u8]> for Outgoing {
+impl<T> AsRef<[u8]> for Outgoing<T> {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }

@@ -105,7 +105,7 @@ impl Codec {
             Dialect::Ndn => field
                 .kind
                 .checked_sub(NDN_TYPE_OFFSET)
-                .map_or(NATIVE + field.kind, |kind| kind.min(NATIVE - 1)),
+                .map_or_else(|| NATIVE + field.kind, |kind| kind.min(NATIVE - 1)),
         };
         let fields = self
             .0
