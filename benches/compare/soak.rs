@@ -15,12 +15,12 @@ use rustix::process::Signal;
 
 use crate::measure::{Report, Samples, memory};
 use crate::rig::lan::Lan;
-use crate::rig::{self, Fault, KIB, MIB, Mount, Origin, Rig, assert_same, noise, tree};
+use crate::rig::{self, BLOCK, Fault, KIB, MIB, Mount, Origin, Rig, assert_same, noise, tree};
 use crate::{Large, args};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// A read may wait for a descriptor and then for its blocks, and the kernel repeats one that fails.
-const DEADLINE: Duration = Duration::from_secs(12);
+/// A mount gives its sources half a second to name the cause, and the kernel then asks once more.
+const DEADLINE: Duration = Duration::from_secs(TIMEOUT.as_secs() + 2);
 
 #[derive(Default)]
 struct Tally {
@@ -28,6 +28,19 @@ struct Tally {
     failed: u64,
     bytes: usize,
     longest: Duration,
+}
+
+impl Tally {
+    fn add(&mut self, outcome: &std::io::Result<usize>, took: Duration) {
+        self.longest = self.longest.max(took);
+        match outcome {
+            Ok(len) => (self.reads, self.bytes) = (self.reads + 1, self.bytes + len),
+            Err(error) => {
+                assert_eq!(error.raw_os_error(), Some(libc::EIO));
+                self.failed += 1;
+            }
+        }
+    }
 }
 
 pub fn run(_: &Large, report: &mut Report) {
@@ -100,31 +113,31 @@ pub fn run(_: &Large, report: &mut Report) {
     assert!(is_flat && longest <= DEADLINE && failed < reads);
 }
 
+/// Reads a few blocks in turn. The deadline is for each, so each has a call of its own.
+///
 /// A peer's reads have no tally, since it is stopped and killed.
 fn read(rng: &mut Rng, dir: &Path, files: &[Vec<u8>], tally: Option<&Mutex<Tally>>) {
     let number = rng.usize(..files.len());
-    let (content, path) = (&files[number], dir.join(number.to_string()));
-    let offset = rng.usize(..content.len());
-    let (mut found, start) =
-        (vec![0; rng.usize(1..=(content.len() - offset).min(256 * KIB))], Instant::now());
-    let outcome = File::open(path).and_then(|file| {
-        // The kernel would otherwise answer nearly every read by itself.
-        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
-        file.read_exact_at(&mut found, offset as u64)
-    });
-    let took = start.elapsed();
-    if outcome.is_ok() {
-        assert_same(&found, &content[offset..][..found.len()]);
-    }
-    if let Some(mut tally) = tally.map(|tally| tally.lock().unwrap()) {
-        tally.longest = tally.longest.max(took);
-        match outcome {
-            Ok(()) => (tally.reads, tally.bytes) = (tally.reads + 1, tally.bytes + found.len()),
-            Err(error) => {
-                assert_eq!(error.raw_os_error(), Some(libc::EIO));
-                tally.failed += 1;
-            }
+    let (content, mut offset) = (&files[number], rng.usize(..files[number].len()));
+    let file = File::open(dir.join(number.to_string()));
+    assert!(file.is_ok() || tally.is_none());
+    // The kernel would otherwise answer nearly every read by itself.
+    let file = file
+        .ok()
+        .filter(|file| rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).is_ok());
+    for file in std::iter::repeat_n(&file, rng.usize(1..5)).flatten() {
+        let end = (offset + 1).next_multiple_of(BLOCK).min(content.len());
+        let (mut found, start) = (vec![0; end - offset], Instant::now());
+        let outcome = file.read_at(&mut found, offset as u64);
+        let took = start.elapsed();
+        if took > DEADLINE && tally.is_some() {
+            eprintln!("A read of file {number} at {offset} took {took:?}: {outcome:?}");
         }
+        tally.inspect(|tally| tally.lock().unwrap().add(&outcome, took));
+        let Ok(len) = outcome else { break };
+        assert!(len > 0, "a false end of file");
+        assert_same(&found[..len], &content[offset..][..len]);
+        offset = (offset + len) % content.len();
     }
     sleep(Duration::from_millis(rng.u64(..400)));
 }
@@ -138,7 +151,7 @@ fn disturb(rng: &mut Rng, origin: &Origin, mounts: &[Mount], source: &[&std::ffi
     );
     origin.misbehave(move |request| Fault::passing(&mut luck, request));
     sleep(Duration::from_secs(2));
-    match rng.u8(..4) {
+    match rng.u8(..std::env::var("K").map_or(4, |_| 1)) {
         0 => {
             let lasting = [
                 Fault::HangUp,
@@ -148,7 +161,9 @@ fn disturb(rng: &mut Rng, origin: &Origin, mounts: &[Mount], source: &[&std::ffi
                 Fault::LOGIN_PAGE,
                 Fault::Corrupt(MIB as u64),
             ];
-            origin.misbehave_always(rng.choice(lasting).unwrap());
+            let f = rng.choice(lasting).unwrap();
+            eprintln!("{f:?} {time:?}");
+            origin.misbehave_always(f);
             sleep(time);
         }
         1 => {

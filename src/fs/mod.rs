@@ -167,15 +167,17 @@ impl Filesystem {
                 true => ContentError::Overwritten(file.path.clone()),
                 false => error,
             });
-        // The page may lie in a block that is cached, beside the one that failed.
-        if let Some(error) = just_failed {
-            return Ok(tokio::time::timeout(KERNEL_RETRY_WAIT, reading)
-                .await
-                .unwrap_or(Err(error))?);
-        }
-        let result = reading.await;
+        let is_repeat = just_failed.is_some();
+        let result = match just_failed {
+            // The page may lie in a block that is cached, beside the one that failed.
+            Some(error) => {
+                tokio::time::timeout(KERNEL_RETRY_WAIT, reading).await.unwrap_or(Err(error))
+            }
+            None => reading.await,
+        };
+        // The kernel asks in turn for each program that waits for the page.
         if let Err(error) = &result
-            && start.elapsed() > self.fetcher.timeout() / 4
+            && (is_repeat || start.elapsed() > self.fetcher.timeout() / 4)
         {
             file.timed_out.lock().push((Instant::now(), offset..offset + len, error.clone()));
         }
