@@ -151,7 +151,7 @@ fn disturb(rng: &mut Rng, origin: &Origin, mounts: &[Mount], source: &[&std::ffi
     );
     origin.misbehave(move |request| Fault::passing(&mut luck, request));
     sleep(Duration::from_secs(2));
-    match rng.u8(..std::env::var("K").map_or(4, |_| 1)) {
+    match rng.u8(..4) {
         0 => {
             let lasting = [
                 Fault::HangUp,
@@ -161,9 +161,7 @@ fn disturb(rng: &mut Rng, origin: &Origin, mounts: &[Mount], source: &[&std::ffi
                 Fault::LOGIN_PAGE,
                 Fault::Corrupt(MIB as u64),
             ];
-            let f = rng.choice(lasting).unwrap();
-            eprintln!("{f:?} {time:?}");
-            origin.misbehave_always(f);
+            origin.misbehave_always(rng.choice(lasting).unwrap());
             sleep(time);
         }
         1 => {

@@ -209,6 +209,9 @@ impl Attempt<'_> {
             for (place, is_right) in places.into_iter().zip(self.job.accept(candidates, true).await)
             {
                 verdicts[place] = Some(is_right);
+                if is_right {
+                    self.job.fetcher.arrivals.mark();
+                }
             }
         }
         verdicts

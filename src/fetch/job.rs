@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::maybe_done;
-use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::block::{Block, Run};
 use super::budget::Grant;
@@ -79,7 +79,8 @@ impl Job {
     }
 
     fn fail(&self, lost: &Wanted) {
-        self.fetcher.flights.lock().fail(&lost.block.digest, &self.progress, || lost.error());
+        let error = || lost.error(self.fetcher.timeout);
+        self.fetcher.flights.lock().fail(&lost.block.digest, &self.progress, error);
     }
 
     pub(super) fn deadline(&self) -> Instant {
@@ -90,16 +91,22 @@ impl Job {
         self.persistence == Persistence::UntilDeadline
     }
 
-    /// Waits for memory. While the jobs ahead are getting blocks, that counts as progress.
-    async fn queue(&self, len: u64) -> Grant {
+    /// Waits for memory until the deadline. While the jobs ahead get blocks from an origin, that counts
+    /// as progress. What peers give them says nothing about our turn, since the origin may be dead.
+    async fn queue(&self, len: u64) -> Option<Grant> {
         let mut grant = std::pin::pin!(self.fetcher.budget.demand(len));
-        loop {
-            let waited = timeout(self.fetcher.timeout / 4, &mut grant).await;
+        while Instant::now() < self.deadline() {
+            let waited = timeout_at(
+                self.deadline().min(Instant::now() + self.fetcher.timeout / 4),
+                &mut grant,
+            )
+            .await;
             self.progress.catch_up_with(&self.fetcher.arrivals);
             if let Ok(grant) = waited {
-                return grant;
+                return Some(grant);
             }
         }
+        None
     }
 
     /// Returns the blocks that the cache lacks.
@@ -151,11 +158,14 @@ impl Job {
         grant: Option<Grant>,
         mut on_lost: impl FnMut(Wanted),
     ) {
-        let _grant = match grant {
+        let grant = match grant {
             _ if missing.is_empty() => return,
-            Some(grant) => grant,
             None => self.queue(missing.iter().map(Block::max_len).sum()).await,
+            given => given,
         };
+        if grant.is_none() {
+            return missing.into_iter().map(Wanted::new).for_each(on_lost);
+        }
         let mut wanted = Vec::from_iter(missing.into_iter().map(Wanted::new));
         let mut visit = Visit::new(self);
         while !wanted.is_empty() {
@@ -204,7 +214,7 @@ impl Job {
             right.map(|(block, found)| (block.segment(Some(&found)), found)).unzip();
         if !blocks.is_empty() {
             self.progress.mark();
-            self.fetcher.arrivals.mark();
+
             self.fetcher.land(blocks, places, is_news).await;
         }
         verdicts

@@ -48,7 +48,7 @@ pub(crate) struct Fetcher {
     shelf: Shelf,
     writer: writer::Writer,
     disk: disk::Disk,
-    /// When any job last got a block from the network.
+    /// When any job last got a block from an origin.
     arrivals: Arc<Progress>,
     /// How long a read may go without progress.
     timeout: Duration,

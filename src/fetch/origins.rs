@@ -45,12 +45,16 @@ impl Wanted {
             .all(|(answer, origin)| answer.is_final || (answer.cause.is_some() && is_down(origin)))
     }
 
-    pub(super) fn error(&self) -> FetchError {
+    pub(super) fn error(&self, timeout: Duration) -> FetchError {
         let mirrors = self.block.file.mirrors.iter().zip(&self.answers);
         let attempt = |(origin, answer): (&Arc<Origin>, &Answer)| {
             Some((origin.location().to_string(), answer.cause.clone()?))
         };
-        FetchError::new(&self.block, mirrors.filter_map(attempt).collect())
+        let attempts = Vec::from_iter(mirrors.filter_map(attempt));
+        match attempts.is_empty() && !self.answers.is_empty() {
+            true => FetchError::overdue(&self.block, timeout),
+            false => FetchError::new(&self.block, attempts),
+        }
     }
 
     /// A read that another mirror saved leaves no error, so the bad copy is reported here.
