@@ -18,21 +18,26 @@ use crate::rig::lan::Lan;
 use crate::rig::{self, BLOCK, Fault, KIB, MIB, Mount, Origin, Rig, assert_same, noise, tree};
 use crate::{Large, args};
 
-const TIMEOUT: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(4);
 /// A mount gives its sources half a second to name the cause, and the kernel then asks once more.
-const DEADLINE: Duration = Duration::from_secs(TIMEOUT.as_secs() + 2);
+const SLACK: Duration = Duration::from_secs(2);
+/// The timeout starts anew with each block, and one request of the kernel's spans up to three.
+const DEADLINE: Duration = TIMEOUT.saturating_mul(3).saturating_add(SLACK);
 
 #[derive(Default)]
 struct Tally {
     reads: u64,
     failed: u64,
     bytes: usize,
+    /// Those that took more than one timeout.
+    prolonged: u64,
     longest: Duration,
 }
 
 impl Tally {
     fn add(&mut self, outcome: &std::io::Result<usize>, took: Duration) {
         self.longest = self.longest.max(took);
+        self.prolonged += u64::from(took > TIMEOUT + SLACK);
         match outcome {
             Ok(len) => (self.reads, self.bytes) = (self.reads + 1, self.bytes + len),
             Err(error) => {
@@ -78,7 +83,7 @@ pub fn run(_: &Large, report: &mut Report) {
         is_over.store(true, Relaxed);
     });
 
-    let Tally { reads, failed, bytes, longest } = tally.into_inner().unwrap();
+    let Tally { reads, failed, bytes, prolonged, longest } = tally.into_inner().unwrap();
     let status = mounts[0].status();
     let shares = format!(
         "{} bytes from peers, {} blocks rejected",
@@ -89,7 +94,7 @@ pub fn run(_: &Large, report: &mut Report) {
     report.amount(
         "Its longest read",
         &Samples(vec![longest.as_secs_f64() * 1e3]),
-        "",
+        &format!("{prolonged} took over {:?}", TIMEOUT + SLACK),
         (DEADLINE.as_secs_f64() * 1e3, "ms"),
     );
     let mut is_flat = true;
@@ -113,7 +118,7 @@ pub fn run(_: &Large, report: &mut Report) {
     assert!(is_flat && longest <= DEADLINE && failed < reads);
 }
 
-/// Reads a few blocks in turn. The deadline is for each, so each has a call of its own.
+/// Reads a few blocks in turn. Each has a call of its own, which is timed.
 ///
 /// A peer's reads have no tally, since it is stopped and killed.
 fn read(rng: &mut Rng, dir: &Path, files: &[Vec<u8>], tally: Option<&Mutex<Tally>>) {
@@ -162,7 +167,8 @@ fn disturb(rng: &mut Rng, origin: &Origin, mounts: &[Mount], source: &[&std::ffi
                 Fault::Corrupt(MIB as u64),
             ];
             origin.misbehave_always(rng.choice(lasting).unwrap());
-            sleep(time);
+            // Some outlast the deadline.
+            sleep(3 * time);
         }
         1 => {
             let pid = peer.pid();

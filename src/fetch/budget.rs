@@ -96,6 +96,13 @@ mod tests {
     }
 
     #[test]
+    fn a_small_host_gets_a_small_budget() {
+        let halves =
+            [None, Some(256 * MIB), Some(MIB)].map(|limit| Budget::within(limit).half / MIB);
+        assert_eq!(halves, [32, 16, 8]);
+    }
+
+    #[test]
     fn streams_share_the_window_while_they_last() {
         let (budget, now) = (Budget::new(DEFAULT), Instant::now());
         assert_eq!([1, 2, 1].map(|id| budget.window_for(id, now).0 / MIB), [16, 8, 8]);

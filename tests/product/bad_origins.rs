@@ -181,3 +181,16 @@ fn a_head_that_breaks_off_is_asked_for_again() {
     site.origin.misbehave(move |_| fault.take());
     assert_eq!(rig.run(args!["cat", site.origin.url, "file", "--trust-origin"]).ok(), b"content");
 }
+
+#[test]
+fn no_range_reaches_past_the_end_of_the_file() {
+    let content = noise(8, 5 * MIB + 1);
+    in_every_format(&content, |site| {
+        assert_same(&site.mount(args![NO_CACHE]).read("file"), &content);
+        let requests = site.origin.requests().into_iter().filter(|request| request.path == "/file");
+        let last_byte = |line: &str| line.strip_prefix("range: ")?.split('-').nth(1)?.parse().ok();
+        let furthest =
+            requests.filter_map(|request| request.headers.lines().find_map(last_byte)).max();
+        assert_eq!(furthest, (site.format != Format::Flic).then_some(content.len() - 1));
+    });
+}
