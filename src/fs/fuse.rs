@@ -251,8 +251,9 @@ impl Adapter {
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.kernel = config.capabilities();
+        // Every listing carries attributes. `find` would otherwise look up a large directory's entries
+        // by inode number, and each lookup would decode a page.
         let wanted = InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS;
         let refused = |_| io::Error::other("fuser refused a setting that the kernel offers");

@@ -2,11 +2,13 @@
 
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
 use fastcdc::v2020::FastCDC;
 use rayon::prelude::*;
+use rustix::fs::SeekFrom;
+use rustix::io::Errno;
 
 use super::{Hasher, PublishError};
 use crate::format::pccrc::{BLOCK_LEN, Segment, V1_SEGMENT_LEN, V2_MAX_SEGMENT_LEN, Version};
@@ -57,10 +59,19 @@ struct Window {
 
 impl Input<'_> {
     fn fixed(&self, sink: Sink) -> Result<(), PublishError> {
+        let is_sparse =
+            self.file.metadata().is_ok_and(|file| file.blocks() * 512 + V1_BATCH_LEN <= self.len);
+        let zeros =
+            is_sparse.then(|| self.hasher.secret.algorithm().hash(&vec![0; BLOCK_LEN as usize]));
         for start in (0..self.len).step_by(V1_STRIDE as usize) {
             let stride = V1_STRIDE.min(self.len - start);
             let hash_batch = |buffer: &mut Vec<u8>, batch: u64| {
-                self.read(buffer, start + batch * V1_BATCH_LEN, V1_BATCH_LEN)?;
+                let offset = start + batch * V1_BATCH_LEN;
+                if let Some(zeros) = zeros.filter(|_| self.is_hole(offset..offset + V1_BATCH_LEN)) {
+                    (self.hasher.on_progress)(V1_BATCH_LEN);
+                    return Ok(vec![zeros; (V1_BATCH_LEN / BLOCK_LEN) as usize]);
+                }
+                self.read(buffer, offset, V1_BATCH_LEN)?;
                 Ok(self.hash(&buffer.chunks(BLOCK_LEN as usize).collect::<Vec<_>>()))
             };
             let batches = (0..stride.div_ceil(V1_BATCH_LEN)).into_par_iter();
@@ -116,6 +127,12 @@ impl Input<'_> {
     fn hash(&self, pieces: &[&[u8]]) -> Vec<Digest> {
         (self.hasher.on_progress)(pieces.iter().map(|piece| piece.len() as u64).sum());
         self.hasher.secret.algorithm().hash_batch(pieces)
+    }
+
+    fn is_hole(&self, range: Range<u64>) -> bool {
+        let data = rustix::fs::seek(self.file, SeekFrom::Data(range.start));
+        range.end <= self.len
+            && data.map_or_else(|error| error == Errno::NXIO, |at| at >= range.end)
     }
 
     /// Fills `buffer` with the bytes at `offset`, up to `most`.

@@ -296,6 +296,8 @@ impl Walk<'_> {
         };
         if let Some(place) = place.filter(|place| !is_kept(place)) {
             self.store.put_with(&place, mode(), |copy| {
+                // Looking for holes has moved the position.
+                io::Seek::rewind(&mut &*file)?;
                 io::copy(&mut file.take(state.len()), copy)?;
                 let is_same = fingerprint(&file.metadata()?) == fingerprint(&state);
                 if is_same {

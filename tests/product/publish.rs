@@ -147,3 +147,19 @@ fn links_in_the_index_folder_lead_no_write_out_of_it() {
         (b"unharmed".into(), vec![victim])
     );
 }
+
+#[test]
+fn a_file_with_holes_has_the_root_of_one_with_zeros() {
+    let (rig, mut content) = (Rig::default(), vec![0; (9 << 20) + 5]);
+    let sparse = std::fs::File::create(rig.dir("www").join("sparse")).unwrap();
+    sparse.set_len(content.len() as u64).unwrap();
+    for offset in [(2 << 20) - 1, 5 << 20] {
+        content[offset] = 1;
+        std::os::unix::fs::FileExt::write_all_at(&sparse, &[1], offset as u64).unwrap();
+    }
+    let [sparse, dense] = [rig.path("www/sparse"), rig.write("dense", &content)]
+        .map(|file| rig.publish(&file, args!["-o", "out.ci"]));
+    assert_eq!(sparse, dense);
+    rig.publish(&rig.path("www"), args!["--snapshot"]);
+    crate::rig::assert_same(&rig.run(args!["cat", "www", "sparse"]).ok(), &content);
+}
