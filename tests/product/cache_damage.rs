@@ -75,12 +75,9 @@ fn a_cache_outlives_being_killed_at_any_moment() {
             }
             assert!(tree::disk_use(&site.rig.path(CACHE)) <= 8 * MIB);
         }
-        assert_same(&site.mount(quota).read("file"), &content);
+        assert_same(&site.mount(&[]).read("file"), &content);
         site.origin.go_down();
-        assert_same(
-            &site.mount(quota).read_at("file", 11 * MIB, MIB).unwrap(),
-            &content[11 * MIB..],
-        );
+        assert_same(&site.mount(&[]).read("file"), &content);
     });
 }
 

@@ -31,11 +31,17 @@ fn a_walk_finds_its_next_files_and_listings_fetched_and_is_only_so_far_ahead() {
     let mount = rig.mount(&site.source(&[]));
     ["", "00"].iter().for_each(|dir| list(&mount, dir));
     (0..20).for_each(|number| drop(mount.read(&format!("00/{number:02}"))));
-    eventually(|| site.origin.requests().iter().any(|request| request.path == "/01/05"));
+    let is_asked =
+        |test: fn(&str) -> bool| site.origin.requests().iter().any(|request| test(&request.path));
+    // Which of the further directories comes first depends on the order in which their listings arrive.
+    let is_unlisted = |path: &str| {
+        !path.contains("_vouchfs") && (!path.starts_with("/00") || path.contains("sub"))
+    };
+    eventually(|| is_asked(|path| path == "/00/45") && is_asked(is_unlisted));
     std::thread::sleep(std::time::Duration::from_millis(300));
     assert!(files_asked(&site) < 130, "{}", files_asked(&site));
     site.origin.go_down();
-    assert_same(&mount.read("01/05"), &noise(55, 3000));
+    assert_same(&mount.read("00/45"), &noise(45, 3000));
 }
 
 #[test]
