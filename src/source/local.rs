@@ -8,19 +8,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rustix::buffer::spare_capacity;
-use tokio::sync::Semaphore;
 
+use super::Turns;
 use crate::format::MIB;
 
 /// A local origin may be a network filesystem that hangs, and must not take the threads of the cache.
-static TURNS: Semaphore = Semaphore::const_new(12);
-
-pub(super) async fn in_turn<T: Send + 'static>(
-    work: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> io::Result<T> {
-    let turn = TURNS.acquire().await;
-    tokio::task::spawn_blocking(move || (work(), turn)).await?.0
-}
+pub(super) static TURNS: Turns = Turns::new(12);
 
 pub(super) struct LocalFile {
     file: Arc<File>,
@@ -38,7 +31,7 @@ impl LocalFile {
             }
             Ok(Self { file: Arc::new(file), len: metadata.len() })
         };
-        in_turn(open).await
+        TURNS.run(open).await?
     }
 
     /// Reads some of the bytes from `offset` to `end`; none at the end of the file.
@@ -53,6 +46,6 @@ impl LocalFile {
             rustix::io::pread(&file, spare_capacity(&mut bytes), offset)?;
             Ok(bytes.into())
         };
-        in_turn(read).await
+        TURNS.run(read).await?
     }
 }
