@@ -10,6 +10,7 @@ mod chart;
 mod data;
 mod far;
 mod flic;
+pub mod hashing;
 mod measure;
 mod parallel;
 mod peers;

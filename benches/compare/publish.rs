@@ -3,20 +3,11 @@
 use std::time::Instant;
 
 use crate::data::{Data, discard};
+use crate::hashing::sha256_batch;
 use crate::measure::Target::AtLeast;
 use crate::measure::{ROUNDS, Report, Samples};
 use crate::rig::{BLOCK, MIB, Rig, noise};
 use crate::{Large, args};
-use verify::Algorithm;
-
-/// The product's own kernels, which its library does not export.
-#[allow(dead_code, unused_imports)]
-#[path = "../../src/verify"]
-mod verify {
-    mod digest;
-    mod lanes;
-    pub(crate) use digest::{Algorithm, Digest};
-}
 
 pub fn run(large: &Large, report: &mut Report) {
     let (served, data) = &**large;
@@ -26,10 +17,7 @@ pub fn run(large: &Large, report: &mut Report) {
         let (cores, batch, start) =
             (std::thread::available_parallelism().unwrap().get(), noise(0, MIB), Instant::now());
         let blocks = Vec::from_iter(batch.chunks(BLOCK));
-        let hash = || {
-            (0..data.len / MIB / cores)
-                .for_each(|_| drop(std::hint::black_box(Algorithm::Sha256.hash_batch(&blocks))))
-        };
+        let hash = || (0..data.len / MIB / cores).for_each(|_| sha256_batch(&blocks));
         std::thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(hash))));
         hashing.add(data.speed(start));
     }

@@ -176,43 +176,49 @@ fn finish<W: Word>(algorithm: Algorithm, words: [W; 8]) -> Digest {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    // The benchmark compiles this file too, without the test, so all that the test needs is inside it.
+    #[test]
+    fn every_kernel_agrees_with_sha2() {
+        use super::*;
 
-    /// A kernel without vector instructions, so that every processor tests the scheduling.
-    fn plain_kernel<W: Word>() -> Kernel<W> {
-        let compress = |state: &mut State<W>, inputs: &[&[u8]]| {
-            for (lane, input) in inputs.iter().enumerate() {
-                let mut words = column(state, lane);
-                W::compress_one(&mut words, input);
-                state.iter_mut().zip(words).for_each(|(row, word)| row[lane] = word);
-            }
-        };
-        Kernel { lanes: 5, break_even: 2, compress }
-    }
-
-    fn agrees_with_sha2<W: Word>(algorithm: Algorithm) {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let mut noise = vec![0; 140_000];
-        rng.fill(&mut noise);
-        let every_padding: Vec<&[u8]> = (0..300).map(|len| &noise[len..2 * len]).collect();
-        let mut batches = vec![every_padding, noise.chunks(4096).collect()];
-        for count in 0..40 {
-            let limit = if count % 8 == 0 { 131_073 } else { 3000 };
-            batches.push((0..count).map(|i| &noise[i..i + rng.usize(..limit)]).collect());
+        /// A kernel without vector instructions, so that every processor tests the scheduling.
+        fn plain_kernel<W: Word>() -> Kernel<W> {
+            let compress = |state: &mut State<W>, inputs: &[&[u8]]| {
+                for (lane, input) in inputs.iter().enumerate() {
+                    let mut words = column(state, lane);
+                    W::compress_one(&mut words, input);
+                    state.iter_mut().zip(words).for_each(|(row, word)| row[lane] = word);
+                }
+            };
+            Kernel { lanes: 5, break_even: 2, compress }
         }
-        for kernel in W::kernels().into_iter().chain([plain_kernel()]) {
-            for break_even in [1, kernel.lanes / 2, kernel.lanes] {
-                let kernel = Kernel { break_even, ..kernel };
-                for batch in &batches {
-                    let expected: Vec<_> = batch.iter().map(|m| algorithm.hash(m)).collect();
-                    assert_eq!(hash_with(&kernel, algorithm, batch), expected, "{}", kernel.lanes);
+
+        fn agrees_with_sha2<W: Word>(algorithm: Algorithm) {
+            let mut rng = fastrand::Rng::with_seed(1);
+            let mut noise = vec![0; 140_000];
+            rng.fill(&mut noise);
+            let every_padding: Vec<&[u8]> = (0..300).map(|len| &noise[len..2 * len]).collect();
+            let mut batches = vec![every_padding, noise.chunks(4096).collect()];
+            for count in 0..40 {
+                let limit = if count % 8 == 0 { 131_073 } else { 3000 };
+                batches.push((0..count).map(|i| &noise[i..i + rng.usize(..limit)]).collect());
+            }
+            for kernel in W::kernels().into_iter().chain([plain_kernel()]) {
+                for break_even in [1, kernel.lanes / 2, kernel.lanes] {
+                    let kernel = Kernel { break_even, ..kernel };
+                    for batch in &batches {
+                        let expected: Vec<_> = batch.iter().map(|m| algorithm.hash(m)).collect();
+                        assert_eq!(
+                            hash_with(&kernel, algorithm, batch),
+                            expected,
+                            "{}",
+                            kernel.lanes
+                        );
+                    }
                 }
             }
         }
-    }
 
-    #[test]
-    fn every_kernel_agrees_with_sha2() {
         agrees_with_sha2::<u32>(Algorithm::Sha256);
         for algorithm in [Algorithm::Sha384, Algorithm::Sha512, Algorithm::Sha512Cut] {
             agrees_with_sha2::<u64>(algorithm);
