@@ -9,6 +9,7 @@ pub(crate) mod fuzz;
 mod memory;
 mod note;
 mod pack;
+mod pin_stores;
 mod pins;
 mod roots;
 mod scan;
@@ -47,7 +48,7 @@ pub(crate) struct Cache {
     table: Mutex<Option<Arc<Table>>>,
     readers: Mutex<LruCache<PackId, Arc<PackReader>>>,
     writer: Mutex<Option<PackWriter>>,
-    pins: Mutex<pins::PinStores>,
+    pins: Mutex<pin_stores::PinStores>,
 }
 
 impl Cache {

@@ -2,9 +2,8 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::path::Path;
+use std::time::Duration;
 
 use super::folder::{self, CLAIM_FILE};
 use super::{Cache, file_name_for};
@@ -15,17 +14,9 @@ const PATHS_FILE: &str = "paths";
 const MAX_PATHS_LEN: u64 = 16 * MIB;
 /// How long another mount of the source may take over its pins before we give up.
 const LOCK_WAIT: Duration = Duration::from_secs(60);
-/// Pins that other processes make are noticed within this.
-const LISTING_LIFE: Duration = Duration::from_secs(1);
 /// A record's header and its share of the table, and a store's own files.
 const RECORD_OVERHEAD: u64 = 160;
 const STORE_OVERHEAD: u64 = 64 * KIB;
-
-#[derive(Default)]
-pub(super) struct PinStores {
-    listed: Option<Instant>,
-    stores: Vec<Arc<Cache>>,
-}
 
 /// The pins of one source, locked against other processes. Every method may block.
 pub(crate) struct Pins {
@@ -51,21 +42,6 @@ pub(super) fn paths_in(dir: &Path) -> Option<Vec<TreePath>> {
 }
 
 impl Cache {
-    pub(super) fn pin_stores(&self) -> Vec<Arc<Self>> {
-        let mut known = self.pins.lock();
-        if known.listed.is_none_or(|at| at.elapsed() > LISTING_LIFE) {
-            let open = |dir: PathBuf| {
-                let same = known.stores.iter().find(|store| store.dir == dir);
-                same.cloned().unwrap_or_else(|| Arc::new(Self::unevicting(&dir)))
-            };
-            *known = PinStores {
-                stores: self.folder.pin_folders().map(open).collect(),
-                listed: Some(Instant::now()),
-            };
-        }
-        known.stores.clone()
-    }
-
     pub(crate) fn pinned_paths(&self, address: &[u8]) -> Vec<TreePath> {
         paths_in(&self.folder.pin_folder(&file_name_for(address))).unwrap_or_default()
     }
@@ -82,7 +58,7 @@ impl Cache {
         fs::create_dir_all(&dir)?;
         let (lock, store) = (folder::lock(&dir, LOCK_WAIT)?, Self::unevicting(&dir));
         store.reconcile()?;
-        self.pins.lock().listed = None;
+        self.relist_pin_stores();
         Ok(Pins { store, lock })
     }
 
