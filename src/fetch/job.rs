@@ -29,11 +29,19 @@ pub(crate) enum Persistence {
     UntilDeadline,
 }
 
+/// Whether fetched blocks go to the disk cache.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Caching {
+    Write,
+    Skip,
+}
+
 pub(super) struct Job {
     pub(super) fetcher: Arc<Fetcher>,
     pub(super) progress: Arc<Progress>,
     run: Run,
     persistence: Persistence,
+    caching: Caching,
 }
 
 /// Bytes that a source gave for a block.
@@ -48,8 +56,9 @@ impl Job {
         run: Run,
         progress: Arc<Progress>,
         persistence: Persistence,
+        caching: Caching,
     ) -> Self {
-        Self { fetcher, progress, run, persistence }
+        Self { fetcher, progress, run, persistence, caching }
     }
 
     /// A job without a grant asks the cache first, so that a dead origin never holds up a cached read.
@@ -215,7 +224,7 @@ impl Job {
         if !blocks.is_empty() {
             self.progress.mark();
 
-            self.fetcher.land(blocks, places, is_news).await;
+            self.fetcher.land(blocks, places, is_news, self.caching).await;
         }
         verdicts
     }

@@ -28,8 +28,8 @@ pub(crate) use block::{Block, Mirrors, Place, RemoteFile};
 use budget::Budget;
 pub(crate) use error::{Cause, FetchError};
 use flights::{Flights, Progress, Ticket};
-use job::Job;
 pub(crate) use job::Persistence;
+use job::{Caching, Job};
 pub(crate) use peers::{FOLLOWER_WAIT, Peers};
 pub(crate) use readahead::Readahead;
 pub(crate) use shelf::News;
@@ -101,9 +101,27 @@ impl Fetcher {
         blocks: &[Block],
         persistence: Persistence,
     ) -> Result<Vec<Verified>, FetchError> {
+        self.get_with(blocks, persistence, Caching::Write).await
+    }
+
+    /// Like [`Self::get`] until the deadline, but writes no block to the cache. Pins have their own store.
+    #[expect(dead_code)]
+    pub(crate) async fn get_uncached(
+        self: &Arc<Self>,
+        blocks: &[Block],
+    ) -> Result<Vec<Verified>, FetchError> {
+        self.get_with(blocks, Persistence::UntilDeadline, Caching::Skip).await
+    }
+
+    async fn get_with(
+        self: &Arc<Self>,
+        blocks: &[Block],
+        persistence: Persistence,
+        caching: Caching,
+    ) -> Result<Vec<Verified>, FetchError> {
         let mut since = Instant::now();
         let mut found = Vec::with_capacity(blocks.len());
-        let mut tickets = self.request(blocks, since, persistence).into_iter();
+        let mut tickets = self.request(blocks, since, persistence, caching).into_iter();
         let mut may_retry = true;
         while let Some(ticket) = tickets.next() {
             let rest = &blocks[found.len()..];
@@ -116,7 +134,7 @@ impl Fetcher {
                 // That flight began earlier, and perhaps for another file with an equal block.
                 Err(_) if is_joined && may_retry && since.elapsed() < self.timeout => {
                     may_retry = false;
-                    tickets = self.request(rest, since, persistence).into_iter();
+                    tickets = self.request(rest, since, persistence, caching).into_iter();
                 }
                 Err(error) => return Err(error),
             }
@@ -134,7 +152,7 @@ impl Fetcher {
 
     /// Starts fetching blocks that are about to be asked for one by one.
     pub(crate) fn start(self: &Arc<Self>, blocks: &[Block]) {
-        self.request(blocks, Instant::now(), Persistence::UntilDeadline);
+        self.request(blocks, Instant::now(), Persistence::UntilDeadline, Caching::Write);
     }
 
     /// Starts fetching blocks that will be wanted soon. False if memory allowed only some, or none.
@@ -145,7 +163,10 @@ impl Fetcher {
         let start = |run: block::Run| {
             let grant = self.budget.try_ahead(run.len())?;
             let progress = flights.take_off(&run, Instant::now());
-            Some((Job::new(self.clone(), run, progress, Persistence::UntilDeadline), grant))
+            Some((
+                Job::new(self.clone(), run, progress, Persistence::UntilDeadline, Caching::Write),
+                grant,
+            ))
         };
         let jobs: Vec<_> = runs.into_iter().map_while(start).collect();
         drop(flights);
@@ -182,6 +203,7 @@ impl Fetcher {
         blocks: &[Block],
         since: Instant,
         persistence: Persistence,
+        caching: Caching,
     ) -> Vec<Ticket> {
         let mut flights = self.flights.lock();
         let runs = flights.unknown_runs(blocks);
@@ -189,7 +211,7 @@ impl Fetcher {
         let tickets = blocks.iter().map(|block| flights.ticket(&block.digest, &own)).collect();
         drop(flights);
         for (run, progress) in runs.into_iter().zip(own) {
-            Job::new(self.clone(), run, progress, persistence).spawn(None);
+            Job::new(self.clone(), run, progress, persistence, caching).spawn(None);
         }
         tickets
     }

@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Fetcher;
 use super::disk::DISK_WAIT;
+use super::job::Caching;
 use crate::cache::NoteKey;
 use crate::format::MIB;
 use crate::format::pccrc::Segment;
@@ -75,11 +76,14 @@ impl Fetcher {
         blocks: Vec<Verified>,
         places: Vec<(Arc<Segment>, u32)>,
         is_news: bool,
+        caching: Caching,
     ) {
         self.shelve(&places, false);
-        self.enqueue(blocks.iter().map(|block| block.len() as u64 + OVERHEAD).sum(), |queue| {
-            queue.unwritten.extend(blocks.iter().map(|block| (*block.digest(), block.clone())));
-            queue.next.blocks.extend_from_slice(&blocks);
+        let cached = if caching == Caching::Write { &blocks[..] } else { &[] };
+        let len: u64 = cached.iter().map(|block| block.len() as u64).sum();
+        self.enqueue(len + OVERHEAD * places.len() as u64, |queue| {
+            queue.unwritten.extend(cached.iter().map(|block| (*block.digest(), block.clone())));
+            queue.next.blocks.extend_from_slice(cached);
             queue.next.places.extend_from_slice(&places);
         });
         if is_news {
@@ -105,7 +109,7 @@ impl Fetcher {
             (Arc::new(Segment::for_object(*object.digest(), object.len() as u32)), 0)
         };
         let places = lacking.iter().map(place).collect();
-        self.land(lacking, places, true).await;
+        self.land(lacking, places, true, Caching::Write).await;
     }
 
     /// Whether each block is in the cache, or about to be.
