@@ -5,6 +5,7 @@
 
 #![warn(missing_docs)]
 
+mod blocking;
 mod cache;
 mod cli;
 mod content;

@@ -14,6 +14,7 @@ use super::peering::{PeerArgs, Peering};
 use super::process::memory_limit;
 use super::values::{parse_time, parse_timeout, parse_window};
 use super::{Failure, dirs, keys, output};
+use crate::blocking;
 use crate::cache::RememberedRoots;
 use crate::content::{FlicKeys, Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
 use crate::fetch::Fetcher;
@@ -155,7 +156,7 @@ impl SourceArgs {
         };
         let keys = FlicKeys {
             keyring: keys::keyring(self.keys.as_deref())?,
-            note_secret: keys::note_secret(),
+            note_secret: blocking::unless_hung(keys::note_secret).unwrap_or_default(),
         };
         let (opener, bar) = (
             Opener::new(

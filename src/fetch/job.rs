@@ -70,7 +70,7 @@ impl Job {
                 missing = &mut cache => {
                     return self.ask_network(missing, grant, |lost| self.fail(&lost)).await;
                 }
-                () = self.fetcher.disk.stuck() => {}
+                () = self.fetcher.disk.hung() => {}
             }
             // A disk that is only waking up may have what no origin does, so it has until the deadline.
             let mut lost = Vec::new();

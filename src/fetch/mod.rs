@@ -22,6 +22,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
+use crate::blocking::BlockingPool;
 use crate::cache::Cache;
 use crate::verify::{Digest, Verified};
 pub(crate) use block::{Block, Mirrors, Place, RemoteFile};
@@ -47,7 +48,7 @@ pub(crate) struct Fetcher {
     peers: Peers,
     shelf: Shelf,
     writer: writer::Writer,
-    disk: disk::Disk,
+    disk: BlockingPool,
     /// When any job last got a block from an origin.
     arrivals: Arc<Progress>,
     /// How long a read may go without progress.
@@ -58,7 +59,8 @@ impl Fetcher {
     pub(crate) fn new(cache: Cache, timeout: Duration, memory_limit: Option<u64>) -> Arc<Self> {
         let budget = Budget::within(memory_limit);
         let flights = Mutex::new(Flights::new(budget.ready_capacity()));
-        let ((stats, peers, shelf, writer, disk), arrivals) =
+        let disk = BlockingPool::new(disk::THREADS);
+        let ((stats, peers, shelf, writer), arrivals) =
             (Default::default(), Progress::since(Instant::now()));
         Arc::new(Self {
             cache,

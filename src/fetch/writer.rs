@@ -11,8 +11,8 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
 
 use super::Fetcher;
-use super::disk::DISK_WAIT;
 use super::job::Caching;
+use crate::blocking::HANG_LIMIT;
 use crate::cache::NoteKey;
 use crate::format::MIB;
 use crate::format::pccrc::Segment;
@@ -127,7 +127,7 @@ impl Fetcher {
 
     /// Waits for what has been read to reach the cache.
     pub(crate) async fn settled(&self) {
-        self.writer.drain_to(0, DISK_WAIT).await;
+        self.writer.drain_to(0, HANG_LIMIT).await;
     }
 
     pub(crate) async fn note(self: &Arc<Self>, key: NoteKey, max_len: u64) -> Option<Bytes> {

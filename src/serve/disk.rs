@@ -1,12 +1,14 @@
 //! Runs the servers' work on the disk, on a few threads however many clients there are.
 
-use crate::source::Turns;
+use std::sync::LazyLock;
 
-static TURNS: Turns = Turns::new(16);
+use crate::blocking::BlockingPool;
+
+static POOL: LazyLock<BlockingPool> = LazyLock::new(|| BlockingPool::new(16));
 
 /// `None` if the process is ending.
 pub(super) async fn in_turn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Option<T> {
-    TURNS.run(work).await.ok()
+    POOL.run(work).await
 }

@@ -4,16 +4,16 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use rustix::buffer::spare_capacity;
 
-use super::Turns;
+use crate::blocking::BlockingPool;
 use crate::format::MIB;
 
 /// A local origin may be a network filesystem that hangs, and must not take the threads of the cache.
-pub(super) static TURNS: Turns = Turns::new(12);
+pub(super) static POOL: LazyLock<BlockingPool> = LazyLock::new(|| BlockingPool::new(12));
 
 pub(super) struct LocalFile {
     file: Arc<File>,
@@ -31,7 +31,7 @@ impl LocalFile {
             }
             Ok(Self { file: Arc::new(file), len: metadata.len() })
         };
-        TURNS.run(open).await?
+        POOL.run(open).await.ok_or(io::ErrorKind::Interrupted)?
     }
 
     /// Reads some of the bytes from `offset` to `end`; none at the end of the file.
@@ -46,6 +46,6 @@ impl LocalFile {
             rustix::io::pread(&file, spare_capacity(&mut bytes), offset)?;
             Ok(bytes.into())
         };
-        TURNS.run(read).await?
+        POOL.run(read).await.ok_or(io::ErrorKind::Interrupted)?
     }
 }

@@ -18,7 +18,6 @@ mod s3;
 mod swarm;
 mod throttle;
 mod transfer;
-mod turns;
 
 pub(crate) use body::Body;
 pub(crate) use error::SourceError;
@@ -34,4 +33,3 @@ pub(crate) use s3::S3Options;
 pub(crate) use swarm::{Member, bind_udp};
 pub(crate) use throttle::Throttle;
 pub(crate) use transfer::{Received, Transfer};
-pub(crate) use turns::Turns;

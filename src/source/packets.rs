@@ -73,7 +73,7 @@ impl Origin {
                     wanted.iter().map(|(digest, _)| read_packet(&dir.join(digest.to_hex()))),
                 )
             };
-            let answers = stream::once(super::local::TURNS.run(read));
+            let answers = stream::once(super::local::POOL.run(read));
             return answers
                 .flat_map(|answers| {
                     stream::iter(answers.unwrap_or_default().into_iter().enumerate())

@@ -61,12 +61,12 @@ impl Pieces for Store {
     fn load(&mut self, index: u64) -> Option<Arc<Piece>> {
         // The swarm is locked meanwhile, so the disk gets only so long.
         let store = self.clone();
-        let cached = || self.fetcher.on_disk_blocking(move || store.in_cache(index))?;
+        let cached = || self.fetcher.disk.block_on(move || store.in_cache(index)).ok()?;
         self.in_memory(index).or_else(|| Some(self.remember(cached()?)))
     }
 
     fn is_stuck(&self) -> bool {
-        self.fetcher.disk.is_stuck()
+        self.fetcher.disk.is_hung()
     }
 
     fn save(&mut self, piece: Piece) {
