@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+/// One bit for each block index.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct BlockSet([u64; 8]);
 
@@ -11,13 +12,17 @@ impl BlockSet {
     pub(crate) const ALL: Self = Self([u64::MAX; 8]);
 
     pub(crate) fn contains(&self, index: u32) -> bool {
-        self.0.get(index as usize / 64).is_some_and(|word| word >> (index % 64) & 1 == 1)
+        let Some(word) = self.0.get(index as usize / 64) else { return false };
+        word & bit_in_word(index) != 0
     }
 
-    /// An index past the capacity is ignored.
+    /// Adds or removes a block. An index past the capacity is ignored.
     pub(crate) fn set(&mut self, index: u32, is_member: bool) {
-        if let Some(word) = self.0.get_mut(index as usize / 64) {
-            *word = *word & !(1 << (index % 64)) | u64::from(is_member) << (index % 64);
+        let Some(word) = self.0.get_mut(index as usize / 64) else { return };
+        if is_member {
+            *word |= bit_in_word(index);
+        } else {
+            *word &= !bit_in_word(index);
         }
     }
 
@@ -29,7 +34,7 @@ impl BlockSet {
         (0..Self::CAPACITY).filter(move |&index| self.contains(index))
     }
 
-    /// Sorted and merged.
+    /// The indexes as ascending ranges, with neighbours merged.
     pub(crate) fn ranges(self) -> Vec<Range<u32>> {
         merge(self.iter())
     }
@@ -38,18 +43,24 @@ impl BlockSet {
 impl FromIterator<u32> for BlockSet {
     fn from_iter<I: IntoIterator<Item = u32>>(indexes: I) -> Self {
         let mut set = Self::default();
-        indexes.into_iter().for_each(|index| set.set(index, true));
+        for index in indexes {
+            set.set(index, true);
+        }
         set
     }
+}
+
+fn bit_in_word(index: u32) -> u64 {
+    1 << (index % 64)
 }
 
 /// Joins ascending numbers into ranges.
 pub(super) fn merge(numbers: impl IntoIterator<Item = u32>) -> Vec<Range<u32>> {
     let mut ranges: Vec<Range<u32>> = Vec::new();
     for number in numbers {
-        match ranges.last_mut().filter(|last| last.end == number) {
-            Some(last) => last.end += 1,
-            None => ranges.push(number..number + 1),
+        match ranges.last_mut() {
+            Some(last) if last.end == number => last.end += 1,
+            _ => ranges.push(number..number + 1),
         }
     }
     ranges

@@ -2,7 +2,7 @@
 //!
 //! It is used only towards a peer that has named its node id, so a standard peer never sees it.
 
-use super::retrieval::Request;
+use super::retrieval::{self, Request};
 use super::{WireError, ensure};
 use crate::format::Reader;
 use crate::verify::{self, Algorithm, SegmentId};
@@ -11,23 +11,32 @@ use crate::verify::{self, Algorithm, SegmentId};
 pub(crate) const NODE_HEADER: &str = "vouchfs-node";
 /// On a request: wait a moment for blocks that you are fetching. On a response: ask again.
 pub(crate) const PENDING_HEADER: &str = "vouchfs-pending";
+/// Takes several retrieval requests at once.
 pub(crate) const BATCH_PATH: &str = "/vouchfs/1/batch";
+/// Takes a [`Claim`].
 pub(crate) const CLAIM_PATH: &str = "/vouchfs/1/claim";
+/// Takes blocks from a mount that a hosted cache cannot pull from.
 pub(crate) const PUSH_PATH: &str = "/vouchfs/1/push";
+/// The most requests in a batch.
 pub(crate) const MAX_BATCH: usize = 64;
 /// The most blocks in a batch or a push.
 pub(crate) const MAX_BATCH_BLOCKS: usize = 16;
+/// The most blocks in a claim.
 pub(crate) const MAX_CLAIMS: usize = 4096;
+/// The most nodes that a claim passes over.
 pub(crate) const MAX_PASSED_OVER: usize = 64;
+const NODE_ID_LEN: usize = 16;
 
 /// A random name that a process keeps for as long as it runs. It is also a UUID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct NodeId([u8; 16]);
+pub(crate) struct NodeId([u8; NODE_ID_LEN]);
 
 impl NodeId {
     pub(crate) fn random() -> Self {
-        let mut bytes = verify::random::<16>();
-        (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x40, bytes[8] & 0x3f | 0x80);
+        let mut bytes = verify::random::<NODE_ID_LEN>();
+        // The version and the variant of a random UUID (RFC 9562, section 5.4).
+        bytes[6] = bytes[6] & 0x0f | 0x40;
+        bytes[8] = bytes[8] & 0x3f | 0x80;
         Self(bytes)
     }
 
@@ -36,11 +45,10 @@ impl NodeId {
         hex::decode(digits).ok()?.try_into().ok().map(Self)
     }
 
+    /// The id as `urn:uuid:…`.
     pub(crate) fn urn(self) -> String {
-        format!(
-            "urn:uuid:{}",
-            [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex::encode(&self.0[part])).join("-")
-        )
+        let groups = [0..4, 4..6, 6..8, 8..10, 10..16].map(|group| hex::encode(&self.0[group]));
+        format!("urn:uuid:{}", groups.join("-"))
     }
 
     /// Rendezvous hashing: of all nodes, the one with the highest score keeps a segment's claims.
@@ -49,15 +57,15 @@ impl NodeId {
     }
 }
 
-/// Retrieval requests, one after the other. Each says its own length.
+/// Parses a batch: retrieval requests, one after the other. Each says its own length.
 pub(crate) fn parse_batch(mut body: &[u8]) -> Result<Vec<Request>, WireError> {
     let mut requests = Vec::new();
     while !body.is_empty() {
         ensure(requests.len() < MAX_BATCH, "too many requests")?;
-        let len = Reader::new(body.get(8..).unwrap_or_default()).u32("a header")? as usize;
-        requests.push(Request::parse(
-            body.split_off(..len).ok_or(WireError::Malformed("a cut request"))?,
-        )?);
+        let length_field = body.get(retrieval::LENGTH_FIELD.start..).unwrap_or_default();
+        let len = Reader::new(length_field).u32("a header")? as usize;
+        let message = body.split_off(..len).ok_or(WireError::Malformed("a cut request"))?;
+        requests.push(Request::parse(message)?);
     }
     let blocks = requests.iter().filter(|request| matches!(request, Request::Blocks { .. }));
     ensure(blocks.count() <= MAX_BATCH_BLOCKS, "too many requests for blocks")?;
@@ -86,26 +94,29 @@ pub(crate) struct Claim {
 impl Claim {
     pub(crate) fn parse(body: &[u8]) -> Result<Self, WireError> {
         let mut reader = Reader::new(body);
-        let (node, count) =
-            (NodeId(reader.array("the node id")?), usize::from(reader.u8("a count")?));
+        let node = NodeId(reader.array("the node id")?);
+        let count = usize::from(reader.u8("a count")?);
         ensure(count <= MAX_PASSED_OVER, "too many node ids")?;
-        let passed_over = parse_nodes(reader.take(count * 16, "the node ids")?)?;
+        let passed_over = parse_nodes(reader.take(count * NODE_ID_LEN, "the node ids")?)?;
         let (keys, rest) = reader.rest().as_chunks();
         ensure(rest.is_empty() && keys.len() <= MAX_CLAIMS, "a cut key or too many keys")?;
         Ok(Self { node, passed_over, blocks: keys.iter().copied().map(BlockKey).collect() })
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let keys: Vec<u8> = self.blocks.iter().flat_map(|key| key.0).collect();
-        [&self.node.0[..], &[self.passed_over.len() as u8], &encode_nodes(&self.passed_over), &keys]
-            .concat()
+        let mut out = self.node.0.to_vec();
+        out.push(self.passed_over.len() as u8);
+        out.extend(encode_nodes(&self.passed_over));
+        out.extend(self.blocks.iter().flat_map(|key| key.0));
+        out
     }
 }
 
 /// The answer to a claim: for each block, the node that fetches it.
 pub(crate) fn parse_nodes(body: &[u8]) -> Result<Vec<NodeId>, WireError> {
     let (nodes, rest) = body.as_chunks();
-    ensure(rest.is_empty(), "a cut node id").map(|()| nodes.iter().copied().map(NodeId).collect())
+    ensure(rest.is_empty(), "a cut node id")?;
+    Ok(nodes.iter().copied().map(NodeId).collect())
 }
 
 pub(crate) fn encode_nodes(nodes: &[NodeId]) -> Vec<u8> {

@@ -16,6 +16,7 @@ use crate::format::Truncated;
 pub(crate) use block_set::BlockSet;
 pub(crate) use round_trip::RoundTrip;
 
+/// Why a message cannot be read. Its text completes a sentence that names the message.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum WireError {
     #[error(transparent)]
@@ -26,6 +27,7 @@ pub(crate) enum WireError {
     Version,
 }
 
+/// Fails with "it has `otherwise`" unless the condition holds.
 fn ensure(holds: bool, otherwise: &'static str) -> Result<(), WireError> {
     if holds { Ok(()) } else { Err(WireError::Malformed(otherwise)) }
 }
@@ -35,7 +37,9 @@ fn ensure(holds: bool, otherwise: &'static str) -> Result<(), WireError> {
 pub(crate) fn mutate(rng: &mut fastrand::Rng, message: &[u8]) -> Vec<u8> {
     let mut bytes = message.to_vec();
     for _ in 0..rng.usize(1..4) {
-        bytes[rng.usize(..message.len())] = [0, 1, 0xff, rng.u8(..)][rng.usize(..4)];
+        let values = [0, 1, 0xff, rng.u8(..)];
+        let value = values[rng.usize(..values.len())];
+        bytes[rng.usize(..message.len())] = value;
     }
     if rng.u8(..8) == 0 {
         bytes.truncate(rng.usize(..message.len()));

@@ -10,15 +10,30 @@ use crate::verify::SegmentId;
 /// For 1.0, which carries segment secrets and so needs HTTPS.
 pub(crate) const V1_PATH: &str = "/C574AC30-5794-4AEE-B1BB-6651C5315029";
 pub(crate) const V2_PATH: &str = "/0131501b-d67f-491b-9a40-c4bf27bcb4d4";
+/// The most segments in a batched offer.
 pub(crate) const MAX_ENTRIES: usize = 128;
+/// The response that acknowledges an offer: a length of 1, and the response code.
 pub(crate) const OK: [u8; 5] = [0, 0, 0, 1, 0];
 /// "Send me the segment's hashes."
 pub(crate) const INTERESTED: [u8; 5] = [0, 0, 0, 1, 1];
 /// Caches keep statistics by this.
 const TAG: &[u8; 16] = b"vouchfs\0\0\0\0\0\0\0\0\0";
+
+// How an entry names its hash algorithm.
 const SHA256: u8 = 1;
 const SHA512_CUT: u8 = 4;
 
+// Message types.
+const INITIAL_OFFER: u16 = 1;
+const SEGMENT_INFO: u16 = 2;
+const BATCHED_OFFER: u16 = 3;
+
+/// The length of the segment id in an entry.
+const ENTRY_ID_LEN: usize = 32;
+/// The most that AES-CBC padding adds to a block.
+const MAX_PADDING_LEN: usize = 16;
+
+/// Tells a hosted cache of segments that it can pull from the sender.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Offer {
     /// Where the sender's retrieval server listens.
@@ -26,16 +41,18 @@ pub(crate) struct Offer {
     pub(crate) body: Body,
 }
 
+/// What is offered.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Body {
+    /// 1.0: a segment's id alone. The cache answers [`INTERESTED`] if it lacks the hashes.
     Initial(SegmentId),
-    /// `None` for a descriptor that is to be acknowledged and never pulled.
+    /// 1.0: a segment's hashes and secret. `None` if it is to be acknowledged and never pulled.
     SegmentInfo(Option<Arc<Segment>>),
-    /// Without the entries that are to be acknowledged and never pulled.
+    /// 2.0: several segments, less those that are to be acknowledged and never pulled.
     Batched(Vec<Entry>),
 }
 
-/// A segment of 1 to 512 blocks, whose id has 32 bytes.
+/// One segment of a batched offer. It has 1 to 512 blocks, and an id of 32 bytes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Entry {
     pub(crate) id: SegmentId,
@@ -48,8 +65,13 @@ impl Entry {
     /// `None` for a segment that 2.0 cannot offer.
     pub(crate) fn of(segment: &Segment) -> Option<Self> {
         let algorithm = if segment.version() == Version::V1 { SHA256 } else { SHA512_CUT };
-        let (block_len, segment_len) = (segment.block_len() as u32, segment.len() as u32);
-        Some(Self { id: segment.id(), block_len, segment_len, algorithm }).filter(Self::is_usable)
+        let entry = Self {
+            id: segment.id(),
+            block_len: segment.block_len() as u32,
+            segment_len: segment.len() as u32,
+            algorithm,
+        };
+        entry.is_usable().then_some(entry)
     }
 
     pub(crate) fn block_count(&self) -> u32 {
@@ -58,7 +80,7 @@ impl Entry {
 
     /// The most ciphertext that a block can have.
     pub(crate) fn max_sealed_len(&self) -> usize {
-        self.block_len.min(self.segment_len) as usize + 16
+        self.block_len.min(self.segment_len) as usize + MAX_PADDING_LEN
     }
 
     fn is_usable(&self) -> bool {
@@ -67,7 +89,7 @@ impl Entry {
             SHA512_CUT => V2_MAX_SEGMENT_LEN,
             _ => return false,
         };
-        self.id.as_bytes().len() == 32
+        self.id.as_bytes().len() == ENTRY_ID_LEN
             && (1..=largest_block).contains(&self.block_len.into())
             && (1..=BlockSet::CAPACITY).contains(&self.block_count())
     }
@@ -75,26 +97,25 @@ impl Entry {
     /// `None` for a well-formed entry that cannot be pulled.
     pub(crate) fn parse(reader: &mut Reader) -> Result<Option<Self>, WireError> {
         const FIELD: &str = "an entry";
-        let (block_len, segment_len, tag_len) =
-            (reader.u32(FIELD)?, reader.u32(FIELD)?, reader.u16(FIELD)?);
+        let block_len = reader.u32(FIELD)?;
+        let segment_len = reader.u32(FIELD)?;
+        let tag_len = reader.u16(FIELD)?;
         ensure(tag_len > 0, "an empty tag")?;
         reader.take(tag_len.into(), FIELD)?;
-        let (algorithm, id) = (reader.u8(FIELD)?, SegmentId::new(reader.take(32, FIELD)?));
+        let algorithm = reader.u8(FIELD)?;
+        let id = SegmentId::new(reader.take(ENTRY_ID_LEN, FIELD)?);
         Ok(id.map(|id| Self { id, block_len, segment_len, algorithm }).filter(Self::is_usable))
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let (block_len, segment_len) =
-            (self.block_len.to_be_bytes(), self.segment_len.to_be_bytes());
-        [
-            &block_len[..],
-            &segment_len,
-            &[0, TAG.len() as u8],
-            TAG,
-            &[self.algorithm],
-            self.id.as_bytes(),
-        ]
-        .concat()
+        let mut out = Vec::new();
+        out.extend(self.block_len.to_be_bytes());
+        out.extend(self.segment_len.to_be_bytes());
+        out.extend((TAG.len() as u16).to_be_bytes());
+        out.extend(TAG);
+        out.push(self.algorithm);
+        out.extend(self.id.as_bytes());
+        out
     }
 }
 
@@ -102,20 +123,22 @@ impl Offer {
     /// `version` is that of the path on which the offer came.
     pub(crate) fn parse(body: &[u8], version: Version) -> Result<Self, WireError> {
         let mut reader = Reader::new(body);
+        // The message header and the connection information are each padded to 8 bytes.
         let [_minor, major, kind @ .., _, _, _, _] = reader.array::<8>("the header")?;
         let [high, low, ..] = reader.array::<8>("the header")?;
         let port = u16::from_be_bytes([high, low]);
         let body = match (version, major, u16::from_be_bytes(kind)) {
-            (Version::V1, 1, 1) => Body::Initial(
-                SegmentId::new(reader.rest()).ok_or(WireError::Malformed("no segment id"))?,
-            ),
-            (Version::V1, 1, 2) => {
+            (Version::V1, 1, INITIAL_OFFER) => {
+                let id = SegmentId::new(reader.rest());
+                Body::Initial(id.ok_or(WireError::Malformed("no segment id"))?)
+            }
+            (Version::V1, 1, SEGMENT_INFO) => {
                 reader.take(TAG.len(), "the tag")?;
                 let descriptor =
                     Descriptor::parse(reader.rest()).ok().filter(|d| d.version() == Version::V1);
                 Body::SegmentInfo(descriptor.as_ref().and_then(Descriptor::only_segment))
             }
-            (Version::V2, 2, 3) => {
+            (Version::V2, 2, BATCHED_OFFER) => {
                 let mut entries = Vec::new();
                 while !reader.is_empty() && entries.len() <= MAX_ENTRIES {
                     entries.push(Entry::parse(&mut reader)?);
@@ -129,17 +152,27 @@ impl Offer {
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let (major, kind, rest) = match &self.body {
-            Body::Initial(id) => (1, 1, id.as_bytes().to_vec()),
-            Body::SegmentInfo(segment) => (
-                1,
-                2,
-                [&TAG[..], &segment.as_deref().map(Segment::encode_alone).unwrap_or_default()]
-                    .concat(),
-            ),
-            Body::Batched(entries) => (2, 3, entries.iter().flat_map(Entry::encode).collect()),
+        let (major, kind) = match self.body {
+            Body::Initial(_) => (1, INITIAL_OFFER),
+            Body::SegmentInfo(_) => (1, SEGMENT_INFO),
+            Body::Batched(_) => (2, BATCHED_OFFER),
         };
-        [&[0, major, 0, kind, 0, 0, 0, 0][..], &self.port.to_be_bytes(), &[0; 6], &rest].concat()
+        let mut out = vec![0, major];
+        out.extend(kind.to_be_bytes());
+        out.extend([0; 4]);
+        out.extend(self.port.to_be_bytes());
+        out.extend([0; 6]);
+        match &self.body {
+            Body::Initial(id) => out.extend(id.as_bytes()),
+            Body::SegmentInfo(segment) => {
+                out.extend(TAG);
+                if let Some(segment) = segment {
+                    out.extend(segment.encode_alone());
+                }
+            }
+            Body::Batched(entries) => out.extend(entries.iter().flat_map(Entry::encode)),
+        }
+        out
     }
 }
 

@@ -6,8 +6,11 @@ use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use crate::format::pccrc::Version;
 
+/// The content coding of a response whose body is Content Information.
 pub(crate) const ENCODING: &str = "peerdist";
+/// The header of version 1.0.
 pub(crate) const MAIN: HeaderName = HeaderName::from_static("x-p2p-peerdist");
+/// The header that version 1.1 adds.
 pub(crate) const EXTRA: HeaderName = HeaderName::from_static("x-p2p-peerdistex");
 /// Keeps a proxy from answering one kind of request with the other's response.
 pub(crate) const VARY: &str = "Accept-Encoding, X-P2P-PeerDist, X-P2P-PeerDistEx";
@@ -17,52 +20,45 @@ pub(crate) const MISSING_DATA: HeaderValue =
 /// [`EXTRA`] on a plain response from a server whose hashes are not ready.
 pub(crate) const NOT_READY: &str = "MakeHashRequest=true";
 
-/// A client's wish for Content Information.
+/// A client's request for Content Information.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Wish {
-    /// Of the headers: 0 for 1.0, which knows neither [`EXTRA`] nor hash requests, or 1 for 1.1.
+    /// The headers' minor version: 0 knows neither [`EXTRA`] nor hash requests, and 1 knows both.
     pub(crate) minor: u32,
+    /// The versions of Content Information that the client can use.
     pub(crate) versions: RangeInclusive<Version>,
+    /// Whether the client wants the hashes alone, after it was told [`NOT_READY`].
     pub(crate) is_hash_request: bool,
 }
 
 impl Wish {
     /// `None` where the client must get the real data.
     pub(crate) fn parse(headers: &HeaderMap) -> Option<Self> {
-        let (1, minor @ (0 | 1)) = version(item(headers, MAIN, "Version")?)? else { return None };
-        if item(headers, MAIN, "MissingDataRequest")
-            .is_some_and(|value| !value.eq_ignore_ascii_case("false"))
-        {
+        let (1, minor @ (0 | 1)) = parse_version(item(headers, MAIN, "Version")?)? else {
+            return None;
+        };
+        let missing_data = item(headers, MAIN, "MissingDataRequest");
+        if missing_data.is_some_and(|value| !value.eq_ignore_ascii_case("false")) {
             return None;
         }
         let is_hash_request = is_true(item(headers, EXTRA, "HashRequest"));
-        let limit = |name| item(headers, EXTRA, name).map_or(Some((1, 0)), version);
-        let limits = limit("MinContentInformation")?..=limit("MaxContentInformation")?;
-        let mut allowed = [(Version::V1, (1, 0)), (Version::V2, (2, 0))]
-            .into_iter()
-            .filter(|(_, v)| limits.contains(v));
-        let (lowest, _) = allowed.next()?;
-        let versions = lowest..=allowed.next().map_or(lowest, |(highest, _)| highest);
-        (is_hash_request || accepts_encoding(headers)).then_some(Self {
-            minor,
-            versions,
-            is_hash_request,
-        })
+        if !is_hash_request && !accepts_encoding(headers) {
+            return None;
+        }
+        Some(Self { minor, versions: accepted_versions(headers)?, is_hash_request })
     }
 
+    /// The request headers that say this.
     pub(crate) fn headers(&self) -> HeaderMap {
-        let [min, max] = [self.versions.start(), self.versions.end()]
-            .map(|v| if *v == Version::V1 { 1 } else { 2 });
+        let min = major_of(*self.versions.start());
+        let max = major_of(*self.versions.end());
         let hash_request = if self.is_hash_request { ", HashRequest=true" } else { "" };
+        let extra =
+            format!("MinContentInformation={min}.0, MaxContentInformation={max}.0{hash_request}");
         let values = [
             (header::ACCEPT_ENCODING, ENCODING.to_owned()),
             (MAIN, self.response_header(None)),
-            (
-                EXTRA,
-                format!(
-                    "MinContentInformation={min}.0, MaxContentInformation={max}.0{hash_request}"
-                ),
-            ),
+            (EXTRA, extra),
         ];
         values.into_iter().filter_map(|(name, value)| Some((name, value.parse().ok()?))).collect()
     }
@@ -81,6 +77,7 @@ pub(crate) enum Reply {
     Encoded(Option<u64>),
     /// The data, from a server that will have the hashes later.
     NotReady,
+    /// The data.
     Plain,
 }
 
@@ -98,6 +95,29 @@ impl Reply {
     }
 }
 
+/// The versions that we know between the client's limits, each of which is 1.0 unless it is given.
+fn accepted_versions(headers: &HeaderMap) -> Option<RangeInclusive<Version>> {
+    let limit = |name| match item(headers, EXTRA, name) {
+        Some(text) => parse_version(text),
+        None => Some((1, 0)),
+    };
+    let limits = limit("MinContentInformation")?..=limit("MaxContentInformation")?;
+    let mut accepted = [Version::V1, Version::V2]
+        .into_iter()
+        .filter(|version| limits.contains(&(major_of(*version), 0)));
+    let lowest = accepted.next()?;
+    let highest = accepted.next().unwrap_or(lowest);
+    Some(lowest..=highest)
+}
+
+fn major_of(version: Version) -> u32 {
+    match version {
+        Version::V1 => 1,
+        Version::V2 => 2,
+    }
+}
+
+/// The comma-separated items in all lines of a header.
 fn items(headers: &HeaderMap, header: HeaderName) -> impl Iterator<Item = &str> {
     headers
         .get_all(header)
@@ -107,6 +127,7 @@ fn items(headers: &HeaderMap, header: HeaderName) -> impl Iterator<Item = &str> 
         .map(str::trim)
 }
 
+/// The value of a header's item `name=value`.
 fn item<'a>(headers: &'a HeaderMap, header: HeaderName, name: &str) -> Option<&'a str> {
     let mut pairs = items(headers, header).filter_map(|item| item.split_once('='));
     pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
@@ -116,11 +137,13 @@ fn is_true(value: Option<&str>) -> bool {
     value.is_some_and(|value| value.eq_ignore_ascii_case("true"))
 }
 
-fn version(text: &str) -> Option<(u32, u32)> {
+/// Reads `major.minor`.
+fn parse_version(text: &str) -> Option<(u32, u32)> {
     let (major, minor) = text.split_once('.')?;
     Some((major.parse().ok()?, minor.parse().ok()?))
 }
 
+/// Whether `Accept-Encoding` lists [`ENCODING`] with a weight above 0.
 fn accepts_encoding(headers: &HeaderMap) -> bool {
     items(headers, header::ACCEPT_ENCODING).any(|item| {
         let (coding, weight) = item.split_once(';').unwrap_or((item, ""));

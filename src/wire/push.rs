@@ -10,6 +10,7 @@ use crate::format::Reader;
 use crate::verify::SegmentId;
 use crate::verify::cipher::Sealed;
 
+/// The blocks of segment `id` among some responses, each with its index.
 pub(crate) fn blocks_of(id: &SegmentId, replies: Vec<Response>) -> Vec<(u32, Sealed)> {
     let block = |reply| match reply {
         Response::Block { segment, index, sealed, .. } if segment == *id => Some((index, sealed?)),
@@ -18,10 +19,12 @@ pub(crate) fn blocks_of(id: &SegmentId, replies: Vec<Response>) -> Vec<(u32, Sea
     replies.into_iter().filter_map(block).collect()
 }
 
+/// Parses a push into its entry and its blocks. Blocks beyond a full batch are left out.
 pub(crate) fn parse_push(body: Bytes) -> Result<(Entry, Vec<(u32, Sealed)>), WireError> {
     let mut reader = Reader::new(&body);
     let entry = Entry::parse(&mut reader)?.ok_or(WireError::Malformed("an unusable entry"))?;
-    let (mut rest, mut replies) = (body.slice_ref(reader.rest()), Vec::new());
+    let mut rest = body.slice_ref(reader.rest());
+    let mut replies = Vec::new();
     while !rest.is_empty() && replies.len() < MAX_BATCH_BLOCKS {
         replies.push(Response::take(&mut rest)?);
     }
@@ -30,6 +33,8 @@ pub(crate) fn parse_push(body: Bytes) -> Result<(Entry, Vec<(u32, Sealed)>), Wir
 
 pub(crate) fn encode_push(entry: &Entry, blocks: &[Response]) -> Vec<u8> {
     let mut body = entry.encode();
-    blocks.iter().for_each(|block| block.encode(&mut body));
+    for block in blocks {
+        block.encode(&mut body);
+    }
     body
 }

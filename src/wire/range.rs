@@ -19,28 +19,34 @@ pub(crate) enum Selection {
     /// The header is malformed or asks for several ranges, and may be ignored.
     Whole,
     Part(Range<u64>),
+    /// The range is empty, or starts past the end of the file.
     Unsatisfiable,
 }
 
+/// Applies a `Range` header to a file of `len` bytes.
 pub(crate) fn select(header: &str, len: u64) -> Selection {
-    let parse = || {
-        let (first, last) = strip_unit(header, '=')?.split_once('-')?;
-        match (first.trim(), last.trim()) {
-            ("", suffix) => Some(len.saturating_sub(number(suffix)?)..len),
-            (first, "") => Some(number(first)?..len),
-            (first, last) => {
-                let (first, last) = (number(first)?, number(last)?);
-                (first <= last).then_some(first..last.saturating_add(1).min(len))
-            }
-        }
-    };
-    match parse() {
+    match parse_range(header, len) {
         None => Selection::Whole,
         Some(range) if range.is_empty() => Selection::Unsatisfiable,
         Some(range) => Selection::Part(range),
     }
 }
 
+/// The one range that a header asks for, cut off at `len`.
+fn parse_range(header: &str, len: u64) -> Option<Range<u64>> {
+    let (first, last) = strip_unit(header, '=')?.split_once('-')?;
+    match (first.trim(), last.trim()) {
+        ("", suffix) => Some(len.saturating_sub(number(suffix)?)..len),
+        (first, "") => Some(number(first)?..len),
+        (first, last) => {
+            let first = number(first)?;
+            let last = number(last)?;
+            (first <= last).then_some(first..last.saturating_add(1).min(len))
+        }
+    }
+}
+
+/// What follows the unit `bytes` and the separator.
 fn strip_unit(header: &str, separator: char) -> Option<&str> {
     let (unit, rest) = header.trim().split_once(separator)?;
     unit.trim().eq_ignore_ascii_case("bytes").then_some(rest)
@@ -50,7 +56,10 @@ fn strip_unit(header: &str, separator: char) -> Option<&str> {
 fn number(text: &str) -> Option<u64> {
     let digits = text.trim();
     let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-    is_number.then(|| digits.parse().unwrap_or(u64::MAX))
+    if !is_number {
+        return None;
+    }
+    Some(digits.parse().unwrap_or(u64::MAX))
 }
 
 #[cfg(test)]

@@ -13,11 +13,31 @@ use crate::verify::cipher::{Cipher, Sealed};
 pub(crate) const PATH: &str = "/116B50EB-ECE2-41ac-8429-9F9E963361B7/";
 pub(crate) const MAX_REQUEST_LEN: usize = 98_304;
 pub(crate) const MAX_RESPONSE_LEN: usize = 393_216;
-const HEADER_LEN: usize = 16;
+/// Where a header has the length of its message, after the version and the type.
+pub(super) const LENGTH_FIELD: Range<usize> = 8..12;
+/// A response is preceded by its length, in this many bytes.
+const PREFIX_LEN: usize = 4;
+/// Each field of variable length is padded to a multiple of this.
+const ALIGNMENT: usize = 4;
 const MAX_BLOCK_RANGES: u32 = 256;
+/// The shortest segment id has 32 bytes, and its length takes 4 more.
+const MIN_SEGMENT_FIELD_LEN: usize = 36;
 /// No request has room for more segments than this.
-const MAX_SEGMENTS: u32 = (MAX_REQUEST_LEN / 36) as u32;
+const MAX_SEGMENTS: u32 = (MAX_REQUEST_LEN / MIN_SEGMENT_FIELD_LEN) as u32;
+/// In the order of their numbers in a header.
 const CIPHERS: [Cipher; 4] = [Cipher::None, Cipher::Aes128, Cipher::Aes192, Cipher::Aes256];
+/// What our header names where the message has nothing encrypted.
+const DEFAULT_CIPHER: Cipher = Cipher::Aes128;
+
+// Message types, by the specification's names.
+const MSG_NEGO_REQ: u32 = 0;
+const MSG_NEGO_RESP: u32 = 1;
+const MSG_GETBLKLIST: u32 = 2;
+const MSG_GETBLKS: u32 = 3;
+const MSG_BLKLIST: u32 = 4;
+const MSG_BLK: u32 = 5;
+const MSG_GETSEGLIST: u32 = 6;
+const MSG_SEGLIST: u32 = 7;
 
 /// The major versions that one side speaks. Minor versions never matter.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,25 +50,20 @@ impl Versions {
     pub(crate) const OURS: Self = Self { lowest: 1, highest: 2 };
 }
 
+/// What a client asks of a retrieval server.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Request {
+    /// "Which versions do you speak?"
     Negotiate(Versions),
-    BlockList {
-        segment: SegmentId,
-        wanted: BlockSet,
-    },
-    /// Only the lowest of the wanted blocks is ever sent.
-    Blocks {
-        segment: SegmentId,
-        wanted: BlockSet,
-        cipher: Cipher,
-    },
-    SegmentList {
-        request_id: [u8; 16],
-        segments: Vec<SegmentId>,
-    },
+    /// "Which of these blocks do you have?"
+    BlockList { segment: SegmentId, wanted: BlockSet },
+    /// "Send me these blocks." Only the lowest of them is ever sent.
+    Blocks { segment: SegmentId, wanted: BlockSet, cipher: Cipher },
+    /// "Of which of these segments do you have any blocks?"
+    SegmentList { request_id: [u8; 16], segments: Vec<SegmentId> },
 }
 
+/// The answer to the [`Request`] of the same name.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Response {
     Negotiate(Versions),
@@ -78,6 +93,7 @@ pub(crate) fn is_path(path: &str, ours: &str) -> bool {
 }
 
 impl Request {
+    /// A request for one block.
     pub(crate) fn block(segment: SegmentId, index: u32) -> Self {
         Self::Blocks { segment, wanted: BlockSet::from_iter([index]), cipher: Cipher::Aes128 }
     }
@@ -85,17 +101,21 @@ impl Request {
     /// [`WireError::Version`] is to be answered with [`Response::Negotiate`].
     pub(crate) fn parse(message: &[u8]) -> Result<Self, WireError> {
         ensure(message.len() <= MAX_REQUEST_LEN, "more bytes than a request may have")?;
-        let (kind, cipher, mut body) = header(message)?;
+        let Envelope { kind, cipher, mut body } = Envelope::parse(message)?;
         Ok(match kind {
-            0 => Self::Negotiate(versions(&mut body)?),
-            2 => Self::BlockList { segment: segment_id(&mut body)?, wanted: blocks(&mut body)? },
-            3 => {
-                let (segment, wanted) = (segment_id(&mut body)?, blocks(&mut body)?);
+            MSG_NEGO_REQ => Self::Negotiate(versions(&mut body)?),
+            MSG_GETBLKLIST => {
+                Self::BlockList { segment: segment_id(&mut body)?, wanted: blocks(&mut body)? }
+            }
+            MSG_GETBLKS => {
+                let segment = segment_id(&mut body)?;
+                let wanted = blocks(&mut body)?;
                 field(&mut body, "the verifier")?;
                 Self::Blocks { segment, wanted, cipher }
             }
-            6 => {
-                let (request_id, count) = (body.array("the request id")?, body.u32("a count")?);
+            MSG_GETSEGLIST => {
+                let request_id = body.array("the request id")?;
+                let count = body.u32("a count")?;
                 ensure(count > 0, "no segment ids")?;
                 let segments =
                     (0..count).map(|_| segment_id(&mut body)).collect::<Result<_, _>>()?;
@@ -108,28 +128,36 @@ impl Request {
 
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        let wish = Cipher::Aes128;
-        match self {
-            Self::Negotiate(versions) => Writer::new(&mut out, 0, wish).versions(*versions),
-            Self::BlockList { segment, wanted } => {
-                Writer::new(&mut out, 2, wish).field(segment.as_bytes()).ranges(&wanted.ranges())
+        let writer = match self {
+            Self::Negotiate(versions) => {
+                Writer::new(&mut out, MSG_NEGO_REQ, DEFAULT_CIPHER).versions(*versions)
             }
-            Self::Blocks { segment, wanted, cipher } => Writer::new(&mut out, 3, *cipher)
+            Self::BlockList { segment, wanted } => {
+                Writer::new(&mut out, MSG_GETBLKLIST, DEFAULT_CIPHER)
+                    .field(segment.as_bytes())
+                    .ranges(&wanted.ranges())
+            }
+            Self::Blocks { segment, wanted, cipher } => Writer::new(&mut out, MSG_GETBLKS, *cipher)
                 .field(segment.as_bytes())
                 .ranges(&wanted.ranges())
                 .field(&[]),
             Self::SegmentList { request_id, segments } => {
-                let start =
-                    Writer::new(&mut out, 6, wish).raw(request_id).u32(segments.len() as u32);
-                segments.iter().fold(start, |writer, id| writer.field(id.as_bytes())).field(&[])
+                let mut writer = Writer::new(&mut out, MSG_GETSEGLIST, DEFAULT_CIPHER)
+                    .raw(request_id)
+                    .u32(segments.len() as u32);
+                for id in segments {
+                    writer = writer.field(id.as_bytes());
+                }
+                writer.field(&[])
             }
-        }
-        .finish();
+        };
+        writer.finish();
         out
     }
 }
 
 impl Response {
+    /// A segment list from ascending positions in the request's list.
     pub(crate) fn segment_list(request_id: [u8; 16], held: impl IntoIterator<Item = u32>) -> Self {
         Self::SegmentList { request_id, held: merge(held) }
     }
@@ -140,29 +168,27 @@ impl Response {
         let len = reader.u32("the length")? as usize;
         ensure(len <= MAX_RESPONSE_LEN, "more bytes than a response may have")?;
         reader.take(len, "the message")?;
-        let message = body.split_to(4 + len).slice(4..);
+        let message = body.split_to(PREFIX_LEN + len).slice(PREFIX_LEN..);
 
-        let (kind, cipher, mut body) = header(&message)?;
+        let Envelope { kind, cipher, mut body } = Envelope::parse(&message)?;
         Ok(match kind {
-            1 => Self::Negotiate(versions(&mut body)?),
-            4 => {
-                let (segment, held) = (segment_id(&mut body)?, blocks(&mut body)?);
-                Self::BlockList { segment, held, next: body.u32("the next block")? }
-            }
-            5 => {
+            MSG_NEGO_RESP => Self::Negotiate(versions(&mut body)?),
+            MSG_BLKLIST => Self::BlockList {
+                segment: segment_id(&mut body)?,
+                held: blocks(&mut body)?,
+                next: body.u32("the next block")?,
+            },
+            MSG_BLK => {
                 let segment = segment_id(&mut body)?;
-                let (index, next) = (body.u32("the block index")?, body.u32("the next block")?);
+                let index = body.u32("the block index")?;
+                let next = body.u32("the next block")?;
                 let ciphertext = message.slice_ref(field(&mut body, "the block")?);
                 field(&mut body, "the verifier")?;
-                let iv = field(&mut body, "the IV")?.try_into().ok();
-                let iv =
-                    iv.or((cipher == Cipher::None || ciphertext.is_empty()).then_some([0; 16]));
-                let iv = iv.ok_or(WireError::Malformed("an IV of the wrong length"))?;
-                let sealed = (!ciphertext.is_empty()).then_some(Sealed { cipher, iv, ciphertext });
-                Self::Block { segment, index, next, sealed }
+                let iv = field(&mut body, "the IV")?;
+                Self::Block { segment, index, next, sealed: sealed_block(cipher, iv, ciphertext)? }
             }
             // The ages that follow are only advice, and we do not take it.
-            7 => {
+            MSG_SEGLIST => {
                 let request_id = body.array("the request id")?;
                 Self::SegmentList {
                     request_id,
@@ -176,48 +202,76 @@ impl Response {
     /// Appends the response with the length that precedes it.
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         let start = out.len();
-        out.extend([0; 4]);
-        let plain = Cipher::Aes128;
-        let len = match self {
-            Self::Negotiate(versions) => Writer::new(out, 1, plain).versions(*versions),
-            Self::BlockList { segment, held, next } => Writer::new(out, 4, plain)
-                .field(segment.as_bytes())
-                .ranges(&held.ranges())
-                .u32(*next),
+        out.extend([0; PREFIX_LEN]);
+        let writer = match self {
+            Self::Negotiate(versions) => {
+                Writer::new(out, MSG_NEGO_RESP, DEFAULT_CIPHER).versions(*versions)
+            }
+            Self::BlockList { segment, held, next } => {
+                Writer::new(out, MSG_BLKLIST, DEFAULT_CIPHER)
+                    .field(segment.as_bytes())
+                    .ranges(&held.ranges())
+                    .u32(*next)
+            }
             Self::Block { segment, index, next, sealed } => {
                 let (cipher, ciphertext, iv): (_, &[u8], &[u8]) = match sealed {
                     Some(sealed) => (sealed.cipher, &sealed.ciphertext, &sealed.iv),
-                    None => (plain, &[], &[]),
+                    None => (DEFAULT_CIPHER, &[], &[]),
                 };
-                let writer = Writer::new(out, 5, cipher).field(segment.as_bytes());
+                let writer = Writer::new(out, MSG_BLK, cipher).field(segment.as_bytes());
                 writer.u32(*index).u32(*next).field(ciphertext).field(&[]).field(iv)
             }
-            Self::SegmentList { request_id, held } => Writer::new(out, 7, plain)
+            Self::SegmentList { request_id, held } => Writer::new(out, MSG_SEGLIST, DEFAULT_CIPHER)
                 .raw(request_id)
                 .ranges(held)
                 .field(&super::discovery::NO_AGES),
+        };
+        let len = writer.finish();
+        out[start..start + PREFIX_LEN].copy_from_slice(&len.to_be_bytes());
+    }
+}
+
+/// A message whose header has been read and checked.
+struct Envelope<'a> {
+    kind: u32,
+    cipher: Cipher,
+    body: Reader<'a>,
+}
+
+impl<'a> Envelope<'a> {
+    fn parse(message: &'a [u8]) -> Result<Self, WireError> {
+        let mut reader = Reader::new(message);
+        let major = major(&mut reader)?;
+        let kind = reader.u32("the header")?;
+        let len = reader.u32("the header")?;
+        let cipher = reader.u32("the header")?;
+        ensure(len as usize == message.len(), "another length than its header says")?;
+        if !(Versions::OURS.lowest..=Versions::OURS.highest).contains(&major) {
+            return Err(WireError::Version);
         }
-        .finish();
-        out[start..start + 4].copy_from_slice(&len.to_be_bytes());
+        let cipher =
+            CIPHERS.get(cipher as usize).ok_or(WireError::Malformed("an unknown cipher"))?;
+        Ok(Self { kind, cipher: *cipher, body: reader })
     }
 }
 
-/// Returns the type, the cipher and the body.
-fn header(message: &[u8]) -> Result<(u32, Cipher, Reader<'_>), WireError> {
-    let mut reader = Reader::new(message);
-    let major = major(&mut reader)?;
-    let (kind, len, cipher) =
-        (reader.u32("the header")?, reader.u32("the header")?, reader.u32("the header")?);
-    ensure(len as usize == message.len(), "another length than its header says")?;
-    if !(Versions::OURS.lowest..=Versions::OURS.highest).contains(&major) {
-        return Err(WireError::Version);
+/// The block in a response. `None` for an empty one, which means "not held".
+fn sealed_block(cipher: Cipher, iv: &[u8], ciphertext: Bytes) -> Result<Option<Sealed>, WireError> {
+    if ciphertext.is_empty() {
+        return Ok(None);
     }
-    let cipher = CIPHERS.get(cipher as usize).ok_or(WireError::Malformed("an unknown cipher"))?;
-    Ok((kind, *cipher, reader))
+    let iv = match iv.try_into() {
+        Ok(iv) => iv,
+        Err(_) if cipher == Cipher::None => [0; 16],
+        Err(_) => return Err(WireError::Malformed("an IV of the wrong length")),
+    };
+    Ok(Some(Sealed { cipher, iv, ciphertext }))
 }
 
+/// Reads a version, and returns its major number.
 fn major(reader: &mut Reader) -> Result<u16, WireError> {
-    let (_minor, major) = (reader.u16("a version")?, reader.u16("a version")?);
+    let _minor = reader.u16("a version")?;
+    let major = reader.u16("a version")?;
     Ok(major)
 }
 
@@ -229,8 +283,12 @@ fn versions(reader: &mut Reader) -> Result<Versions, WireError> {
 fn field<'a>(reader: &mut Reader<'a>, name: &'static str) -> Result<&'a [u8], WireError> {
     let len = reader.u32(name)? as usize;
     let bytes = reader.take(len, name)?;
-    reader.take((len.next_multiple_of(4) - len).min(reader.rest().len()), name)?;
+    reader.take(padding_len(len).min(reader.rest().len()), name)?;
     Ok(bytes)
+}
+
+fn padding_len(field_len: usize) -> usize {
+    field_len.next_multiple_of(ALIGNMENT) - field_len
 }
 
 fn segment_id(reader: &mut Reader) -> Result<SegmentId, WireError> {
@@ -238,30 +296,35 @@ fn segment_id(reader: &mut Reader) -> Result<SegmentId, WireError> {
         .ok_or(WireError::Malformed("a segment id of no known length"))
 }
 
-fn ranges(reader: &mut Reader, most: u32, end: u32) -> Result<Vec<Range<u32>>, WireError> {
+/// Reads a list of up to `max_count` ranges, none of which goes past `end`.
+fn ranges(reader: &mut Reader, max_count: u32, end: u32) -> Result<Vec<Range<u32>>, WireError> {
     let count = reader.u32("a count")?;
-    ensure(count <= most, "too many ranges")?;
-    let mut range = || {
-        let (first, number) = (reader.u32("a range")?, reader.u32("a range")?);
-        ensure(first < end && number <= end - first, "a range out of bounds")?;
-        Ok(first..first + number)
-    };
-    (0..count).map(|_| range()).collect()
+    ensure(count <= max_count, "too many ranges")?;
+    let mut ranges = Vec::new();
+    for _ in 0..count {
+        let first = reader.u32("a range")?;
+        let len = reader.u32("a range")?;
+        ensure(first < end && len <= end - first, "a range out of bounds")?;
+        ranges.push(first..first + len);
+    }
+    Ok(ranges)
 }
 
 fn blocks(reader: &mut Reader) -> Result<BlockSet, WireError> {
     Ok(ranges(reader, MAX_BLOCK_RANGES, BlockSet::CAPACITY)?.into_iter().flatten().collect())
 }
 
+/// Appends one message to a buffer, field by field.
 struct Writer<'a> {
     out: &'a mut Vec<u8>,
+    /// Where the message starts in `out`.
     start: usize,
 }
 
 impl<'a> Writer<'a> {
-    /// The version goes with the type: only the segment list messages are 2.0.
+    /// Writes the header. The version goes with the type: only the segment list messages are 2.0.
     fn new(out: &'a mut Vec<u8>, kind: u32, cipher: Cipher) -> Self {
-        let major = if kind < 6 { 1 } else { 2 };
+        let major = if kind < MSG_GETSEGLIST { 1 } else { 2 };
         let cipher = CIPHERS.iter().position(|known| *known == cipher).unwrap_or(0);
         Self { start: out.len(), out }.u32(major).u32(kind).u32(0).u32(cipher as u32)
     }
@@ -276,9 +339,8 @@ impl<'a> Writer<'a> {
     }
 
     fn field(self, bytes: &[u8]) -> Self {
-        self.u32(bytes.len() as u32)
-            .raw(bytes)
-            .raw(&[0; 3][..bytes.len().next_multiple_of(4) - bytes.len()])
+        let padding = &[0; ALIGNMENT][..padding_len(bytes.len())];
+        self.u32(bytes.len() as u32).raw(bytes).raw(padding)
     }
 
     fn versions(self, versions: Versions) -> Self {
@@ -286,15 +348,17 @@ impl<'a> Writer<'a> {
     }
 
     fn ranges(self, ranges: &[Range<u32>]) -> Self {
-        ranges.iter().fold(self.u32(ranges.len() as u32), |w, range| {
-            w.u32(range.start).u32(range.end - range.start)
-        })
+        let mut writer = self.u32(ranges.len() as u32);
+        for range in ranges {
+            writer = writer.u32(range.start).u32(range.end - range.start);
+        }
+        writer
     }
 
     /// Fills in the message's length, and returns it.
     fn finish(self) -> u32 {
         let len = (self.out.len() - self.start) as u32;
-        self.out[self.start..][HEADER_LEN - 8..HEADER_LEN - 4].copy_from_slice(&len.to_be_bytes());
+        self.out[self.start..][LENGTH_FIELD].copy_from_slice(&len.to_be_bytes());
         len
     }
 }
@@ -332,7 +396,8 @@ mod tests {
 
     #[test]
     fn every_message_survives_encoding_and_damage_gives_an_error_or_another_message() {
-        let (mut rng, (requests, responses)) = (fastrand::Rng::with_seed(6), samples());
+        let mut rng = fastrand::Rng::with_seed(6);
+        let (requests, responses) = samples();
         for request in requests {
             assert_eq!(Request::parse(&request.encode()).as_ref(), Ok(&request));
             for damaged in

@@ -1,27 +1,27 @@
-//! The state of one peer after its handshake, and the datagrams that go to it.
+//! The state of one peer after its handshake, and what is sent to it.
 
-use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
 use super::download::Download;
+use super::link::{Link, Transmit, Writer};
 use super::options::Options;
 use super::upload::Upload;
-use super::{Codec, Content, Evidence, Message, RangeSet, Time};
+use super::{Content, Evidence, Message, Part, RangeSet, Time};
 
-/// What fits one IP packet on common paths.
-const PACKET_LEN: usize = 1400;
+/// Bounds the memory for what one peer says it has.
 const MAX_KNOWN_RANGES: usize = 8192;
 /// How many chunks go to one peer before the others get a turn.
 const BURST: usize = 64;
 /// Announcements repeat, as nothing confirms them, and serve as keep-alives.
 const FIRST_REPEAT: Duration = Duration::from_millis(100);
 const LAST_REPEAT: Duration = Duration::from_secs(25);
+/// How many HAVE messages one repeated announcement has at most.
 const MAX_REPEATED_RANGES: usize = 128;
+/// When a chunk turns out to be gone, the requests for this many from there on are dropped.
 const SKIPPED_AFTER_MISS: u64 = 256;
+/// The requests of a peer that has been silent for this long are dropped.
 const MAX_REQUEST_AGE: Duration = Duration::from_secs(5);
-
-pub(crate) type Transmit<'a> = &'a mut dyn FnMut(SocketAddr, &[u8]);
 
 /// Whether we refuse the peer's requests.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,72 +32,31 @@ pub(super) enum Choking {
     Lifted,
 }
 
-/// Where and how to write to a peer.
-#[derive(Clone, Copy)]
-pub(super) struct Link {
-    pub(super) address: SocketAddr,
-    pub(super) remote_id: u32,
-    pub(super) codec: Codec,
-    supported: u16,
+/// The chunks that have arrived since the last ACK.
+#[derive(Default)]
+pub(super) struct PendingAcks {
+    pub(super) chunks: RangeSet,
+    /// The one-way delay of the newest, in microseconds.
+    pub(super) delay: i64,
 }
 
-impl Link {
-    pub(super) fn new(address: SocketAddr, remote_id: u32, codec: Codec) -> Self {
-        Self { address, remote_id, codec, supported: u16::MAX }
-    }
-
-    /// Sends one datagram. A handshake goes alone, since libswift misreads what follows ours.
-    pub(super) fn send(self, message: &Message, transmit: Transmit) {
-        let mut writer = self.writer(transmit);
-        writer.push(message);
-        writer.flush();
-    }
-
-    pub(super) fn close(self, transmit: Transmit) {
-        self.send(&Message::Handshake(0, Options::default()), transmit);
-    }
-
-    fn writer(self, transmit: Transmit) -> Writer {
-        Writer { link: self, transmit, datagram: self.remote_id.to_be_bytes().to_vec(), count: 0 }
-    }
+/// The limits on exchanging addresses with one peer.
+#[derive(Default)]
+pub(super) struct PeerExchange {
+    /// How many more addresses it may give us.
+    pub(super) allowance: usize,
+    /// When we last gave it any.
+    pub(super) answered_at: Option<Time>,
 }
 
-struct Writer<'a> {
-    link: Link,
-    transmit: Transmit<'a>,
-    datagram: Vec<u8>,
-    count: usize,
-}
-
-impl Writer<'_> {
-    fn push(&mut self, message: &Message) {
-        if self.link.supported & (0x8000 >> message.kind()) == 0 {
-            return;
-        }
-        let start = self.datagram.len();
-        self.link.codec.write(message, &mut self.datagram);
-        // A message that is split by IP anyway may as well share its fate with its hashes.
-        let len = self.datagram.len();
-        if len > PACKET_LEN && len - start < PACKET_LEN {
-            (self.transmit)(self.link.address, &self.datagram[..start]);
-            self.datagram.drain(4..start);
-        }
-    }
-
-    fn flush(&mut self) {
-        if self.datagram.len() > 4 {
-            (self.transmit)(self.link.address, &self.datagram);
-            self.datagram.truncate(4);
-            self.count += 1;
-        }
-    }
-}
-
+/// Our connection with one peer.
 pub(super) struct Channel {
+    /// The channel id that the peer puts at the front of its datagrams.
     pub(super) id: u32,
     pub(super) link: Link,
     /// When the peer's last datagram came.
     pub(super) heard: Time,
+    /// The chunks that the peer has announced or acknowledged.
     pub(super) has: RangeSet,
     /// How many chunks the peer keeps behind its newest.
     window: u64,
@@ -107,13 +66,14 @@ pub(super) struct Channel {
     pub(super) upload: Upload,
     pub(super) download: Download,
     pub(super) choking: Choking,
-    /// Chunks to acknowledge, and the delay of the last one.
-    pub(super) unacknowledged: (RangeSet, i64),
+    pub(super) pending_acks: PendingAcks,
+    /// Messages for the next flush.
     pub(super) outbox: Vec<Message<'static>>,
-    /// How many more addresses it may give us, and when we last gave it any.
-    pub(super) peer_exchange: (usize, Option<Time>),
-    /// When to announce again, and the wait after that.
-    repeat: (Time, Duration),
+    pub(super) peer_exchange: PeerExchange,
+    /// When to announce again.
+    repeat_at: Time,
+    /// The wait after that.
+    repeat_interval: Duration,
 }
 
 impl Channel {
@@ -126,7 +86,7 @@ impl Channel {
     ) -> Self {
         Self {
             id,
-            link: Link { supported: theirs.supported.unwrap_or(u16::MAX) | 0x8000, ..link },
+            link: link.limited_to(theirs),
             heard: now,
             has: RangeSet::default(),
             window: theirs.window.map_or(u64::MAX, |window| window / link.codec.unit()),
@@ -135,14 +95,15 @@ impl Channel {
             upload: Upload::default(),
             download: Download::new(link.codec.chunk_len, round_trip),
             choking: Choking::No,
-            unacknowledged: Default::default(),
+            pending_acks: PendingAcks::default(),
             outbox: Vec::new(),
-            peer_exchange: (0, None),
-            repeat: (now, FIRST_REPEAT),
+            peer_exchange: PeerExchange::default(),
+            repeat_at: now,
+            repeat_interval: FIRST_REPEAT,
         }
     }
 
-    /// Notes an ACK or a HAVE.
+    /// Records an ACK, which has a delay, or a HAVE, which has none.
     pub(super) fn learn(&mut self, now: Time, chunks: Range<u64>, delay: Option<i64>) {
         if self.has.ranges().len() < MAX_KNOWN_RANGES || self.has.overlaps(chunks.clone()) {
             self.has.insert(chunks.clone());
@@ -157,22 +118,23 @@ impl Channel {
     }
 
     /// Announces the whole ranges that hold these new chunks.
-    pub(super) fn announce(&mut self, now: Time, news: &RangeSet, held: &RangeSet) {
-        let ranges = news.ranges().iter().flat_map(|range| held.around(range));
-        let ranges = RangeSet::from_iter(ranges.cloned());
+    pub(super) fn announce(&mut self, now: Time, new: &RangeSet, held: &RangeSet) {
+        let ranges = enclosing_ranges(new, held);
         if !self.has.covers(0..held.end() + 1) {
             self.outbox.extend(ranges.ranges().iter().cloned().map(Message::Have));
-            self.repeat = (self.repeat.0.min(now + FIRST_REPEAT), FIRST_REPEAT);
+            self.repeat_at = self.repeat_at.min(now + FIRST_REPEAT);
+            self.repeat_interval = FIRST_REPEAT;
         }
     }
 
     pub(super) fn repeat_soon(&mut self, now: Time) {
-        self.repeat = (now, FIRST_REPEAT);
+        self.repeat_at = now;
+        self.repeat_interval = FIRST_REPEAT;
     }
 
     /// Whether it is time to repeat what may have been lost.
     pub(super) fn is_due(&self, now: Time) -> bool {
-        now >= self.repeat.0
+        now >= self.repeat_at
     }
 
     /// Sends all that is waiting, and says how many bytes of chunks that was.
@@ -180,47 +142,59 @@ impl Channel {
         &mut self,
         now: Time,
         content: &mut impl Content,
-        serves: bool,
+        part: Part,
         transmit: Transmit,
     ) -> u64 {
-        let (is_due, mut writer) = (self.is_due(now), self.link.writer(transmit));
-        if is_due && serves {
+        let is_due = self.is_due(now);
+        let mut writer = self.link.writer(transmit);
+        if is_due && part.serves() {
             content.introduce(&|chunks| self.has.overlaps(chunks), &mut |message| {
                 writer.push(message)
             });
         }
-        let (received, delay) = std::mem::take(&mut self.unacknowledged);
-        let around = received.ranges().iter().flat_map(|range| content.held().around(range));
-        let acknowledged: Vec<_> = match self.takes_ranges {
-            true => RangeSet::from_iter(around.cloned()).ranges().into(),
-            false => {
-                received.ranges().iter().cloned().flatten().map(|chunk| chunk..chunk + 1).collect()
-            }
-        };
-        acknowledged.into_iter().for_each(|chunks| writer.push(&Message::Ack(chunks, delay)));
-        self.outbox.drain(..).for_each(|message| writer.push(&message));
+        self.write_acks(content.held(), &mut writer);
+        for message in self.outbox.drain(..) {
+            writer.push(&message);
+        }
         if is_due {
-            self.repeat_to(&mut writer, serves.then(|| content.held()));
-            self.repeat = (now + self.repeat.1, (self.repeat.1 * 2).min(LAST_REPEAT));
+            if part.serves() {
+                self.repeat_haves(content.held(), &mut writer);
+            }
+            if self.choking == Choking::Lifted {
+                writer.push(&Message::Unchoke);
+            }
+            self.repeat_at = now + self.repeat_interval;
+            self.repeat_interval = (self.repeat_interval * 2).min(LAST_REPEAT);
         }
         writer.flush();
-        if is_due && writer.count == 0 {
-            (writer.transmit)(self.link.address, &writer.datagram);
+        if is_due {
+            writer.keep_alive();
         }
         self.send_chunks(now, content, &mut writer)
     }
 
-    fn repeat_to(&self, writer: &mut Writer, held: Option<&RangeSet>) {
-        let ranges = held.into_iter().flat_map(RangeSet::ranges);
-        let lacking = ranges.filter(|range| !self.has.covers((*range).clone()));
-        lacking
-            .take(MAX_REPEATED_RANGES)
-            .for_each(|range| writer.push(&Message::Have(range.clone())));
-        if self.choking == Choking::Lifted {
-            writer.push(&Message::Unchoke);
+    fn write_acks(&mut self, held: &RangeSet, writer: &mut Writer) {
+        let PendingAcks { chunks, delay } = std::mem::take(&mut self.pending_acks);
+        if self.takes_ranges {
+            for range in enclosing_ranges(&chunks, held).ranges() {
+                writer.push(&Message::Ack(range.clone(), delay));
+            }
+        } else {
+            for chunk in chunks.ranges().iter().cloned().flatten() {
+                writer.push(&Message::Ack(chunk..chunk + 1, delay));
+            }
         }
     }
 
+    /// Announces again the ranges of which the peer still lacks something.
+    fn repeat_haves(&self, held: &RangeSet, writer: &mut Writer) {
+        let lacking = held.ranges().iter().filter(|range| !self.has.covers((*range).clone()));
+        for range in lacking.take(MAX_REPEATED_RANGES) {
+            writer.push(&Message::Have(range.clone()));
+        }
+    }
+
+    /// Sends requested chunks as far as the congestion window allows, and returns their total length.
     fn send_chunks(&mut self, now: Time, content: &mut impl Content, writer: &mut Writer) -> u64 {
         self.upload.check_timeout(now);
         if now > self.heard + MAX_REQUEST_AGE {
@@ -228,26 +202,30 @@ impl Channel {
         }
         let mut len = 0;
         for _ in 0..BURST {
-            let next = self.upload.is_ready().then(|| self.upload.next());
-            let Some((chunk, is_repeat)) = next.flatten() else { break };
+            if !self.upload.is_ready() {
+                break;
+            }
+            let Some(next) = self.upload.next() else { break };
+            let chunk = next.chunk;
             let knows = |chunks: Range<u64>| {
-                self.has.overlaps(chunks.clone()) || self.upload.is_bringing(now, chunks)
+                self.has.overlaps(chunks.clone()) || self.upload.hashes_are_in_flight(now, chunks)
             };
-            if let Some(bytes) = content.offer(chunk, &knows, &mut |message| writer.push(message)) {
-                writer.push(&Message::Data {
-                    chunk,
-                    sent_at: now.as_micros() as u64,
-                    bytes: &bytes,
-                });
-                self.upload.sent(now, chunk, is_repeat);
-                len += bytes.len() as u64;
-            } else {
+            let Some(bytes) = content.offer(chunk, &knows, &mut |message| writer.push(message))
+            else {
                 // Its neighbours are probably gone too, and the peer asks again for the rest.
                 self.upload.cancel(chunk..chunk + SKIPPED_AFTER_MISS);
                 break;
-            }
+            };
+            writer.push(&Message::Data { chunk, sent_at: now.as_micros() as u64, bytes: &bytes });
+            self.upload.sent(now, next);
+            len += bytes.len() as u64;
             writer.flush();
         }
         len
     }
+}
+
+/// The whole ranges of `held` that have any of `chunks` in them.
+fn enclosing_ranges(chunks: &RangeSet, held: &RangeSet) -> RangeSet {
+    chunks.ranges().iter().flat_map(|range| held.around(range)).cloned().collect()
 }

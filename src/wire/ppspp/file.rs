@@ -22,23 +22,33 @@ pub(crate) trait Pieces {
     }
 }
 
+/// A file in a swarm. Its chunks are gathered into pieces, which `P` stores.
 pub(crate) struct File<P> {
     tree: Tree,
     addressing: Addressing,
     pub(crate) pieces: P,
     assembler: Assembler,
     held: RangeSet,
+    /// Whether `pieces` is the original file, so that nothing could be fetched again.
     is_source: bool,
+    /// Whether chunks were dropped since the swarm last asked.
     has_forgotten: bool,
 }
 
 impl<P: Pieces> File<P> {
     pub(crate) fn new(tree: Tree, addressing: Addressing, pieces: P) -> Self {
-        let (assembler, held) = (Assembler::new(tree), RangeSet::default());
-        Self { tree, addressing, pieces, assembler, held, is_source: false, has_forgotten: false }
+        Self {
+            tree,
+            addressing,
+            pieces,
+            assembler: Assembler::new(tree),
+            held: RangeSet::default(),
+            is_source: false,
+            has_forgotten: false,
+        }
     }
 
-    /// For `pieces` that has them all.
+    /// A seeder's file, whose `pieces` has them all.
     pub(crate) fn complete(tree: Tree, pieces: P) -> Self {
         let held = std::iter::once(0..tree.shape.chunks()).collect();
         Self { held, is_source: true, ..Self::new(tree, Addressing::default(), pieces) }
@@ -59,10 +69,13 @@ impl<P: Pieces> File<P> {
 
     /// Holds nothing from now on. No peer would send again what we have once announced.
     pub(crate) fn forget(&mut self) {
-        (self.assembler, self.held) = (Assembler::new(self.tree), RangeSet::default());
+        self.assembler = Assembler::new(self.tree);
+        self.held = RangeSet::default();
         self.has_forgotten = true;
     }
 
+    /// Drops the hashes below the largest held subtree around a piece.
+    ///
     /// A piece carries its own proof, so only the edge of what is held stays in memory.
     fn prune(&mut self, index: u64) {
         let piece = self.tree.shape.piece(index);
@@ -72,6 +85,7 @@ impl<P: Pieces> File<P> {
         }
     }
 
+    /// Emits the hashes that the receiver lacks to verify `chunk`: the peaks, then the uncles.
     fn prove(&self, chunk: u64, hash: impl Fn(Node) -> Option<Hash>, knows: Knows, emit: Emit) {
         let shape = self.tree.shape;
         let mut nodes = Vec::new();
@@ -79,16 +93,22 @@ impl<P: Pieces> File<P> {
             nodes.extend(shape.peaks());
         }
         // A receiver that gets no peaks from us may never have got them, and so needs the way to the root.
-        let peak = shape.peaks().find(|peak| peak.chunks().contains(&chunk));
-        let top =
-            peak.filter(|_| !nodes.is_empty() && nodes.iter().all(|peak| hash(*peak).is_some()));
-        nodes.extend(Node::leaf(chunk).uncles(top.unwrap_or(shape.top()), knows));
+        let sends_peaks = !nodes.is_empty() && nodes.iter().all(|peak| hash(*peak).is_some());
+        let own_peak = shape.peaks().find(|peak| peak.chunks().contains(&chunk));
+        let top = match own_peak {
+            Some(peak) if sends_peaks => peak,
+            _ => shape.top(),
+        };
+        nodes.extend(Node::leaf(chunk).uncles(top, knows));
         for node in nodes {
-            hash(node).into_iter().for_each(|hash| emit(&Message::Integrity(node, hash)));
+            if let Some(hash) = hash(node) {
+                emit(&Message::Integrity(node, hash));
+            }
         }
     }
 }
 
+/// The terms of the swarm for the file with this root hash.
 pub(super) fn static_terms(root: Hash, chunk_len: u32, addressing: Addressing) -> Terms {
     let codec = Codec { addressing, function: root.function(), chunk_len, signature_len: 0 };
     Terms { id: root.as_bytes().to_vec(), method: Method::MerkleTree, codec, window: None }
@@ -130,9 +150,10 @@ impl<P: Pieces> Content for File<P> {
             return None;
         }
         let shape = self.tree.shape;
-        let (index, place) = (chunk >> shape.piece_level(), shape.bytes(chunk..chunk + 1));
-        let start = shape.bytes(shape.piece(index).chunks()).start;
-        let within = (place.start - start) as usize..(place.end - start) as usize;
+        let index = chunk >> shape.piece_level();
+        let piece_start = shape.bytes(shape.piece(index).chunks()).start;
+        let in_file = shape.bytes(chunk..chunk + 1);
+        let within = (in_file.start - piece_start) as usize..(in_file.end - piece_start) as usize;
         if let Some(bytes) = self.assembler.begun(index) {
             self.prove(chunk, |node| self.assembler.hash(node), knows, emit);
             return Some(Bytes::copy_from_slice(&bytes[within]));
@@ -147,7 +168,7 @@ impl<P: Pieces> Content for File<P> {
         Some(piece.bytes().slice(within))
     }
 
-    fn take_amnesia(&mut self) -> bool {
+    fn take_reset(&mut self) -> bool {
         std::mem::take(&mut self.has_forgotten)
     }
 }

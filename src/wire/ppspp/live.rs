@@ -7,19 +7,24 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::{
-    Addressing, Codec, Content, Emit, Evidence, Knows, Message, Method, RangeSet, Refusal, Terms,
+    Addressing, Codec, Content, Emit, Evidence, Knows, Message, Method, PendingSignature, RangeSet,
+    Refusal, Terms,
 };
 use crate::verify::live::{LiveKey, LiveSigner};
-use crate::verify::merkle::{Hash, Node, Offered, Proven, Subtree, TreeHash};
+use crate::verify::merkle::{Hash, Node, Proven, Subtree, TreeHash};
 
+/// The seconds from 1900 to 1970.
 const NTP_TO_UNIX: u64 = 2_208_988_800;
 /// The source signs again what it is asked for, so that an old chunk never looks like a replay.
 const RESIGN_AFTER: Duration = Duration::from_secs(5);
+/// With Sign All: how many signatures one peer may send ahead of their chunks.
 const MAX_PENDING_SIGNATURES: usize = 64;
+/// A munro has at most 65,536 chunks.
 const MAX_MUNRO_LEVEL: u32 = 16;
 /// How far behind a peer's newest chunk we fetch unasked.
 const FOLLOWED_CHUNKS: u64 = 256;
 
+/// What is known of a live stream from a trusted place.
 #[derive(Clone)]
 pub(crate) struct LiveTerms {
     pub(crate) key: LiveKey,
@@ -28,20 +33,24 @@ pub(crate) struct LiveTerms {
     pub(crate) chunk_len: u32,
     /// How many chunks to keep.
     pub(crate) window: u64,
+    /// The oldest signature that is accepted.
     pub(crate) max_age: Duration,
-    /// libswift builds SHA-1 trees, and signs a munro's hash without its place or time.
+    /// libswift builds SHA-1 trees, and signs a munro's hash without its position or time.
     pub(crate) is_libswift: bool,
 }
 
 /// A signed subtree; with Sign All, one chunk.
 struct Munro {
     node: Node,
+    /// When it was signed, as on the wire.
     time: u64,
+    /// At the source, it is empty until the munro is first sent.
     signature: Vec<u8>,
     /// Unused with Sign All.
     proven: Proven,
 }
 
+/// The window of a live stream, at its source or at a viewer.
 pub(crate) struct Live {
     terms: LiveTerms,
     codec: Codec,
@@ -67,24 +76,28 @@ impl Live {
             chunk_len: terms.chunk_len,
             signature_len: terms.key.signature_len(),
         };
-        let (munros, chunks, held) = Default::default();
-        Self { terms, codec, signer, clock: Box::new(clock), munros, chunks, held }
+        Self {
+            terms,
+            codec,
+            signer,
+            clock: Box::new(clock),
+            munros: BTreeMap::new(),
+            chunks: BTreeMap::new(),
+            held: RangeSet::default(),
+        }
     }
 
     /// The stream's length so far, and whether that is all. A short chunk, even an empty one, ends it.
     pub(crate) fn extent(&self) -> (u64, bool) {
         let chunk_len = u64::from(self.terms.chunk_len);
-        self.chunks.last_key_value().map_or((0, false), |(chunk, bytes)| {
-            (chunk * chunk_len + bytes.len() as u64, (bytes.len() as u64) < chunk_len)
-        })
+        let Some((last, bytes)) = self.chunks.last_key_value() else { return (0, false) };
+        let last_len = bytes.len() as u64;
+        (last * chunk_len + last_len, last_len < chunk_len)
     }
 
     /// Whether the last chunk under the newest signature is here.
     pub(crate) fn has_caught_up(&self) -> bool {
-        self.munros
-            .values()
-            .next_back()
-            .is_some_and(|newest| newest.node.chunks().end == self.held.end())
+        self.signed_end() == Some(self.held.end())
     }
 
     /// The chunks below this are discarded.
@@ -117,6 +130,7 @@ impl Live {
         true
     }
 
+    /// Marks chunks as held, and discards what that pushes out of the window.
     fn hold(&mut self, chunks: Range<u64>) {
         self.held.insert(chunks);
         let floor = self.floor();
@@ -133,29 +147,38 @@ impl Live {
         }
     }
 
+    /// The end of the newest munro.
+    fn signed_end(&self) -> Option<u64> {
+        self.munros.values().next_back().map(|munro| munro.node.chunks().end)
+    }
+
+    /// The first chunk of the munro that has `chunk` in it.
     fn munro_at(&self, chunk: u64) -> Option<u64> {
         let (first, munro) = self.munros.range(..=chunk).next_back()?;
         munro.node.chunks().contains(&chunk).then_some(*first)
     }
 
-    /// NTP time wraps in 2036, so only differences count.
-    fn now(&self) -> u64 {
+    /// The time in NTP's format: 32 bits of seconds and 32 of fraction.
+    ///
+    /// It wraps in 2036, so only differences count.
+    fn ntp_now(&self) -> u64 {
         let now = (self.clock)();
-        ((now.as_secs() + NTP_TO_UNIX) << 32)
-            + (u64::from(now.subsec_nanos()) << 32) / 1_000_000_000
+        let seconds = now.as_secs() + NTP_TO_UNIX;
+        let fraction = (u64::from(now.subsec_nanos()) << 32) / 1_000_000_000;
+        (seconds << 32) + fraction
     }
 
+    /// How far a signature's time is from now, in either direction.
     fn age(&self, time: u64) -> Duration {
-        match self.terms.is_libswift {
-            true => (self.clock)().abs_diff(Duration::from_micros(time)),
-            false => {
-                let ticks = (self.now().wrapping_sub(time) as i64).unsigned_abs();
-                Duration::from_secs_f64(ticks as f64 / 2f64.powi(32))
-            }
+        if self.terms.is_libswift {
+            // libswift counts microseconds since 1970.
+            return (self.clock)().abs_diff(Duration::from_micros(time));
         }
+        let ticks = (self.ntp_now().wrapping_sub(time) as i64).unsigned_abs();
+        Duration::from_secs_f64(ticks as f64 / 2f64.powi(32))
     }
 
-    /// `subject` is a munro's hash, or with Sign All the chunk.
+    /// What a signature covers. `subject` is a munro's hash, or with Sign All the chunk.
     fn signed_bytes(&self, node: Node, time: u64, subject: &[u8]) -> Vec<u8> {
         let mut bytes = Vec::new();
         if !self.terms.is_libswift {
@@ -165,6 +188,7 @@ impl Live {
         [&bytes, subject].concat()
     }
 
+    /// Keeps a munro from a peer, if it is new and its signature is recent and right.
     fn admit(
         &mut self,
         node: Node,
@@ -183,7 +207,7 @@ impl Live {
         if overlaps || is_full || end <= self.floor() || node.level() > MAX_MUNRO_LEVEL {
             return Err(Refusal::Ignored);
         }
-        // This is the dear check, so it comes last: it either fails once or gains a munro.
+        // This is the costly check, so it comes last: it either fails once or gains a munro.
         if !self.terms.key.has_signed(&self.signed_bytes(node, time, subject), signature) {
             return Err(Refusal::Forged);
         }
@@ -192,17 +216,21 @@ impl Live {
         Ok(())
     }
 
+    /// Emits the hash and the signature of the munro that starts at chunk `first`.
     fn emit_munro(&mut self, first: u64, emit: Emit) -> Option<()> {
-        let Munro { node, time, ref proven, ref signature } = *self.munros.get(&first)?;
-        let (hash, is_tree) = (proven.get(node)?, self.terms.method == Method::UnifiedTree);
+        let munro = self.munros.get(&first)?;
+        let node = munro.node;
+        let hash = munro.proven.get(node)?;
+        let is_tree = self.terms.method == Method::UnifiedTree;
         if let Some(signer) = &self.signer
-            && (signature.is_empty() || self.age(time) > RESIGN_AFTER)
+            && (munro.signature.is_empty() || self.age(munro.time) > RESIGN_AFTER)
         {
-            let (subject, time) =
-                (if is_tree { hash.as_bytes() } else { self.chunks.get(&first)? }, self.now());
+            let subject = if is_tree { hash.as_bytes() } else { self.chunks.get(&first)? };
+            let time = self.ntp_now();
             let signature = signer.sign(&self.signed_bytes(node, time, subject));
             let munro = self.munros.get_mut(&first)?;
-            (munro.time, munro.signature) = (time, signature);
+            munro.time = time;
+            munro.signature = signature;
         }
         let munro = self.munros.get(&first)?;
         if is_tree {
@@ -215,8 +243,12 @@ impl Live {
 
 impl Content for Live {
     fn terms(&self) -> Terms {
-        let LiveTerms { ref key, method, window, .. } = self.terms;
-        Terms { id: key.id().to_vec(), method, codec: self.codec, window: Some(window) }
+        Terms {
+            id: self.terms.key.id().to_vec(),
+            method: self.terms.method,
+            codec: self.codec,
+            window: Some(self.terms.window),
+        }
     }
 
     fn held(&self) -> &RangeSet {
@@ -224,22 +256,24 @@ impl Content for Live {
     }
 
     fn hash(&self, node: Node) -> Option<Hash> {
-        self.munros[&self.munro_at(node.chunks().start)?].proven.get(node)
+        let first = self.munro_at(node.chunks().start)?;
+        self.munros[&first].proven.get(node)
     }
 
     fn accept(&mut self, chunk: u64, bytes: &[u8], evidence: &mut Evidence) -> Result<(), Refusal> {
-        let (leaf, hash) = (Node::leaf(chunk), self.codec.function.hash(bytes));
+        let leaf = Node::leaf(chunk);
+        let hash = self.codec.function.hash(bytes);
         // Where the signature does not cover a munro's height, its two children could pass for a chunk.
         if self.terms.is_libswift && bytes.len() == 2 * hash.as_bytes().len() {
             return Err(Refusal::Forged);
         }
         if self.terms.method == Method::SignAll {
-            let (time, signature) = evidence.signatures.remove(&leaf).ok_or(Refusal::Ignored)?;
-            self.admit(leaf, hash, time, &signature, bytes)?;
+            let pending = evidence.signatures.remove(&leaf).ok_or(Refusal::Ignored)?;
+            self.admit(leaf, hash, pending.time, &pending.signature, bytes)?;
         }
         let munro = self.munro_at(chunk).and_then(|first| self.munros.get_mut(&first));
-        let offered: &mut Offered = &mut evidence.hashes;
-        munro.ok_or(Refusal::Ignored)?.proven.prove(leaf, hash, offered)?;
+        let munro = munro.ok_or(Refusal::Ignored)?;
+        munro.proven.prove(leaf, hash, &mut evidence.hashes)?;
         self.chunks.insert(chunk, Bytes::copy_from_slice(bytes));
         self.hold(chunk..chunk + 1);
         Ok(())
@@ -259,7 +293,9 @@ impl Content for Live {
             if evidence.signatures.len() >= MAX_PENDING_SIGNATURES {
                 evidence.signatures.clear();
             }
-            evidence.signatures.insert(node, (time, signature.to_vec()));
+            evidence
+                .signatures
+                .insert(node, PendingSignature { time, signature: signature.to_vec() });
             return Ok(());
         }
         let hash = evidence.hashes.remove(&node).ok_or(Refusal::Ignored)?;
@@ -267,7 +303,8 @@ impl Content for Live {
     }
 
     fn offer(&mut self, chunk: u64, knows: Knows, emit: Emit) -> Option<Bytes> {
-        let (bytes, first) = (self.chunks.get(&chunk)?.clone(), self.munro_at(chunk)?);
+        let bytes = self.chunks.get(&chunk)?.clone();
+        let first = self.munro_at(chunk)?;
         if !knows(self.munros[&first].node.chunks()) {
             self.emit_munro(first, emit)?;
         }
@@ -279,21 +316,19 @@ impl Content for Live {
     }
 
     fn introduce(&mut self, knows: Knows, emit: Emit) {
-        let newest = self.munros.keys().next_back().copied();
-        if let Some(first) = newest
-            .filter(|first| self.terms.method == Method::UnifiedTree && !knows(*first..u64::MAX))
-        {
-            self.emit_munro(first, emit);
+        let Some(&newest) = self.munros.keys().next_back() else { return };
+        if self.terms.method == Method::UnifiedTree && !knows(newest..u64::MAX) {
+            self.emit_munro(newest, emit);
         }
     }
 
     /// A peer's word only decides what it is asked. The stream grows by verified chunks alone.
-    fn wishes(&self, ends: &mut dyn Iterator<Item = u64>) -> Vec<Range<u64>> {
-        let signed = self.munros.values().next_back().map(|munro| munro.node.chunks().end);
-        let ends = signed.into_iter().chain(ends).filter(|_| self.signer.is_none());
-        ends.map(|end| {
-            end.saturating_sub(FOLLOWED_CHUNKS.min(self.terms.window)).max(self.floor())..end
-        })
-        .collect()
+    fn own_wants(&self, peer_ends: &mut dyn Iterator<Item = u64>) -> Vec<Range<u64>> {
+        if self.signer.is_some() {
+            return Vec::new();
+        }
+        let followed = FOLLOWED_CHUNKS.min(self.terms.window);
+        let ends = self.signed_end().into_iter().chain(peer_ends);
+        ends.map(|end| end.saturating_sub(followed).max(self.floor())..end).collect()
     }
 }

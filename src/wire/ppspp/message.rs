@@ -8,7 +8,23 @@ use crate::format::Reader;
 use crate::verify::merkle::{Hash, Node, TreeHash};
 use crate::wire::{WireError, ensure};
 
-/// The values are those of the handshake option.
+// Message types, by the RFC's names.
+pub(super) const HANDSHAKE: u8 = 0;
+pub(super) const DATA: u8 = 1;
+const ACK: u8 = 2;
+const HAVE: u8 = 3;
+pub(super) const INTEGRITY: u8 = 4;
+const PEX_RES_V4: u8 = 5;
+const PEX_REQ: u8 = 6;
+pub(super) const SIGNED_INTEGRITY: u8 = 7;
+const REQUEST: u8 = 8;
+const CANCEL: u8 = 9;
+const CHOKE: u8 = 10;
+const UNCHOKE: u8 = 11;
+const PEX_RES_V6: u8 = 12;
+const PEX_RES_CERT: u8 = 13;
+
+/// How a message names a range of chunks (section 4). The values are those of the handshake option.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Addressing {
     Bins32 = 0,
@@ -23,10 +39,12 @@ impl Addressing {
     pub(crate) const ALL: [Self; 5] =
         [Self::Bins32, Self::Bytes64, Self::Chunks32, Self::Bins64, Self::Chunks64];
 
+    /// How many chunks can be named. Bin numbers go up to twice the count of chunks.
     pub(crate) fn max_chunks(self) -> u64 {
         if self.width() == 4 { 1 << 31 } else { Node::MAX_CHUNKS }
     }
 
+    /// The bytes of one number on the wire.
     pub(super) fn width(self) -> usize {
         if matches!(self, Self::Bins32 | Self::Chunks32) { 4 } else { 8 }
     }
@@ -45,19 +63,23 @@ impl Addressing {
     }
 }
 
+/// One message. Its ranges count chunks, whatever the addressing on the wire.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Message<'a> {
     /// With the sender's channel, or 0 to close.
     Handshake(u32, Options<'a>),
     Data {
         chunk: u64,
+        /// In microseconds, by the sender's clock.
         sent_at: u64,
         bytes: &'a [u8],
     },
     /// With the one-way delay in microseconds.
     Ack(Range<u64>, i64),
     Have(Range<u64>),
+    /// The hash of a tree node, which helps to prove a chunk that follows.
     Integrity(Node, Hash),
+    /// The signature of a munro in a live stream.
     Signed {
         node: Node,
         time: u64,
@@ -65,35 +87,41 @@ pub(crate) enum Message<'a> {
     },
     Request(Range<u64>),
     Cancel(Range<u64>),
+    /// "I refuse your requests for now."
     Choke,
     Unchoke,
+    /// Peer exchange: "whom else do you know?"
     AskPeers,
+    /// Peer exchange: one address.
     Peer(SocketAddr),
     /// We trust no issuer, so a certificate is skipped.
     CertifiedPeer,
 }
 
 impl Message<'_> {
+    /// The type byte.
     pub(super) fn kind(&self) -> u8 {
         match self {
-            Self::Handshake(..) => 0,
-            Self::Data { .. } => 1,
-            Self::Ack(..) => 2,
-            Self::Have(_) => 3,
-            Self::Integrity(..) => 4,
-            Self::Peer(SocketAddr::V4(_)) => 5,
-            Self::AskPeers => 6,
-            Self::Signed { .. } => 7,
-            Self::Request(_) => 8,
-            Self::Cancel(_) => 9,
-            Self::Choke => 10,
-            Self::Unchoke => 11,
-            Self::Peer(SocketAddr::V6(_)) => 12,
-            Self::CertifiedPeer => 13,
+            Self::Handshake(..) => HANDSHAKE,
+            Self::Data { .. } => DATA,
+            Self::Ack(..) => ACK,
+            Self::Have(_) => HAVE,
+            Self::Integrity(..) => INTEGRITY,
+            Self::Peer(SocketAddr::V4(_)) => PEX_RES_V4,
+            Self::AskPeers => PEX_REQ,
+            Self::Signed { .. } => SIGNED_INTEGRITY,
+            Self::Request(_) => REQUEST,
+            Self::Cancel(_) => CANCEL,
+            Self::Choke => CHOKE,
+            Self::Unchoke => UNCHOKE,
+            Self::Peer(SocketAddr::V6(_)) => PEX_RES_V6,
+            Self::CertifiedPeer => PEX_RES_CERT,
         }
     }
 }
 
+/// Reads and writes messages.
+///
 /// Messages carry no lengths, so reading them takes what both ends have agreed on.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Codec {
@@ -106,95 +134,116 @@ pub(crate) struct Codec {
 
 impl Codec {
     pub(crate) fn read<'a>(self, from: &mut Reader<'a>) -> Result<Message<'a>, WireError> {
-        let peer = |ip: IpAddr, from: &mut Reader| {
-            Ok::<_, WireError>(Message::Peer((ip.to_canonical(), from.u16("a port")?).into()))
-        };
+        let peer = |ip: IpAddr, port: u16| Message::Peer(SocketAddr::new(ip.to_canonical(), port));
         Ok(match from.u8("a message")? {
-            0 => Message::Handshake(from.u32("a channel")?, Options::read(from)?),
-            1 => {
-                let (chunks, sent_at) = (self.read_chunks(from)?, from.u64("a time")?);
+            HANDSHAKE => Message::Handshake(from.u32("a channel")?, Options::read(from)?),
+            DATA => {
+                let chunks = self.read_chunks(from)?;
+                let sent_at = from.u64("a time")?;
                 ensure(chunks.end - chunks.start == 1, "data of several chunks in one message")?;
                 let bytes = from.take(from.rest().len().min(self.chunk_len as usize), "a chunk")?;
                 Message::Data { chunk: chunks.start, sent_at, bytes }
             }
-            2 => Message::Ack(self.read_chunks(from)?, from.u64("a delay")? as i64),
-            3 => Message::Have(self.read_chunks(from)?),
-            4 => Message::Integrity(
+            ACK => Message::Ack(self.read_chunks(from)?, from.u64("a delay")? as i64),
+            HAVE => Message::Have(self.read_chunks(from)?),
+            INTEGRITY => Message::Integrity(
                 self.read_node(from)?,
                 self.function.wrap(from.take(self.function.width(), "a hash")?),
             ),
-            5 => peer(from.array::<4>("an address")?.into(), from)?,
-            6 => Message::AskPeers,
-            7 if self.signature_len > 0 => Message::Signed {
+            PEX_RES_V4 => peer(from.array::<4>("an address")?.into(), from.u16("a port")?),
+            PEX_REQ => Message::AskPeers,
+            SIGNED_INTEGRITY if self.signature_len > 0 => Message::Signed {
                 node: self.read_node(from)?,
                 time: from.u64("a time")?,
                 signature: from.take(self.signature_len, "a signature")?,
             },
-            8 => Message::Request(self.read_chunks(from)?),
-            9 => Message::Cancel(self.read_chunks(from)?),
-            10 => Message::Choke,
-            11 => Message::Unchoke,
-            12 => peer(from.array::<16>("an address")?.into(), from)?,
-            13 => {
+            REQUEST => Message::Request(self.read_chunks(from)?),
+            CANCEL => Message::Cancel(self.read_chunks(from)?),
+            CHOKE => Message::Choke,
+            UNCHOKE => Message::Unchoke,
+            PEX_RES_V6 => peer(from.array::<16>("an address")?.into(), from.u16("a port")?),
+            PEX_RES_CERT => {
                 let len = from.u16("a certificate")?;
-                from.take(len.into(), "a certificate").map(|_| Message::CertifiedPeer)?
+                from.take(len.into(), "a certificate")?;
+                Message::CertifiedPeer
             }
             _ => return Err(WireError::Malformed("an unknown message")),
         })
     }
 
-    /// With bin numbers, a range may take several messages.
+    /// Appends a message to a datagram.
     pub(crate) fn write(self, message: &Message, out: &mut Vec<u8>) {
-        let mut start = |chunks: Range<u64>, tails: [&[u8]; 2]| {
-            let mut one = |chunks| {
-                out.push(message.kind());
-                self.write_chunks(chunks, out);
-                tails.iter().for_each(|tail| out.extend_from_slice(tail));
-            };
-            match self.addressing.has_bins() {
-                true => Node::tiling(chunks).map(Node::chunks).for_each(one),
-                false => one(chunks),
-            }
-        };
+        let kind = message.kind();
         match message {
             Message::Data { chunk, sent_at, bytes } => {
-                start(*chunk..chunk + 1, [&sent_at.to_be_bytes(), bytes]);
+                out.push(kind);
                 if self.addressing == Addressing::Bytes64 && !bytes.is_empty() {
-                    let last = chunk * u64::from(self.chunk_len) + bytes.len() as u64 - 1;
-                    let place = out.len() - bytes.len() - 16;
-                    out[place..place + 8].copy_from_slice(&last.to_be_bytes());
+                    // A byte range ends where the data does, which in the last chunk is early.
+                    let first = chunk * self.unit();
+                    self.addressing.write(first, out);
+                    self.addressing.write(first + bytes.len() as u64 - 1, out);
+                } else {
+                    self.write_chunks(*chunk..chunk + 1, out);
                 }
+                out.extend_from_slice(&sent_at.to_be_bytes());
+                out.extend_from_slice(bytes);
             }
-            Message::Ack(chunks, delay) => start(chunks.clone(), [&delay.to_be_bytes(), &[]]),
+            Message::Ack(chunks, delay) => {
+                self.write_about(kind, chunks.clone(), &[&delay.to_be_bytes()], out);
+            }
             Message::Have(chunks) | Message::Request(chunks) | Message::Cancel(chunks) => {
-                start(chunks.clone(), [&[], &[]]);
+                self.write_about(kind, chunks.clone(), &[], out);
             }
-            Message::Integrity(node, hash) => start(node.chunks(), [hash.as_bytes(), &[]]),
+            Message::Integrity(node, hash) => {
+                self.write_about(kind, node.chunks(), &[hash.as_bytes()], out);
+            }
             Message::Signed { node, time, signature } => {
-                start(node.chunks(), [&time.to_be_bytes(), signature]);
+                self.write_about(kind, node.chunks(), &[&time.to_be_bytes(), signature], out);
             }
             Message::Handshake(channel, options) => {
-                out.push(message.kind());
+                out.push(kind);
                 out.extend(channel.to_be_bytes());
                 options.write(out);
             }
             Message::Peer(address) => {
-                out.push(message.kind());
+                out.push(kind);
                 match address.ip() {
                     IpAddr::V4(ip) => out.extend(ip.octets()),
                     IpAddr::V6(ip) => out.extend(ip.octets()),
                 }
                 out.extend(address.port().to_be_bytes());
             }
-            Message::Choke | Message::Unchoke | Message::AskPeers => out.push(message.kind()),
+            Message::Choke | Message::Unchoke | Message::AskPeers => out.push(kind),
             Message::CertifiedPeer => {}
         }
     }
 
-    /// With bin numbers, `chunks` is one node.
+    /// Writes a message's type, its chunks and its further fields.
+    ///
+    /// A bin number names one tree node, so with those a range may take several messages.
+    fn write_about(self, kind: u8, chunks: Range<u64>, fields: &[&[u8]], out: &mut Vec<u8>) {
+        let mut write_one = |chunks| {
+            out.push(kind);
+            self.write_chunks(chunks, out);
+            for field in fields {
+                out.extend_from_slice(field);
+            }
+        };
+        if self.addressing.has_bins() {
+            for node in Node::tiling(chunks) {
+                write_one(node.chunks());
+            }
+        } else {
+            write_one(chunks);
+        }
+    }
+
+    /// Writes a chunk specification. With bin numbers, `chunks` must be one node.
     pub(super) fn write_chunks(self, chunks: Range<u64>, out: &mut Vec<u8>) {
         if self.addressing.has_bins() {
-            return self.addressing.write(chunks.start + chunks.end - 1, out);
+            let bin = chunks.start + chunks.end - 1;
+            self.addressing.write(bin, out);
+            return;
         }
         self.addressing.write(chunks.start * self.unit(), out);
         self.addressing.write(chunks.end * self.unit() - 1, out);
@@ -207,12 +256,11 @@ impl Codec {
 
     fn read_chunks(self, from: &mut Reader) -> Result<Range<u64>, WireError> {
         let first = self.addressing.read(from)?;
-        let chunks = match self.addressing.has_bins() {
-            true => Node::from_bin(first).map(Node::chunks).unwrap_or_default(),
-            false => {
-                let last = self.addressing.read(from)? / self.unit();
-                first / self.unit()..last.min(Node::MAX_CHUNKS - 1) + 1
-            }
+        let chunks = if self.addressing.has_bins() {
+            Node::from_bin(first).map(Node::chunks).unwrap_or_default()
+        } else {
+            let last = self.addressing.read(from)? / self.unit();
+            first / self.unit()..last.min(Node::MAX_CHUNKS - 1) + 1
         };
         ensure(!chunks.is_empty(), "an impossible range of chunks")?;
         Ok(chunks)
@@ -269,7 +317,9 @@ mod tests {
                 Message::Data { chunk: 6, sent_at: 2, bytes: b"short" },
             ];
             let mut out = Vec::new();
-            messages.iter().for_each(|message| codec.write(message, &mut out));
+            for message in &messages {
+                codec.write(message, &mut out);
+            }
             let mut from = Reader::new(&out);
             assert_eq!(Vec::from_iter(std::iter::from_fn(|| codec.read(&mut from).ok())), messages);
             for _ in 0..2000 {

@@ -1,14 +1,20 @@
 //! The peer protocol of RFC 7574, as a state machine without sockets or a clock.
 //!
 //! A [`Swarm`] moves chunks between peers. Its [`Content`] says what they are and proves them.
+//!
+//! The RFC's terms: a *channel* is the connection with one peer. The *peaks* of a file are the largest
+//! complete subtrees of its hash tree, and a chunk's *uncles* are the hashes that lead from it to
+//! one of them. A *munro* is a subtree of a live stream whose root the source signs.
 
 mod channel;
 mod download;
 mod file;
 mod ledbat;
+mod link;
 mod live;
 mod message;
 mod options;
+mod picker;
 mod roster;
 mod size;
 mod swarm;
@@ -33,12 +39,21 @@ pub(crate) use swarm::{Event, Part, Swarm};
 /// Since any fixed moment. It never goes back.
 pub(crate) type Time = Duration;
 
+/// The channel id that stands for none: at the front of a first handshake, and inside a closing one.
+const NO_CHANNEL: u32 = 0;
+
 /// What one peer has sent to prove chunks that are yet to come.
 #[derive(Default)]
 pub(crate) struct Evidence {
     hashes: Offered,
-    /// For Sign All: the time and the signature of a chunk.
-    signatures: HashMap<Node, (u64, Vec<u8>)>,
+    /// For Sign All, by the leaf that each covers.
+    signatures: HashMap<Node, PendingSignature>,
+}
+
+/// A signature that waits for its chunk.
+struct PendingSignature {
+    time: u64,
+    signature: Vec<u8>,
 }
 
 /// Why a chunk or a signature was not taken.
@@ -46,9 +61,11 @@ pub(crate) struct Evidence {
 pub(crate) enum Refusal {
     /// It cannot be proved yet, or is of no use.
     Ignored,
-    /// The chunk has been looked at, and is not kept.
-    Noted,
+    /// The chunk is not kept, and the peer should not send it again.
+    Discarded,
+    /// The signature is too old.
     Stale,
+    /// The hash or the signature is wrong.
     Forged,
 }
 
@@ -63,12 +80,15 @@ impl From<Unproven> for Refusal {
 
 /// Whether the receiver has, or is about to have, any of some chunks.
 type Knows<'a> = &'a dyn Fn(Range<u64>) -> bool;
+/// Queues a message for the receiver.
 type Emit<'a> = &'a mut dyn FnMut(&Message);
 
+/// What a swarm shares: a [`File`], a [`Live`] stream, or a [`SizeProbe`].
 pub(crate) trait Content {
     /// Whether each peer is asked for a chunk, and not just one.
     const ASKS_EVERYONE: bool = false;
 
+    /// What a peer's handshake has to agree with.
     fn terms(&self) -> Terms;
 
     /// The chunks that are verified and can be sent.
@@ -80,6 +100,7 @@ pub(crate) trait Content {
     /// Takes a chunk that is wanted and not held.
     fn accept(&mut self, chunk: u64, bytes: &[u8], evidence: &mut Evidence) -> Result<(), Refusal>;
 
+    /// Takes a SIGNED_INTEGRITY message, which only a live stream has a use for.
     fn accept_signature(
         &mut self,
         _node: Node,
@@ -97,12 +118,14 @@ pub(crate) trait Content {
     fn introduce(&mut self, _knows: Knows, _emit: Emit) {}
 
     /// Chunks to fetch of its own accord, given where each peer's chunks end.
-    fn wishes(&self, _ends: &mut dyn Iterator<Item = u64>) -> Vec<Range<u64>> {
+    fn own_wants(&self, _peer_ends: &mut dyn Iterator<Item = u64>) -> Vec<Range<u64>> {
         Vec::new()
     }
 
-    /// Whether it has dropped chunks since it was last asked. Peers cannot be told of that.
-    fn take_amnesia(&mut self) -> bool {
+    /// Whether it has dropped chunks since it was last asked.
+    ///
+    /// No message takes back a HAVE, so the swarm then has to open its channels anew.
+    fn take_reset(&mut self) -> bool {
         false
     }
 }

@@ -13,9 +13,11 @@ use super::file::static_terms;
 use super::{Addressing, Content, Emit, Evidence, Knows, RangeSet, Refusal, Terms};
 use crate::verify::merkle::{Hash, Node, Offered, Proven};
 
+/// Content that keeps no chunks. It asks peers for the first and the last, to learn the file's size.
 pub(crate) struct SizeProbe {
     root: Hash,
     terms: Terms,
+    /// The height of the tree, once a chunk has fixed it.
     height: Option<u32>,
     /// The size that a last chunk has given at each height.
     sizes: HashMap<u32, u64>,
@@ -30,6 +32,7 @@ impl SizeProbe {
         Self { root, terms, height: None, sizes: HashMap::new(), held: RangeSet::default() }
     }
 
+    /// The file's size, once it is proved.
     pub(crate) fn size(&self) -> Option<u64> {
         self.sizes.get(&self.height?).copied()
     }
@@ -42,9 +45,14 @@ impl SizeProbe {
 
 /// How many chunks the peaks among these hashes claim: they start at 0, adjoin and shrink.
 fn claimed_chunks(offered: &Offered) -> u64 {
-    (0..Addressing::Chunks32.max_chunks().ilog2()).rev().fold(0, |end, level| {
-        end + (u64::from(offered.contains_key(&Node::above(end, level))) << level)
-    })
+    let levels = Addressing::Chunks32.max_chunks().ilog2();
+    let mut end = 0;
+    for level in (0..levels).rev() {
+        if offered.contains_key(&Node::above(end, level)) {
+            end += 1 << level;
+        }
+    }
+    end
 }
 
 impl Content for SizeProbe {
@@ -63,17 +71,19 @@ impl Content for SizeProbe {
     }
 
     fn accept(&mut self, chunk: u64, bytes: &[u8], evidence: &mut Evidence) -> Result<(), Refusal> {
-        let (hash, chunk_len) =
-            (self.root.function().hash(bytes), u64::from(self.terms.codec.chunk_len));
+        let hash = self.root.function().hash(bytes);
+        let chunk_len = u64::from(self.terms.codec.chunk_len);
         let chunks = if hash == self.root { 1 } else { claimed_chunks(&evidence.hashes) };
         if chunk >= chunks || bytes.is_empty() {
-            return Err(Refusal::Noted);
+            return Err(Refusal::Discarded);
         }
-        // With a datagram of peaks lost, an honest peer's hashes can make a wrong claim.
-        let (top, mut offered) = (Node::covering(chunks), evidence.hashes.clone());
-        let proof =
-            Proven::new(top, self.root, chunks).prove(Node::leaf(chunk), hash, &mut offered);
-        proof.map_err(|_| Refusal::Noted)?;
+        let top = Node::covering(chunks);
+        let mut offered = evidence.hashes.clone();
+        let mut proven = Proven::new(top, self.root, chunks);
+        if proven.prove(Node::leaf(chunk), hash, &mut offered).is_err() {
+            // With a datagram of peaks lost, an honest peer's hashes can make a wrong claim.
+            return Err(Refusal::Discarded);
+        }
         let is_pair = bytes.len() == 2 * self.root.as_bytes().len();
         if bytes.len() as u64 == chunk_len || (chunks == 1 && !is_pair) {
             self.height = Some(top.level());
@@ -81,15 +91,19 @@ impl Content for SizeProbe {
         if chunk == chunks - 1 {
             self.sizes.insert(top.level(), chunk * chunk_len + bytes.len() as u64);
         }
-        Err(Refusal::Noted)
+        Err(Refusal::Discarded)
     }
 
     fn offer(&mut self, _: u64, _: Knows, _: Emit) -> Option<Bytes> {
         None
     }
 
-    fn wishes(&self, ends: &mut dyn Iterator<Item = u64>) -> Vec<Range<u64>> {
-        let first = self.height.is_none().then_some(0..1);
-        first.into_iter().chain(ends.map(|end| end.saturating_sub(1)..end)).collect()
+    fn own_wants(&self, peer_ends: &mut dyn Iterator<Item = u64>) -> Vec<Range<u64>> {
+        let mut wants = Vec::new();
+        if self.height.is_none() {
+            wants.push(0..1);
+        }
+        wants.extend(peer_ends.map(|end| end.saturating_sub(1)..end));
+        wants
     }
 }

@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::message::{DATA, HANDSHAKE, INTEGRITY, SIGNED_INTEGRITY};
+use super::options::Side;
 use super::*;
 use crate::format::Reader;
 use crate::verify::live::LiveSigner;
@@ -15,15 +17,25 @@ use crate::verify::merkle::{Piece, Shape, Subtree, Tree, TreeHash};
 const SECOND: Duration = Duration::from_secs(1);
 const NOW: Duration = Duration::from_secs(1_800_000_000);
 
-/// The time of arrival, the sender, the receiver and the bytes.
-type Travelling = (Time, usize, usize, Vec<u8>);
+/// A datagram between two members. Datagrams sort by their time of arrival.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct InFlight {
+    arrival: Time,
+    from: usize,
+    to: usize,
+    bytes: Vec<u8>,
+}
+
 type Tamper = Box<dyn FnMut(&mut Vec<u8>)>;
 
+/// The members of a swarm, and the network between them.
 struct Net<C> {
+    /// `None` for a member that has left.
     members: Vec<Option<Swarm<C>>>,
     /// Changes what a member sends.
     tampers: HashMap<usize, Tamper>,
-    wire: BinaryHeap<Reverse<Travelling>>,
+    wire: BinaryHeap<Reverse<InFlight>>,
+    /// Each datagram that was sent, with its sender.
     log: Vec<(usize, Vec<u8>)>,
     /// The share of datagrams that is lost, and that is repeated. With any, delays vary too.
     faults: f64,
@@ -45,15 +57,14 @@ impl<C: Content> Net<C> {
         };
         let members =
             [Swarm::new(source, Part::Seeder)].into_iter().chain(others.into_iter().map(join));
-        let (tampers, wire, log, now) = Default::default();
         Self {
             members: members.map(Some).collect(),
-            tampers,
-            wire,
-            log,
+            tampers: HashMap::new(),
+            wire: BinaryHeap::new(),
+            log: Vec::new(),
             faults,
             rng: fastrand::Rng::with_seed(seed),
-            now,
+            now: Time::ZERO,
         }
     }
 
@@ -61,11 +72,12 @@ impl<C: Content> Net<C> {
         self.members[member].as_mut().unwrap()
     }
 
+    /// Lets 2 ms pass: delivers what has arrived, and polls each member.
     fn step(&mut self) {
         self.now += Duration::from_millis(2);
         let mut sent = Vec::new();
-        while self.wire.peek().is_some_and(|next| next.0.0 <= self.now) {
-            let Reverse((_, from, to, bytes)) = self.wire.pop().unwrap();
+        while self.wire.peek().is_some_and(|Reverse(next)| next.arrival <= self.now) {
+            let Reverse(InFlight { from, to, bytes, .. }) = self.wire.pop().unwrap();
             if let Some(Some(swarm)) = self.members.get_mut(to) {
                 swarm.receive(self.now, address(from), &bytes, &mut |at, bytes| {
                     sent.push((to, at, bytes.to_vec()))
@@ -77,22 +89,30 @@ impl<C: Content> Net<C> {
                 swarm.poll(self.now, &mut |at, bytes| sent.push((from, at, bytes.to_vec())));
             }
         }
-        for (from, to, mut bytes) in sent {
-            self.tampers.get_mut(&from).into_iter().for_each(|tamper| tamper(&mut bytes));
-            let luck = self.rng.f64();
-            for _ in 0..usize::from(luck >= self.faults) + usize::from(luck > 1.0 - self.faults) {
-                let delay =
-                    Duration::from_micros(5000 + self.rng.u64(..=(self.faults * 80_000.0) as u64));
-                let order = Duration::from_nanos(self.log.len() as u64);
-                self.wire.push(Reverse((
-                    self.now + delay + order,
-                    from,
-                    usize::from(to.port()) - 1,
-                    bytes.clone(),
-                )));
-            }
-            self.log.push((from, bytes));
+        for (from, to, bytes) in sent {
+            self.send(from, usize::from(to.port()) - 1, bytes);
         }
+    }
+
+    /// Puts a datagram on the wire: once, twice or not at all.
+    fn send(&mut self, from: usize, to: usize, mut bytes: Vec<u8>) {
+        if let Some(tamper) = self.tampers.get_mut(&from) {
+            tamper(&mut bytes);
+        }
+        let copies = match self.rng.f64() {
+            luck if luck < self.faults => 0,
+            luck if luck > 1.0 - self.faults => 2,
+            _ => 1,
+        };
+        for _ in 0..copies {
+            let jitter = self.rng.u64(..=(self.faults * 80_000.0) as u64);
+            let delay = Duration::from_micros(5000 + jitter);
+            // Datagrams with the same delay arrive in the order of sending.
+            let order = Duration::from_nanos(self.log.len() as u64);
+            let arrival = self.now + delay + order;
+            self.wire.push(Reverse(InFlight { arrival, from, to, bytes: bytes.clone() }));
+        }
+        self.log.push((from, bytes));
     }
 
     #[track_caller]
@@ -136,10 +156,12 @@ fn noise(len: usize) -> Vec<u8> {
     bytes
 }
 
+/// The hash tree of `content`, and a seeder's file for it.
 fn seed(content: &[u8], function: TreeHash) -> (Tree, File<Memory>) {
     let shape = Shape { len: content.len() as u64, chunk_len: 1024 };
     let all = Subtree::over(shape.top(), function, content, shape.chunk_len);
-    let (tree, mut pieces) = (Tree { root: all.root(), shape }, Memory::default());
+    let tree = Tree { root: all.root(), shape };
+    let mut pieces = Memory::default();
     let nodes = (0..2 * shape.top().chunks().end).filter_map(Node::from_bin);
     let hashes: Offered = nodes.filter_map(|node| Some((node, all.get(node)?))).collect();
     for (index, bytes) in (0..).zip(content.chunks(1024 << shape.piece_level())) {
@@ -165,14 +187,15 @@ fn file_net(
         source,
         (0..readers).map(|_| File::new(tree, addressing, Memory::default())),
     );
-    (1..=readers).for_each(|reader| {
-        net.member(reader).want(std::iter::once(0..tree.shape.chunks()).collect())
-    });
+    for reader in 1..=readers {
+        net.member(reader).want(std::iter::once(0..tree.shape.chunks()).collect());
+    }
     net
 }
 
 const USUAL: (TreeHash, Addressing) = (TreeHash::Sha256, Addressing::Chunks32);
 
+/// Whether a member holds every chunk. If so, its bytes must be `content`.
 fn has_all(swarm: &mut Swarm<File<Memory>>, content: &[u8]) -> bool {
     let is_complete = swarm.content.held().covers(0..content.len().div_ceil(1024) as u64);
     let pieces = (0..).map_while(|index| swarm.content.pieces.load(index));
@@ -186,8 +209,8 @@ fn has_all(swarm: &mut Swarm<File<Memory>>, content: &[u8]) -> bool {
 fn every_hash_and_addressing_method_moves_files_of_awkward_sizes() {
     for (case, len) in [1, 64, 1024, 1025, 7162, 65_536, 65_537, 200_001].into_iter().enumerate() {
         for turn in 0..5 {
-            let (content, kinds) =
-                (noise(len), (TreeHash::ALL[turn], Addressing::ALL[(turn + case) % 5]));
+            let content = noise(len);
+            let kinds = (TreeHash::ALL[turn], Addressing::ALL[(turn + case) % 5]);
             file_net(len as u64, 0.1, &content, kinds, 1)
                 .run_until(|net| has_all(net.member(1), &content));
         }
@@ -201,7 +224,7 @@ fn without_loss_no_chunk_or_hash_is_sent_twice() {
     net.run_until(|net| has_all(net.member(1), &content));
     let count = |kind| net.sent_by(0).iter().filter(|message| message.kind() == kind).count();
     // The only peak, and one uncle for each inner node.
-    assert_eq!([1, 4].map(count), [512, 1 + 511]);
+    assert_eq!([DATA, INTEGRITY].map(count), [512, 1 + 511]);
     assert!(net.log.iter().all(|(_, datagram)| datagram.len() <= 1400));
 }
 
@@ -212,13 +235,16 @@ fn a_swarm_of_8_finishes_at_5_percent_loss_with_a_liar_and_the_seeder_gone() {
     for seed in 0..4 {
         let mut net = file_net(seed, 0.05, &content, USUAL, 7);
         // Each starts elsewhere, so that no one has the whole copy when the seeder leaves.
-        (1..LIAR).for_each(|member| {
-            net.member(member).want(vec![member as u64 * 163 - 163..977, 0..977])
-        });
-        net.tampers.insert(
-            LIAR,
-            Box::new(|datagram| datagram.iter_mut().skip(900).take(1).for_each(|byte| *byte ^= 1)),
-        );
+        for member in 1..LIAR {
+            let start = (member as u64 - 1) * 163;
+            net.member(member).want(vec![start..977, 0..977]);
+        }
+        let corrupt_chunk = |datagram: &mut Vec<u8>| {
+            if let Some(byte) = datagram.get_mut(900) {
+                *byte ^= 1;
+            }
+        };
+        net.tampers.insert(LIAR, Box::new(corrupt_chunk));
         net.run_until(|net| {
             let held =
                 (1..LIAR).flat_map(|member| net.member(member).content.held().ranges().to_vec());
@@ -228,10 +254,9 @@ fn a_swarm_of_8_finishes_at_5_percent_loss_with_a_liar_and_the_seeder_gone() {
         net.members[0] = None;
         net.run_until(|net| (1..LIAR).all(|member| has_all(net.member(member), &content)));
         let events = (1..LIAR).flat_map(|member| net.member(member).events.clone());
-        let blamed = Vec::from_iter(events.filter(|event| matches!(event, Event::Forged(_))));
-        assert!(
-            !blamed.is_empty() && blamed.iter().all(|event| *event == Event::Forged(address(LIAR)))
-        );
+        let forged = Vec::from_iter(events.filter(|event| matches!(event, Event::Forged(_))));
+        assert!(!forged.is_empty());
+        assert!(forged.iter().all(|event| *event == Event::Forged(address(LIAR))));
     }
 }
 
@@ -244,10 +269,10 @@ fn what_the_reader_is_at_comes_first_and_the_rest_is_cancelled() {
     let held = net.member(1).content.held().ranges().to_vec();
     assert!(held[0].end < 100 && held[1..] == [2000..2004, 3000..3001], "{held:?}");
     let sent = net.sent_by(1);
-    let place = |chunks| {
+    let position = |chunks| {
         sent.iter().position(|message| *message == Message::Request(Range::clone(chunks))).unwrap()
     };
-    assert!(place(&(3000..3001)) < place(&(2000..2004)));
+    assert!(position(&(3000..3001)) < position(&(2000..2004)));
     assert!(sent.iter().any(|message| matches!(message, Message::Cancel(_))));
 }
 
@@ -274,14 +299,15 @@ fn a_crowd_is_choked_and_yet_served() {
 #[test]
 fn an_unconfirmed_address_gets_no_more_than_it_sent_and_wrong_terms_get_silence() {
     let (_, source) = seed(&noise(100_000), TreeHash::Sha256);
-    let (terms, mut swarm) = (source.terms(), Swarm::new(source, Part::Seeder));
+    let terms = source.terms();
+    let mut swarm = Swarm::new(source, Part::Seeder);
     let mut call = |from: usize, change: fn(&mut options::Options)| {
-        let (mut options, mut datagram, mut answered) =
-            (terms.options(terms.codec, true), vec![0; 4], 0);
+        let mut options = terms.options(terms.codec, Side::Initiator);
         change(&mut options);
-        [Message::Handshake(7, options), Message::Request(0..98)]
-            .iter()
-            .for_each(|m| terms.codec.write(m, &mut datagram));
+        let mut datagram = NO_CHANNEL.to_be_bytes().to_vec();
+        terms.codec.write(&Message::Handshake(7, options), &mut datagram);
+        terms.codec.write(&Message::Request(0..98), &mut datagram);
+        let mut answered = 0;
         swarm
             .receive(Time::ZERO, address(from), &datagram, &mut |_, bytes| answered += bytes.len());
         swarm.poll(SECOND, &mut |_, bytes| answered += bytes.len());
@@ -299,10 +325,14 @@ fn an_unconfirmed_address_gets_no_more_than_it_sent_and_wrong_terms_get_silence(
 #[test]
 fn an_idle_channel_lives_on_and_a_silent_one_is_dropped() {
     let mut net = file_net(1, 0.0, &noise(10), USUAL, 1);
-    (0..3).for_each(|_| net.run_for(100 * SECOND));
-    assert_eq!(net.sent_by(1).iter().filter(|message| message.kind() == 0).count(), 1);
+    for _ in 0..3 {
+        net.run_for(100 * SECOND);
+    }
+    assert_eq!(net.sent_by(1).iter().filter(|message| message.kind() == HANDSHAKE).count(), 1);
     net.members[1] = None;
-    (0..2).for_each(|_| net.run_for(100 * SECOND));
+    for _ in 0..2 {
+        net.run_for(100 * SECOND);
+    }
     assert_eq!(net.member(0).peers().count(), 0);
 }
 
@@ -392,11 +422,13 @@ fn stale_signatures_are_refused() {
 #[test]
 fn a_signature_covers_the_munros_place_time_and_hash() {
     // After the channel: INTEGRITY with its range and hash, then SIGNED_INTEGRITY with range and time.
-    for places in [&[7, 11, 48, 52][..], &[13], &[60], &[70]] {
+    for offsets in [&[7, 11, 48, 52][..], &[13], &[60], &[70]] {
         let mut net = live_net(0.0, UNIFIED, 64, Duration::ZERO);
         let tamper = move |datagram: &mut Vec<u8>| {
-            if datagram.get(45) == Some(&7) && datagram[4] == 4 {
-                places.iter().for_each(|place| datagram[*place] ^= 0x10);
+            if datagram.get(45) == Some(&SIGNED_INTEGRITY) && datagram[4] == INTEGRITY {
+                for offset in offsets {
+                    datagram[*offset] ^= 0x10;
+                }
             }
         };
         net.tampers.insert(0, Box::new(tamper));
