@@ -4,14 +4,17 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use lru::LruCache;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep};
+use tracing::debug;
 
-use super::Holdings;
+use super::holdings::Held;
 use super::shares::{Limits, RateLimit};
+use super::{Holdings, disk};
+use crate::format::index::unix_now;
 use crate::format::pccrc::Version;
 use crate::source::{Datagram, Interfaces, Lan, Link};
 use crate::verify::SegmentId;
@@ -24,13 +27,17 @@ const RATE: Limits = Limits { total: 8000, per_address: 2000 };
 const MAX_ANSWERING: usize = 256;
 /// The pause before a reply spreads the replies of many holders, in milliseconds.
 const BACKOFF: std::ops::RangeInclusive<u64> = 1..=65;
+/// Another mount waits for our reply before it goes to the origin, so its pause is short.
 const BACKOFF_FOR_MOUNTS: std::ops::RangeInclusive<u64> = 0..=4;
+/// How often the host's interfaces are looked up again.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(30);
 /// How long a starting mount listens for others, so that its first read can use them.
 const GREETING_WAIT: Duration = Duration::from_millis(20);
+/// How many addresses of other mounts are remembered.
 const KNOWN_SENDERS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
+/// This host's side of the Discovery Protocol.
 struct Responder {
     holdings: Arc<Holdings>,
     lan: Arc<Lan>,
@@ -38,18 +45,30 @@ struct Responder {
     port: u16,
     /// The message id of our announcements. It is the same for all, so a late reply still counts.
     greeting: String,
+    /// When this process joined the LAN, in Unix seconds.
     started: u32,
+    /// The number of the next reply.
     replies: AtomicU32,
+    /// A permit for each Probe that is being answered.
+    answering: Arc<Semaphore>,
 }
+
+/// The addresses from which vouchfs mounts, and not standard peers, have sent datagrams.
+type KnownMounts = LruCache<SocketAddr, ()>;
 
 /// Joins the LAN. `selection.server` is where the retrieval server listens, on `port`.
 pub(crate) async fn start(holdings: Arc<Holdings>, selection: Interfaces, port: u16) {
     let (lan, datagrams) = Lan::new(selection);
     holdings.fetcher.peers().use_lan(lan.clone());
-    let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
-    let greeting = NodeId::random().urn();
-    let responder =
-        Arc::new(Responder { holdings, lan, port, greeting, started, replies: AtomicU32::new(1) });
+    let responder = Arc::new(Responder {
+        holdings,
+        lan,
+        port,
+        greeting: NodeId::random().urn(),
+        started: unix_now() as u32,
+        replies: AtomicU32::new(1),
+        answering: Arc::new(Semaphore::new(MAX_ANSWERING)),
+    });
     tokio::spawn(responder.clone().receive(datagrams));
     responder.lan.refresh();
     if responder.lan.is_empty() {
@@ -58,17 +77,19 @@ pub(crate) async fn start(holdings: Arc<Holdings>, selection: Interfaces, port: 
         );
     }
     responder.announce();
-    tokio::spawn(responder.keep_up());
+    tokio::spawn(responder.keep_announcing());
     sleep(GREETING_WAIT).await;
 }
 
 impl Responder {
+    /// Tells the other mounts of this one, and asks them to reply.
     fn announce(&self) {
         let query = Query::Mounts { node: self.holdings.fetcher.peers().node(), port: self.port };
         self.lan.multicast(&Probe { id: self.greeting.clone(), query }.encode());
     }
 
-    async fn keep_up(self: Arc<Self>) {
+    /// Announces this mount at intervals, and whenever the interfaces change.
+    async fn keep_announcing(self: Arc<Self>) {
         // The first announcement is repeated soon, in case it was lost.
         let mut next = Instant::now();
         loop {
@@ -82,56 +103,66 @@ impl Responder {
     }
 
     async fn receive(self: Arc<Self>, mut datagrams: mpsc::Receiver<Datagram>) {
-        let (peers, answering) =
-            (self.holdings.fetcher.peers(), Arc::new(Semaphore::new(MAX_ANSWERING)));
-        let (mut rate, mut mounts) = (RateLimit::per_second(RATE), LruCache::sparse(KNOWN_SENDERS));
+        let mut rate = RateLimit::per_second(RATE);
+        let mut mounts = KnownMounts::sparse(KNOWN_SENDERS);
         while let Some(Datagram { link, from, bytes }) = datagrams.recv().await {
-            match rate
-                .admits(from.ip(), 1, Instant::now())
-                .then(|| Message::parse(&bytes))
-                .flatten()
-            {
-                None => {}
-                Some(Message::Match(found)) => {
-                    let near =
-                        found.addresses.iter().filter_map(|address| link.neighbour(*address));
-                    let Some(address) = near.min_by_key(|address| address.ip() != from.ip()) else {
+            if !rate.admits(from.ip(), 1, Instant::now()) {
+                continue;
+            }
+            let Some(message) = Message::parse(&bytes) else { continue };
+            match message {
+                Message::Match(found) => self.on_match(&link, from, &found, &mut mounts),
+                Message::Probe(Probe { id, query: Query::Mounts { node, port } }) => {
+                    let is_new_sender = mounts.put(from, ()).is_none();
+                    let Some(server) = link.neighbour(SocketAddr::new(from.ip(), port)) else {
                         continue;
                     };
-                    match found.endpoint.filter(|_| {
-                        found.answer == Answer::Mount && found.relates_to == self.greeting
-                    }) {
-                        Some(node) => {
-                            mounts.put(from, ());
-                            peers.on_mount(node, address);
-                        }
-                        None => peers.on_match(&found, address),
-                    }
-                }
-                Some(Message::Probe(Probe { id, query: Query::Mounts { node, port } })) => {
-                    let is_new_here = mounts.put(from, ()).is_none();
-                    let server = link.neighbour(SocketAddr::new(from.ip(), port));
-                    if server.is_some_and(|server| peers.on_mount(node, server) || is_new_here) {
+                    let is_new_peer = self.holdings.fetcher.peers().on_mount(node, server);
+                    if is_new_peer || is_new_sender {
+                        debug!(%from, "answered a mount's announcement");
                         self.reply(&link, from, id, Answer::Mount);
                     }
                 }
-                Some(Message::Probe(Probe { id, query: Query::Segments(version, segments) })) => {
-                    let Ok(permit) = answering.clone().try_acquire_owned() else { continue };
+                Message::Probe(Probe { id, query: Query::Segments(version, segments) }) => {
+                    let Ok(permit) = self.answering.clone().try_acquire_owned() else {
+                        debug!(%from, "dropped a Probe: too many are being answered");
+                        continue;
+                    };
                     let backoff = if mounts.contains(&from) { BACKOFF_FOR_MOUNTS } else { BACKOFF };
-                    let (responder, holdings) = (self.clone(), self.holdings.clone());
+                    let responder = self.clone();
                     tokio::spawn(async move {
-                        if let Some(Some(answer)) =
-                            super::disk::in_turn(move || answer(&holdings, version, &segments))
-                                .await
-                        {
+                        let _permit = permit;
+                        let count = segments.len();
+                        if let Some(answer) = responder.look_up(version, segments).await {
                             sleep(Duration::from_millis(fastrand::u64(backoff))).await;
+                            debug!(%from, segments = count, "answered a Probe");
                             responder.reply(&link, from, id, answer);
                         }
-                        drop(permit);
                     });
                 }
             }
         }
+    }
+
+    /// Passes on a reply to one of our own Probes.
+    fn on_match(&self, link: &Link, from: SocketAddr, found: &Match, mounts: &mut KnownMounts) {
+        // Only addresses on this link count, and the one that the reply came from is preferred.
+        let on_link = found.addresses.iter().filter_map(|address| link.neighbour(*address));
+        let Some(address) = on_link.min_by_key(|address| address.ip() != from.ip()) else { return };
+        let peers = self.holdings.fetcher.peers();
+        let answers_greeting = found.answer == Answer::Mount && found.relates_to == self.greeting;
+        if answers_greeting && let Some(node) = found.endpoint {
+            mounts.put(from, ());
+            peers.on_mount(node, address);
+        } else {
+            peers.on_match(found, address);
+        }
+    }
+
+    /// The answer to a Probe for segments, if we have blocks of any.
+    async fn look_up(&self, version: Version, segments: Vec<SegmentId>) -> Option<Answer> {
+        let holdings = self.holdings.clone();
+        disk::run(move || answer(&holdings, version, &segments)).await?
     }
 
     fn reply(&self, link: &Link, to: SocketAddr, relates_to: String, answer: Answer) {
@@ -152,25 +183,25 @@ impl Responder {
 
 /// `None` where the protocol wants silence. A 1.0 Probe may name 2.0 segments, as those of iPXE do.
 fn answer(holdings: &Holdings, version: Version, segments: &[SegmentId]) -> Option<Answer> {
-    let counts: Vec<_> = segments
-        .iter()
-        .map(|id| holdings.held(id))
-        .map(|(held, count)| (held.len(), count))
-        .collect();
-    let holding = |&(held, count): &(u32, u32)| match held {
-        0 => Holding::None,
-        _ if held < count => Holding::Part,
-        _ => Holding::Whole,
-    };
-    counts.iter().any(|(held, _)| *held > 0).then(|| match version {
-        Version::V1 => Answer::V1(
-            segments
-                .iter()
-                .zip(&counts)
-                .map(|(id, (held, _))| (*id, *held))
-                .filter(|(_, held)| *held > 0)
-                .collect(),
-        ),
-        Version::V2 => Answer::V2(counts.iter().map(holding).collect()),
+    let held: Vec<Held> = segments.iter().map(|id| holdings.held(id)).collect();
+    if held.iter().all(Held::is_empty) {
+        return None;
+    }
+    Some(match version {
+        Version::V1 => {
+            let present = segments.iter().zip(&held).filter(|(_, held)| !held.is_empty());
+            Answer::V1(present.map(|(id, held)| (*id, held.blocks.len())).collect())
+        }
+        Version::V2 => Answer::V2(held.iter().map(holding).collect()),
     })
+}
+
+fn holding(held: &Held) -> Holding {
+    if held.is_empty() {
+        Holding::None
+    } else if held.blocks.len() < held.block_count {
+        Holding::Part
+    } else {
+        Holding::Whole
+    }
 }

@@ -7,8 +7,6 @@ use crate::blocking::BlockingPool;
 static POOL: LazyLock<BlockingPool> = LazyLock::new(|| BlockingPool::new(16));
 
 /// `None` if the process is ending.
-pub(super) async fn in_turn<T: Send + 'static>(
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Option<T> {
+pub(super) async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
     POOL.run(work).await
 }

@@ -14,28 +14,32 @@ use futures_util::stream;
 use http_body_util::{BodyExt, StreamBody};
 use httpdate::HttpDate;
 use hyper::body::Frame;
-use hyper::header::{self, HeaderMap};
+use hyper::header::{self, HeaderMap, HeaderName};
 use hyper::{Method, StatusCode};
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::disk;
 use super::http::{self, Body, Handler, Request, Response, set};
-use super::shares::{Limits, Outgoing, Shares};
+use super::shares::{Limits, Outgoing, Share, Shares};
 use crate::format::{KIB, TreePath};
 use crate::wire::range::{self, Selection};
 
-/// A whole site may be behind one address, so the limit for each is high too.
+/// Open connections. A whole site may be behind one address, so the limit for each is high too.
 pub(crate) const LIMITS: Limits = Limits { total: 4096, per_address: 1024 };
+/// A body is read and sent in chunks of this size.
 const CHUNK_LEN: u64 = 256 * KIB;
 /// Clients that do not read hold a chunk each. Once they hold this many, further ones get one small
 /// chunk at a time.
 const FULL_CHUNKS: Limits = Limits { total: 128, per_address: 64 };
 const SMALL_CHUNK_LEN: u64 = 16 * KIB;
 
+/// A static file server for one directory.
 pub(crate) struct Files {
+    /// The directory.
     top: File,
+    /// Counts the full-sized chunks that clients hold.
     chunks: Arc<Shares>,
 }
 
@@ -58,6 +62,7 @@ impl Handler for Files {
     }
 }
 
+/// The response for a status that [`Files::find`] gave.
 pub(super) fn refusal_response(status: StatusCode) -> Response {
     let mut response = http::status(status);
     // A proxy may otherwise keep a 404 for an object that is about to be published.
@@ -76,6 +81,7 @@ impl Files {
         })
     }
 
+    /// Opens the regular file that a GET or HEAD request names, or gives the status that refuses it.
     pub(super) async fn find(
         self: &Arc<Self>,
         request: &Request,
@@ -88,13 +94,7 @@ impl Files {
         let path = TreePath::parse(&decoded).map_err(|_| StatusCode::BAD_REQUEST)?;
         let files = self.clone();
         let open = move || {
-            let file = files.open(&path).map_err(|error| match error {
-                Errno::ACCESS | Errno::PERM => StatusCode::FORBIDDEN,
-                Errno::NOENT | Errno::NOTDIR | Errno::XDEV | Errno::LOOP | Errno::NXIO => {
-                    StatusCode::NOT_FOUND
-                }
-                _ => StatusCode::SERVICE_UNAVAILABLE,
-            })?;
+            let file = files.open(&path).map_err(status_of)?;
             let metadata =
                 file.metadata().ok().filter(Metadata::is_file).ok_or(StatusCode::NOT_FOUND)?;
             Ok(Resource {
@@ -105,7 +105,7 @@ impl Files {
                 client: client.ip(),
             })
         };
-        disk::in_turn(open).await.unwrap_or(Err(StatusCode::SERVICE_UNAVAILABLE))
+        disk::run(open).await.unwrap_or(Err(StatusCode::SERVICE_UNAVAILABLE))
     }
 
     /// Follows links that stay inside the directory, or none where the kernel cannot ensure that.
@@ -114,18 +114,32 @@ impl Files {
         let inside = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS;
         match rustix::fs::openat2(&self.top, path.as_path(), flags, Mode::empty(), inside) {
             Err(Errno::NOSYS | Errno::PERM) => {
-                let step = |dir: File, name: &[u8]| {
-                    rustix::fs::openat(&dir, name, flags | OFlags::NOFOLLOW, Mode::empty())
-                        .map(File::from)
-                };
-                path.components().try_fold(self.top.try_clone().map_err(|_| Errno::MFILE)?, step)
+                let mut file = self.top.try_clone().map_err(|_| Errno::MFILE)?;
+                for name in path.components() {
+                    file =
+                        rustix::fs::openat(&file, name, flags | OFlags::NOFOLLOW, Mode::empty())?
+                            .into();
+                }
+                Ok(file)
             }
             opened => opened.map(File::from),
         }
     }
 }
 
+/// The status for a file that could not be opened. A link that leads outside counts as missing.
+fn status_of(error: Errno) -> StatusCode {
+    match error {
+        Errno::ACCESS | Errno::PERM => StatusCode::FORBIDDEN,
+        Errno::NOENT | Errno::NOTDIR | Errno::XDEV | Errno::LOOP | Errno::NXIO => {
+            StatusCode::NOT_FOUND
+        }
+        _ => StatusCode::SERVICE_UNAVAILABLE,
+    }
+}
+
 impl Resource {
+    /// The plain HTTP response: the file, a range of it, or a status alone.
     pub(super) fn respond(&self, method: &Method, headers: &HeaderMap) -> Response {
         let len = self.metadata.len();
         let range = match self.select(method, headers) {
@@ -147,31 +161,47 @@ impl Resource {
         method: &Method,
         headers: &HeaderMap,
     ) -> Result<Option<Range<u64>>, StatusCode> {
-        let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).map(str::trim);
-        let date = |name| text(name)?.parse::<HttpDate>().ok();
-        let (etag, modified) = (self.etag(), self.modified());
-        let lists = |tags: &str, weak_prefix: &str| {
-            tags == "*"
-                || tags.split(',').any(|tag| tag.trim().trim_start_matches(weak_prefix) == etag)
-        };
-        // The order of the conditions is that of section 13.2.2.
-        let is_changed = || date(header::IF_UNMODIFIED_SINCE).is_some_and(|since| modified > since);
-        if text(header::IF_MATCH).map_or_else(is_changed, |tags| !lists(tags, "")) {
-            return Err(StatusCode::PRECONDITION_FAILED);
+        self.check_preconditions(headers)?;
+        let Some(asked) = header_text(headers, header::RANGE) else { return Ok(None) };
+        if method != Method::GET || !self.passes_if_range(headers) {
+            return Ok(None);
         }
-        let is_unchanged =
-            || date(header::IF_MODIFIED_SINCE).is_some_and(|since| modified <= since);
-        if text(header::IF_NONE_MATCH).map_or_else(is_unchanged, |tags| lists(tags, "W/")) {
-            return Err(StatusCode::NOT_MODIFIED);
-        }
-        let is_current = text(header::IF_RANGE)
-            .is_none_or(|tag| tag == etag || date(header::IF_RANGE) == Some(modified));
-        let asked = text(header::RANGE).filter(|_| is_current && method == Method::GET);
-        match asked.map_or(Selection::Whole, |asked| range::select(asked, self.metadata.len())) {
+        match range::select(asked, self.metadata.len()) {
             Selection::Whole => Ok(None),
             Selection::Part(range) => Ok(Some(range)),
             Selection::Unsatisfiable => Err(StatusCode::RANGE_NOT_SATISFIABLE),
         }
+    }
+
+    /// Evaluates the conditional headers in the order of section 13.2.2. Tags override dates.
+    fn check_preconditions(&self, headers: &HeaderMap) -> Result<(), StatusCode> {
+        let etag = self.etag();
+        let modified = self.modified();
+
+        let has_changed = match header_text(headers, header::IF_MATCH) {
+            Some(tags) => !lists_etag(tags, &etag, Comparison::Strong),
+            None => header_date(headers, header::IF_UNMODIFIED_SINCE)
+                .is_some_and(|since| modified > since),
+        };
+        if has_changed {
+            return Err(StatusCode::PRECONDITION_FAILED);
+        }
+
+        let is_unchanged = match header_text(headers, header::IF_NONE_MATCH) {
+            Some(tags) => lists_etag(tags, &etag, Comparison::Weak),
+            None => header_date(headers, header::IF_MODIFIED_SINCE)
+                .is_some_and(|since| modified <= since),
+        };
+        if is_unchanged {
+            return Err(StatusCode::NOT_MODIFIED);
+        }
+        Ok(())
+    }
+
+    /// Whether `If-Range` is absent, or names this version of the file by its tag or its date.
+    fn passes_if_range(&self, headers: &HeaderMap) -> bool {
+        let Some(validator) = header_text(headers, header::IF_RANGE) else { return true };
+        validator == self.etag() || header_date(headers, header::IF_RANGE) == Some(self.modified())
     }
 
     /// A successful response, still without its length and body.
@@ -204,9 +234,10 @@ impl Resource {
         response
     }
 
+    /// A hash of the file's fingerprint, which thus stays private.
     fn etag(&self) -> String {
-        let hash = crate::verify::Algorithm::Sha256
-            .hash(crate::publish::fingerprint(&self.metadata).map(u64::to_le_bytes).as_flattened());
+        let fingerprint = crate::publish::fingerprint(&self.metadata).map(u64::to_le_bytes);
+        let hash = crate::verify::Algorithm::Sha256.hash(fingerprint.as_flattened());
         format!("\"{}\"", hex::encode(hash.prefix::<12>()))
     }
 
@@ -217,30 +248,86 @@ impl Resource {
     }
 }
 
-/// A file that shrinks meanwhile breaks the connection, so that no client takes it for whole.
-fn body(Resource { file, chunks, client, .. }: Resource, range: Range<u64>) -> Body {
-    let one_small_chunk = Arc::new(Semaphore::new(1));
-    let next = move |left: Range<u64>| {
-        let (file, share, turn) = (file.clone(), chunks.take(client, 1), one_small_chunk.clone());
-        async move {
-            if left.is_empty() {
-                return Ok(None);
-            }
-            let (most, _share) = match share {
-                Some(share) => (CHUNK_LEN, Ok(share)),
-                None => (SMALL_CHUNK_LEN, Err(turn.acquire_owned().await)),
-            };
-            let (offset, len) = (left.start, most.min(left.end - left.start));
-            let read = move || {
-                let mut bytes = vec![0; len as usize];
-                file.read_exact_at(&mut bytes, offset)
-                    .map(|()| Bytes::from_owner(Outgoing { bytes, _share }))
-            };
-            Ok(Some((
-                Frame::data(disk::in_turn(read).await.ok_or(io::ErrorKind::Interrupted)??),
-                offset + len..left.end,
-            )))
-        }
+/// How entity tags are compared (section 8.8.3.2).
+#[derive(Clone, Copy)]
+enum Comparison {
+    Strong,
+    /// A tag also matches with the prefix `W/`.
+    Weak,
+}
+
+/// Whether a header's list of entity tags has `etag` in it, or is `*`.
+fn lists_etag(tags: &str, etag: &str, comparison: Comparison) -> bool {
+    let is_match = |tag: &str| match comparison {
+        Comparison::Strong => tag == etag,
+        Comparison::Weak => tag.trim_start_matches("W/") == etag,
     };
-    StreamBody::new(stream::try_unfold(range, next)).boxed_unsync()
+    tags == "*" || tags.split(',').map(str::trim).any(is_match)
+}
+
+fn header_text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok().map(str::trim)
+}
+
+fn header_date(headers: &HeaderMap, name: HeaderName) -> Option<HttpDate> {
+    header_text(headers, name)?.parse().ok()
+}
+
+/// Streams a range of a file.
+///
+/// A file that shrinks meanwhile breaks the connection, so that no client takes it for whole.
+fn body(resource: Resource, range: Range<u64>) -> Body {
+    let reader = ChunkReader { resource, left: range, small_chunk: Arc::new(Semaphore::new(1)) };
+    let next = |mut reader: ChunkReader| async move {
+        if reader.left.is_empty() {
+            return Ok(None);
+        }
+        let chunk = reader.read().await?;
+        Ok(Some((Frame::data(chunk), reader)))
+    };
+    StreamBody::new(stream::try_unfold(reader, next)).boxed_unsync()
+}
+
+/// Reads the body of one response, chunk by chunk.
+struct ChunkReader {
+    resource: Resource,
+    /// The bytes that are still to be read.
+    left: Range<u64>,
+    /// The one permit for a small chunk.
+    small_chunk: Arc<Semaphore>,
+}
+
+/// The right to have one chunk in memory until it is sent.
+enum Reservation {
+    Full { _share: Share },
+    Small { _permit: OwnedSemaphorePermit },
+}
+
+impl ChunkReader {
+    async fn read(&mut self) -> io::Result<Bytes> {
+        let reservation = self.reserve().await?;
+        let max_len = match reservation {
+            Reservation::Full { .. } => CHUNK_LEN,
+            Reservation::Small { .. } => SMALL_CHUNK_LEN,
+        };
+        let offset = self.left.start;
+        let len = max_len.min(self.left.end - offset);
+        self.left.start += len;
+        let file = self.resource.file.clone();
+        let read = move || {
+            let mut bytes = vec![0; len as usize];
+            file.read_exact_at(&mut bytes, offset)?;
+            Ok(Bytes::from_owner(Outgoing { bytes, _share: reservation }))
+        };
+        disk::run(read).await.ok_or(io::ErrorKind::Interrupted)?
+    }
+
+    /// Takes a full chunk if the limits allow it, or else waits until the last small one is sent.
+    async fn reserve(&self) -> io::Result<Reservation> {
+        if let Some(share) = self.resource.chunks.take(self.resource.client, 1) {
+            return Ok(Reservation::Full { _share: share });
+        }
+        let permit = self.small_chunk.clone().acquire_owned().await.map_err(io::Error::other)?;
+        Ok(Reservation::Small { _permit: permit })
+    }
 }

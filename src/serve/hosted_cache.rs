@@ -1,17 +1,20 @@
 //! The hosted cache (MS-PCHC): takes offers, pulls the blocks, and serves them.
 
 use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
+use tracing::debug;
 
-use super::Holdings;
 use super::http::{self, Handler, Request, Response};
+use super::redact::shorten_hashes;
 use super::retrieval::{HOSTED_CACHE_BLOCKS, Retrieval};
 use super::shares::{Limits, Shares};
+use super::{Holdings, disk};
 use crate::format::pccrc::{Segment, Version};
 use crate::source::{Patience, Peer, PeerError, Role};
 use crate::verify::cipher::Sealed;
@@ -23,12 +26,17 @@ use crate::wire::{BlockSet, extension};
 
 /// Offers that wait or are being pulled. Further ones are acknowledged and dropped.
 const OPEN_OFFERS: Limits = Limits { total: 4096, per_address: 1024 };
-/// Each has up to 16 blocks in memory.
+/// Offers that are pulled at once. Each has up to 16 blocks in memory.
 const PARALLEL_PULLS: usize = 16;
-const PULL_PATIENCE: Patience = Patience::of(Duration::from_secs(5));
+const PULL_TIMEOUT: Patience = Patience::of(Duration::from_secs(5));
+/// The largest block has 128 KiB, and one more covers its padding and its message's other fields.
 const MAX_PUSH_LEN: usize = extension::MAX_BATCH_BLOCKS * 129 * 1024;
+/// Pushes that are arriving or being stored. Further ones are refused.
 const OPEN_PUSHES: Limits = Limits { total: 32, per_address: 4 };
+/// How many offerers' connections and health are remembered.
+const KNOWN_OFFERERS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
+/// The plain HTTP side of a hosted cache: 2.0 offers, pushes, and a retrieval server.
 pub(crate) struct HostedCache {
     holdings: Arc<Holdings>,
     retrieval: Retrieval,
@@ -47,7 +55,17 @@ pub(crate) struct SecureOffers(pub(crate) Arc<HostedCache>);
 enum Target {
     /// Its hashes and secret came with a 1.0 offer.
     Verifiable(Arc<Segment>),
+    /// Its blocks can only be kept as the ciphertext that they come in.
     Opaque(Entry),
+}
+
+/// What became of the blocks that an offerer sent.
+#[derive(PartialEq)]
+enum Stored {
+    /// None was found to be wrong.
+    Accepted,
+    /// At least one had the wrong hash, or an index outside the segment. The others are kept.
+    BadHash,
 }
 
 impl Handler for HostedCache {
@@ -80,12 +98,11 @@ impl HostedCache {
             open_offers: Shares::new(OPEN_OFFERS),
             open_pushes: Shares::new(OPEN_PUSHES),
             pulls: Semaphore::new(PARALLEL_PULLS),
-            offerers: Mutex::new(lru::LruCache::new(
-                const { std::num::NonZeroUsize::new(64).unwrap() },
-            )),
+            offerers: Mutex::new(lru::LruCache::new(KNOWN_OFFERERS)),
         })
     }
 
+    /// Acknowledges an offer at once, and pulls its blocks in the background.
     async fn take_offer(
         self: &Arc<Self>,
         request: Request,
@@ -97,27 +114,32 @@ impl HostedCache {
             Offer::parse(&body, version).map_err(|_| StatusCode::BAD_REQUEST)?;
         let targets = match body {
             Body::Initial(id) => {
-                match self.on_disk(move |holdings| holdings.fetcher.segment(&id)).await.flatten() {
-                    Some(shelved) => vec![Target::Verifiable(shelved.segment.clone())],
-                    None => return Ok(Response::new(http::full(&offer::INTERESTED[..]))),
-                }
+                let known = self.on_disk(move |holdings| holdings.fetcher.segment(&id)).await;
+                let Some(indexed) = known.flatten() else {
+                    return Ok(Response::new(http::full(&offer::INTERESTED[..])));
+                };
+                vec![Target::Verifiable(indexed.segment.clone())]
             }
             Body::SegmentInfo(segment) => Vec::from_iter(segment.map(Target::Verifiable)),
             Body::Batched(entries) => entries.into_iter().map(Target::Opaque).collect(),
         };
         offerer.set_port(port);
         if let Some(share) = self.open_offers.take(offerer.ip(), 1) {
+            debug!(%offerer, segments = targets.len(), "accepted an offer");
             let cache = self.clone();
             tokio::spawn(async move {
+                let _share = share;
                 if let Err(error) = cache.pull_all(targets, offerer).await {
                     tracing::warn!("an offer was not pulled: {offerer} {error}");
                 }
-                drop(share);
             });
+        } else {
+            debug!(%offerer, "dropped an offer: too many are waiting");
         }
         Ok(Response::new(http::full(&offer::OK[..])))
     }
 
+    /// Pulls the segments of one offer, after the offerer's earlier offers.
     async fn pull_all(&self, targets: Vec<Target>, offerer: SocketAddr) -> Result<(), PeerError> {
         let new = || Arc::new(tokio::sync::Mutex::new(Peer::new(offerer, Role::Named, None)));
         let peer = self.offerers.lock().get_or_insert(offerer, new).clone();
@@ -128,34 +150,41 @@ impl HostedCache {
         }
         let _permit = self.pulls.acquire().await;
         for target in targets {
-            self.pull(target, &peer).await.inspect_err(|error| peer.blame(error))?;
+            if let Err(error) = self.pull(target, &peer).await {
+                peer.blame(&error);
+                return Err(error);
+            }
         }
         Ok(())
     }
 
+    /// Pulls the blocks of one segment that the offerer has and we lack.
     async fn pull(&self, target: Target, peer: &Peer) -> Result<(), PeerError> {
         let offerer = peer.address();
-        let Some((target, id, mut wanted)) =
-            self.on_disk(move |holdings| lacking(holdings, target, offerer)).await
-        else {
-            return Ok(());
+        let find_lacking = move |holdings: &Holdings| {
+            let target = target.verifiable_if_known(holdings);
+            let lacking = target.lacking(holdings, offerer);
+            (target, lacking)
         };
+        let Some((target, mut wanted)) = self.on_disk(find_lacking).await else { return Ok(()) };
+        let id = target.id();
+        // For a single block, asking whether it is there would cost as much as asking for it.
         if wanted.len() > 1 {
-            let listed = peer
-                .exchange(&[retrieval::Request::BlockList { segment: id, wanted }], PULL_PATIENCE)
-                .await?;
+            let request = retrieval::Request::BlockList { segment: id, wanted };
+            let listed = peer.exchange(&[request], PULL_TIMEOUT).await?;
             if let [Reply::BlockList { held, .. }] = listed.responses[..] {
                 wanted = wanted.iter().filter(|&index| held.contains(index)).collect();
             }
         }
+        debug!(%offerer, segment = %shorten_hashes(&id.to_string()), blocks = wanted.len(), "pulling");
         for indexes in Vec::from_iter(wanted.iter()).chunks(extension::MAX_BATCH_BLOCKS) {
             let requests: Vec<_> =
                 indexes.iter().map(|&index| retrieval::Request::block(id, index)).collect();
-            let blocks = blocks_of(&id, peer.exchange(&requests, PULL_PATIENCE).await?.responses);
+            let blocks = blocks_of(&id, peer.exchange(&requests, PULL_TIMEOUT).await?.responses);
             let target = target.clone();
-            if self.on_disk(move |holdings| keep(holdings, &target, offerer, blocks)).await
-                == Some(false)
-            {
+            let stored =
+                self.on_disk(move |holdings| target.store(holdings, offerer, blocks)).await;
+            if stored == Some(Stored::BadHash) {
                 return Err(PeerError::WrongBlock("a block".into()));
             }
         }
@@ -170,13 +199,16 @@ impl HostedCache {
     ) -> Result<Response, StatusCode> {
         let _share =
             self.open_pushes.take(client.ip(), 1).ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
-        let (entry, blocks) = parse_push(http::posted(request, client, MAX_PUSH_LEN).await?)
-            .map_err(|_| StatusCode::BAD_REQUEST)?;
+        let body = http::posted(request, client, MAX_PUSH_LEN).await?;
+        let (entry, blocks) = parse_push(body).map_err(|_| StatusCode::BAD_REQUEST)?;
+        debug!(%client, segment = %shorten_hashes(&entry.id.to_string()), blocks = blocks.len(), "accepted a push");
+        // A pusher has no port of its own, so its address alone names it.
         let offerer = SocketAddr::new(client.ip(), 0);
-        self.on_disk(move |holdings| {
-            keep(holdings, &best_target(holdings, Target::Opaque(entry)), offerer, blocks)
-        })
-        .await;
+        let store = move |holdings: &Holdings| {
+            let target = Target::Opaque(entry).verifiable_if_known(holdings);
+            target.store(holdings, offerer, blocks)
+        };
+        self.on_disk(store).await;
         Ok(Response::new(http::full(&offer::OK[..])))
     }
 
@@ -185,73 +217,83 @@ impl HostedCache {
         work: impl FnOnce(&Holdings) -> T + Send + 'static,
     ) -> Option<T> {
         let holdings = self.holdings.clone();
-        super::disk::in_turn(move || work(&holdings)).await
+        disk::run(move || work(&holdings)).await
     }
 }
 
-/// A segment whose hashes are known is verified, however it is offered.
-fn best_target(holdings: &Holdings, target: Target) -> Target {
-    match &target {
-        Target::Opaque(entry) => holdings
-            .fetcher
-            .segment(&entry.id)
-            .map_or(target, |s| Target::Verifiable(s.segment.clone())),
-        Target::Verifiable(_) => target,
+/// The methods that take [`Holdings`] block on the disk.
+impl Target {
+    fn id(&self) -> SegmentId {
+        match self {
+            Self::Verifiable(segment) => segment.id(),
+            Self::Opaque(entry) => entry.id,
+        }
+    }
+
+    fn block_count(&self) -> u32 {
+        match self {
+            Self::Verifiable(segment) => segment.block_count(),
+            Self::Opaque(entry) => entry.block_count(),
+        }
+    }
+
+    /// A segment whose hashes are known is verified, however it is offered.
+    fn verifiable_if_known(self, holdings: &Holdings) -> Self {
+        if let Self::Opaque(entry) = &self
+            && let Some(indexed) = holdings.fetcher.segment(&entry.id)
+        {
+            return Self::Verifiable(indexed.segment.clone());
+        }
+        self
+    }
+
+    /// The blocks that are worth pulling from this offerer.
+    fn lacking(&self, holdings: &Holdings, offerer: SocketAddr) -> BlockSet {
+        let id = self.id();
+        let held = match self {
+            Self::Verifiable(_) => {
+                holdings.fetcher.segment(&id).map(|indexed| holdings.fetcher.held(&indexed))
+            }
+            Self::Opaque(_) => {
+                holdings.unverified.as_ref().map(|store| store.held_from(&id, offerer))
+            }
+        };
+        let held = held.unwrap_or_default();
+        (0..self.block_count()).filter(|&index| !held.contains(index)).collect()
+    }
+
+    fn store(
+        &self,
+        holdings: &Holdings,
+        offerer: SocketAddr,
+        blocks: Vec<(u32, Sealed)>,
+    ) -> Stored {
+        match self {
+            Self::Verifiable(segment) => store_verified(holdings, segment, &blocks),
+            Self::Opaque(entry) => {
+                if let Some(store) = &holdings.unverified {
+                    store.keep(entry, offerer, blocks);
+                }
+                Stored::Accepted
+            }
+        }
     }
 }
 
-fn lacking(
-    holdings: &Holdings,
-    target: Target,
-    offerer: SocketAddr,
-) -> (Target, SegmentId, BlockSet) {
-    let target = best_target(holdings, target);
-    let (id, count, held) = match &target {
-        Target::Verifiable(segment) => {
-            let held = holdings
-                .fetcher
-                .segment(&segment.id())
-                .map(|shelved| holdings.fetcher.held(&shelved));
-            (segment.id(), segment.block_count(), held)
-        }
-        Target::Opaque(entry) => (
-            entry.id,
-            entry.block_count(),
-            holdings.unverified.as_ref().map(|store| store.held_from(&entry.id, offerer)),
-        ),
-    };
-    (target, id, (0..count).filter(|&index| !held.unwrap_or_default().contains(index)).collect())
-}
-
-/// Returns false if a block had the wrong hash.
-fn keep(
-    holdings: &Holdings,
-    target: &Target,
-    offerer: SocketAddr,
-    blocks: Vec<(u32, Sealed)>,
-) -> bool {
-    let segment = match target {
-        Target::Verifiable(segment) => segment,
-        Target::Opaque(entry) => {
-            holdings
-                .unverified
-                .iter()
-                .zip([blocks])
-                .for_each(|(store, blocks)| store.keep(entry, offerer, blocks));
-            return true;
-        }
-    };
-    let open = |(index, sealed): &(u32, Sealed)| {
-        let (digest, range) = (segment.block_hash(*index)?, segment.block_range(*index));
-        Some((
-            *index,
-            (digest, sealed.open(segment.secret(), Some((range.end - range.start) as usize))),
-        ))
-    };
-    let (indexes, candidates): (Vec<_>, Vec<_>) = blocks.iter().filter_map(open).unzip();
+/// Decrypts blocks, and keeps those that match their hashes.
+fn store_verified(holdings: &Holdings, segment: &Arc<Segment>, blocks: &[(u32, Sealed)]) -> Stored {
+    let mut indexes = Vec::new();
+    let mut candidates = Vec::new();
+    for (index, sealed) in blocks {
+        let Some(digest) = segment.block_hash(*index) else { continue };
+        let range = segment.block_range(*index);
+        let len = (range.end - range.start) as usize;
+        indexes.push(*index);
+        candidates.push((digest, sealed.open(segment.secret(), Some(len))));
+    }
     let checked = indexes.into_iter().zip(verify::check_batch(candidates));
     let right: Vec<_> = checked.filter_map(|(index, block)| Some((index, block?))).collect();
-    let is_all_right = right.len() == blocks.len();
+    let outcome = if right.len() == blocks.len() { Stored::Accepted } else { Stored::BadHash };
     holdings.fetcher.keep_pulled(segment, right);
-    is_all_right
+    outcome
 }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper::header::HeaderName;
+use hyper::header::{self, HeaderName};
 use hyper::server::conn::http1;
 use hyper::{Method, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -19,6 +19,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
 
+use super::redact;
 use super::shares::{Limits, Share, Shares};
 
 /// The longest that a client may take to send a request's head, or leave a connection idle.
@@ -32,11 +33,16 @@ static UPLOADS: LazyLock<Arc<Shares>> =
     LazyLock::new(|| Shares::new(Limits { total: 64 << 20, per_address: 16 << 20 }));
 /// Also the largest request head. A path of 4,095 bytes can triple when it is encoded.
 const BUFFER_LEN: usize = 32 * 1024;
+/// Connections that the kernel holds until they are accepted.
+const BACKLOG: i32 = 1024;
+/// The wait after a failed `accept`, which mostly means that no file descriptor is free.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) type Request = hyper::Request<Incoming>;
 pub(crate) type Body = UnsyncBoxBody<Bytes, io::Error>;
 pub(crate) type Response = hyper::Response<Body>;
 
+/// Answers the requests that come to a [`Listener`].
 pub(crate) trait Handler: Send + Sync + 'static {
     fn handle(
         self: Arc<Self>,
@@ -45,6 +51,7 @@ pub(crate) trait Handler: Send + Sync + 'static {
     ) -> impl Future<Output = Response> + Send;
 }
 
+/// A listening TCP socket, with or without TLS.
 pub(crate) struct Listener {
     socket: TcpListener,
     address: SocketAddr,
@@ -61,7 +68,7 @@ impl Listener {
         socket.set_reuse_address(true)?;
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
-        socket.listen(1024)?;
+        socket.listen(BACKLOG)?;
         let socket = TcpListener::from_std(socket.into())?;
         Ok(Self { address: socket.local_addr()?, socket, tls })
     }
@@ -79,30 +86,34 @@ impl Listener {
                     if let Some(share) = open.take(client.ip(), 1) {
                         return (stream, client, share);
                     }
+                    tracing::debug!(%client, "closed a connection: too many are open");
                 }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection on {}: {error}", self.address);
-                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
                 }
             }
         }
     }
 
+    /// Serves for ever, with at most `limits` connections open.
     pub(crate) async fn serve<H: Handler>(self, handler: Arc<H>, limits: Limits) {
         let open = Shares::new(limits);
         loop {
-            let (stream, client, place) = self.accept(&open).await;
-            let (handler, tls) = (handler.clone(), self.tls.clone());
+            let (stream, client, share) = self.accept(&open).await;
+            let handler = handler.clone();
+            let tls = self.tls.clone();
             tokio::spawn(async move {
+                let _share = share;
                 // Whatever goes wrong with a connection concerns its client alone.
-                let _ = connection(stream, client, tls, handler).await;
-                drop(place);
+                let _ = serve_connection(stream, client, tls, handler).await;
             });
         }
     }
 }
 
-async fn connection<H: Handler>(
+/// Sets a connection up, and answers its requests until it ends.
+async fn serve_connection<H: Handler>(
     stream: TcpStream,
     client: SocketAddr,
     tls: Option<TlsAcceptor>,
@@ -111,26 +122,18 @@ async fn connection<H: Handler>(
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_LEN)?;
     SockRef::from(&stream).set_tcp_user_timeout(Some(SEND_TIMEOUT))?;
-    match tls {
-        Some(tls) => {
-            exchange(
-                tokio::time::timeout(REQUEST_TIMEOUT, tls.accept(stream)).await??,
-                client,
-                handler,
-            )
-            .await
-        }
-        None => exchange(stream, client, handler).await,
-    }
+    let Some(tls) = tls else { return serve_requests(stream, client, handler).await };
+    let stream = tokio::time::timeout(REQUEST_TIMEOUT, tls.accept(stream)).await??;
+    serve_requests(stream, client, handler).await
 }
 
-async fn exchange<H: Handler>(
+async fn serve_requests<H: Handler>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     client: SocketAddr,
     handler: Arc<H>,
 ) -> io::Result<()> {
     let service = hyper::service::service_fn(|request| {
-        let response = handler.clone().handle(request, client);
+        let response = respond(handler.clone(), request, client);
         async { Ok::<_, Infallible>(response.await) }
     });
     http1::Builder::new()
@@ -144,6 +147,24 @@ async fn exchange<H: Handler>(
         .map_err(io::Error::other)
 }
 
+/// Has the handler answer one request, and logs that.
+async fn respond<H: Handler>(handler: Arc<H>, request: Request, client: SocketAddr) -> Response {
+    let method = request.method().clone();
+    let uri = request.uri().clone();
+    let response = handler.handle(request, client).await;
+    let range = response.headers().get(header::CONTENT_RANGE);
+    tracing::debug!(
+        %client,
+        %method,
+        path = %redact::request_path(&uri),
+        status = response.status().as_u16(),
+        range = range.and_then(|range| range.to_str().ok()),
+        "answered a request"
+    );
+    response
+}
+
+/// A body that is all in memory.
 pub(crate) fn full(bytes: impl Into<Bytes>) -> Body {
     Full::new(bytes.into()).map_err(|never| match never {}).boxed_unsync()
 }
@@ -157,7 +178,9 @@ pub(crate) fn status(status: StatusCode) -> Response {
 
 /// Sets a header to a value of our own making.
 pub(super) fn set(response: &mut Response, name: HeaderName, value: impl ToString) {
-    response.headers_mut().extend(value.to_string().parse().ok().map(|value| (name, value)));
+    if let Ok(value) = value.to_string().parse() {
+        response.headers_mut().insert(name, value);
+    }
 }
 
 /// The body of a POST request of at most `limit` bytes, or the status that refuses it.
@@ -174,11 +197,10 @@ pub(super) async fn posted(
         return Err(StatusCode::PAYLOAD_TOO_LARGE);
     }
     let _share = UPLOADS.take(client.ip(), len as usize).ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
-    let body =
-        tokio::time::timeout(REQUEST_TIMEOUT, Limited::new(request.into_body(), limit).collect())
-            .await;
-    Ok(body
-        .map_err(|_| StatusCode::REQUEST_TIMEOUT)?
-        .map_err(|_| StatusCode::BAD_REQUEST)?
-        .to_bytes())
+    let body = Limited::new(request.into_body(), limit).collect();
+    match tokio::time::timeout(REQUEST_TIMEOUT, body).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(_)) => Err(StatusCode::BAD_REQUEST),
+        Err(_) => Err(StatusCode::REQUEST_TIMEOUT),
+    }
 }

@@ -1,4 +1,4 @@
-//! Answers clients and peers.
+//! The servers: for files, for BranchCache peers, for CCNx and NDN, and the sources of swarms.
 
 pub(crate) mod discovery;
 mod disk;
@@ -9,6 +9,7 @@ pub(crate) mod http;
 pub(crate) mod offers;
 pub(crate) mod origin;
 pub(crate) mod producer;
+mod redact;
 pub(crate) mod retrieval;
 mod shares;
 pub(crate) mod swarm;

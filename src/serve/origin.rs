@@ -20,31 +20,48 @@ use crate::publish::{self, Fingerprint, Hasher, PublishError};
 use crate::verify::{Algorithm, ServerSecret};
 use crate::wire::peerdist::{self, Wish};
 
-/// The descriptors of about 190 GiB.
+/// The memory for descriptors, which is enough for those of about 190 GiB of files.
 const KEPT_DESCRIPTORS: u64 = 96 * MIB;
 /// Each file is hashed on all cores, so a second only keeps small files from waiting for a large one.
 const PARALLEL_FILES: usize = 2;
+/// Files that are being hashed or wait for it. Requests for further ones get the plain data.
 const MAX_WAITING_FILES: usize = 256;
 /// iPXE never asks twice and gives up after 10 s, so a request waits a while for its hashes.
 const HASH_WAIT: Duration = Duration::from_secs(5);
 
-type Key = (Fingerprint, Version);
+/// Names one descriptor: a file as it is now, in one version of the format.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Key {
+    file: Fingerprint,
+    version: Version,
+}
 
+/// A file server that also gives out descriptors, which it computes when they are first asked for.
 pub(crate) struct OriginServer {
     files: Arc<Files>,
     secret_key: Vec<u8>,
+    /// Recognises the key's file under any name, so that it is never served.
     secret_file: std::fs::Metadata,
-    /// For a client that takes both.
+    /// The version for a client that takes both.
     preferred: Version,
     descriptors: Mutex<Descriptors>,
+    /// A permit for each file that is being hashed.
     hashing: Semaphore,
 }
 
+/// The descriptors that have been computed, and those that are being computed.
 struct Descriptors {
-    /// `None` for a file that is too large to describe.
-    ready: WeightedLru<Key, Option<Bytes>>,
+    ready: WeightedLru<Key, Description>,
     /// Each sender is dropped when its file is done.
     in_progress: HashMap<Key, watch::Sender<()>>,
+}
+
+/// The outcome of hashing a file.
+#[derive(Clone)]
+enum Description {
+    /// Its encoded descriptor.
+    Encoded(Bytes),
+    TooLarge,
 }
 
 impl Handler for OriginServer {
@@ -70,11 +87,17 @@ impl OriginServer {
     ) -> Arc<Self> {
         let descriptors =
             Descriptors { ready: WeightedLru::new(KEPT_DESCRIPTORS), in_progress: HashMap::new() };
-        let (files, descriptors, hashing) =
-            (Arc::new(files), Mutex::new(descriptors), Semaphore::new(PARALLEL_FILES));
-        Arc::new(Self { files, secret_key, secret_file, preferred, descriptors, hashing })
+        Arc::new(Self {
+            files: Arc::new(files),
+            secret_key,
+            secret_file,
+            preferred,
+            descriptors: Mutex::new(descriptors),
+            hashing: Semaphore::new(PARALLEL_FILES),
+        })
     }
 
+    /// The file's descriptor if the client asks for it and it is ready in time, or else its data.
     async fn respond(
         self: &Arc<Self>,
         resource: &Resource,
@@ -85,12 +108,14 @@ impl OriginServer {
         let is_whole = method == Method::GET
             && resource.select(method, headers) == Ok(None)
             && resource.metadata.len() > 0;
-        let Some(wish) = Wish::parse(headers).filter(|_| is_whole) else {
-            return resource.respond(method, headers);
+        let wish = match Wish::parse(headers) {
+            Some(wish) if is_whole => wish,
+            _ => return resource.respond(method, headers),
         };
         let version = self.preferred.clamp(*wish.versions.start(), *wish.versions.end());
-        match self.descriptor(resource, version).await {
-            Some(Some(descriptor)) => {
+        match self.describe(resource, version).await {
+            Some(Description::Encoded(descriptor)) => {
+                tracing::debug!(?version, "sending Content Information in place of a file");
                 let mut response = resource.head(None);
                 http::set(&mut response, header::CONTENT_ENCODING, peerdist::ENCODING);
                 http::set(
@@ -98,11 +123,14 @@ impl OriginServer {
                     peerdist::MAIN,
                     wish.response_header(Some(resource.metadata.len())),
                 );
-                response.map(|_| http::full(descriptor))
+                *response.body_mut() = http::full(descriptor);
+                response
             }
-            known => {
+            Some(Description::TooLarge) => resource.respond(method, headers),
+            None => {
+                tracing::debug!("sending a file whose Content Information is not ready");
                 let mut response = resource.respond(method, headers);
-                if known.is_none() && wish.minor > 0 {
+                if wish.minor > 0 {
                     http::set(&mut response, peerdist::MAIN, wish.response_header(None));
                     http::set(&mut response, peerdist::EXTRA, peerdist::NOT_READY);
                 }
@@ -112,12 +140,12 @@ impl OriginServer {
     }
 
     /// `None` if it is not ready yet. Hashing goes on, whether or not the client waits.
-    async fn descriptor(
+    async fn describe(
         self: &Arc<Self>,
         resource: &Resource,
         version: Version,
-    ) -> Option<Option<Bytes>> {
-        let key = (publish::fingerprint(&resource.metadata), version);
+    ) -> Option<Description> {
+        let key = Key { file: publish::fingerprint(&resource.metadata), version };
         let mut done = {
             let mut descriptors = self.descriptors.lock();
             if let Some(ready) = descriptors.ready.get(&key) {
@@ -135,8 +163,12 @@ impl OriginServer {
         self.descriptors.lock().ready.get(&key).cloned()
     }
 
+    /// Computes a descriptor and keeps it, which wakes the requests that wait for it.
     async fn hash(self: Arc<Self>, resource: Resource, key: Key) {
-        let algorithm = if key.1 == Version::V1 { Algorithm::Sha256 } else { Algorithm::Sha512Cut };
+        let algorithm = match key.version {
+            Version::V1 => Algorithm::Sha256,
+            Version::V2 => Algorithm::Sha512Cut,
+        };
         let secret = ServerSecret::new(algorithm, &self.secret_key);
         let describe = move || {
             Hasher { secret, on_progress: &|_| () }
@@ -149,16 +181,14 @@ impl OriginServer {
         match result {
             // The file may have changed since the request, so it is filed under what it is now.
             Ok(Ok((descriptor, metadata))) => {
+                let key = Key { file: publish::fingerprint(&metadata), ..key };
                 let bytes = Bytes::from(descriptor.encode());
-                descriptors.ready.insert(
-                    (publish::fingerprint(&metadata), key.1),
-                    Some(bytes.clone()),
-                    bytes.len() as u64,
-                );
+                let weight = bytes.len() as u64;
+                descriptors.ready.insert(key, Description::Encoded(bytes), weight);
             }
             Ok(Err(error)) => {
                 if matches!(error, PublishError::TooLarge(_)) {
-                    descriptors.ready.insert(key, None, 0);
+                    descriptors.ready.insert(key, Description::TooLarge, 0);
                 }
                 tracing::warn!("{error}");
             }

@@ -1,22 +1,24 @@
 //! Answers CCNx or NDN Interests from a folder of objects, over UDP and TCP.
 
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::io;
 use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::{Instant, timeout};
 
-use super::disk;
 use super::http::Listener;
-use super::shares::{Limits, RateLimit, Share, Shares};
+use super::shares::{Limits, RateLimit, Shares};
+use super::{disk, redact};
 use crate::format::icn::{Dialect, IcnName, MAX_PACKET_LEN, Object};
 use crate::source::{PacketStream, read_packet};
 use crate::verify::{Algorithm, Digest};
@@ -25,6 +27,7 @@ use crate::wire::icn::{Interest, Packet, Received};
 const CONNECTIONS: Limits = Limits { total: 1024, per_address: 128 };
 /// Kibibytes sent over UDP in a second. An Interest's source can be forged, and its answer is larger.
 const UDP_RATE: Limits = Limits { total: 1 << 20, per_address: 1 << 18 };
+/// The most Interests that are answered in one turn on the disk.
 const BATCH: usize = 32;
 /// Connections that are being sent a whole batch. The others get one answer at a time.
 const FULL_BATCHES: Limits = Limits { total: 16, per_address: 8 };
@@ -34,6 +37,7 @@ const SEND_TIMEOUT: Duration = Duration::from_secs(60);
 /// The folder is searched for an unknown name at most this often.
 const RESCAN_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Serves a folder in which each object is a file named by its hash.
 pub(crate) struct Producer {
     dir: PathBuf,
     dialect: Dialect,
@@ -43,13 +47,29 @@ pub(crate) struct Producer {
 /// The object for each name, for Interests without a hash. It is built when the first one comes.
 #[derive(Default)]
 struct Names {
-    by_hash_of_name: HashMap<[u8; 16], [u8; 32]>,
-    /// When the folder was last searched, and how it was dated then.
-    scanned: Option<(Instant, Option<SystemTime>)>,
+    objects: HashMap<NameKey, ObjectHash>,
+    last_scan: Option<Scan>,
 }
 
-fn key(name: &IcnName) -> [u8; 16] {
-    Algorithm::Sha256.hash(&name.encode()).prefix()
+/// The start of a name's hash, which takes less memory than the name.
+type NameKey = [u8; 16];
+/// An object's SHA-256.
+type ObjectHash = [u8; 32];
+
+/// One search of the folder.
+#[derive(Clone, Copy)]
+struct Scan {
+    at: Instant,
+    /// The folder's modification time then.
+    folder_date: Option<SystemTime>,
+}
+
+/// An object that has a name. These sort by age, the oldest first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct NamedObject {
+    modified: SystemTime,
+    name: NameKey,
+    hash: ObjectHash,
 }
 
 impl Producer {
@@ -57,22 +77,24 @@ impl Producer {
         Arc::new(Self { dir, dialect, names: Mutex::default() })
     }
 
+    /// Answers Interests over UDP, for ever.
     pub(crate) async fn serve_datagrams(self: Arc<Self>, socket: UdpSocket) {
-        let (mut buffer, mut rate) =
-            (vec![0; MAX_PACKET_LEN as usize], RateLimit::per_second(UDP_RATE));
+        let mut buffer = vec![0; MAX_PACKET_LEN as usize];
+        let mut rate = RateLimit::per_second(UDP_RATE);
         loop {
-            let mut batch: Vec<(Bytes, SocketAddr)> = Vec::new();
+            let mut packets = Vec::new();
+            let mut senders = Vec::new();
             let _ = socket.readable().await;
-            while batch.len() < BATCH
+            while packets.len() < BATCH
                 && let Ok((len, from)) = socket.try_recv_from(&mut buffer)
             {
-                batch.push((Bytes::copy_from_slice(&buffer[..len]), from));
+                packets.push(Bytes::copy_from_slice(&buffer[..len]));
+                senders.push(from);
             }
-            let (packets, senders): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
             for (answer, to) in self.answer_all(packets).await.into_iter().zip(senders) {
-                if let Some(answer) =
-                    answer.filter(|a| rate.admits(to.ip(), a.len().div_ceil(1024), Instant::now()))
-                {
+                let Some(answer) = answer else { continue };
+                let kibibytes = answer.len().div_ceil(1024);
+                if rate.admits(to.ip(), kibibytes, Instant::now()) {
                     // One that cannot be sent is lost like any other.
                     let _ = socket.send_to(&answer, to).await;
                 }
@@ -80,31 +102,37 @@ impl Producer {
         }
     }
 
+    /// Answers Interests over TCP, for ever.
     pub(crate) async fn serve_streams(self: Arc<Self>, listener: Listener) {
-        let (open, batches) = (Shares::new(CONNECTIONS), Shares::new(FULL_BATCHES));
+        let open = Shares::new(CONNECTIONS);
+        let full_batches = Shares::new(FULL_BATCHES);
         loop {
             let (stream, client, share) = listener.accept(&open).await;
-            let (producer, batches) = (self.clone(), batches.clone());
+            let producer = self.clone();
+            let full_batches = full_batches.clone();
             tokio::spawn(async move {
-                (producer.converse(stream, || batches.take(client.ip(), 1)).await, share)
+                let _share = share;
+                // Whatever goes wrong with a connection concerns its client alone.
+                let _ = producer.serve_connection(stream, client, &full_batches).await;
             });
         }
     }
 
-    async fn converse(
+    async fn serve_connection(
         self: Arc<Self>,
         stream: TcpStream,
-        batch_share: impl Fn() -> Option<Share>,
+        client: SocketAddr,
+        full_batches: &Arc<Shares>,
     ) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let (reader, mut writer) = stream.into_split();
         let mut packets = PacketStream::new(self.dialect, reader);
         loop {
             let mut batch = vec![timeout(IDLE_LIMIT, packets.next()).await??];
-            let share = batch_share();
+            let share = full_batches.take(client.ip(), 1);
             while batch.len() < BATCH
                 && share.is_some()
-                && let Some(Ok(more)) = futures_util::FutureExt::now_or_never(packets.next())
+                && let Some(Ok(more)) = packets.next().now_or_never()
             {
                 batch.push(more);
             }
@@ -114,59 +142,83 @@ impl Producer {
         }
     }
 
-    /// Anything but a well-formed Interest gets no answer.
+    /// The answer to each packet, in order.
     async fn answer_all(self: &Arc<Self>, packets: Vec<Bytes>) -> Vec<Option<Vec<u8>>> {
         let producer = self.clone();
-        let answer = move |packet| {
-            let received = Received::parse(producer.dialect, packet).ok()?;
-            let Packet::Interest(interest) = &received.packet else { return None };
-            Some(received.answer(producer.find(interest).as_deref()))
-        };
-        disk::in_turn(move || packets.into_iter().map(answer).collect()).await.unwrap_or_default()
+        let answer_all =
+            move || packets.into_iter().map(|packet| producer.answer(packet)).collect();
+        disk::run(answer_all).await.unwrap_or_default()
     }
 
+    /// Anything but a well-formed Interest gets no answer.
+    fn answer(&self, packet: Bytes) -> Option<Vec<u8>> {
+        let received = Received::parse(self.dialect, packet).ok()?;
+        let Packet::Interest(interest) = &received.packet else { return None };
+        let object = self.find(interest);
+        // The name stays out of the log, since the hash of a root manifest can be part of it.
+        let hash = || interest.digest.map(|digest| redact::shorten_hashes(&digest.to_hex()));
+        tracing::debug!(hash = hash(), is_found = object.is_some(), "answered an Interest");
+        Some(received.answer(object.as_deref()))
+    }
+
+    /// The object that an Interest asks for, if its file has the right name and hash.
     fn find(&self, interest: &Interest) -> Option<Bytes> {
         let digest = interest.digest.or_else(|| self.by_name(&interest.name))?;
         let bytes = read_packet(&self.dir.join(digest.to_hex())).ok()?;
         let object = Object::parse(&bytes).ok().filter(|object| object.dialect == self.dialect)?;
         let name = object.parsed_name().ok()?;
-        (name.is_none_or(|name| name == interest.name) && digest.algorithm().hash(&bytes) == digest)
-            .then_some(bytes)
+        let has_right_name = name.is_none_or(|name| name == interest.name);
+        if !has_right_name || digest.algorithm().hash(&bytes) != digest {
+            return None;
+        }
+        Some(bytes)
     }
 
+    /// The hash of the object with this name: from a link file, or else from a search of the folder.
     fn by_name(&self, name: &IcnName) -> Option<Digest> {
-        let link = |file: Vec<u8>| {
-            Object::parse(&read_packet(&self.dir.join(std::ffi::OsStr::from_bytes(&file))).ok()?)
-                .ok()?
-                .link_target()
-        };
-        name.link_file_names().into_iter().find_map(link).or_else(|| {
-            let mut names = self.names.lock();
-            let date = self.dir.metadata().and_then(|dir| dir.modified()).ok();
-            if names.scanned.is_none_or(|(at, then)| then != date && at.elapsed() > RESCAN_INTERVAL)
-            {
-                *names =
-                    Names { by_hash_of_name: self.scan(), scanned: Some((Instant::now(), date)) };
+        for file_name in name.link_file_names() {
+            if let Some(target) = link_target(&self.dir.join(OsStr::from_bytes(&file_name))) {
+                return Some(target);
             }
-            names.by_hash_of_name.get(&key(name)).map(|hash| Algorithm::Sha256.cut(hash))
-        })
+        }
+        let mut names = self.names.lock();
+        let folder_date = self.dir.metadata().and_then(|dir| dir.modified()).ok();
+        let is_due = names.last_scan.is_none_or(|scan| {
+            scan.folder_date != folder_date && scan.at.elapsed() > RESCAN_INTERVAL
+        });
+        if is_due {
+            names.objects = self.scan();
+            names.last_scan = Some(Scan { at: Instant::now(), folder_date });
+        }
+        names.objects.get(&name_key(name)).map(|hash| Algorithm::Sha256.cut(hash))
     }
 
-    /// Of objects that share a name, the one written last wins.
-    fn scan(&self) -> HashMap<[u8; 16], [u8; 32]> {
-        let named = |entry: std::fs::DirEntry| {
-            let hash: [u8; 32] = hex::decode(entry.file_name().as_bytes()).ok()?.try_into().ok()?;
-            let name =
-                Object::parse(&read_packet(&entry.path()).ok()?).ok()?.parsed_name().ok()??;
-            Some((entry.metadata().ok()?.modified().ok()?, key(&name), hash))
-        };
-        let mut objects: Vec<_> = std::fs::read_dir(&self.dir)
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter_map(named)
-            .collect();
+    /// Reads every object in the folder. Of those that share a name, the one written last wins.
+    fn scan(&self) -> HashMap<NameKey, ObjectHash> {
+        let Ok(entries) = std::fs::read_dir(&self.dir) else { return HashMap::new() };
+        let mut objects: Vec<_> = entries.flatten().filter_map(NamedObject::read).collect();
         objects.sort_unstable();
-        objects.into_iter().map(|(_, name, hash)| (name, hash)).collect()
+        objects.into_iter().map(|object| (object.name, object.hash)).collect()
     }
+}
+
+impl NamedObject {
+    /// `None` for a file that is no object, or an object without a name.
+    fn read(entry: std::fs::DirEntry) -> Option<Self> {
+        let hash = hex::decode(entry.file_name().as_bytes()).ok()?.try_into().ok()?;
+        let bytes = read_packet(&entry.path()).ok()?;
+        let name = Object::parse(&bytes).ok()?.parsed_name().ok()??;
+        let modified = entry.metadata().ok()?.modified().ok()?;
+        Some(Self { modified, name: name_key(&name), hash })
+    }
+}
+
+/// The hash that the link object in this file points to.
+fn link_target(path: &Path) -> Option<Digest> {
+    let bytes = read_packet(path).ok()?;
+    Object::parse(&bytes).ok()?.link_target()
+}
+
+fn name_key(name: &IcnName) -> NameKey {
+    Algorithm::Sha256.hash(&name.encode()).prefix()
 }

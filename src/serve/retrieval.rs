@@ -7,11 +7,14 @@ use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::header::HeaderName;
 use tokio::time::Instant;
+use tracing::debug;
 
+use super::holdings::{AskedBlock, Load};
 use super::http::{self, Handler, Request, Response};
 use super::shares::{Limits, Outgoing, Shares};
-use super::{Holdings, disk};
+use super::{Holdings, disk, redact};
 use crate::fetch::FOLLOWER_WAIT;
+use crate::verify::SegmentId;
 use crate::wire::WireError;
 use crate::wire::extension::{self, Claim};
 use crate::wire::retrieval::{self, MAX_REQUEST_LEN, Versions, is_path};
@@ -19,11 +22,46 @@ use crate::wire::retrieval::{self, MAX_REQUEST_LEN, Versions, is_path};
 pub(crate) const CONNECTIONS: Limits = Limits { total: 1024, per_address: 128 };
 /// Blocks that are being encrypted or have not been taken yet. Past this, answers are empty.
 pub(crate) const PEER_BLOCKS: Limits = Limits { total: 256, per_address: 128 };
+/// The same for a hosted cache, which serves a whole site.
 pub(crate) const HOSTED_CACHE_BLOCKS: Limits = Limits { total: 1024, per_address: 128 };
+/// The usual size of a response with one block: 64 KiB, its padding and the other fields.
+const BLOCK_RESPONSE_LEN: usize = 64 * 1024 + 128;
 
+/// Answers the Retrieval Protocol, and the batches and claims of our extension.
 pub(crate) struct Retrieval {
     holdings: Arc<Holdings>,
+    /// Counts the blocks that are in memory for each client.
     blocks_in_hand: Arc<Shares>,
+}
+
+/// What a request is, by its path.
+#[derive(Clone, Copy)]
+enum Endpoint {
+    Standard,
+    Batch,
+    Claim,
+}
+
+/// What to do about blocks that this host is fetching just now.
+#[derive(Clone, Copy, PartialEq)]
+enum IfPending {
+    /// Wait a moment for them, and tell the client to ask again if they are still on their way.
+    Wait,
+    SayMissing,
+}
+
+impl Endpoint {
+    fn at(path: &str) -> Option<Self> {
+        if is_path(path, retrieval::PATH) {
+            Some(Self::Standard)
+        } else if is_path(path, extension::BATCH_PATH) {
+            Some(Self::Batch)
+        } else if is_path(path, extension::CLAIM_PATH) {
+            Some(Self::Claim)
+        } else {
+            None
+        }
+    }
 }
 
 impl Handler for Retrieval {
@@ -45,71 +83,97 @@ impl Retrieval {
         response
     }
 
+    /// Reads a request and answers it, or gives the status that refuses it.
     pub(super) async fn route(
         &self,
         request: Request,
         client: SocketAddr,
     ) -> Result<Response, StatusCode> {
-        let paths = [retrieval::PATH, extension::BATCH_PATH, extension::CLAIM_PATH];
-        let path = paths
-            .into_iter()
-            .find(|path| is_path(request.uri().path(), path))
-            .ok_or(StatusCode::NOT_FOUND)?;
-        let waits = request.headers().contains_key(extension::PENDING_HEADER);
+        let endpoint = Endpoint::at(request.uri().path()).ok_or(StatusCode::NOT_FOUND)?;
+        let if_pending = if request.headers().contains_key(extension::PENDING_HEADER) {
+            IfPending::Wait
+        } else {
+            IfPending::SayMissing
+        };
         let body = http::posted(request, client, MAX_REQUEST_LEN).await?;
         let malformed = |_| StatusCode::BAD_REQUEST;
-        let requests = match path {
-            extension::CLAIM_PATH => {
-                let owners =
-                    self.holdings.fetcher.peers().decide(&Claim::parse(&body).map_err(malformed)?);
+        let requests = match endpoint {
+            Endpoint::Claim => {
+                let claim = Claim::parse(&body).map_err(malformed)?;
+                let owners = self.holdings.fetcher.peers().decide(&claim);
+                debug!(%client, blocks = claim.blocks.len(), "decided a claim");
                 return Ok(Response::new(http::full(extension::encode_nodes(&owners))));
             }
-            extension::BATCH_PATH => extension::parse_batch(&body).map_err(malformed)?,
-            _ => match retrieval::Request::parse(&body) {
+            Endpoint::Batch => extension::parse_batch(&body).map_err(malformed)?,
+            Endpoint::Standard => match retrieval::Request::parse(&body) {
+                // A request in another version is answered with the versions that we speak.
                 Err(WireError::Version) => vec![retrieval::Request::Negotiate(Versions::OURS)],
                 parsed => vec![parsed.map_err(malformed)?],
             },
         };
-        self.answer(requests, client, waits).await
+        self.answer(requests, client, if_pending).await
     }
 
     async fn answer(
         &self,
         requests: Vec<retrieval::Request>,
         client: SocketAddr,
-        waits: bool,
+        if_pending: IfPending,
     ) -> Result<Response, StatusCode> {
-        let block = |request: &retrieval::Request| match request {
-            retrieval::Request::Blocks { segment, wanted, .. } => {
-                Some((*segment, wanted.iter().next()?))
-            }
-            _ => None,
-        };
-        let blocks: Vec<_> = requests.iter().filter_map(block).collect();
-        let is_coming =
-            waits && self.holdings.fetcher.await_own(&blocks, Instant::now() + FOLLOWER_WAIT).await;
+        let asked = requests.iter().filter_map(AskedBlock::of);
+        let blocks: Vec<_> = asked.map(|block| (block.segment, block.index)).collect();
+        let mut is_coming = false;
+        if if_pending == IfPending::Wait {
+            is_coming =
+                self.holdings.fetcher.await_own(&blocks, Instant::now() + FOLLOWER_WAIT).await;
+        }
         let share = self.blocks_in_hand.take(client.ip(), blocks.len());
-        let is_busy = share.is_none();
+        let load = if share.is_some() { Load::Normal } else { Load::Busy };
 
         let is_greeting = matches!(requests[..], [retrieval::Request::Negotiate(_)]);
         let holdings = self.holdings.clone();
         let answer = move || {
-            let mut bytes = Vec::with_capacity(blocks.len() * (64 * 1024 + 128));
-            holdings
-                .answer(&requests, !is_busy)
-                .iter()
-                .for_each(|response| response.encode(&mut bytes));
+            let responses = holdings.answer(&requests, load);
+            log_responses(client, &responses, load);
+            let mut bytes = Vec::with_capacity(blocks.len() * BLOCK_RESPONSE_LEN);
+            for response in &responses {
+                response.encode(&mut bytes);
+            }
             Outgoing { bytes, _share: share }
         };
         // A greeting needs no disk, and tells others that we are busy and not dead.
-        let outgoing = match is_greeting {
-            true => answer(),
-            false => disk::in_turn(answer).await.ok_or(StatusCode::SERVICE_UNAVAILABLE)?,
+        let outgoing = if is_greeting {
+            answer()
+        } else {
+            disk::run(answer).await.ok_or(StatusCode::SERVICE_UNAVAILABLE)?
         };
         let mut response = Response::new(http::full(Bytes::from_owner(outgoing)));
-        if is_coming || is_busy {
+        if is_coming || load == Load::Busy {
             http::set(&mut response, HeaderName::from_static(extension::PENDING_HEADER), 1);
         }
         Ok(response)
+    }
+}
+
+/// Logs a line for each block that was asked for, and for each list.
+fn log_responses(client: SocketAddr, responses: &[retrieval::Response], load: Load) {
+    let short = |id: &SegmentId| redact::shorten_hashes(&id.to_string());
+    let is_busy = load == Load::Busy;
+    for response in responses {
+        match response {
+            retrieval::Response::Negotiate(_) => debug!(%client, "answered a greeting"),
+            retrieval::Response::BlockList { segment, held, .. } => {
+                debug!(%client, segment = %short(segment), held = held.len(), "listed blocks");
+            }
+            retrieval::Response::Block { segment, index, sealed: Some(_), .. } => {
+                debug!(%client, segment = %short(segment), index, "sent a block");
+            }
+            retrieval::Response::Block { segment, index, sealed: None, .. } => {
+                debug!(%client, segment = %short(segment), index, is_busy, "did not send a block");
+            }
+            retrieval::Response::SegmentList { held, .. } => {
+                debug!(%client, ?held, "listed segments");
+            }
+        }
     }
 }

@@ -3,10 +3,12 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+/// The most that all clients together may have of something, and the most for one IP address.
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
     pub(crate) total: usize,
@@ -16,10 +18,17 @@ pub(crate) struct Limits {
 /// Deals out something finite, such as connections or bytes, so that no one address can take it all.
 pub(super) struct Shares {
     limits: Limits,
-    held: Mutex<(usize, HashMap<IpAddr, usize>)>,
+    held: Mutex<Usage>,
 }
 
-/// Given back when dropped.
+/// How much is in use, in all and by each address.
+#[derive(Default)]
+struct Usage {
+    total: usize,
+    by_address: HashMap<IpAddr, usize>,
+}
+
+/// An amount taken from [`Shares`]. It is given back when dropped.
 pub(super) struct Share {
     shares: Arc<Shares>,
     holder: IpAddr,
@@ -43,52 +52,68 @@ impl Shares {
         Arc::new(Self { limits, held: Mutex::default() })
     }
 
+    /// `None` if the amount would pass either limit.
     pub(super) fn take(self: &Arc<Self>, holder: IpAddr, amount: usize) -> Option<Share> {
-        let (total, by_address) = &mut *self.held.lock();
-        let own = by_address.get(&holder).unwrap_or(&0) + amount;
-        if *total + amount > self.limits.total || own > self.limits.per_address {
+        let mut held = self.held.lock();
+        let own = held.by(holder) + amount;
+        if held.total + amount > self.limits.total || own > self.limits.per_address {
             return None;
         }
-        *total += amount;
-        by_address.insert(holder, own);
+        held.add(holder, amount);
         Some(Share { shares: self.clone(), holder, amount })
     }
 }
 
 impl Drop for Share {
     fn drop(&mut self) {
-        let (total, by_address) = &mut *self.shares.held.lock();
-        *total -= self.amount;
-        if let Some(own) = by_address.remove(&self.holder).filter(|own| *own > self.amount) {
-            by_address.insert(self.holder, own - self.amount);
-        }
+        self.shares.held.lock().subtract(self.holder, self.amount);
+    }
+}
+
+impl Usage {
+    fn by(&self, address: IpAddr) -> usize {
+        self.by_address.get(&address).copied().unwrap_or(0)
+    }
+
+    fn add(&mut self, address: IpAddr, amount: usize) {
+        self.total += amount;
+        *self.by_address.entry(address).or_default() += amount;
+    }
+
+    /// An address that is left with nothing is forgotten.
+    fn subtract(&mut self, address: IpAddr, amount: usize) {
+        self.total -= amount;
+        match self.by(address).saturating_sub(amount) {
+            0 => self.by_address.remove(&address),
+            left => self.by_address.insert(address, left),
+        };
     }
 }
 
 /// Counts events or bytes in each second.
 pub(super) struct RateLimit {
     limits: Limits,
+    /// When the current second began.
     second: Instant,
-    total: usize,
-    by_address: HashMap<IpAddr, usize>,
+    used: Usage,
 }
 
 impl RateLimit {
     pub(super) fn per_second(limits: Limits) -> Self {
-        Self { limits, second: Instant::now(), total: 0, by_address: HashMap::new() }
+        Self { limits, second: Instant::now(), used: Usage::default() }
     }
 
+    /// Counts `amount`, unless a limit has been reached in this second. The last amount may pass it.
     pub(super) fn admits(&mut self, sender: IpAddr, amount: usize, now: Instant) -> bool {
-        if (now - self.second).as_secs() > 0 {
-            *self = Self { second: now, ..Self::per_second(self.limits) };
+        if now - self.second >= Duration::from_secs(1) {
+            self.second = now;
+            self.used = Usage::default();
         }
-        let is_within = self.total < self.limits.total
-            && self.by_address.get(&sender) < Some(&self.limits.per_address);
-        if is_within {
-            self.total += amount;
-            *self.by_address.entry(sender).or_default() += amount;
+        if self.used.total >= self.limits.total || self.used.by(sender) >= self.limits.per_address {
+            return false;
         }
-        is_within
+        self.used.add(sender, amount);
+        true
     }
 }
 
@@ -115,11 +140,12 @@ mod tests {
 
     #[test]
     fn a_flood_leaves_room_for_others_and_is_forgotten() {
-        let (mut rate, now) = (RateLimit::per_second(LIMITS), Instant::now());
+        let mut rate = RateLimit::per_second(LIMITS);
+        let now = Instant::now();
         assert_eq!(
             [1, 2].map(|number| (0..100).filter(|_| rate.admits(host(number), 1, now)).count()),
             [3, 2]
         );
-        assert!(rate.admits(host(1), 1, now + std::time::Duration::from_secs(1)));
+        assert!(rate.admits(host(1), 1, now + Duration::from_secs(1)));
     }
 }
