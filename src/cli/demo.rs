@@ -23,6 +23,7 @@ use crate::serve::http::{Handler, Listener, Request, Response};
 use crate::verify;
 
 const SAMPLE_IMAGE_LEN: u64 = 64 * MIB;
+/// How much the demo reads: one page.
 const READ_LEN: u64 = 4096;
 
 #[derive(clap::Args)]
@@ -54,12 +55,14 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     output::line("\nEverything is unmounted and removed again.")
 }
 
+/// A published directory with its two servers. Each method is one step of the demo.
 struct Demo {
     scratch: PathBuf,
     dir: PathBuf,
     root: String,
     index_url: String,
     files_url: String,
+    /// The server of the files. The index has another.
     server: Arc<Server>,
 }
 
@@ -76,7 +79,8 @@ impl Demo {
             "1. Publish {}, with the index in a temporary folder.",
             Escaped::path(&dir)
         ))?;
-        let (index, secret) = (scratch.join("index"), scratch.join("secret-key"));
+        let index = scratch.join("index");
+        let secret = scratch.join("secret-key");
         fs::write(&secret, verify::random::<32>()).map_err(Failure::at("write", &secret))?;
         let options =
             ["-o".as_ref(), index.as_os_str(), "--secret-file".as_ref(), secret.as_os_str()];
@@ -96,11 +100,14 @@ impl Demo {
         let mount = self.mount("first", &["--listen", "127.0.0.1:0"])?;
         let (path, len) = largest_file(&self.dir)
             .ok_or_else(|| Failure::at("use", &self.dir)("it has no file with content"))?;
-        let (offset, original) = (len / 2 / READ_LEN * READ_LEN, self.dir.join(&path));
+        let original = self.dir.join(&path);
+        // The page in the middle of the file.
+        let offset = len / 2 / READ_LEN * READ_LEN;
         let bytes = read(&original, offset).map_err(Failure::at("read", &original))?;
         let sample = Sample { path, offset, bytes };
         mount.check(&sample)?;
-        let (name, fetched) = (Escaped::path(&sample.path), mount.status()?.traffic.bytes.origin);
+        let name = Escaped::path(&sample.path);
+        let fetched = mount.status()?.traffic.bytes.origin;
         let read = size(sample.bytes.len() as u64);
         output::line(format_args!(
             "   Read {read} from the middle of {name} ({}); they match the original.",
@@ -134,19 +141,21 @@ impl Demo {
         )?;
         self.server.is_tampering.store(true, Ordering::Relaxed);
         let mount = self.mount("tampered", &[])?;
-        let Err(error) = read(&mount.0.join(&sample.path), sample.offset) else {
+        let Err(error) = read(&mount.path.join(&sample.path), sample.offset) else {
             return Err(Failure::verification_if(true, "a tampered block was not refused"));
         };
         output::line(format_args!("   The read fails: {error}"))?;
-        let problems = mount.status()?.recent_errors;
-        problems.iter().take(1).try_for_each(|problem| {
-            output::line(format_args!("   The log says: {}", problem.message))
-        })
+        if let Some(problem) = mount.status()?.recent_errors.first() {
+            output::line(format_args!("   The log says: {}", problem.message))?;
+        }
+        Ok(())
     }
 
+    /// Mounts the directory at `name` in the scratch folder, with a cache of its own.
     fn mount(&self, name: &str, more: &[&str]) -> Result<Mounted, Failure> {
-        let [mountpoint, cache, log] =
-            ["", "-cache", ".log"].map(|end| self.scratch.join(format!("{name}{end}")));
+        let mountpoint = self.scratch.join(name);
+        let cache = self.scratch.join(format!("{name}-cache"));
+        let log = self.scratch.join(format!("{name}.log"));
         fs::create_dir(&mountpoint).map_err(Failure::at("make", &mountpoint))?;
         let mut options =
             ["--root", &self.root, "--origin", &self.files_url].map(OsStr::new).to_vec();
@@ -163,37 +172,44 @@ impl Demo {
             &options,
             &[self.index_url.as_ref(), mountpoint.as_os_str()],
         )?;
-        Ok(Mounted(mounts::resolve(&mountpoint)))
+        Ok(Mounted { path: mounts::resolve(&mountpoint) })
     }
 }
 
-struct Mounted(PathBuf);
+/// A mount that is unmounted when this is dropped.
+struct Mounted {
+    path: PathBuf,
+}
 
 impl Mounted {
+    /// Reads the sample through the mount, and compares it with the original.
     fn check(&self, sample: &Sample) -> Result<(), Failure> {
-        let path = self.0.join(&sample.path);
-        match read(&path, sample.offset).map_err(Failure::at("read", &path))? == sample.bytes {
-            true => Ok(()),
-            false => Err(Failure::verification_if(
+        let path = self.path.join(&sample.path);
+        let bytes = read(&path, sample.offset).map_err(Failure::at("read", &path))?;
+        if bytes != sample.bytes {
+            return Err(Failure::verification_if(
                 true,
                 "the mount gave other bytes than the original has",
-            )),
+            ));
         }
+        Ok(())
     }
 
     fn status(&self) -> Result<Status, Failure> {
-        let mount = mounts::at(&self.0)?.ok_or_else(|| Failure::new("the mount has ended"))?;
+        let mount = mounts::at(&self.path)?.ok_or_else(|| Failure::new("the mount has ended"))?;
         status::ask(&mount, Vec::new()).map_err(Failure::new)
     }
 }
 
 impl Drop for Mounted {
     fn drop(&mut self) {
+        let scratch = self.path.parent().unwrap_or(&self.path);
+        let unmount =
+            |options: &[&OsStr]| vouchfs(scratch, "unmount", options, &[self.path.as_os_str()]);
         // The command says why if it fails.
-        let unmount = |options: &[&OsStr]| {
-            vouchfs(self.0.parent().unwrap_or(&self.0), "unmount", options, &[self.0.as_os_str()])
-        };
-        let _ = unmount(&[]).or_else(|_| unmount(&["--lazy".as_ref()]));
+        if unmount(&[]).is_err() {
+            let _ = unmount(&["--lazy".as_ref()]);
+        }
     }
 }
 
@@ -204,6 +220,7 @@ struct Server {
 }
 
 impl Server {
+    /// Serves `dir` on loopback, and returns the server with its URL.
     fn start(dir: &Path) -> Result<(Arc<Self>, String), Failure> {
         let files = Arc::new(Files::new(dir).map_err(Failure::at("serve", dir))?);
         let listener = Listener::bind((Ipv4Addr::LOCALHOST, 0).into(), None)
@@ -223,7 +240,9 @@ impl Handler for Server {
         }
         let flip = |data: bytes::Bytes| {
             let mut data = data.to_vec();
-            data.iter_mut().take(1).for_each(|first| *first ^= 1);
+            if let Some(first) = data.first_mut() {
+                *first ^= 1;
+            }
             bytes::Bytes::from(data)
         };
         response.map(|body| body.map_frame(move |frame| frame.map_data(flip)).boxed_unsync())
@@ -237,6 +256,9 @@ fn vouchfs(
     options: &[&OsStr],
     operands: &[&OsStr],
 ) -> Result<String, Failure> {
+    // The user's own settings must not change what the demo does.
+    let environment = std::env::vars_os()
+        .filter(|(name, _)| !name.to_string_lossy().starts_with(super::config::VARIABLE_PREFIX));
     let run = |program| {
         Command::new(program)
             .arg(command)
@@ -244,9 +266,7 @@ fn vouchfs(
             .arg("--")
             .args(operands)
             .env_clear()
-            .envs(std::env::vars_os().filter(|(name, _)| {
-                !name.to_string_lossy().starts_with(super::config::VARIABLE_PREFIX)
-            }))
+            .envs(environment)
             .envs([
                 ("no_proxy", "127.0.0.1"),
                 ("NO_PROXY", "127.0.0.1"),
@@ -259,25 +279,30 @@ fn vouchfs(
     let output = std::env::current_exe()
         .and_then(run)
         .map_err(|e| Failure::new(format_args!("cannot run vouchfs: {e}")))?;
-    match output.status.success() {
-        true => Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned()),
-        false => Err(Failure::silent(1)),
+    if !output.status.success() {
+        // The command has said why, on the standard error that it shares with us.
+        return Err(Failure::silent(1));
     }
+    Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
 
+/// Reads up to [`READ_LEN`] bytes at `offset`.
 fn read(path: &Path, offset: u64) -> io::Result<Vec<u8>> {
     let file = File::open(path)?;
-    let mut bytes = vec![0; READ_LEN.min(file.metadata()?.len().saturating_sub(offset)) as usize];
-    file.read_exact_at(&mut bytes, offset).map(|()| bytes)
+    let len = READ_LEN.min(file.metadata()?.len().saturating_sub(offset));
+    let mut bytes = vec![0; len as usize];
+    file.read_exact_at(&mut bytes, offset)?;
+    Ok(bytes)
 }
 
-/// Its path below `top`, and its size.
+/// The largest file that is not empty: its path below `top`, and its size.
 fn largest_file(top: &Path) -> Option<(PathBuf, u64)> {
     let (path, len) =
         crate::publish::files_under(top).filter(|(_, len)| *len > 0).max_by_key(|(_, len)| *len)?;
     Some((path.strip_prefix(top).ok()?.to_owned(), len))
 }
 
+/// Makes a small tree with one large file of random bytes.
 fn make_sample(scratch: &Path) -> io::Result<PathBuf> {
     let dir = scratch.join("sample");
     fs::create_dir_all(dir.join("images"))?;

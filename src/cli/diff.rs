@@ -1,4 +1,4 @@
-//! `vouchfs diff`
+//! `vouchfs diff`: lists what differs between two revisions, and what an update would fetch.
 
 use std::collections::{HashMap, HashSet};
 
@@ -43,8 +43,31 @@ struct Report {
 #[derive(Serialize)]
 struct Change {
     path: String,
-    /// `added`, `removed`, `changed`, or `touched` where only the mode or time differs.
     change: &'static str,
+}
+
+/// How an entry differs between the two revisions.
+#[derive(Clone, Copy, PartialEq)]
+enum Difference {
+    Added,
+    Removed,
+    Changed,
+    /// Only the mode or the time differs.
+    Touched,
+}
+
+/// The start of a block's hash, which is enough to tell blocks apart.
+type BlockName = [u8; 16];
+
+/// The blocks of the files that differ.
+#[derive(Default)]
+struct BlockTally {
+    /// Those of the earlier revision.
+    old: HashSet<BlockName>,
+    /// Those of the later revision, with their lengths.
+    new: HashMap<BlockName, u64>,
+    /// How many were looked at, with repeats.
+    count: usize,
 }
 
 pub(super) fn run(mut args: Args) -> Result<(), Failure> {
@@ -62,10 +85,9 @@ pub(super) fn run(mut args: Args) -> Result<(), Failure> {
     if args.json {
         return output::json(&report);
     }
-    report
-        .changes
-        .iter()
-        .try_for_each(|Change { path, change }| output::line(format_args!("{change:8} {path}")))?;
+    for Change { path, change } in &report.changes {
+        output::line(format_args!("{change:8} {path}"))?;
+    }
     output::line(format_args!(
         "An update costs at most {} and the changed listings",
         output::size(report.update_bytes)
@@ -78,45 +100,82 @@ async fn compare(old: &Opened, new: &Opened) -> Result<Report, Failure> {
         Some(&old.top_directory()),
         Some(&new.top_directory()),
     );
-    let (mut changes, mut had, mut needs, mut blocks) =
-        (Vec::new(), HashSet::new(), HashMap::new(), 0);
+    let mut changes = Vec::new();
+    let mut blocks = BlockTally::default();
     while let Some((path, old, new)) = walk.next().await? {
-        let is_dir = |entry: &Entry| entry.directory().is_some();
-        let change = match (&old, &new) {
-            (None, _) => "added",
-            (_, None) => "removed",
-            // What changes in a directory is listed by itself, and changes the directory's time.
-            (Some(old), Some(new)) if is_dir(old) && is_dir(new) && old.mode == new.mode => {
-                continue;
+        let Some(difference) = Difference::between(old.as_ref(), new.as_ref()) else { continue };
+        changes.push(Change { path: path.to_string(), change: difference.name() });
+        if difference != Difference::Touched {
+            if let Some(old) = &old {
+                blocks.add_old(old).await?;
             }
-            (Some(old), Some(new))
-                if old.version == new.version || (is_dir(old) && is_dir(new)) =>
-            {
-                "touched"
-            }
-            _ => "changed",
-        };
-        changes.push(Change { path: path.to_string(), change });
-        for (entry, is_new) in [(old, false), (new, true)] {
-            let mut rest =
-                entry.filter(|_| change != "touched").map(|entry| Blocks::of(&entry, 0..u64::MAX));
-            while blocks <= MAX_BLOCKS
-                && let Some(rest) = &mut rest
-                && let Some(batch) = rest.next().await?
-            {
-                blocks += batch.len();
-                let named =
-                    batch.into_iter().map(|(block, len)| (block.digest.prefix::<16>(), len));
-                if is_new { needs.extend(named) } else { had.extend(named.map(|(name, _)| name)) }
+            if let Some(new) = &new {
+                blocks.add_new(new).await?;
             }
         }
-        if changes.len() > MAX_CHANGES || blocks > MAX_BLOCKS {
+        if changes.len() > MAX_CHANGES || blocks.count > MAX_BLOCKS {
             return Err(Failure::new(format_args!(
                 "the changes pass the limit of {MAX_CHANGES} entries or {MAX_BLOCKS} blocks"
             )));
         }
     }
-    let update_bytes =
-        needs.iter().filter(|(name, _)| !had.contains(*name)).map(|(_, len)| len).sum();
+    let update_bytes = blocks.update_bytes();
     Ok(Report { old: old.root.to_string(), new: new.root.to_string(), changes, update_bytes })
+}
+
+impl Difference {
+    /// For two entries that are not the same. `None` if that is not worth a line.
+    fn between(old: Option<&Entry>, new: Option<&Entry>) -> Option<Self> {
+        let Some(old) = old else { return Some(Self::Added) };
+        let Some(new) = new else { return Some(Self::Removed) };
+        let are_directories = old.directory().is_some() && new.directory().is_some();
+        if are_directories && old.mode == new.mode {
+            // What changes in a directory is listed by itself, and changes the directory's time.
+            None
+        } else if are_directories || old.version == new.version {
+            Some(Self::Touched)
+        } else {
+            Some(Self::Changed)
+        }
+    }
+
+    /// The word in the output.
+    fn name(self) -> &'static str {
+        match self {
+            Self::Added => "added",
+            Self::Removed => "removed",
+            Self::Changed => "changed",
+            Self::Touched => "touched",
+        }
+    }
+}
+
+impl BlockTally {
+    async fn add_old(&mut self, entry: &Entry) -> Result<(), Failure> {
+        let mut blocks = Blocks::of(entry, 0..u64::MAX);
+        while self.count <= MAX_BLOCKS
+            && let Some(batch) = blocks.next().await?
+        {
+            self.count += batch.len();
+            self.old.extend(batch.into_iter().map(|(block, _)| block.digest.prefix::<16>()));
+        }
+        Ok(())
+    }
+
+    async fn add_new(&mut self, entry: &Entry) -> Result<(), Failure> {
+        let mut blocks = Blocks::of(entry, 0..u64::MAX);
+        while self.count <= MAX_BLOCKS
+            && let Some(batch) = blocks.next().await?
+        {
+            self.count += batch.len();
+            self.new
+                .extend(batch.into_iter().map(|(block, len)| (block.digest.prefix::<16>(), len)));
+        }
+        Ok(())
+    }
+
+    /// The length of the new blocks that are not among the old.
+    fn update_bytes(&self) -> u64 {
+        self.new.iter().filter(|(name, _)| !self.old.contains(*name)).map(|(_, len)| len).sum()
+    }
 }

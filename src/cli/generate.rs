@@ -9,8 +9,11 @@ use clap_complete::Shell;
 use super::Failure;
 use super::failure::EXIT_CODES;
 
+/// The date in each page's footer. It is fixed, so that the pages come out the same each time.
 const DATE: &str = "2026-12-20";
+/// `mandoc -Tlint` complains of lines that are much longer.
 const LINE_LEN: usize = 78;
+/// Each is a command and its arguments. A page shows those of its command and of the ones below it.
 const EXAMPLES: [(&str, &str); 10] = [
     ("publish", "/srv/www/tools --sign tools.pem"),
     ("mount", "https://example.org/tools/ /mnt/tools --trust tools.pub.pem"),
@@ -41,26 +44,26 @@ pub(super) fn run(args: &Args, top: Command) -> Result<(), Failure> {
     if let Some(dir) = &args.man {
         write_pages(&top, dir).map_err(Failure::at("write to", dir))?;
     }
-    for (dir, shell) in args
-        .completions
-        .iter()
-        .flat_map(|dir| [Shell::Bash, Shell::Zsh, Shell::Fish].map(|shell| (dir, shell)))
-    {
-        clap_complete::generate_to(shell, &mut top, "vouchfs", dir)
-            .map_err(Failure::at("write to", dir))?;
+    if let Some(dir) = &args.completions {
+        for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
+            clap_complete::generate_to(shell, &mut top, "vouchfs", dir)
+                .map_err(Failure::at("write to", dir))?;
+        }
     }
     Ok(())
 }
 
+/// Writes the page of a command, and those of its visible subcommands.
 fn write_pages(command: &Command, dir: &Path) -> io::Result<()> {
-    let (name, mut page) = (command.get_bin_name().unwrap_or("vouchfs"), Vec::new());
+    let name = command.get_bin_name().unwrap_or("vouchfs");
     let title = name.replace(' ', "-").to_uppercase();
     let man = clap_mangen::Man::new(command.clone().after_help(None))
         .title(title)
         .date(DATE)
         .source("vouchfs");
-    man.render(&mut page)?;
-    let mut page = String::from_utf8_lossy(&page).replace('…', "...");
+    let mut rendered = Vec::new();
+    man.render(&mut rendered)?;
+    let mut page = String::from_utf8_lossy(&rendered).replace('…', "...");
     let examples = EXAMPLES.iter().map(|(command, rest)| format!("vouchfs {command} {rest}\n"));
     let examples = String::from_iter(examples.filter(|line| line.starts_with(&format!("{name} "))));
     page += &format!(".SH EXIT STATUS\n{EXIT_CODES}\n");
@@ -69,35 +72,51 @@ fn write_pages(command: &Command, dir: &Path) -> io::Result<()> {
     }
     page += ".SH SEE ALSO\n.BR vouchfs (1),\n.BR vouchfs.conf (5),\n.BR mount.vouchfs (8)\n";
     std::fs::write(dir.join(man.get_filename()), tidy(&page))?;
-    command
-        .get_subcommands()
-        .filter(|below| !below.is_hide_set())
-        .try_for_each(|below| write_pages(below, dir))
+    for subcommand in command.get_subcommands() {
+        if !subcommand.is_hide_set() {
+            write_pages(subcommand, dir)?;
+        }
+    }
+    Ok(())
 }
 
 /// Breaks long lines and drops idle breaks, of both of which `mandoc -Tlint` complains.
 fn tidy(page: &str) -> String {
-    let (mut lines, mut is_filled) = (Vec::<String>::new(), true);
+    let mut lines: Vec<&str> = Vec::new();
+    // Between .nf and .fi, lines are shown as they are written.
+    let mut is_filled = true;
     for line in page.lines().map(str::trim_end).filter(|line| !line.is_empty()) {
-        let is_idle = |last: &mut String| last == ".br" && line.starts_with('.');
-        lines.pop_if(is_idle);
-        is_filled = (is_filled || line == ".fi") && line != ".nf";
-        // The line after .TP is a heading, all of which has to stay on it.
-        let may_break =
-            is_filled && !line.starts_with('.') && lines.last().is_none_or(|last| last != ".TP");
-        let mut rest = line;
-        while let Some((place, _)) = rest
-            .match_indices(' ')
-            .take_while(|(place, _)| *place <= LINE_LEN)
-            .filter(|(place, _)| !rest[place + 1..].starts_with(['.', '\'', ' ']))
-            .last()
-            && may_break
-            && rest.len() > LINE_LEN
-        {
-            lines.push(rest[..place].trim_end().into());
-            rest = &rest[place + 1..];
+        let is_request = line.starts_with('.');
+        if is_request && lines.last() == Some(&".br") {
+            lines.pop();
         }
-        lines.push(rest.into());
+        match line {
+            ".nf" => is_filled = false,
+            ".fi" => is_filled = true,
+            _ => {}
+        }
+        // The line after .TP is a heading, all of which has to stay on it.
+        let may_break = is_filled && !is_request && lines.last() != Some(&".TP");
+        let mut rest = line;
+        while may_break
+            && rest.len() > LINE_LEN
+            && let Some(space) = last_break(rest)
+        {
+            lines.push(rest[..space].trim_end());
+            rest = &rest[space + 1..];
+        }
+        lines.push(rest);
     }
     lines.join("\n") + "\n"
+}
+
+/// The last space within [`LINE_LEN`] at which a line can be broken.
+///
+/// What follows must not start with a character that has a meaning at the start of a roff line.
+fn last_break(line: &str) -> Option<usize> {
+    line.match_indices(' ')
+        .map(|(position, _)| position)
+        .take_while(|position| *position <= LINE_LEN)
+        .filter(|position| !line[position + 1..].starts_with(['.', '\'', ' ']))
+        .last()
 }

@@ -1,4 +1,4 @@
-//! `vouchfs inspect`
+//! `vouchfs inspect`: shows what the index says of a source, or of one file or directory in it.
 
 use std::ffi::OsString;
 
@@ -8,7 +8,7 @@ use super::process::Runtime;
 use super::source::SourceArgs;
 use super::status::Signed;
 use super::{Failure, cat, output};
-use crate::content::{Entry, Kind, Layout, ManifestReport, Node, Opened, Trust};
+use crate::content::{Directory, Entry, Kind, Layout, ManifestReport, Node, Opened, Trust};
 use crate::fetch::Place;
 use crate::fetch::swarm::Swarmed;
 use crate::format::Escaped;
@@ -55,6 +55,7 @@ struct Report {
     sources: Vec<ItemReport>,
 }
 
+/// How one file is hashed.
 #[derive(Serialize)]
 struct FileReport {
     size: u64,
@@ -68,6 +69,7 @@ struct FileReport {
     manifests: Vec<ManifestReport>,
 }
 
+/// One segment of a file's Content Information.
 #[derive(Serialize)]
 struct SegmentReport {
     offset: u64,
@@ -77,6 +79,7 @@ struct SegmentReport {
     segment_id: String,
 }
 
+/// One entry of a directory.
 #[derive(Serialize)]
 struct EntryReport {
     name: String,
@@ -88,6 +91,7 @@ struct EntryReport {
     target: Option<String>,
 }
 
+/// One source of a list, with the path at which it is mounted.
 #[derive(Serialize)]
 struct ItemReport {
     path: String,
@@ -98,28 +102,26 @@ struct ItemReport {
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let report = Runtime::start()?.block_on(async {
         let session = args.source.open_for_inspection().await?;
-        let (opened, mut report) =
-            (&session.opened, Report::new(&session.spec.location, &session.opened));
-        let most = if args.json { MAX_JSON_ROWS + 1 } else { SHOWN_ROWS + 1 };
-        match cat::entry_at(opened, args.path.as_deref()).await?.node {
-            _ if report.file.is_some() => {}
-            Node::File(layout) => report.file = Some(FileReport::of_layout(&*layout, most).await?),
-            Node::Directory(directory) => {
-                let entries = report.entries.insert(Vec::new());
-                while let page @ [_, ..] =
-                    &directory.list(entries.len() as u64, most - entries.len()).await?[..]
-                {
-                    entries.extend(page.iter().map(EntryReport::new));
+        let mut report = Report::new(&session.spec.location, &session.opened);
+        // One row beyond the limit shows that there are more.
+        let max_rows = if args.json { MAX_JSON_ROWS + 1 } else { SHOWN_ROWS + 1 };
+        let entry = cat::entry_at(&session.opened, args.path.as_deref()).await?;
+        // The report of a lone descriptor is complete already.
+        if report.file.is_none() {
+            match entry.node {
+                Node::File(layout) => {
+                    report.file = Some(FileReport::of_layout(&*layout, max_rows).await?)
                 }
+                Node::Directory(directory) => {
+                    report.entries = Some(EntryReport::list(&*directory, max_rows).await?)
+                }
+                Node::Link(_) => {}
             }
-            Node::Link(_) => {}
         }
         session.finish().await;
         Ok::<_, Failure>(report)
     })?;
-    let rows = report.file.as_ref().map_or(0, |file| file.segments.len() + file.manifests.len())
-        + report.entries.as_ref().map_or(0, Vec::len);
-    if args.json && rows > MAX_JSON_ROWS {
+    if args.json && report.row_count() > MAX_JSON_ROWS {
         return Err(Failure::new(format_args!(
             "there are more segments or entries than the limit of {MAX_JSON_ROWS}"
         )));
@@ -128,29 +130,34 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
 }
 
 impl Report {
+    /// What is known of a source once it is open, without reading any more of its index.
     fn new(source: &Location, opened: &Opened) -> Self {
-        let (kind, file, sources) = match &opened.kind {
-            Kind::Flic(_) => ("flic", None, Vec::new()),
-            Kind::Swarm(swarm) => {
-                (if swarm.as_live().is_some() { "live" } else { "ppspp" }, None, Vec::new())
-            }
-            Kind::Tree(_) => ("tree", None, Vec::new()),
+        let mut file = None;
+        let mut sources = Vec::new();
+        let kind = match &opened.kind {
+            Kind::Flic(_) => "flic",
+            Kind::Swarm(swarm) if swarm.as_live().is_some() => "live",
+            Kind::Swarm(_) => "ppspp",
+            Kind::Tree(_) => "tree",
             Kind::Descriptor(descriptor) => {
+                let segments = descriptor.segments().iter();
                 let segments =
-                    descriptor.segments().iter().map(|(at, s)| SegmentReport::new(*at, s));
-                let file = FileReport::new(
+                    segments.map(|(offset, segment)| SegmentReport::new(*offset, segment));
+                file = Some(FileReport::new(
                     Some(descriptor.algorithm()),
                     descriptor.range(),
                     segments.collect(),
-                );
-                ("descriptor", Some(file), Vec::new())
+                ));
+                "descriptor"
             }
             Kind::List(items) => {
-                let items = items.iter().map(|(path, source, opened)| ItemReport {
-                    path: path.to_string(),
-                    report: Self::new(source, opened),
-                });
-                ("list", None, items.collect())
+                for (path, source, opened) in items {
+                    sources.push(ItemReport {
+                        path: path.to_string(),
+                        report: Self::new(source, opened),
+                    });
+                }
+                "list"
             }
         };
         Self {
@@ -167,7 +174,20 @@ impl Report {
         }
     }
 
+    /// How many segments, manifests and entries it lists.
+    fn row_count(&self) -> usize {
+        let of_file =
+            self.file.as_ref().map_or(0, |file| file.segments.len() + file.manifests.len());
+        of_file + self.entries.as_ref().map_or(0, Vec::len)
+    }
+
     fn print(&self) -> Result<(), Failure> {
+        let mut rows = self.summary_rows();
+        rows.extend(self.detail_rows());
+        output::table(&rows)
+    }
+
+    fn summary_rows(&self) -> Vec<(&'static str, String)> {
         let mut rows = vec![("Source", self.source.clone()), ("Root", self.root.clone())];
         rows.extend(self.signed.as_ref().map(Signed::row));
         if matches!(self.kind, "tree" | "list") {
@@ -176,23 +196,27 @@ impl Report {
                 format!("{} in {} entries", output::size(self.total_bytes), self.total_entries),
             ));
         }
-        let item = |item: &ItemReport| {
-            format!("{}: {} {}", item.path, item.report.source, item.report.root)
-        };
-        rows.extend(self.sources.iter().map(|source| ("Mount", item(source))));
+        for ItemReport { path, report } in &self.sources {
+            rows.push(("Mount", format!("{path}: {} {}", report.source, report.root)));
+        }
+        if let Some(file) = &self.file {
+            if let (Some(format), Some(hash)) = (file.format, file.hash) {
+                rows.push(("Format", format!("{format}, {hash}")));
+            }
+            rows.push(("Size", format!("{} bytes, from offset {}", file.size, file.range_start)));
+        }
+        rows
+    }
+
+    /// A row for each manifest, segment and entry, up to [`SHOWN_ROWS`].
+    fn detail_rows(&self) -> Vec<(&'static str, String)> {
         let mut details = Vec::new();
         if let Some(file) = &self.file {
-            rows.extend(
-                file.format
-                    .zip(file.hash)
-                    .map(|(format, hash)| ("Format", format!("{format}, {hash}"))),
-            );
-            rows.push(("Size", format!("{} bytes, from offset {}", file.size, file.range_start)));
             details.extend(file.manifests.iter().map(|manifest| ("Manifest", describe(manifest))));
-            let row = |s: &SegmentReport| {
-                format!("{} ({} bytes at {})", s.segment_id, s.length, s.offset)
-            };
-            details.extend(file.segments.iter().take(SHOWN_ROWS + 1).map(|s| ("Segment", row(s))));
+            for segment in file.segments.iter().take(SHOWN_ROWS + 1) {
+                let SegmentReport { segment_id, length, offset, .. } = segment;
+                details.push(("Segment", format!("{segment_id} ({length} bytes at {offset})")));
+            }
         }
         for entry in self.entries.iter().flatten() {
             let target =
@@ -203,7 +227,7 @@ impl Report {
         if let Some(beyond) = details.get_mut(SHOWN_ROWS) {
             *beyond = ("", "… and more; --json lists all".into());
         }
-        output::table(&[rows, details].concat())
+        details
     }
 }
 
@@ -224,29 +248,33 @@ impl FileReport {
         }
     }
 
-    /// Reads the index of a file, up to `most` segments, and none of its bytes.
-    async fn of_layout(layout: &dyn Layout, most: usize) -> Result<Self, Failure> {
+    /// Reads the index of a file, up to `max_rows` segments or manifests, and none of its bytes.
+    async fn of_layout(layout: &dyn Layout, max_rows: usize) -> Result<Self, Failure> {
         if let Some(Swarmed::File(file)) = layout.as_swarm() {
-            let (hash, empty) =
-                (file.tree().root.function().name(), Self::new(None, 0..layout.len(), Vec::new()));
+            let hash = file.tree().root.function().name();
+            let empty = Self::new(None, 0..layout.len(), Vec::new());
             return Ok(Self { format: Some("ppspp"), hash: Some(hash), ..empty });
         }
         if let Some(file) = layout.as_flic() {
             let empty = Self::new(Some(Algorithm::Sha256), 0..layout.len(), Vec::new());
             return Ok(Self {
                 format: Some("flic"),
-                manifests: file.manifests(most).await?,
+                manifests: file.manifests(max_rows).await?,
                 ..empty
             });
         }
-        let (mut segments, mut algorithm, mut next) = (Vec::new(), None, 0);
+        let mut segments = Vec::new();
+        let mut algorithm = None;
+        // The first byte of each segment leads to the segment, and so to where the next one starts.
+        let mut next = 0;
         while next < layout.len()
-            && segments.len() < most
+            && segments.len() < max_rows
             && let Some(extent) = layout.extents(next..next + 1).await?.pop()
             && let Place::InSegment { segment, offset, .. } = extent.block.place
         {
             segments.push(SegmentReport::new(offset, &segment));
-            (algorithm, next) = (Some(segment.algorithm()), offset + segment.len());
+            algorithm = Some(segment.algorithm());
+            next = offset + segment.len();
         }
         Ok(Self::new(algorithm, 0..layout.len(), segments))
     }
@@ -265,14 +293,32 @@ impl SegmentReport {
 }
 
 impl EntryReport {
+    /// The first `max_rows` entries of a directory.
+    async fn list(directory: &dyn Directory, max_rows: usize) -> Result<Vec<Self>, Failure> {
+        let mut entries = Vec::new();
+        loop {
+            let page = directory.list(entries.len() as u64, max_rows - entries.len()).await?;
+            if page.is_empty() {
+                return Ok(entries);
+            }
+            entries.extend(page.iter().map(Self::new));
+        }
+    }
+
     fn new(entry: &Entry) -> Self {
         let (kind, target) = match &entry.node {
             Node::File(_) => ("file", None),
             Node::Directory(_) => ("directory", None),
             Node::Link(target) => ("link", Some(Escaped(target).to_string())),
         };
-        let (name, size, mtime) = (entry.name.to_string(), entry.len(), entry.mtime.seconds);
-        Self { name, r#type: kind, mode: entry.mode, size, mtime, target }
+        Self {
+            name: entry.name.to_string(),
+            r#type: kind,
+            mode: entry.mode,
+            size: entry.len(),
+            mtime: entry.mtime.seconds,
+            target,
+        }
     }
 }
 
@@ -281,8 +327,12 @@ fn describe(manifest: &ManifestReport) -> String {
     let mut facts = vec![format!("{} pointers", manifest.pointers)];
     facts.extend(manifest.size.map(|size| format!("{size} bytes")));
     facts.extend(manifest.name.clone());
-    facts.extend((manifest.depth == 0).then(|| format!("{} form", manifest.form)));
-    facts.extend(manifest.signed.then(|| "signed".to_owned()));
+    if manifest.depth == 0 {
+        facts.push(format!("{} form", manifest.form));
+    }
+    if manifest.signed {
+        facts.push("signed".to_owned());
+    }
     facts.extend(manifest.cipher.map(str::to_owned));
     facts.extend(manifest.constructors.iter().map(|constructor| format!("names {constructor}")));
     format!(

@@ -7,7 +7,7 @@ use super::Failure;
 use crate::serve::http::Listener;
 use crate::source;
 
-/// `:PORT` means all addresses.
+/// Parses the value of `--listen`. `:PORT` means all addresses.
 pub(super) fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.trim().to_ascii_lowercase();
     let text = match text.split_once(':') {
@@ -19,24 +19,27 @@ pub(super) fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
         .map_err(|_| "expected an IP address and a port, as in 0.0.0.0:8080, [::1]:8080 or :8080")
 }
 
-/// All addresses means all IPv4 addresses on a machine without IPv6.
+/// Listens for TCP. On a machine without IPv6, all addresses means all IPv4 addresses.
 pub(super) fn bind(
     address: SocketAddr,
     tls: Option<tokio_rustls::TlsAcceptor>,
 ) -> Result<Listener, Failure> {
-    let without_v6 = |error: io::Error| match address.ip() == Ipv6Addr::UNSPECIFIED
-        && error.raw_os_error() == Some(libc::EAFNOSUPPORT)
-    {
-        true => Listener::bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), tls.clone()),
-        false => Err(error),
-    };
-    let listener = Listener::bind(address, tls.clone()).or_else(without_v6);
-    listener.map_err(|error| Failure::new(format_args!("cannot listen on {address}: {error}")))
+    let mut result = Listener::bind(address, tls.clone());
+    let lacks_ipv6 =
+        matches!(&result, Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT));
+    if lacks_ipv6 && address.ip() == Ipv6Addr::UNSPECIFIED {
+        result = Listener::bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), tls);
+    }
+    result.map_err(|error| cannot_listen(address, &error))
 }
 
 pub(super) fn bind_udp(address: SocketAddr) -> Result<tokio::net::UdpSocket, Failure> {
     let socket = source::bind_udp(address).and_then(tokio::net::UdpSocket::from_std);
-    socket.map_err(|error| Failure::new(format_args!("cannot listen on {address}: {error}")))
+    socket.map_err(|error| cannot_listen(address, &error))
+}
+
+pub(super) fn cannot_listen(address: SocketAddr, error: &io::Error) -> Failure {
+    Failure::new(format_args!("cannot listen on {address}: {error}"))
 }
 
 #[cfg(test)]

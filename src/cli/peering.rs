@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::Failure;
@@ -51,11 +52,14 @@ pub(super) struct PeerArgs {
 
 /// What has to be wound up when a command is done.
 #[derive(Default)]
-pub(super) struct Peering(Option<Arc<Offerer>>);
+pub(super) struct Peering {
+    offerer: Option<Arc<Offerer>>,
+}
 
 impl Peering {
+    /// Makes the last offers to the hosted cache, if there is one.
     pub(super) async fn finish(&self) {
-        if let Some(offerer) = &self.0 {
+        if let Some(offerer) = &self.offerer {
             offerer.finish().await;
         }
     }
@@ -72,6 +76,7 @@ impl PeerArgs {
         Contacts { peers: self.peer.clone(), listen: self.listen }
     }
 
+    /// Starts all that the options ask for: the retrieval server, discovery, named peers and offers.
     pub(super) async fn start(&self, fetcher: &Arc<Fetcher>) -> Result<Peering, Failure> {
         if let Some(unknown) = self.interface.iter().find(|name| !source::interface_exists(name)) {
             return Err(Failure::new(format_args!(
@@ -81,8 +86,7 @@ impl PeerArgs {
         }
         let secure_offers = self.secure_offers()?;
         let holdings = Holdings::new(fetcher.clone(), None);
-        let anywhere = SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 0);
-        if let Some(address) = self.listen.or(self.lan.then_some(anywhere)) {
+        if let Some(address) = self.listen_address() {
             let listener = bind(address, None)?;
             let server = listener.address();
             fetcher.peers().serve_at(server);
@@ -93,21 +97,40 @@ impl PeerArgs {
                 discovery::start(holdings.clone(), selection, server.port()).await;
             }
         }
+        self.follow_named_peers(fetcher).await;
+        if self.hosted_cache.is_none() {
+            return Ok(Peering::default());
+        }
+        Ok(Peering { offerer: Some(Offerer::start(holdings, secure_offers)) })
+    }
 
+    /// Where to serve peers, if at all.
+    fn listen_address(&self) -> Option<SocketAddr> {
+        if self.lan && self.listen.is_none() {
+            return Some(SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 0));
+        }
+        self.listen
+    }
+
+    /// Starts the tasks that resolve `--peer` and `--hosted-cache`, and waits a moment for their first round.
+    async fn follow_named_peers(&self, fetcher: &Arc<Fetcher>) {
         let named = [
             (Role::Named, self.peer.clone()),
             (Role::HostedCache, Vec::from_iter(self.hosted_cache.clone())),
         ];
-        let first_rounds =
-            named.into_iter().filter(|(_, names)| !names.is_empty()).map(|(role, names)| {
-                let (done, first_round) = tokio::sync::oneshot::channel();
-                tokio::spawn(follow_names(fetcher.clone(), role, names, done));
-                first_round
-            });
+        let mut first_rounds = Vec::new();
+        for (role, names) in named {
+            if names.is_empty() {
+                continue;
+            }
+            let (done, first_round) = oneshot::channel();
+            tokio::spawn(follow_names(fetcher.clone(), role, names, done));
+            first_rounds.push(first_round);
+        }
         let _ = timeout(START_WAIT, join_all(first_rounds)).await;
-        Ok(Peering(self.hosted_cache.is_some().then(|| Offerer::start(holdings, secure_offers))))
     }
 
+    /// The URL for 1.0 offers over HTTPS, if those are asked for.
     fn secure_offers(&self) -> Result<Option<url::Url>, Failure> {
         let (Some(cache), Some(port)) = (&self.hosted_cache, self.hosted_cache_tls_port) else {
             return Ok(None);
@@ -124,14 +147,17 @@ impl PeerArgs {
     }
 }
 
+/// Resolves names again and again, and tells `fetcher` their addresses.
+///
 /// A name that fails to resolve keeps the addresses that it had.
 async fn follow_names(
     fetcher: Arc<Fetcher>,
     role: Role,
     names: Vec<HostPort>,
-    first_round: tokio::sync::oneshot::Sender<()>,
+    first_round_done: oneshot::Sender<()>,
 ) {
-    let (mut known, mut first_round) = (vec![Vec::new(); names.len()], Some(first_round));
+    let mut known = vec![Vec::new(); names.len()];
+    let mut first_round_done = Some(first_round_done);
     loop {
         let results = join_all(names.iter().map(HostPort::resolve)).await;
         for ((name, known), result) in names.iter().zip(&mut known).zip(results) {
@@ -141,7 +167,9 @@ async fn follow_names(
             }
         }
         fetcher.peers().set_named(role, &known.concat()).await;
-        first_round.take();
+        if let Some(done) = first_round_done.take() {
+            let _ = done.send(());
+        }
         sleep(RESOLVE_INTERVAL).await;
     }
 }

@@ -1,4 +1,4 @@
-//! `vouchfs unmount`
+//! `vouchfs unmount`: detaches a mount, and waits for its process to end.
 
 use std::path::PathBuf;
 
@@ -9,7 +9,7 @@ use super::{Failure, control};
 use crate::format::Escaped;
 use crate::fs::mounts::{self, Detach};
 
-/// The process stays for longer only if the filesystem is still mounted somewhere else.
+/// How long to wait for the process. It stays longer only if it is still mounted somewhere else.
 const EXIT_WAIT: Timespec = Timespec { tv_sec: 3, tv_nsec: 0 };
 
 #[derive(clap::Args)]

@@ -1,4 +1,4 @@
-//! `vouchfs serve`
+//! `vouchfs serve`: starts one of the servers, and runs until it is told to stop.
 
 mod cache;
 mod origin;
@@ -30,11 +30,11 @@ pub(super) enum Command {
 
 pub(super) fn run(command: &Command) -> Result<(), Failure> {
     Runtime::start()?.block_on(async {
-        // Hashing a file takes long, and has to stay interruptible.
-        let mut running = match command {
-            Command::Swarm(args) => swarm::seed(args)?,
-            _ => Box::pin(std::future::pending()),
-        };
+        // Hashing a file takes long, so it comes before signals are caught, while Ctrl-C still works.
+        let mut running: swarm::Running = Box::pin(std::future::pending());
+        if let Command::Swarm(args) = command {
+            running = swarm::seed(args)?;
+        }
         let termination = process::termination()?;
         match command {
             Command::Origin(args) => origin::start(args)?,
@@ -52,7 +52,7 @@ pub(super) fn run(command: &Command) -> Result<(), Failure> {
     })
 }
 
-/// One line for each listener, which is how a script learns a port that the kernel chose.
+/// Prints a listener's URL, which is how a script learns a port that the kernel chose.
 fn announce(scheme: &str, address: SocketAddr) -> Result<(), Failure> {
     output::line(format_args!("{scheme}://{address}/"))
 }

@@ -1,4 +1,4 @@
-//! `vouchfs serve origin`
+//! `vouchfs serve origin`: a file server that also gives Content Information to BranchCache clients.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -43,8 +43,9 @@ enum Format {
 pub(super) fn start(args: &Args) -> Result<(), Failure> {
     let files = Files::new(&args.dir).map_err(Failure::at("serve", &args.dir))?;
     let secret_path = args.secret.path()?;
+    let served = resolve(&args.dir);
     let mut keys = args.tls.key_path().into_iter().chain([&*secret_path]);
-    if let Some(key) = keys.find(|key| resolve(key).starts_with(resolve(&args.dir))) {
+    if let Some(key) = keys.find(|key| resolve(key).starts_with(&served)) {
         return Err(Failure::at("serve the directory that holds the key", key)(
             "keep keys elsewhere",
         ));
@@ -60,8 +61,7 @@ pub(super) fn start(args: &Args) -> Result<(), Failure> {
     let scheme = if tls.is_some() { "https" } else { "http" };
     let listener = listen::bind(args.listen, tls)?;
     super::announce(scheme, listener.address())?;
-    tokio::spawn(
-        listener.serve(OriginServer::new(files, secret_key, secret_file, preferred), files::LIMITS),
-    );
+    let server = OriginServer::new(files, secret_key, secret_file, preferred);
+    tokio::spawn(listener.serve(server, files::LIMITS));
     Ok(())
 }

@@ -1,6 +1,6 @@
-//! `vouchfs serve ccnx` and `vouchfs serve ndn`
+//! `vouchfs serve ccnx` and `vouchfs serve ndn`: answer Interests from a folder of FLIC objects.
 
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 
 use crate::cli::Failure;
@@ -23,14 +23,13 @@ pub(in crate::cli) struct Args {
 pub(super) fn start(args: &Args, dialect: Dialect) -> Result<(), Failure> {
     let within_index = args.dir.join(index::FOLDER).join(index::FLIC_FOLDER);
     let dir = if within_index.is_dir() { within_index } else { args.dir.clone() };
+    // A folder that cannot be read is an error now, and not a silence later.
     std::fs::read_dir(&dir).map_err(Failure::at("serve", &dir))?;
-    let port = icn::default_port(dialect);
-    let listener =
-        listen::bind(args.listen.unwrap_or((std::net::Ipv6Addr::UNSPECIFIED, port).into()), None)?;
+    let default_address = (Ipv6Addr::UNSPECIFIED, icn::default_port(dialect)).into();
+    let listener = listen::bind(args.listen.unwrap_or(default_address), None)?;
     let socket = listen::bind_udp(listener.address())?;
-    ["udp", "tcp"]
-        .into_iter()
-        .try_for_each(|scheme| super::announce(scheme, listener.address()))?;
+    super::announce("udp", listener.address())?;
+    super::announce("tcp", listener.address())?;
     let producer = Producer::new(dir, dialect);
     tokio::spawn(producer.clone().serve_datagrams(socket));
     tokio::spawn(producer.serve_streams(listener));

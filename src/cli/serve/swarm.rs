@@ -1,6 +1,7 @@
-//! `vouchfs serve swarm` and `vouchfs serve live`
+//! `vouchfs serve swarm` and `vouchfs serve live`: be the source of a PPSPP swarm.
 
 use std::fs::File;
+use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use clap::ValueEnum;
+use tokio::sync::oneshot;
 
 use crate::cli::listen;
 use crate::cli::publish::{self, Hash};
@@ -91,23 +93,7 @@ enum Numbering {
     Chunks64,
 }
 
-/// Prints the address to mount, with these keys.
-fn start<C: Content + Send + 'static>(
-    content: C,
-    listen: SocketAddr,
-    query: &str,
-) -> Result<Member<C>, Failure> {
-    let id = hex::encode(content.terms().id);
-    let start = |socket| {
-        Member::start(Swarm::new(content, Part::Seeder), socket, |swarm| swarm.events.clear())
-    };
-    let member = source::bind_udp(listen).and_then(start);
-    let member =
-        member.map_err(|error| Failure::new(format_args!("cannot listen on {listen}: {error}")))?;
-    output::line(format_args!("tswift://{}/{id}?{query}", member.address()))?;
-    Ok(member)
-}
-
+/// Hashes a file, and starts to seed it.
 pub(super) fn seed(FileArgs { file: path, hash, common }: &FileArgs) -> Result<Running, Failure> {
     let file = File::open(path).map_err(Failure::at("read", path))?;
     let (tree, hashes) = publish::hash_tree(&file, path, *hash, common.chunk_size)?;
@@ -126,20 +112,14 @@ pub(super) fn seed(FileArgs { file: path, hash, common }: &FileArgs) -> Result<R
     }))
 }
 
+/// Starts a live stream of standard input.
 pub(super) fn inject(args: &LiveArgs) -> Result<Running, Failure> {
     let chunk_len = check_chunk_len(args.common.chunk_size).map_err(Failure::usage)?;
-    let (count, window) = (args.chunks_per_signature, args.window / u64::from(chunk_len));
+    let count = args.chunks_per_signature;
     if !count.is_power_of_two() || !(2..=1024).contains(&count) {
         return Err(Failure::usage("--chunks-per-signature takes a power of two from 2 to 1024"));
     }
-    let signer = match &args.sign {
-        Some(path) => LiveSigner::from_pem(&keys::read_pem(path)?, args.rsa_sha1)
-            .map_err(Failure::at("use", path))?,
-        None => LiveSigner::generate(),
-    };
-    if args.rsa_sha1 && !signer.public().uses_sha1() {
-        return Err(Failure::usage("--rsa-sha1 applies only to an RSA key"));
-    }
+    let signer = load_signer(args)?;
     let method = if args.sign_all { Method::SignAll } else { Method::UnifiedTree };
     let addressing = Addressing::ALL[args.addressing as usize];
     let key = signer.public().clone();
@@ -148,7 +128,8 @@ pub(super) fn inject(args: &LiveArgs) -> Result<Running, Failure> {
         method,
         addressing,
         chunk_len,
-        window,
+        window: args.window / u64::from(chunk_len),
+        // The source takes no signatures from others.
         max_age: Duration::ZERO,
         is_libswift: false,
     };
@@ -159,14 +140,7 @@ pub(super) fn inject(args: &LiveArgs) -> Result<Running, Failure> {
 
     let level = if args.sign_all { 0 } else { count.ilog2() };
     let injector = Injector { chunk_len: chunk_len as usize, level, max_delay: args.max_delay };
-    let (own, (sender, outcome)) = (Arc::downgrade(&member), tokio::sync::oneshot::channel());
-    let append = move |chunks: &[_]| {
-        own.upgrade().is_none_or(|own| own.change(|swarm| swarm.content.append(chunks, level)))
-    };
-    // `Stdin` itself would keep bytes in a buffer that `poll` does not see.
-    let run =
-        move || injector.run(File::from(std::io::stdin().as_fd().try_clone_to_owned()?), append);
-    std::thread::spawn(move || sender.send(run()));
+    let outcome = read_stdin_into(&member, injector);
     Ok(Box::pin(async move {
         let _member = member;
         if let Ok(Err(error)) = outcome.await {
@@ -177,4 +151,53 @@ pub(super) fn inject(args: &LiveArgs) -> Result<Running, Failure> {
         );
         std::future::pending().await
     }))
+}
+
+fn load_signer(args: &LiveArgs) -> Result<LiveSigner, Failure> {
+    let signer = match &args.sign {
+        Some(path) => LiveSigner::from_pem(&keys::read_pem(path)?, args.rsa_sha1)
+            .map_err(Failure::at("use", path))?,
+        None => LiveSigner::generate(),
+    };
+    if args.rsa_sha1 && !signer.public().uses_sha1() {
+        return Err(Failure::usage("--rsa-sha1 applies only to an RSA key"));
+    }
+    Ok(signer)
+}
+
+/// Starts a thread that appends standard input to the stream. The receiver learns how that ended.
+fn read_stdin_into(
+    member: &Arc<Member<Live>>,
+    injector: Injector,
+) -> oneshot::Receiver<io::Result<()>> {
+    // The thread may wait for input for ever, so it must not keep the member alive.
+    let member = Arc::downgrade(member);
+    let level = injector.level;
+    let append = move |chunks: &[_]| match member.upgrade() {
+        Some(member) => member.change(|swarm| swarm.content.append(chunks, level)),
+        None => true,
+    };
+    let run = move || {
+        // `Stdin` itself would keep bytes in a buffer that `poll` does not see.
+        let input = File::from(io::stdin().as_fd().try_clone_to_owned()?);
+        injector.run(input, append)
+    };
+    let (sender, outcome) = oneshot::channel();
+    std::thread::spawn(move || sender.send(run()));
+    outcome
+}
+
+/// Starts a seeder, and prints the address to mount, which ends in `query`.
+fn start<C: Content + Send + 'static>(
+    content: C,
+    listen: SocketAddr,
+    query: &str,
+) -> Result<Member<C>, Failure> {
+    let id = hex::encode(content.terms().id);
+    let swarm = Swarm::new(content, Part::Seeder);
+    let member = source::bind_udp(listen)
+        .and_then(|socket| Member::start(swarm, socket, |swarm| swarm.events.clear()))
+        .map_err(|error| listen::cannot_listen(listen, &error))?;
+    output::line(format_args!("tswift://{}/{id}?{query}", member.address()))?;
+    Ok(member)
 }

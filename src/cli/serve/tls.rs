@@ -27,26 +27,33 @@ impl TlsArgs {
         self.tls_key.as_deref()
     }
 
+    /// Loads the certificate and the key. `None` without the options.
     pub(super) fn acceptor(&self) -> Result<Option<TlsAcceptor>, Failure> {
         let (Some(cert_path), Some(key_path)) = (&self.tls_cert, &self.tls_key) else {
             return Ok(None);
         };
-        let chain: Result<Vec<_>, _> =
-            CertificateDer::pem_slice_iter(read_pem(cert_path)?.as_bytes()).collect();
-        let chain = chain.ok().filter(|chain| !chain.is_empty());
-        let chain =
-            chain.ok_or_else(|| Failure::at("use", cert_path)("it holds no PEM certificate"))?;
-        let key = PrivateKeyDer::from_pem_slice(read_pem(key_path)?.as_bytes());
-        let key = key
-            .map_err(|_| Failure::at("use", key_path)("it holds no unencrypted PEM private key"))?;
-        let builder = ServerConfig::builder_with_provider(
-            rustls::crypto::aws_lc_rs::default_provider().into(),
-        );
-        let builder = builder.with_safe_default_protocol_versions();
-        let config =
-            builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-        let mut config = config.map_err(Failure::at("use the certificate with", key_path))?;
+        let chain = read_chain(cert_path)?;
+        let key = read_key(key_path)?;
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let mut config = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+            .map_err(Failure::at("use the certificate with", key_path))?;
         config.alpn_protocols = vec![b"http/1.1".to_vec()];
         Ok(Some(Arc::new(config).into()))
     }
+}
+
+fn read_chain(path: &Path) -> Result<Vec<CertificateDer<'static>>, Failure> {
+    let pem = read_pem(path)?;
+    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(chain) if !chain.is_empty() => Ok(chain),
+        _ => Err(Failure::at("use", path)("it holds no PEM certificate")),
+    }
+}
+
+fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, Failure> {
+    let pem = read_pem(path)?;
+    PrivateKeyDer::from_pem_slice(pem.as_bytes())
+        .map_err(|_| Failure::at("use", path)("it holds no unencrypted PEM private key"))
 }
