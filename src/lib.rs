@@ -16,6 +16,7 @@ mod fs;
 #[doc(hidden)]
 pub mod fuzz;
 mod publish;
+mod request_log;
 mod serve;
 mod source;
 mod verify;

@@ -51,6 +51,7 @@ struct Status {
 pub(super) fn run(command: &Command) -> Result<(), Failure> {
     let (Command::Status(args) | Command::Check(args) | Command::Clear { args, .. }) = command;
     let dir = cache_dir(args.cache_dir.as_ref())?;
+    super::disk::exit_if_hung("use the cache", &dir);
     let cache = Cache::unevicting(&dir);
     match command {
         Command::Check(_) => {

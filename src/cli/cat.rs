@@ -5,12 +5,16 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
+use std::pin::pin;
+
+use tracing::debug_span;
 
 use super::process::Runtime;
 use super::source::{Session, SourceArgs};
 use super::{Failure, output};
 use crate::content::{ContentError, Entry, Node, Opened, Reader};
-use crate::format::{KIB, TreePath};
+use crate::format::{Escaped, KIB, TreePath};
+use crate::request_log::logged;
 
 /// Small enough that a slow link shows output early.
 const READ_LEN: u64 = 256 * KIB;
@@ -57,11 +61,13 @@ async fn copy(session: &Session, path: Option<&OsStr>) -> Result<(), Failure> {
             "vouchfs: the stream's start is discarded; it is written from byte {offset} on"
         ));
     }
+    let shown = Escaped(path.map_or(entry.name.as_bytes(), OsStr::as_bytes));
     while match live {
         Some(live) => live.grows_past(offset).await.map_err(ContentError::from)?,
         None => offset < reader.len(),
     } {
-        for piece in reader.read(offset, READ_LEN).await? {
+        let span = debug_span!("read", path = %shown, offset, len = READ_LEN);
+        for piece in logged(&span, pin!(reader.read(offset, READ_LEN))).await? {
             whole.update(&piece);
             offset += piece.len() as u64;
             stdout.write_all(&piece).map_err(Failure::on_stdout)?;
@@ -76,5 +82,7 @@ pub(super) async fn entry_at(opened: &Opened, path: Option<&OsStr>) -> Result<En
     let Some(path) = path else { return Ok(opened.entry.clone()) };
     let path = TreePath::parse(path.as_bytes())
         .map_err(|e| Failure::usage(format_args!("PATH is unusable: {e}")))?;
-    Ok(opened.top_directory().resolve(&path).await?)
+    let top = opened.top_directory();
+    let span = debug_span!("lookup", %path);
+    Ok(logged(&span, pin!(top.resolve(&path))).await?)
 }

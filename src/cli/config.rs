@@ -3,23 +3,254 @@
 //! A setting is a long option by another name, so the `clap` definitions are its only description.
 
 use std::error::Error;
-use std::ffi::OsString;
-use std::path::PathBuf;
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, Command};
+use clap::{Arg, ArgAction, ArgMatches, Command};
 
-use super::files;
-use super::{Failure, dirs};
+use super::{Failure, dirs, disk, files};
 use crate::format::Escaped;
-use crate::format::config::{self, Setting};
+use crate::format::config;
 
 const SYSTEM_FILE: &str = "/etc/vouchfs/vouchfs.conf";
 pub(super) const VARIABLE_PREFIX: &str = "VOUCHFS_";
-/// Settings outside a table are options of the first of these, and reach each that has them.
+/// Settings outside a table are options of `mount`, and reach each of these commands that has them.
 const READERS: [&str; 7] = ["mount", "cat", "get", "inspect", "diff", "doctor", "cache"];
+/// These also read the file. No other command does, so that a broken file keeps nobody from looking
+/// at a mount or from removing it.
+const OTHER_CONFIGURED: [&str; 4] = ["publish", "prune", "serve", "key"];
+/// How many characters of an unknown name are compared and shown.
+const MAX_SHOWN_LEN: usize = 64;
 
+/// A command line with the settings added.
+pub(super) struct Completed {
+    pub(super) line: Vec<OsString>,
+    /// To be logged once the log level is known.
+    pub(super) warning: Option<String>,
+}
+
+/// One option's words, from the file or from a variable.
+struct Setting {
+    /// The command that it is for, such as `serve origin`. Empty outside a table.
+    table: Vec<String>,
+    name: String,
+    words: Vec<OsString>,
+}
+
+/// The command that a line calls, and the options that the line gives it.
+struct Invocation<'a> {
+    /// Its names from the top down, such as `serve origin`.
+    path: Vec<String>,
+    command: Command,
+    matches: &'a ArgMatches,
+}
+
+/// The contents of the configuration file.
+struct ConfigFile {
+    path: PathBuf,
+    bytes: Vec<u8>,
+}
+
+/// The outcome of looking for the configuration file.
+enum Lookup {
+    Found(ConfigFile),
+    Missing,
+    /// A disk hangs. This says which file could not be looked for.
+    Hung(String),
+}
+
+/// Adds each setting for which the command line has no option of its own.
+pub(super) fn complete(top: &Command, mut line: Vec<OsString>) -> Result<Completed, Failure> {
+    let Ok(matches) = top.clone().ignore_errors(true).try_get_matches_from(&line) else {
+        return Ok(Completed { line, warning: None });
+    };
+    let invocation = Invocation::of(top, &matches);
+
+    // The weakest setting comes first.
+    let mut settings = Vec::new();
+    let mut warning = None;
+    if invocation.is_configured() {
+        match find_file(invocation.matches.get_one("config"))? {
+            Lookup::Found(file) => settings = file_settings(top, &file)?,
+            Lookup::Missing => {}
+            Lookup::Hung(why) if invocation.states_trust() => {
+                warning = Some(format!("{why}; going on without it"));
+            }
+            // The file may hold a root or a key, without which less would be checked.
+            Lookup::Hung(why) => {
+                return Err(Failure::new(format_args!(
+                    "{why}; name another with --config FILE, or none with --config /dev/null"
+                )));
+            }
+        }
+    }
+    settings.extend(variable_settings(top, &invocation)?);
+
+    let end = line.iter().position(|word| word == "--").unwrap_or(line.len());
+    line.splice(end..end, invocation.words_to_add(&settings));
+    Ok(Completed { line, warning })
+}
+
+impl<'a> Invocation<'a> {
+    fn of(top: &Command, mut matches: &'a ArgMatches) -> Self {
+        let mut command = top;
+        let mut path = Vec::new();
+        while let Some((name, below)) = matches.subcommand()
+            && let Some(found) = command.find_subcommand(name)
+        {
+            command = found;
+            matches = below;
+            path.push(name.to_owned());
+        }
+        let command = if path.is_empty() { top.clone() } else { with_globals(top, command) };
+        Self { path, command, matches }
+    }
+
+    fn is_among(&self, commands: &[&str]) -> bool {
+        self.path.first().is_some_and(|name| commands.contains(&name.as_str()))
+    }
+
+    fn is_configured(&self) -> bool {
+        self.is_among(&READERS) || self.is_among(&OTHER_CONFIGURED)
+    }
+
+    fn is_on_line(&self, id: &str) -> bool {
+        let exists = self.command.get_arguments().any(|arg| arg.get_id() == id);
+        exists && self.matches.value_source(id) == Some(ValueSource::CommandLine)
+    }
+
+    fn states_trust(&self) -> bool {
+        self.is_on_line("root") || self.is_on_line("trust")
+    }
+
+    /// For each option that the line lacks, the words of the strongest setting.
+    fn words_to_add(&self, settings: &[Setting]) -> Vec<OsString> {
+        let mut added = Vec::new();
+        for (name, arg) in options(&self.command) {
+            let is_set_by_verbose = name == "log-level" && self.is_on_line("verbose");
+            if is_set_by_verbose || self.is_on_line(arg.get_id().as_str()) {
+                continue;
+            }
+            let takes_general = arg.is_global_set() || self.is_among(&READERS);
+            let applies = |setting: &&Setting| {
+                let is_general = setting.table.is_empty();
+                setting.name == name
+                    && (setting.table == self.path || (is_general && takes_general))
+            };
+            if let Some(setting) = settings.iter().rfind(applies) {
+                added.extend(setting.words.iter().cloned());
+            }
+        }
+        added
+    }
+}
+
+fn find_file(given: Option<&PathBuf>) -> Result<Lookup, Failure> {
+    let named = given.cloned().or_else(|| std::env::var_os("VOUCHFS_CONFIG").map(PathBuf::from));
+    if let Some(path) = named {
+        let bytes = files::read_limited(&path, config::MAX_LEN)?;
+        return Ok(Lookup::Found(ConfigFile { path, bytes }));
+    }
+    let own = dirs::config().map(|dir| dir.join("vouchfs.conf"));
+    for path in own.into_iter().chain([SYSTEM_FILE.into()]) {
+        match read_if_present(&path)? {
+            Lookup::Missing => {}
+            outcome => return Ok(outcome),
+        }
+    }
+    Ok(Lookup::Missing)
+}
+
+fn read_if_present(path: &Path) -> Result<Lookup, Failure> {
+    let shown = Escaped::path(path);
+    let path = path.to_owned();
+    let read = move || {
+        if !path.exists() {
+            return Ok(Lookup::Missing);
+        }
+        let bytes = files::read_limited_blocking(&path, config::MAX_LEN)?;
+        Ok(Lookup::Found(ConfigFile { path, bytes }))
+    };
+    disk::try_at_start(read).unwrap_or_else(|hung| {
+        Ok(Lookup::Hung(format!("cannot look for the configuration file {shown}: {hung}")))
+    })
+}
+
+/// Those of a table come after the general ones, which they override.
+fn file_settings(top: &Command, file: &ConfigFile) -> Result<Vec<Setting>, Failure> {
+    let refuse = |why: String| Failure::usage(format_args!("{}: {why}", Escaped::path(&file.path)));
+    let parsed = config::parse(&file.bytes).map_err(|error| refuse(error.to_string()))?;
+    let mut settings = Vec::new();
+    for config::Setting { keys, values, line } in parsed {
+        let Some((name, table)) = keys.split_last() else { continue };
+        let values = Vec::from_iter(values.into_iter().map(OsString::from));
+        let setting = Setting::new(top, table, name, &values);
+        settings.push(setting.map_err(|why| refuse(format!("line {line}: {why}")))?);
+    }
+    settings.sort_by_key(|setting| setting.table.len());
+    Ok(settings)
+}
+
+/// Each option of `mount` is a variable. A command without settings reads only the global ones.
+fn variable_settings(top: &Command, invocation: &Invocation) -> Result<Vec<Setting>, Failure> {
+    let mount = mount_command(top);
+    let mut settings = Vec::new();
+    for (name, arg) in options(&mount) {
+        let variable = format!("{VARIABLE_PREFIX}{}", name.to_ascii_uppercase().replace('-', "_"));
+        let value = std::env::var_os(&variable).unwrap_or_default();
+        if value.is_empty() || !(arg.is_global_set() || invocation.is_configured()) {
+            continue;
+        }
+        let values = match (arg.get_action(), value.to_str()) {
+            (ArgAction::Append, Some(text)) => {
+                text.split_whitespace().map(OsString::from).collect()
+            }
+            _ => vec![value],
+        };
+        let setting = Setting::new(top, &[], name, &values);
+        settings.push(setting.map_err(|why| Failure::usage(format_args!("{variable}: {why}")))?);
+    }
+    Ok(settings)
+}
+
+impl Setting {
+    fn new(
+        top: &Command,
+        table: &[String],
+        name: &str,
+        values: &[OsString],
+    ) -> Result<Self, String> {
+        let command = command_of_table(top, table)?;
+        let words = words(&command, option(&command, name)?, values)?;
+        Ok(Self { table: table.into(), name: name.into(), words })
+    }
+}
+
+fn command_of_table(top: &Command, table: &[String]) -> Result<Command, String> {
+    if table.is_empty() {
+        return Ok(mount_command(top));
+    }
+    let mut command = top;
+    for name in table {
+        let known = command.get_subcommands().map(Command::get_name);
+        command = command.find_subcommand(name).ok_or_else(|| unknown(name, known))?;
+    }
+    Ok(with_globals(top, command))
+}
+
+/// `vouchfs mount`, with all the options that it takes.
+pub(super) fn mount_command(top: &Command) -> Command {
+    with_globals(top, top.find_subcommand("mount").expect("there is a mount command"))
+}
+
+/// `clap` gives a command the global options only while it parses.
+fn with_globals(top: &Command, command: &Command) -> Command {
+    command.clone().args(top.get_arguments().filter(|arg| arg.is_global_set()).cloned())
+}
+
+/// The options that can be settings, with their long names.
 fn options(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
     command
         .get_arguments()
@@ -29,12 +260,14 @@ fn options(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
 
 /// The long option of this name, or a message with the nearest one.
 pub(super) fn option<'a>(command: &'a Command, name: &str) -> Result<&'a Arg, String> {
-    let found = options(command).find(|(known, _)| *known == name);
-    found.map(|(_, arg)| arg).ok_or_else(|| unknown(name, options(command).map(|(name, _)| name)))
+    match options(command).find(|(known, _)| *known == name) {
+        Some((_, arg)) => Ok(arg),
+        None => Err(unknown(name, options(command).map(|(known, _)| known))),
+    }
 }
 
 fn unknown<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let start = String::from_iter(name.chars().take(64));
+    let start = String::from_iter(name.chars().take(MAX_SHOWN_LEN));
     let nearest = known.min_by_key(|known| strsim::damerau_levenshtein(known, &start));
     let hint = nearest.map(|nearest| format!("; did you mean \"{nearest}\"?")).unwrap_or_default();
     format!("\"{}\" is unknown{hint}", Escaped(start.as_bytes()))
@@ -47,143 +280,43 @@ pub(super) fn words(
     values: &[OsString],
 ) -> Result<Vec<OsString>, String> {
     let name = arg.get_long().unwrap_or_default();
+    let with_value = |value: &OsString| {
+        let mut word = OsString::from(format!("--{name}="));
+        word.push(value);
+        word
+    };
     let words = match (arg.get_action(), values) {
-        (ArgAction::SetTrue, [value]) => {
-            match &*value.to_string_lossy().trim().to_ascii_lowercase() {
-                "true" | "yes" | "on" | "1" => vec![format!("--{name}").into()],
-                "false" | "no" | "off" | "0" => Vec::new(),
-                _ => return Err(format!("\"{name}\" takes true or false")),
-            }
-        }
-        (ArgAction::Append, _) | (_, [_]) => values
-            .iter()
-            .map(|value| [format!("--{name}=").as_ref(), &**value].into_iter().collect())
-            .collect(),
+        (ArgAction::SetTrue, [value]) => match parse_switch(value) {
+            Some(true) => vec![format!("--{name}").into()],
+            Some(false) => Vec::new(),
+            None => return Err(format!("\"{name}\" takes true or false")),
+        },
+        (ArgAction::Append, _) | (_, [_]) => values.iter().map(with_value).collect(),
         _ => return Err(format!("\"{name}\" takes one value")),
     };
-    match command.clone().no_binary_name(true).try_get_matches_from(&words) {
-        Err(error)
-            if matches!(error.kind(), ErrorKind::ValueValidation | ErrorKind::InvalidValue) =>
-        {
-            let choices = Vec::from_iter(
-                arg.get_possible_values().iter().map(|value| value.get_name().to_owned()),
-            );
-            let why = error.source().map_or(
-                format!(
-                    "expected {}",
-                    if choices.is_empty() { "a value".into() } else { choices.join(" or ") }
-                ),
-                ToString::to_string,
-            );
-            Err(format!("\"{name}\" has an unusable value: {why}"))
-        }
-        _ => Ok(words),
-    }
-}
-
-/// One option's words, and the commands that it is for. With none, it is for all readers.
-struct Choice {
-    commands: Vec<String>,
-    name: String,
-    words: Vec<OsString>,
-}
-
-fn choose(
-    top: &Command,
-    commands: &[String],
-    name: &str,
-    values: &[OsString],
-) -> Result<Choice, String> {
-    let below = |command: &Command, name: &str| {
-        command
-            .find_subcommand(name)
-            .cloned()
-            .ok_or_else(|| unknown(name, command.get_subcommands().map(Command::get_name)))
-    };
-    let command = match commands {
-        [] => below(top, READERS[0])?,
-        _ => commands.iter().try_fold(top.clone(), |command, name| below(&command, name))?,
-    };
-    let words = words(&command, option(&command, name)?, values)?;
-    Ok(Choice { commands: commands.into(), name: name.into(), words })
-}
-
-/// The weakest comes first.
-fn choices(top: &Command, given: Option<PathBuf>) -> Result<Vec<Choice>, Failure> {
-    let own = dirs::config().map(|dir| dir.join("vouchfs.conf"));
-    let named = given.or_else(|| std::env::var_os("VOUCHFS_CONFIG").map(PathBuf::from));
-    let mut choices = Vec::new();
-    if let Some(path) =
-        named.or_else(|| own.into_iter().chain([SYSTEM_FILE.into()]).find(|path| path.exists()))
+    // Other errors, such as a missing SOURCE, are no fault of these words.
+    if let Err(error) = command.clone().no_binary_name(true).try_get_matches_from(&words)
+        && matches!(error.kind(), ErrorKind::ValueValidation | ErrorKind::InvalidValue)
     {
-        let refuse = |why: String| Failure::usage(format_args!("{}: {why}", Escaped::path(&path)));
-        let settings = config::parse(&files::read_limited(&path, config::MAX_LEN)?)
-            .map_err(|error| refuse(error.to_string()))?;
-        for Setting { keys, values, line } in settings {
-            let (values, Some((name, commands))) =
-                (Vec::from_iter(values.into_iter().map(OsString::from)), keys.split_last())
-            else {
-                continue;
-            };
-            choices.push(
-                choose(top, commands, name, &values)
-                    .map_err(|why| refuse(format!("line {line}: {why}")))?,
-            );
-        }
-        choices.sort_by_key(|choice| choice.commands.len());
+        let why = error.source().map_or_else(|| expected_values(arg), ToString::to_string);
+        return Err(format!("\"{name}\" has an unusable value: {why}"));
     }
-    for (name, arg) in top.find_subcommand(READERS[0]).into_iter().flat_map(options) {
-        let variable = format!("{VARIABLE_PREFIX}{}", name.to_ascii_uppercase().replace('-', "_"));
-        let Some(value) = std::env::var_os(&variable).filter(|value| !value.is_empty()) else {
-            continue;
-        };
-        let values = match (arg.get_action(), value.to_str()) {
-            (ArgAction::Append, Some(text)) => {
-                text.split_whitespace().map(OsString::from).collect()
-            }
-            _ => vec![value],
-        };
-        choices.push(
-            choose(top, &[], name, &values)
-                .map_err(|why| Failure::usage(format_args!("{variable}: {why}")))?,
-        );
-    }
-    Ok(choices)
+    Ok(words)
 }
 
-/// Adds each setting for which the command line has no option of its own.
-pub(super) fn complete(top: &Command, mut line: Vec<OsString>) -> Result<Vec<OsString>, Failure> {
-    let Ok(matches) = top.clone().ignore_errors(true).try_get_matches_from(&line) else {
-        return Ok(line);
-    };
-    let (mut command, mut matches, mut path) = (top, &matches, Vec::new());
-    while let Some((name, below)) = matches.subcommand()
-        && let Some(found) = command.find_subcommand(name)
-    {
-        (command, matches) = (found, below);
-        path.push(name.to_owned());
+fn parse_switch(value: &OsStr) -> Option<bool> {
+    match value.to_string_lossy().trim().to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Some(true),
+        "false" | "no" | "off" | "0" => Some(false),
+        _ => None,
     }
-    // A broken file must not keep anyone from looking at a mount, or from removing it.
-    let is_reader = path.first().is_some_and(|name| READERS.contains(&&**name));
-    if !is_reader
-        && !path.first().is_some_and(|name| ["publish", "prune", "serve", "key"].contains(&&**name))
-    {
-        return Ok(line);
+}
+
+fn expected_values(arg: &Arg) -> String {
+    let possible = arg.get_possible_values();
+    if possible.is_empty() {
+        return "expected a value".into();
     }
-    let choices = choices(top, matches.get_one("config").cloned())?;
-    let mut added = Vec::new();
-    for (name, _) in options(command).filter(|(_, arg)| {
-        matches.value_source(arg.get_id().as_str()) != Some(ValueSource::CommandLine)
-    }) {
-        let applies = |choice: &&Choice| {
-            choice.name == name
-                && (choice.commands == path || (is_reader && choice.commands.is_empty()))
-        };
-        added.extend(
-            choices.iter().rfind(applies).into_iter().flat_map(|choice| choice.words.clone()),
-        );
-    }
-    let end = line.iter().position(|word| word == "--").unwrap_or(line.len());
-    line.splice(end..end, added);
-    Ok(line)
+    let names = Vec::from_iter(possible.iter().map(|value| value.get_name()));
+    format!("expected {}", names.join(" or "))
 }

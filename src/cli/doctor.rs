@@ -101,6 +101,12 @@ fn fuse() -> Finding {
 
 fn cache(args: &CacheArgs) -> Result<Finding, Failure> {
     let dir = args.dir()?;
+    if let Err(hung) = super::disk::probe(&dir) {
+        return Ok(Err(format!(
+            "{}: {hung}; choose another with --cache-dir",
+            Escaped::path(&dir)
+        )));
+    }
     let (shown, nearest) =
         (Escaped::path(&dir), dir.ancestors().find(|dir| dir.exists()).unwrap_or(&dir));
     let free = tempfile::tempfile_in(nearest).and_then(|file| Ok(rustix::fs::fstatvfs(file)?));

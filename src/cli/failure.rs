@@ -75,6 +75,13 @@ impl Failure {
         }
         self.code.into()
     }
+
+    /// Reports and ends the process, whatever its other threads are stuck in.
+    pub(super) fn exit(self) -> ! {
+        let code = self.code;
+        self.report();
+        std::process::exit(code.into())
+    }
 }
 
 impl From<ContentError> for Failure {

@@ -6,22 +6,43 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use super::{Failure, output};
+use crate::blocking;
+use crate::format::KIB;
 use crate::format::record::{self, Use};
 
+/// This much of a file must arrive before its disk counts as hung. Keys and settings are shorter.
+const PROBED_LEN: u64 = 64 * KIB;
+
+/// Makes the folder that `path` is in, for this user alone, and returns it.
 pub(super) fn create_private_parent(path: &Path) -> io::Result<&Path> {
     let dir = path.parent().unwrap_or(path);
-    DirBuilder::new().recursive(true).mode(0o700).create(dir).map(|()| dir)
+    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+    Ok(dir)
 }
 
-/// Reads a small file, which may also be a pipe.
+/// Reads a small file, and fails if its disk hangs. A pipe may take as long as it likes.
 pub(super) fn read_limited(path: &Path, limit: u64) -> Result<Vec<u8>, Failure> {
+    let owned = path.to_owned();
+    // Only the start is timed, so that a long file may come from a slow disk.
+    let read_start = move || -> io::Result<()> {
+        if owned.is_file() {
+            io::copy(&mut File::open(&owned)?.take(PROBED_LEN), &mut io::sink())?;
+        }
+        Ok(())
+    };
+    let start = blocking::unless_hung(read_start).map_err(Failure::at("read", path))?;
+    start.map_err(Failure::at("read", path))?;
+    read_limited_blocking(path, limit)
+}
+
+/// As [`read_limited`], for a thread that may hang.
+pub(super) fn read_limited_blocking(path: &Path, limit: u64) -> Result<Vec<u8>, Failure> {
+    let file = File::open(path).map_err(Failure::at("read", path))?;
     let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
-    if read.map_err(Failure::at("read", path))? as u64 > limit {
-        return Err(Failure::at("use", path)(format!(
-            "it is larger than the limit of {}",
-            output::size(limit)
-        )));
+    file.take(limit + 1).read_to_end(&mut bytes).map_err(Failure::at("read", path))?;
+    if bytes.len() as u64 > limit {
+        let why = format!("it is larger than the limit of {}", output::size(limit));
+        return Err(Failure::at("use", path)(why));
     }
     Ok(bytes)
 }

@@ -1,12 +1,16 @@
 //! `mount.vouchfs`: turns what mount(8) passes into a `vouchfs mount` command line.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 use clap::{Command, Parser};
 
 use super::{Failure, config, output};
+use crate::format::Escaped;
 use crate::format::config::normal_key;
 
 /// What mount(8) takes for a failed mount, and for wrong usage.
@@ -59,64 +63,79 @@ pub(super) fn is_called_as(program: &OsStr) -> bool {
     Path::new(program).file_name().is_some_and(|name| name.as_bytes().starts_with(b"mount."))
 }
 
-/// Commas between double quotes belong to the value.
-fn split(options: &OsStr) -> Vec<(String, Option<OsString>)> {
-    let mut is_quoted = false;
-    let parts = options.as_bytes().split(|byte| {
-        is_quoted ^= *byte == b'"';
-        *byte == b',' && !is_quoted
-    });
-    let parse = |part: &[u8]| {
-        let mut halves = part.splitn(2, |byte| *byte == b'=');
-        let name = normal_key(&String::from_utf8_lossy(halves.next().unwrap_or_default()));
-        let unquote = |value: &[u8]| {
-            OsString::from_vec(value.iter().copied().filter(|byte| *byte != b'"').collect())
-        };
-        (name, halves.next().map(unquote))
-    };
-    parts.map(parse).filter(|(name, _)| !name.is_empty()).collect()
+/// The `vouchfs mount` command line that stands for a call from mount(8).
+pub(super) struct Translated {
+    pub(super) line: Vec<OsString>,
+    /// Whether to stop short of mounting.
+    pub(super) is_fake: bool,
 }
 
-/// Also says whether to stop short of mounting.
-pub(super) fn translate(
-    top: &Command,
-    line: Vec<OsString>,
-) -> Result<(Vec<OsString>, bool), Failure> {
+/// One `name` or `name=value` of `-o`.
+struct MountOption {
+    name: String,
+    value: Option<OsString>,
+}
+
+pub(super) fn translate(top: &Command, line: Vec<OsString>) -> Result<Translated, Failure> {
     let args = Args::try_parse_from(line).map_err(Failure::of_clap)?;
-    let mount = top.find_subcommand("mount").unwrap_or(top).clone().args_override_self(true);
+    let mount = config::mount_command(top).args_override_self(true);
+    let refuse = |why| Failure::usage(format_args!("the mount option {why}"));
     let mut words: Vec<OsString> = vec!["vouchfs".into(), "mount".into()];
-    for (name, value) in args.options.iter().flat_map(|options| split(options)) {
-        let refuse = |why| Failure::usage(format_args!("the mount option {why}"));
-        match (&*name, config::option(&mount, &name)) {
-            ("config", _) => words.extend(["--config".into(), value.unwrap_or_default()]),
-            (_, Ok(arg)) => {
-                let value = value
-                    .unwrap_or(if arg.get_action().takes_values() { "" } else { "true" }.into());
+    for MountOption { name, value } in args.options.iter().flat_map(|options| split(options)) {
+        if name == "config" {
+            words.extend(["--config".into(), value.unwrap_or_default()]);
+            continue;
+        }
+        if name == "remount" {
+            return Err(Failure::usage("a vouchfs mount cannot be remounted; unmount it first"));
+        }
+        match config::option(&mount, &name) {
+            Ok(arg) => {
+                let implied = if arg.get_action().takes_values() { "" } else { "true" };
+                let value = value.unwrap_or_else(|| implied.into());
                 words.extend(config::words(&mount, arg, &[value]).map_err(refuse)?);
             }
-            ("remount", _) => {
-                return Err(Failure::usage(
-                    "a vouchfs mount cannot be remounted; unmount it first",
-                ));
-            }
-            _ if args.sloppy
-                || name.starts_with("x-")
-                || GENERIC.split(' ').any(|known| known == name) => {}
-            (_, Err(why)) => return Err(refuse(why)),
+            Err(_) if args.sloppy || is_generic(&name) => {}
+            Err(why) => return Err(refuse(why)),
         }
     }
     if let Some(path) = &args.namespace {
-        let enter = |file: std::fs::File| {
-            Ok(rustix::thread::move_into_link_name_space(std::os::fd::AsFd::as_fd(&file), None)?)
-        };
-        std::fs::File::open(path).and_then(enter).map_err(Failure::at("enter", path))?;
+        enter_namespace(path).map_err(Failure::at("enter", path))?;
     }
     if args.verbose > 0 {
-        output::note(format_args!(
-            "mount.vouchfs: mounting at {}",
-            crate::format::Escaped(args.mountpoint.as_bytes())
-        ));
+        let mountpoint = Escaped(args.mountpoint.as_bytes());
+        output::note(format_args!("mount.vouchfs: mounting at {mountpoint}"));
     }
     words.extend(["--".into(), args.source, args.mountpoint]);
-    Ok((words, args.fake))
+    Ok(Translated { line: words, is_fake: args.fake })
+}
+
+/// Commas between double quotes belong to the value.
+fn split(options: &OsStr) -> Vec<MountOption> {
+    let mut is_quoted = false;
+    let parts = options.as_bytes().split(|byte| {
+        if *byte == b'"' {
+            is_quoted = !is_quoted;
+        }
+        *byte == b',' && !is_quoted
+    });
+    parts.map(parse_option).filter(|option| !option.name.is_empty()).collect()
+}
+
+fn parse_option(text: &[u8]) -> MountOption {
+    let mut halves = text.splitn(2, |byte| *byte == b'=');
+    let name = normal_key(&String::from_utf8_lossy(halves.next().unwrap_or_default()));
+    let unquote = |value: &[u8]| {
+        OsString::from_vec(value.iter().copied().filter(|byte| *byte != b'"').collect())
+    };
+    MountOption { name, value: halves.next().map(unquote) }
+}
+
+fn is_generic(name: &str) -> bool {
+    name.starts_with("x-") || GENERIC.split(' ').any(|known| known == name)
+}
+
+fn enter_namespace(path: &Path) -> io::Result<()> {
+    let namespace = File::open(path)?;
+    Ok(rustix::thread::move_into_link_name_space(namespace.as_fd(), None)?)
 }

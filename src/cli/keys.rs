@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::files;
-use super::{Failure, dirs, secret};
+use super::{Failure, dirs, disk, secret};
 use crate::format::flic::Keyring;
 use crate::format::{MIB, keys, text};
 use crate::verify::NoteSecret;
@@ -43,8 +43,12 @@ pub(super) fn keyring(path: Option<&Path>) -> Result<Keyring, Failure> {
 /// Made on first use. Without it, what is learned of a file is not kept for the next mount.
 pub(super) fn note_secret() -> Option<NoteSecret> {
     let path = dirs::state()?.join("note-key");
-    if !path.exists() {
-        secret::create(&path).ok()?;
-    }
-    files::read_limited(&path, 32).ok()?.try_into().ok().map(NoteSecret::new)
+    let load = move || {
+        if !path.exists() {
+            secret::create(&path).ok()?;
+        }
+        files::read_limited_blocking(&path, 32).ok()
+    };
+    let bytes = disk::try_at_start(load).ok()??;
+    Some(NoteSecret::new(bytes.try_into().ok()?))
 }

@@ -8,6 +8,7 @@ mod daemon;
 mod demo;
 mod diff;
 mod dirs;
+mod disk;
 mod doctor;
 mod failure;
 mod files;
@@ -52,6 +53,9 @@ struct Cli {
     /// The configuration file [default: ~/.config/vouchfs/vouchfs.conf, or else /etc/vouchfs/vouchfs.conf]
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<std::path::PathBuf>,
+
+    #[command(flatten)]
+    log: logging::LogArgs,
 }
 
 #[derive(Subcommand)]
@@ -100,34 +104,46 @@ enum Command {
     Generate(generate::Args),
 }
 
+/// A command line, parsed with its settings.
+struct Parsed {
+    cli: Cli,
+    /// What went wrong with the settings, to be logged.
+    warning: Option<String>,
+}
+
 pub(crate) fn run() -> ExitCode {
+    process::prepare();
     let line = Vec::from_iter(std::env::args_os());
-    let result = match line.first().is_some_and(|program| helper::is_called_as(program)) {
-        true => run_as_helper(line).map_err(Failure::for_mount),
-        false => parse(line).and_then(execute),
+    let result = if line.first().is_some_and(|program| helper::is_called_as(program)) {
+        run_as_helper(line).map_err(Failure::for_mount)
+    } else {
+        parse(line).and_then(execute)
     };
-    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(),
+    }
 }
 
 fn run_as_helper(line: Vec<OsString>) -> Result<(), Failure> {
     process::use_system_folders();
-    let (line, is_fake) = helper::translate(&Cli::command(), line)?;
-    parse(line).and_then(|command| if is_fake { Ok(()) } else { execute(command) })
+    let translated = helper::translate(&Cli::command(), line)?;
+    let parsed = parse(translated.line)?;
+    if translated.is_fake { Ok(()) } else { execute(parsed) }
 }
 
-fn parse(line: Vec<OsString>) -> Result<Command, Failure> {
-    Ok(Cli::try_parse_from(config::complete(&Cli::command(), line)?)
-        .map_err(Failure::of_clap)?
-        .command)
+fn parse(line: Vec<OsString>) -> Result<Parsed, Failure> {
+    let completed = config::complete(&Cli::command(), line)?;
+    let cli = Cli::try_parse_from(completed.line).map_err(Failure::of_clap)?;
+    Ok(Parsed { cli, warning: completed.warning })
 }
 
-fn execute(command: Command) -> Result<(), Failure> {
-    process::prepare();
-    // A mount chooses where its log goes.
-    if !matches!(command, Command::Mount(_)) {
-        logging::to_terminal();
+fn execute(Parsed { cli, warning }: Parsed) -> Result<(), Failure> {
+    let _flush = logging::install(&cli.log);
+    if let Some(warning) = warning {
+        tracing::warn!("{warning}");
     }
-    match command {
+    match cli.command {
         Command::Publish(args) => publish::run(&args),
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => unmount::run(&args),

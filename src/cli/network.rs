@@ -7,7 +7,7 @@ use reqwest::{Certificate, Identity, NoProxy, Proxy};
 
 use super::files;
 use super::values::parse_bytes;
-use super::{Failure, keys};
+use super::{Failure, disk, keys};
 use crate::format::credentials::{self, Credentials};
 use crate::format::{Escaped, KIB};
 use crate::source::{HttpClient, HttpOptions, Proxies, S3Options, Throttle};
@@ -124,20 +124,35 @@ impl NetworkArgs {
             all.add_toml(&files::read_limited(path, credentials::MAX_LEN)?)
                 .map_err(Failure::at("use", path))?;
         }
-        let mut add_netrc = |path: &PathBuf| {
-            all.add_netrc(&files::read_limited(path, credentials::MAX_LEN)?)
-                .map_err(Failure::at("use", path))
-        };
-        let usual = std::env::var_os("NETRC")
-            .map(PathBuf::from)
-            .or_else(|| Some(std::env::home_dir()?.join(".netrc")));
-        match (&self.netrc, usual.filter(|path| path.is_file())) {
-            (Some(given), _) => add_netrc(given)?,
-            (None, Some(path)) if add_netrc(&path).is_err() => {
-                tracing::warn!("{} cannot be read, and is ignored", Escaped::path(&path))
+        match &self.netrc {
+            Some(path) => {
+                let netrc = files::read_limited(path, credentials::MAX_LEN)?;
+                all.add_netrc(&netrc).map_err(Failure::at("use", path))?;
             }
-            _ => {}
+            None => add_default_netrc(&mut all),
         }
         Ok(all)
+    }
+}
+
+/// Nobody asked for this file, so a command goes on whatever is wrong with it.
+fn add_default_netrc(all: &mut Credentials) {
+    let named = std::env::var_os("NETRC").map(PathBuf::from);
+    let Some(path) = named.or_else(|| Some(std::env::home_dir()?.join(".netrc"))) else { return };
+    let shown = Escaped::path(&path).to_string();
+    let read = move || {
+        if !path.is_file() {
+            return Ok(None);
+        }
+        files::read_limited_blocking(&path, credentials::MAX_LEN).map(Some)
+    };
+    let is_usable = match disk::try_at_start(read) {
+        Ok(Ok(None)) => return,
+        Ok(Ok(Some(netrc))) => all.add_netrc(&netrc).is_ok(),
+        Ok(Err(_)) => false,
+        Err(hung) => return tracing::warn!("cannot look for {shown}: {hung}; going on without it"),
+    };
+    if !is_usable {
+        tracing::warn!("{shown} cannot be read, and is ignored");
     }
 }

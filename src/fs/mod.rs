@@ -8,6 +8,7 @@ mod update;
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -17,11 +18,13 @@ use futures_util::TryFutureExt;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
+use tracing::{Span, debug_span, field};
 
 use crate::content::{self, ContentError, Entry, Node, Reader, WalkAhead, Workload};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
 use crate::format::{Name, NameError, TreePath};
+use crate::request_log::logged;
 use error::FsError;
 pub(crate) use fuse::{Access, Connection, Kernel, MountOptions, mount};
 use inodes::{Attributes, Dir, Inodes};
@@ -93,7 +96,8 @@ impl Filesystem {
         loop {
             let dir = self.inodes.lock().directory(parent)?;
             self.workload.note(&dir.path, 0..0);
-            let found = dir.content.find(&name).await?;
+            let span = debug_span!("lookup", path = %dir.path.join(&name).unwrap_or_default());
+            let found = logged(&span, pin!(dir.content.find(&name))).await?;
             let mut inodes = self.inodes.lock();
             if inodes.is_current(&dir) {
                 let found = found.map(|(position, entry)| inodes.remember(&dir, position, &entry));
@@ -141,13 +145,27 @@ impl Filesystem {
         if let Some(walk_ahead) = self.walk_ahead.as_ref().filter(|_| generation.is_none()) {
             walk_ahead.on_list(&dir.path, &dir.content);
         }
-        let entries = dir.content.list(first, most).await?;
+        let span = debug_span!("list", path = %dir.path, from = first);
+        let entries = logged(&span, pin!(dir.content.list(first, most))).await?;
         Ok(Listed { dir, first, entries })
     }
 
     /// Answers in full or fails, since the kernel takes a short answer for the end of the file.
     async fn read(&self, ino: u64, offset: u64, len: u64) -> Result<Vec<Bytes>, FsError> {
+        // The path is known only once the file's entry is at hand, which may take a fetch.
+        let span = debug_span!("read", path = field::Empty, offset, len);
+        logged(&span, pin!(self.read_in_span(&span, ino, offset, len))).await
+    }
+
+    async fn read_in_span(
+        &self,
+        span: &Span,
+        ino: u64,
+        offset: u64,
+        len: u64,
+    ) -> Result<Vec<Bytes>, FsError> {
         let file = self.file(ino).await?;
+        span.record("path", field::display(&file.path));
         self.workload.note(&file.path, offset..offset + len);
         let start = Instant::now();
         let just_failed = {
@@ -210,7 +228,9 @@ impl Filesystem {
 
     async fn entry(&self, ino: u64) -> Result<Entry, FsError> {
         let (dir, position) = self.inodes.lock().place(ino)?;
-        dir.content.list(position, 1).await?.pop().ok_or(FsError::Stale)
+        let span = debug_span!("list", path = %dir.path, from = position);
+        let mut entries = logged(&span, pin!(dir.content.list(position, 1))).await?;
+        entries.pop().ok_or(FsError::Stale)
     }
 
     /// The one place where a failure becomes an error number, is counted and is logged.

@@ -16,6 +16,7 @@ mod get;
 mod hosted_cache;
 mod hostile_index;
 mod limits;
+mod logging;
 mod model;
 mod mount;
 mod offline;

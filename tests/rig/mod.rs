@@ -214,8 +214,16 @@ impl Mount<'_> {
         self.status()["bytes"][source].as_u64().unwrap() as usize
     }
 
+    /// A thread of the mount's writes the log, so this lets it catch up with the last problem.
     pub fn log(&self) -> String {
-        fs::read_to_string(self.path.with_extension("log")).unwrap()
+        let read = || fs::read_to_string(self.path.with_extension("log")).unwrap();
+        let status = self.rig.run(args!["status", self.path, "--json"]).stdout;
+        let status: Value = serde_json::from_slice(&status).unwrap_or_default();
+        let last = status["recent_errors"].as_array().and_then(|problems| problems.last());
+        if let Some(problem) = last {
+            eventually(|| read().contains(problem["message"].as_str().unwrap()));
+        }
+        read()
     }
 
     pub fn pid(&self) -> u32 {

@@ -14,7 +14,7 @@ use super::logging::{self, Log};
 use super::process::{self, Runtime};
 use super::source::SourceArgs;
 use super::values::parse_timeout;
-use super::{Failure, control};
+use super::{Failure, control, disk};
 use crate::cli::listen;
 use crate::content::WalkAhead;
 use crate::format::Escaped;
@@ -89,7 +89,10 @@ fn clear(mountpoint: &Path) -> Result<(), MountError> {
 
 /// A mount that had to read through itself would wait for itself.
 fn refuse_under(mountpoint: &Path, what: &str, path: &Path) -> Result<(), MountError> {
-    if !mounts::resolve(path).starts_with(mountpoint) {
+    let owned = path.to_owned();
+    // On a disk that hangs no link can be followed, so the path is judged as it is spelled.
+    let resolved = disk::try_at_start(move || mounts::resolve(&owned));
+    if !resolved.as_deref().unwrap_or(path).starts_with(mountpoint) {
         return Ok(());
     }
     Err(MountError::Mountpoint(
@@ -115,6 +118,9 @@ async fn serve(
     let filesystem =
         Filesystem::new(&opened.top_directory(), opened.totals, fetcher, workload, walk_ahead);
 
+    if args.foreground {
+        logging::stop_waiting_for_terminal();
+    }
     // From here on a signal must unmount, so the handlers come before the mount.
     let termination = process::termination()?;
     let options = MountOptions {
@@ -157,7 +163,11 @@ async fn serve(
     };
     let place = Escaped::path(mountpoint);
     tracing::info!("mounted {} at {place}", running.session.spec.location);
-    daemon.map_or(Ok(()), Daemon::detach)?;
+    // Whoever waits for the mount may look at its log next.
+    logging::flush();
+    if let Some(daemon) = daemon {
+        daemon.detach()?;
+    }
     process::report_ready();
     tokio::select! {
         result = attached.connection.ended() => if let Err(error) = result {
