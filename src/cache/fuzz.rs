@@ -21,8 +21,8 @@ fn file_of(bytes: &[u8]) -> io::Result<NamedTempFile> {
 pub(crate) fn scan(bytes: &[u8]) -> Option<()> {
     let file = file_of(bytes).ok()?;
     let open = || Scan::open(file.path(), SLOT.pack).ok();
-    let (len, wanted) = open()?.weigh(&|_, _| true).ok()?;
-    assert!(wanted <= len);
+    let wanted = open()?.wanted_len(&|_, _| true).ok()?;
+    assert!(wanted <= bytes.len() as u64);
     let (mut scan, mut found) = (open()?, None);
     while let Some((slot, record)) = scan.next().ok()? {
         assert_eq!(record.bytes, &bytes[slot.offset as usize..][..slot.len as usize]);
@@ -34,9 +34,9 @@ pub(crate) fn scan(bytes: &[u8]) -> Option<()> {
 pub(crate) fn sample_pack() -> io::Result<Vec<u8>> {
     let file = NamedTempFile::new()?;
     let blocks = ["one", "two"].map(|text| Verified::trusted_root(text.into()));
-    let note = Record::note(Algorithm::Sha256.hash(b"name"), &[7; 20]);
+    let note = Record::metadata(Algorithm::Sha256.hash(b"name"), &[7; 20]);
     let records = [Record::block(&blocks[0]), note, Record::block(&blocks[1])];
-    PackWriter::new(SLOT.pack, file.reopen()?, 4096)?.append(&records)?;
+    PackWriter::new(SLOT.pack, file.path().into(), file.reopen()?, 4096)?.append(&records)?;
     fs::read(&file)
 }
 
@@ -54,14 +54,14 @@ fn table_in(file: &NamedTempFile) -> io::Result<Table> {
 pub(crate) fn look_up(bytes: &[u8]) -> Option<()> {
     let file = file_of(bytes).ok()?;
     let table = table_in(&file).ok()?;
-    let found = table.find(key());
-    table.insert(key(), SLOT, |pack| pack.0 > 0).ok()?;
+    let found = table.find(key()).next();
+    table.insert(key(), SLOT, |pack| pack.0 > 0, |slot| slot.len > 0).ok()?;
     table.replace_oldest(key(), SLOT).ok()?;
     found.map(|slot| table.remove(key(), slot))
 }
 
 pub(crate) fn sample_table() -> io::Result<Vec<u8>> {
     let file = NamedTempFile::new()?;
-    table_in(&file)?.insert(key(), SLOT, |_| true)?;
+    table_in(&file)?.insert(key(), SLOT, |_| true, |_| false)?;
     Ok(fs::read(&file)?[..64].to_vec())
 }

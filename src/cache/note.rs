@@ -6,7 +6,6 @@ use bytes::Bytes;
 
 use super::Cache;
 use super::pack::Record;
-use super::table::Key;
 use crate::verify::{Algorithm, Digest};
 
 const CHECKSUM_LEN: usize = 16;
@@ -38,11 +37,13 @@ pub(super) fn is_whole(key: Digest, stored: &[u8]) -> bool {
 
 impl Cache {
     pub(crate) fn note(&self, key: &NoteKey, max_len: u64) -> Option<Bytes> {
-        let table = self.table().ok()?;
-        let (slot, mut value) =
-            self.read(&table, Key::of(&key.0), max_len + CHECKSUM_LEN as u64)?;
+        let handles = self.existing_table()?;
+        self.sweep_if_due();
+        let (slot, mut value) = handles.read(&key.0, max_len + CHECKSUM_LEN as u64)?;
         if !is_whole(key.0, &value) {
-            self.forget(&table, Key::of(&key.0), slot);
+            if !handles.is_sound(slot) {
+                self.forget(&handles, &key.0, slot);
+            }
             return None;
         }
         value.truncate(value.len() - CHECKSUM_LEN);
@@ -50,7 +51,7 @@ impl Cache {
     }
 
     pub(crate) fn has_note(&self, key: &NoteKey) -> bool {
-        self.contains_own(&[key.0]) == [true]
+        self.existing_table().is_some_and(|handles| handles.locate(&key.0).is_some())
     }
 
     /// Replaces any notes with these keys.
@@ -58,7 +59,7 @@ impl Cache {
         let stored: Vec<_> =
             notes.iter().map(|(key, value)| [value, &key.checksum(value)[..]].concat()).collect();
         self.write(&Vec::from_iter(
-            notes.iter().zip(&stored).map(|((key, _), bytes)| Record::note(key.0, bytes)),
+            notes.iter().zip(&stored).map(|((key, _), bytes)| Record::metadata(key.0, bytes)),
         ));
     }
 }

@@ -2,111 +2,149 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
 use std::path::Path;
 
 use super::folder;
-use super::pack::{HEADER_LEN, KINDS, MAGIC, NOTE, PackId, Record, Slot};
-use crate::verify::{Algorithm, Digest};
+use super::pack::{self, HEADER_LEN, Header, MAGIC, PackId, Record, Slot};
+use crate::verify::Digest;
 
-/// More than the largest descriptor.
-const MAX_RECORD_LEN: u32 = 128 << 20;
+/// How much is searched at a time for the next header.
+const SEARCH_LEN: usize = 4096;
 
-/// Reads a pack from front to back without the table, and gives its sound records.
+/// Reads a pack from front to back, and gives its sound records. A hole reads as the zeros that it is.
 pub(super) struct Scan {
     pack: PackId,
     file: File,
     offset: u64,
-    pub(super) end: u64,
+    len: u64,
+    /// The end of the last sound record.
+    sound_end: u64,
     buffer: Vec<u8>,
-    /// How many stretches had no sound record.
-    pub(super) damaged: u64,
+    /// The stretches between sound records that held more than zeros.
+    pub(super) damaged: Vec<Range<u64>>,
+}
+
+/// What a scan passed on its way to the next possible header.
+#[derive(PartialEq)]
+enum Passed {
+    Zeros,
+    Damage,
 }
 
 impl Scan {
     pub(super) fn open(path: &Path, pack: PackId) -> io::Result<Self> {
         let file = folder::private_file().open(path)?;
-        // A pack that is being written ends in a hole.
-        let end = rustix::fs::seek(&file, rustix::fs::SeekFrom::Hole(0)).unwrap_or(0);
+        let len = file.metadata()?.len().min(u32::MAX.into());
         Ok(Self {
             pack,
             file,
             offset: 0,
-            end: end.min(u32::MAX.into()),
+            len,
+            sound_end: 0,
             buffer: Vec::new(),
-            damaged: 0,
+            damaged: Vec::new(),
         })
     }
 
-    /// The bytes of all records and of the wanted ones, going by their headers alone.
-    pub(super) fn weigh(
+    /// The length of the pack when it was opened.
+    pub(super) fn pack_len(&self) -> u64 {
+        self.len
+    }
+
+    /// How far a writer that holds the pack has come.
+    pub(super) fn written_len(&self) -> u64 {
+        pack::first_hole(&self.file).unwrap_or(0)
+    }
+
+    /// The bytes of the wanted records, going by their headers alone.
+    pub(super) fn wanted_len(
         mut self,
         is_wanted: &dyn Fn(&Digest, Slot) -> bool,
-    ) -> io::Result<(u64, u64)> {
+    ) -> io::Result<u64> {
         let mut wanted = 0;
-        while self.offset < self.end {
-            match self.header()? {
-                Some((_, name, slot)) => {
-                    wanted += (HEADER_LEN as u64 + u64::from(slot.len))
-                        * u64::from(is_wanted(&name, slot));
-                    self.offset = slot.end();
-                }
-                None => drop(self.skip()?),
+        while self.offset < self.len {
+            let Some((header, slot)) = self.header()? else {
+                self.skip()?;
+                continue;
+            };
+            if is_wanted(&header.name, slot) {
+                wanted += slot.stored_len();
             }
+            self.offset = slot.end();
         }
-        Ok((self.end, wanted))
+        Ok(wanted)
     }
 
     pub(super) fn next(&mut self) -> io::Result<Option<(Slot, Record<'_>)>> {
-        let mut is_in_damage = false;
-        while self.offset < self.end {
-            let header = self.header()?;
-            if let Some((kind, name, slot)) = header {
+        let mut has_passed_damage = false;
+        while self.offset < self.len {
+            if let Some((header, slot)) = self.header()? {
                 self.read(slot.offset.into(), slot.len as usize)?;
-                let by_hash = KINDS.get(usize::from(kind).wrapping_sub(1));
-                let sound = match by_hash.map(|algorithm| algorithm.hash(&self.buffer)) {
-                    Some(hash) => Some(hash).filter(|hash| hash.prefix::<32>() == name.prefix()),
-                    None => Some(name)
-                        .filter(|name| kind == NOTE && super::note::is_whole(*name, &self.buffer)),
-                };
-                if let Some(name) = sound {
+                if header.with_bytes(&self.buffer).is_sound() {
+                    if has_passed_damage {
+                        self.damaged.push(self.sound_end..slot.start());
+                    }
                     self.offset = slot.end();
-                    return Ok(Some((slot, Record { kind, name, bytes: &self.buffer })));
+                    self.sound_end = slot.end();
+                    return Ok(Some((slot, header.with_bytes(&self.buffer))));
                 }
             }
-            if (self.skip()? && !is_in_damage) || header.is_some() {
-                is_in_damage = true;
-                self.damaged += 1;
-            }
+            has_passed_damage |= self.skip()? == Passed::Damage;
+        }
+        if has_passed_damage {
+            self.damaged.push(self.sound_end..self.len);
         }
         Ok(None)
     }
 
-    fn header(&mut self) -> io::Result<Option<(u8, Digest, Slot)>> {
+    /// The header at the current offset, if its record lies within the pack.
+    fn header(&mut self) -> io::Result<Option<(Header, Slot)>> {
         self.read(self.offset, HEADER_LEN)?;
-        let Some((&[a, b, c, kind, len @ ..], name)) = self.buffer.split_first_chunk::<8>() else {
+        let Some(header) = Header::parse(&self.buffer) else { return Ok(None) };
+        let offset = self.offset + HEADER_LEN as u64;
+        if offset + u64::from(header.len) > self.len {
             return Ok(None);
-        };
-        let (offset, len) = (self.offset + HEADER_LEN as u64, u32::from_le_bytes(len));
-        let is_plausible =
-            [a, b, c] == *MAGIC && len <= MAX_RECORD_LEN && offset + u64::from(len) <= self.end;
-        let name = Digest::new(Algorithm::Sha256, name).filter(|_| is_plausible);
-        Ok(name.map(|name| (kind, name, Slot { pack: self.pack, offset: offset as u32, len })))
+        }
+        Ok(Some((header, Slot { pack: self.pack, offset: offset as u32, len: header.len })))
     }
 
-    /// Moves on towards the next possible header, and says whether it passed anything but padding.
-    fn skip(&mut self) -> io::Result<bool> {
-        self.read(self.offset, 4096)?;
-        let starts = self.buffer.windows(MAGIC.len()).skip(1).position(|bytes| bytes == MAGIC);
-        let len =
-            starts.map_or(self.buffer.len().saturating_sub(MAGIC.len()).max(1), |place| place + 1);
-        self.offset = if self.buffer.is_empty() { self.end } else { self.offset + len as u64 };
-        Ok(self.buffer.iter().take(len).any(|byte| *byte != 0))
+    /// Moves on towards the next possible header.
+    fn skip(&mut self) -> io::Result<Passed> {
+        self.read(self.offset, SEARCH_LEN)?;
+        if self.buffer.iter().all(|byte| *byte == 0) {
+            self.offset = self.next_data(self.offset + self.buffer.len().max(1) as u64);
+            return Ok(Passed::Zeros);
+        }
+        let next_magic = self.buffer[1..].windows(MAGIC.len()).position(|bytes| bytes == MAGIC);
+        let len = match next_magic {
+            Some(index) => index + 1,
+            // The magic may begin in the last bytes.
+            None => self.buffer.len().saturating_sub(MAGIC.len()).max(1),
+        };
+        self.offset += len as u64;
+        if self.buffer[..len].iter().all(|byte| *byte == 0) {
+            Ok(Passed::Zeros)
+        } else {
+            Ok(Passed::Damage)
+        }
+    }
+
+    /// The first offset from `start` on that is not in a hole.
+    fn next_data(&self, start: u64) -> u64 {
+        match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(start)) {
+            Ok(offset) => offset,
+            Err(rustix::io::Errno::NXIO) => self.len,
+            Err(_) => start,
+        }
     }
 
     /// Fills the buffer with as much of this as the pack still has.
     fn read(&mut self, offset: u64, len: usize) -> io::Result<()> {
         self.buffer.clear();
+        self.buffer.reserve(len);
         self.file.seek(SeekFrom::Start(offset))?;
-        (&self.file).take(len as u64).read_to_end(&mut self.buffer).map(drop)
+        (&self.file).take(len as u64).read_to_end(&mut self.buffer)?;
+        Ok(())
     }
 }

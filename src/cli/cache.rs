@@ -1,4 +1,4 @@
-//! `vouchfs cache`
+//! `vouchfs cache`, and the cache options of other commands.
 
 use std::path::PathBuf;
 
@@ -8,7 +8,7 @@ use super::Failure;
 use super::dirs;
 use super::output::{self, size};
 use super::values::parse_quota;
-use crate::cache::Cache;
+use crate::cache::{Cache, Findings, HostedStores};
 use crate::format::Escaped;
 
 #[derive(clap::Subcommand)]
@@ -39,11 +39,12 @@ pub(super) struct Args {
     json: bool,
 }
 
-/// The field names are part of the JSON output.
+/// What `cache status` shows. The field names are part of the JSON output.
 #[derive(Serialize)]
 struct Status {
     dir: String,
     used_bytes: u64,
+    quota_bytes: u64,
     pinned_bytes: u64,
     pins: Vec<String>,
 }
@@ -52,48 +53,68 @@ pub(super) fn run(command: &Command) -> Result<(), Failure> {
     let (Command::Status(args) | Command::Check(args) | Command::Clear { args, .. }) = command;
     let dir = cache_dir(args.cache_dir.as_ref())?;
     super::disk::exit_if_hung("use the cache", &dir);
-    let cache = Cache::unevicting(&dir);
+    let cache = Cache::for_command(&dir, None);
     match command {
-        Command::Check(_) => {
-            let bar = output::progress_bar("Checking", || cache.used());
-            let found = cache.exists().then(|| cache.check(&|len| bar.inc(len))).transpose();
-            let found = found.map_err(Failure::at("check", &dir))?.unwrap_or_default();
-            bar.finish_and_clear();
-            return match args.json {
-                true => output::json(&found),
-                false => output::table(&[
-                    ("Sound", format!("{} records, {}", found.records, size(found.bytes))),
-                    (
-                        "Mended",
-                        format!(
-                            "{} damaged and dropped, {} found again",
-                            found.damaged, found.recovered
-                        ),
-                    ),
-                ]),
-            };
+        Command::Status(_) => show_status(&cache, args),
+        Command::Check(_) => check(&cache, args),
+        Command::Clear { pins, .. } => {
+            if cache.exists() {
+                cache.clear().map_err(Failure::at("clear", &dir))?;
+            }
+            if *pins {
+                cache.clear_pins().map_err(Failure::at("clear", &dir))?;
+            }
+            show_status(&cache, args)
         }
-        Command::Clear { pins, .. } if cache.exists() => {
-            let cleared =
-                cache.clear().and_then(|()| if *pins { cache.clear_pins() } else { Ok(()) });
-            cleared.map_err(Failure::at("clear", &dir))?;
-        }
-        _ => {}
     }
-    let pins = cache.all_pins();
-    let status = Status {
-        dir: Escaped::path(&dir).to_string(),
-        used_bytes: cache.used(),
-        pinned_bytes: pins.iter().map(|(_, len)| len).sum(),
-        pins: pins.iter().flat_map(|(paths, _)| paths).map(ToString::to_string).collect(),
-    };
+}
+
+fn check(cache: &Cache, args: &Args) -> Result<(), Failure> {
+    let bar = output::progress_bar("Checking", || cache.used());
+    let mut found = Findings::default();
+    if cache.exists() {
+        found = cache.check(&|len| bar.inc(len)).map_err(Failure::at("check", cache.dir()))?;
+    }
+    bar.finish_and_clear();
+    if args.json {
+        return output::json(&found);
+    }
+    let sound = format!("{} records, {}", found.records, size(found.bytes));
+    let mended = format!("{} damaged and dropped, {} found again", found.damaged, found.recovered);
+    output::table(&[("Sound", sound), ("Mended", mended)])
+}
+
+fn show_status(cache: &Cache, args: &Args) -> Result<(), Failure> {
+    let status = status_of(cache);
     if args.json {
         return output::json(&status);
     }
     let used =
         format!("{}, of which {} is pinned", size(status.used_bytes), size(status.pinned_bytes));
-    let rows = [("Cache", status.dir), ("Used", used)].into_iter();
-    output::table(&Vec::from_iter(rows.chain(status.pins.into_iter().map(|path| ("Pinned", path)))))
+    let mut rows = vec![("Cache", status.dir), ("Used", used), ("Quota", size(status.quota_bytes))];
+    rows.extend(status.pins.into_iter().map(|path| ("Pinned", path)));
+    output::table(&rows)
+}
+
+fn status_of(cache: &Cache) -> Status {
+    let mut used_bytes = cache.used();
+    let mut quota_bytes = cache.quota();
+    // A hosted cache has a quota of its own, beside that of any mounts that use the folder.
+    if let Some(hosted) = HostedStores::use_in(cache.dir()) {
+        if !cache.exists() {
+            quota_bytes = 0;
+        }
+        used_bytes += hosted.used;
+        quota_bytes = quota_bytes.saturating_add(hosted.quota);
+    }
+    let pins = cache.all_pins();
+    Status {
+        dir: Escaped::path(cache.dir()).to_string(),
+        used_bytes,
+        quota_bytes,
+        pinned_bytes: pins.iter().map(|(_, len)| len).sum(),
+        pins: pins.iter().flat_map(|(paths, _)| paths).map(ToString::to_string).collect(),
+    }
 }
 
 #[derive(clap::Args)]
@@ -102,15 +123,16 @@ pub(super) struct CacheArgs {
     #[arg(long, value_name = "DIR", help_heading = "Cache")]
     cache_dir: Option<PathBuf>,
 
-    /// The most disk space that the cache may take; 0 turns it off
-    #[arg(long, value_name = "SIZE", default_value = "10G", value_parser = parse_quota, help_heading = "Cache")]
-    cache_size: u64,
+    /// The most disk space that the cache may take from now on; 0 turns it off for this command
+    /// [default: the size last given, or 10G]
+    #[arg(long, value_name = "SIZE", value_parser = parse_quota, help_heading = "Cache")]
+    cache_size: Option<u64>,
 }
 
 pub(super) fn cache_dir(given: Option<&PathBuf>) -> Result<PathBuf, Failure> {
-    let dir = given.cloned().or_else(dirs::cache);
-    let dir = dir
-        .ok_or_else(|| Failure::usage("there is no home folder for the cache; pass --cache-dir"))?;
+    let Some(dir) = given.cloned().or_else(dirs::cache) else {
+        return Err(Failure::usage("there is no home folder for the cache; pass --cache-dir"));
+    };
     std::path::absolute(&dir).map_err(Failure::at("use", &dir))
 }
 
@@ -119,11 +141,13 @@ impl CacheArgs {
         cache_dir(self.cache_dir.as_ref())
     }
 
-    pub(super) fn quota(&self) -> u64 {
+    /// The size from a flag, a variable or the configuration.
+    pub(super) fn explicit_size(&self) -> Option<u64> {
         self.cache_size
     }
 
+    /// This does not touch the disk.
     pub(super) fn open(&self) -> Result<Cache, Failure> {
-        Ok(Cache::open(&self.dir()?, self.cache_size))
+        Ok(Cache::for_command(&self.dir()?, self.cache_size))
     }
 }

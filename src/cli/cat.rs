@@ -34,8 +34,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     Runtime::start()?.block_on(async {
         let session = args.source.open().await?;
         let result = copy(&session, args.path.as_deref()).await;
-        session.finish().await;
-        result
+        session.finish_with(result).await
     })
 }
 

@@ -79,8 +79,7 @@ pub(super) fn run(mut args: Args) -> Result<(), Failure> {
         let earlier =
             session.opener.open(&SourceSpec { root: Some(old), ..session.spec.clone() }).await?;
         let report = compare(&earlier, &session.opened).await;
-        session.finish().await;
-        report
+        session.finish_with(report).await
     })?;
     if args.json {
         return output::json(&report);

@@ -1,8 +1,10 @@
 //! `vouchfs doctor`
 
 use std::ffi::OsString;
+use std::io;
 use std::net::Ipv6Addr;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +15,7 @@ use super::cache::CacheArgs;
 use super::network::NetworkArgs;
 use super::process::Runtime;
 use super::{Failure, output};
+use crate::cache::Cache;
 use crate::format::{Escaped, TreePath};
 use crate::fs::mounts;
 use crate::source::{Freshness, Interfaces, Lan, Location, Origin, SourceError, usable_interfaces};
@@ -100,31 +103,39 @@ fn fuse() -> Finding {
 }
 
 fn cache(args: &CacheArgs) -> Result<Finding, Failure> {
-    let dir = args.dir()?;
-    if let Err(hung) = super::disk::probe(&dir) {
-        return Ok(Err(format!(
-            "{}: {hung}; choose another with --cache-dir",
-            Escaped::path(&dir)
-        )));
+    let cache = args.open()?;
+    if cache.quota() == 0 {
+        return Ok(Ok("it is turned off".into()));
     }
-    let (shown, nearest) =
-        (Escaped::path(&dir), dir.ancestors().find(|dir| dir.exists()).unwrap_or(&dir));
-    let free = tempfile::tempfile_in(nearest).and_then(|file| Ok(rustix::fs::fstatvfs(file)?));
-    let room = free
-        .map(|disk| disk.f_bavail * disk.f_frsize + crate::cache::Cache::unevicting(&dir).used());
-    Ok(match room {
-        _ if args.quota() == 0 => Ok("it is turned off".into()),
-        Err(error) => Err(format!(
-            "{shown} cannot be written: {}; choose another with --cache-dir",
-            error.kind()
-        )),
-        Ok(room) if room < args.quota() => Err(format!(
+    if let Err(hung) = super::disk::probe(cache.dir()) {
+        let shown = Escaped::path(cache.dir());
+        return Ok(Err(format!("{shown}: {hung}; choose another with --cache-dir")));
+    }
+    Ok(cache_room(&cache))
+}
+
+/// Compares the disk's room with the explicit size, or else with the folder's quota. It changes neither.
+fn cache_room(cache: &Cache) -> Finding {
+    let shown = Escaped::path(cache.dir());
+    let free = free_space(cache.dir()).map_err(|error| {
+        format!("{shown} cannot be written: {}; choose another with --cache-dir", error.kind())
+    })?;
+    let room = free + cache.used();
+    if room < cache.quota() {
+        return Err(format!(
             "{shown} has room for {} and a quota of {}; lower --cache-size, or free the disk",
             output::size(room),
-            output::size(args.quota())
-        )),
-        Ok(_) => Ok(format!("{shown} can be written, and has room for its quota")),
-    })
+            output::size(cache.quota())
+        ));
+    }
+    Ok(format!("{shown} can be written, and has room for its quota"))
+}
+
+/// The free space where `dir` is or would be made. It fails if nothing can be written there.
+fn free_space(dir: &Path) -> io::Result<u64> {
+    let nearest = dir.ancestors().find(|dir| dir.exists()).unwrap_or(dir);
+    let disk = rustix::fs::fstatvfs(tempfile::tempfile_in(nearest)?)?;
+    Ok(disk.f_bavail * disk.f_frsize)
 }
 
 async fn origin(origin: &Origin) -> Finding {

@@ -118,8 +118,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
                 Node::Link(_) => {}
             }
         }
-        session.finish().await;
-        Ok::<_, Failure>(report)
+        session.finish_with(Ok(report)).await
     })?;
     if args.json && report.row_count() > MAX_JSON_ROWS {
         return Err(Failure::new(format_args!(

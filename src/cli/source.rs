@@ -15,6 +15,7 @@ use super::process::memory_limit;
 use super::values::{parse_time, parse_timeout, parse_window};
 use super::{Failure, dirs, keys, output};
 use crate::blocking;
+use crate::blocking::HANG_LIMIT;
 use crate::cache::RememberedRoots;
 use crate::content::{FlicKeys, Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
 use crate::fetch::Fetcher;
@@ -205,9 +206,27 @@ impl Session {
         if let Kind::Swarm(swarm) = &self.opened.kind {
             swarm.close();
         }
+        // Blocks that are still queued could evict the index after it was renewed.
+        self.fetcher().settled().await;
         self.opener.renew_index().await;
         self.peering.finish().await;
         self.fetcher().settled().await;
+    }
+
+    /// Ends a command. Its explicit cache size counts only if it has succeeded and stored something.
+    pub(super) async fn finish_with<T>(&self, result: Result<T, Failure>) -> Result<T, Failure> {
+        self.finish().await;
+        if result.is_ok() && self.fetcher().cache().has_stored() {
+            self.confirm_cache_size().await;
+        }
+        result
+    }
+
+    /// Makes the explicit cache size, if there is one, the folder's quota.
+    pub(super) async fn confirm_cache_size(&self) {
+        let confirm = self.fetcher().in_turn(|fetcher| fetcher.cache().confirm_size());
+        // A slow disk finishes this later.
+        let _ = tokio::time::timeout(HANG_LIMIT, confirm).await;
     }
 }
 

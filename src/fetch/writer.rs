@@ -98,8 +98,10 @@ impl Fetcher {
     /// Makes sure that the cache has these objects, which arrived outside a job or long ago.
     pub(crate) async fn keep(self: &Arc<Self>, objects: Vec<Verified>) {
         let digests: Vec<_> = objects.iter().map(|object| *object.digest()).collect();
-        let is_cached =
-            self.on_disk(move |fetcher| fetcher.cache.contains(&digests)).await.unwrap_or_default();
+        let is_cached = self
+            .on_disk(move |fetcher| fetcher.cache.will_keep(&digests))
+            .await
+            .unwrap_or_default();
         let lacking: Vec<_> = objects
             .into_iter()
             .zip(is_cached)

@@ -75,7 +75,16 @@ fn a_cache_outlives_being_killed_at_any_moment() {
             }
             assert!(tree::disk_use(&site.rig.path(CACHE)) <= 8 * MIB);
         }
-        assert_same(&site.mount(&[]).read("file"), &content);
+        // Within its quota, the cache keeps what was read last and the index that leads to it.
+        assert_same(&site.mount(quota).read("file"), &content);
+        assert!(tree::disk_use(&site.rig.path(CACHE)) <= 8 * MIB);
+        site.origin.go_down();
+        let tail = site.mount(quota).read_at("file", 11 * MIB, MIB).unwrap();
+        assert_same(&tail, &content[11 * MIB..]);
+
+        // With room for all of the file, nothing that the kills left keeps any of it out.
+        site.origin.recover();
+        assert_same(&site.mount(args!["--cache-size=32M"]).read("file"), &content);
         site.origin.go_down();
         assert_same(&site.mount(&[]).read("file"), &content);
     });

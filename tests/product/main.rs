@@ -8,6 +8,8 @@ mod bad_input;
 mod bad_origins;
 mod cache;
 mod cache_damage;
+mod cache_packs;
+mod cache_quota;
 mod commands;
 mod fixtures;
 mod flic;

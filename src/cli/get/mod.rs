@@ -52,8 +52,7 @@ pub(super) fn run(mut args: Args) -> Result<(), Failure> {
         Node::Directory(top) => copy.tree(opened, top, &dest),
         _ => copy.single(&opened.entry, &dest),
     };
-    runtime.block_on(session.finish());
-    result
+    runtime.block_on(session.finish_with(result))
 }
 
 enum CopyError {

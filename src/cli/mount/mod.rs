@@ -161,6 +161,7 @@ async fn serve(
             None => std::future::pending().await,
         }
     };
+    running.session.confirm_cache_size().await;
     let place = Escaped::path(mountpoint);
     tracing::info!("mounted {} at {place}", running.session.spec.location);
     // Whoever waits for the mount may look at its log next.

@@ -1,11 +1,13 @@
 //! `vouchfs serve cache`
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::tls::TlsArgs;
-use crate::cache::{self, Cache};
+use crate::blocking::unless_hung;
+use crate::cache::{HostedStores, Offers};
 use crate::cli::Failure;
 use crate::cli::cache::CacheArgs;
 use crate::cli::listen;
@@ -13,6 +15,9 @@ use crate::cli::process::memory_limit;
 use crate::fetch::Fetcher;
 use crate::serve::hosted_cache::{HostedCache, SecureOffers};
 use crate::serve::{Holdings, files};
+
+/// A hosted cache never fetches from an origin, so no read has a deadline to keep.
+const UNUSED_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
@@ -33,10 +38,10 @@ pub(in crate::cli) struct Args {
 
 pub(super) fn start(args: &Args) -> Result<(), Failure> {
     let tls = args.tls.acceptor()?;
-    // Only a 1.0 offer brings what verifying needs, so without TLS there is nothing verified to keep.
-    let (dir, quota) = (args.cache.dir()?, args.cache.quota());
-    let verified_quota = if tls.is_some() { quota / 2 } else { 0 };
-    if quota - verified_quota < cache::MIN_QUOTA {
+    let offers = if tls.is_some() { Offers::Both } else { Offers::Unverifiable };
+    let dir = args.cache.dir()?;
+    let size = args.cache.explicit_size().or_else(|| recorded_size(dir.clone()));
+    if size.is_some_and(|size| size < offers.min_quota()) {
         return Err(Failure::usage(
             "a hosted cache needs a --cache-size of at least 1M, or 2M with TLS",
         ));
@@ -44,14 +49,14 @@ pub(super) fn start(args: &Args) -> Result<(), Failure> {
     let plain = listen::bind(args.listen, None)?;
     let secure = tls.map(|tls| listen::bind(args.tls_listen, Some(tls))).transpose()?;
 
-    // It never fetches from an origin, so no read has a deadline to keep.
-    let fetcher = Fetcher::new(
-        Cache::open(&dir.join("hosted-verified"), verified_quota),
-        Duration::from_secs(30),
-        memory_limit(),
-    );
-    let unverified = Cache::open(&dir.join("hosted-unverified"), quota - verified_quota);
-    let cache = HostedCache::new(Holdings::new(fetcher, Some(unverified)));
+    // Only a server that has started changes the quota.
+    let stores = HostedStores::open(&dir, size, offers);
+    if let Some(size) = size {
+        // A slow disk finishes this behind the server's back.
+        let _ = unless_hung(move || HostedStores::set_size(&dir, size, offers));
+    }
+    let fetcher = Fetcher::new(stores.verified, UNUSED_TIMEOUT, memory_limit());
+    let cache = HostedCache::new(Holdings::new(fetcher, Some(stores.unverified)));
     super::announce("http", plain.address())?;
     if let Some(secure) = secure {
         super::announce("https", secure.address())?;
@@ -59,4 +64,9 @@ pub(super) fn start(args: &Args) -> Result<(), Failure> {
     }
     tokio::spawn(plain.serve(cache, files::LIMITS));
     Ok(())
+}
+
+/// If the disk does not answer, each store follows its own quota once it does.
+fn recorded_size(dir: PathBuf) -> Option<u64> {
+    unless_hung(move || HostedStores::recorded_size(&dir)).ok()?
 }
