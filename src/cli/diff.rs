@@ -40,6 +40,7 @@ struct Report {
     update_bytes: u64,
 }
 
+/// One entry that differs.
 #[derive(Serialize)]
 struct Change {
     path: String,

@@ -112,7 +112,7 @@ impl PeerArgs {
         self.listen
     }
 
-    /// Starts the tasks that resolve `--peer` and `--hosted-cache`, and waits a moment for their first round.
+    /// Starts to resolve `--peer` and `--hosted-cache`, and waits a moment for the first round.
     async fn follow_named_peers(&self, fetcher: &Arc<Fetcher>) {
         let named = [
             (Role::Named, self.peer.clone()),

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tracing::debug;
 
 use super::http::{self, Handler, Request, Response};
-use super::redact::shorten_hashes;
+use super::redact::segment_id;
 use super::retrieval::{HOSTED_CACHE_BLOCKS, Retrieval};
 use super::shares::{Limits, Shares};
 use super::{Holdings, disk};
@@ -176,7 +176,7 @@ impl HostedCache {
                 wanted = wanted.iter().filter(|&index| held.contains(index)).collect();
             }
         }
-        debug!(%offerer, segment = %shorten_hashes(&id.to_string()), blocks = wanted.len(), "pulling");
+        debug!(%offerer, segment = %segment_id(&id), blocks = wanted.len(), "pulling");
         for indexes in Vec::from_iter(wanted.iter()).chunks(extension::MAX_BATCH_BLOCKS) {
             let requests: Vec<_> =
                 indexes.iter().map(|&index| retrieval::Request::block(id, index)).collect();
@@ -201,7 +201,7 @@ impl HostedCache {
             self.open_pushes.take(client.ip(), 1).ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
         let body = http::posted(request, client, MAX_PUSH_LEN).await?;
         let (entry, blocks) = parse_push(body).map_err(|_| StatusCode::BAD_REQUEST)?;
-        debug!(%client, segment = %shorten_hashes(&entry.id.to_string()), blocks = blocks.len(), "accepted a push");
+        debug!(%client, segment = %segment_id(&entry.id), blocks = blocks.len(), "accepted a push");
         // A pusher has no port of its own, so its address alone names it.
         let offerer = SocketAddr::new(client.ip(), 0);
         let store = move |holdings: &Holdings| {

@@ -38,7 +38,9 @@ const BACKLOG: i32 = 1024;
 /// The wait after a failed `accept`, which mostly means that no file descriptor is free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+/// A request whose body is still to be read.
 pub(crate) type Request = hyper::Request<Incoming>;
+/// The body of a response. An error in it breaks the connection.
 pub(crate) type Body = UnsyncBoxBody<Bytes, io::Error>;
 pub(crate) type Response = hyper::Response<Body>;
 

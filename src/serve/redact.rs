@@ -3,6 +3,7 @@
 //! An index object is named by its hash, which can be the root, and a root is a capability.
 
 use crate::format::Escaped;
+use crate::verify::SegmentId;
 
 /// A run of this many hexadecimal digits is taken for a hash.
 const MIN_HASH_DIGITS: usize = 16;
@@ -13,6 +14,11 @@ const SHOWN_DIGITS: usize = 8;
 pub(super) fn request_path(uri: &hyper::Uri) -> String {
     let decoded: Vec<u8> = percent_encoding::percent_decode_str(uri.path()).collect();
     shorten_hashes(&Escaped(&decoded).to_string())
+}
+
+/// The start of a segment id.
+pub(super) fn segment_id(id: &SegmentId) -> String {
+    shorten_hashes(&id.to_string())
 }
 
 /// Cuts each long run of hexadecimal digits down to its start.

@@ -11,10 +11,10 @@ use tracing::debug;
 
 use super::holdings::{AskedBlock, Load};
 use super::http::{self, Handler, Request, Response};
+use super::redact::segment_id;
 use super::shares::{Limits, Outgoing, Shares};
-use super::{Holdings, disk, redact};
+use super::{Holdings, disk};
 use crate::fetch::FOLLOWER_WAIT;
-use crate::verify::SegmentId;
 use crate::wire::WireError;
 use crate::wire::extension::{self, Claim};
 use crate::wire::retrieval::{self, MAX_REQUEST_LEN, Versions, is_path};
@@ -157,19 +157,18 @@ impl Retrieval {
 
 /// Logs a line for each block that was asked for, and for each list.
 fn log_responses(client: SocketAddr, responses: &[retrieval::Response], load: Load) {
-    let short = |id: &SegmentId| redact::shorten_hashes(&id.to_string());
     let is_busy = load == Load::Busy;
     for response in responses {
         match response {
             retrieval::Response::Negotiate(_) => debug!(%client, "answered a greeting"),
             retrieval::Response::BlockList { segment, held, .. } => {
-                debug!(%client, segment = %short(segment), held = held.len(), "listed blocks");
+                debug!(%client, segment = %segment_id(segment), held = held.len(), "listed blocks");
             }
             retrieval::Response::Block { segment, index, sealed: Some(_), .. } => {
-                debug!(%client, segment = %short(segment), index, "sent a block");
+                debug!(%client, segment = %segment_id(segment), index, "sent a block");
             }
             retrieval::Response::Block { segment, index, sealed: None, .. } => {
-                debug!(%client, segment = %short(segment), index, is_busy, "did not send a block");
+                debug!(%client, segment = %segment_id(segment), index, is_busy, "did not send a block");
             }
             retrieval::Response::SegmentList { held, .. } => {
                 debug!(%client, ?held, "listed segments");

@@ -129,7 +129,8 @@ mod tests {
 
     #[test]
     fn claims_and_batches_survive_encoding_and_end_at_their_limits() {
-        let (node, segment) = (NodeId::random(), SegmentId::new(&[1; 32]).unwrap());
+        let node = NodeId::random();
+        let segment = SegmentId::new(&[1; 32]).unwrap();
         assert_eq!(NodeId::from_urn(&node.urn().to_uppercase()), Some(node));
         let mut claim = Claim {
             node,

@@ -26,6 +26,7 @@ struct InFlight {
     bytes: Vec<u8>,
 }
 
+/// Changes a datagram that is being sent.
 type Tamper = Box<dyn FnMut(&mut Vec<u8>)>;
 
 /// The members of a swarm, and the network between them.
@@ -137,6 +138,7 @@ impl<C: Content> Net<C> {
     }
 }
 
+/// A store that keeps every piece.
 #[derive(Default)]
 struct Memory(HashMap<u64, Arc<Piece>>);
 

@@ -78,7 +78,7 @@ impl<C: Content> Swarm<C> {
         link.close(transmit);
     }
 
-    /// Handles one of the three datagrams of a handshake, and returns the index of a channel that opens.
+    /// Handles one datagram of a handshake. If that opens a channel, it returns its index.
     fn open(
         &mut self,
         now: Time,
