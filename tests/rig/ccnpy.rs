@@ -6,6 +6,8 @@ use std::sync::LazyLock;
 
 use super::{Rig, run};
 
+/// A Python script that writes a FLIC file's content to standard output.
+///
 /// Its reader command is broken, so this calls the library. The folder reader refuses Segmented
 /// names, so objects are loaded by hash. Version 0.1.2 needs the Prefix mend that 0.1.4 has.
 const READER: &str = "
@@ -46,13 +48,14 @@ static ENVIRONMENT: LazyLock<PathBuf> = LazyLock::new(|| {
     dir
 });
 
+/// ccnpy's `manifest_writer`, with empty passphrases for its keys.
 pub fn writer(rig: &Rig) -> Command {
     let mut command = rig.program(ENVIRONMENT.join("bin/manifest_writer"));
     command.args(["-p", "", "--wrap-pass", ""]);
     command
 }
 
-/// Takes ccnpy's key options as further arguments.
+/// Reads the file with this root from a folder. It takes ccnpy's key options as further arguments.
 pub fn reader(rig: &Rig, folder: &str, root: &str) -> Command {
     let mut command = rig.program(ENVIRONMENT.join("bin/python"));
     command.args(["-c", READER, folder, root]);

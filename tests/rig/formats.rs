@@ -5,6 +5,7 @@ use std::ffi::OsStr;
 use super::{Mount, Origin, Rig};
 use crate::args;
 
+/// A way to publish a file.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
     Tree,
@@ -14,6 +15,7 @@ pub enum Format {
     Ppspp,
 }
 
+/// A file in one format, with a machine to read it on and an origin that serves it.
 pub struct Published {
     pub rig: Rig,
     pub origin: Origin,
@@ -26,7 +28,8 @@ pub fn in_every_format(content: &[u8], test: impl Fn(&Published) + Sync) {
     use Format::*;
     std::thread::scope(|scope| {
         for format in [Tree, TreeV2, Descriptor, Flic, Ppspp] {
-            let (thread, test) = (std::thread::Builder::new().name(format!("{format:?}")), &test);
+            let test = &test;
+            let thread = std::thread::Builder::new().name(format!("{format:?}"));
             thread.spawn_scoped(scope, move || test(&Published::new(format, content))).unwrap();
         }
     });
@@ -35,7 +38,8 @@ pub fn in_every_format(content: &[u8], test: impl Fn(&Published) + Sync) {
 impl Published {
     pub fn new(format: Format, content: &[u8]) -> Self {
         let rig = Rig::default();
-        let (file, www) = (rig.write("www/file", content), rig.path("www"));
+        let file = rig.write("www/file", content);
+        let www = rig.path("www");
         let root = match format {
             Format::Tree => rig.publish(&www, &[]),
             Format::TreeV2 => rig.publish(&www, args!["--format=pccrc2"]),
@@ -51,14 +55,20 @@ impl Published {
         self.mount_from(&[&self.origin.url], options)
     }
 
+    /// The same, with these URLs as its origins. The index comes from the first.
     pub fn mount_from(&self, mirrors: &[&str], options: &[&OsStr]) -> Mount<'_> {
-        let (source, file) = match self.format {
+        let (source_name, origin_name) = match self.format {
             Format::Descriptor => ("file.ci", "file"),
             Format::Ppspp => ("file", "file"),
             _ => ("", ""),
         };
-        let mut words = vec![format!("{}{source}", mirrors[0]), format!("--root={}", self.root)];
-        words.extend(mirrors.iter().map(|mirror| format!("--origin={mirror}{file}")));
-        self.rig.mount(&Vec::from_iter(words.iter().map(OsStr::new).chain(options.iter().copied())))
+        let mut words =
+            vec![format!("{}{source_name}", mirrors[0]), format!("--root={}", self.root)];
+        for mirror in mirrors {
+            words.push(format!("--origin={mirror}{origin_name}"));
+        }
+        let mut args: Vec<&OsStr> = words.iter().map(OsStr::new).collect();
+        args.extend(options);
+        self.rig.mount(&args)
     }
 }

@@ -9,14 +9,17 @@ use std::process::{Child, Command, Stdio};
 
 use super::{Origin, Rig, eventually, run};
 
-/// It lasts as long as a process that waits for its input to close.
-pub struct Namespace(Child);
+/// A network namespace. It lasts as long as a process in it, which waits for its input to close.
+pub struct Namespace {
+    process: Child,
+}
 
 impl Namespace {
     fn create() -> Self {
-        let namespace = Self(
-            Command::new("unshare").args(["--net", "cat"]).stdin(Stdio::piped()).spawn().unwrap(),
-        );
+        let mut unshare = Command::new("unshare");
+        unshare.args(["--net", "cat"]).stdin(Stdio::piped());
+        let namespace = Self { process: unshare.spawn().unwrap() };
+        // The process starts in our namespace, and leaves it a moment later.
         eventually(|| {
             fs::read_link(namespace.path()).expect("namespaces can be made")
                 != fs::read_link("/proc/self/ns/net").unwrap()
@@ -26,20 +29,20 @@ impl Namespace {
     }
 
     fn path(&self) -> String {
-        format!("/proc/{}/ns/net", self.0.id())
+        format!("/proc/{}/ns/net", self.process.id())
     }
 
     /// Runs `ip` commands, separated by semicolons.
     pub fn ip(&self, commands: &str) {
         for command in commands.split(';') {
-            run(Command::new("nsenter")
-                .arg(format!("--net={}", self.path()))
-                .arg("ip")
-                .args(command.split_whitespace()))
-            .ok();
+            let mut nsenter = Command::new("nsenter");
+            nsenter.arg(format!("--net={}", self.path()));
+            nsenter.arg("ip").args(command.split_whitespace());
+            run(&mut nsenter).ok();
         }
     }
 
+    /// A machine whose commands run inside the namespace.
     pub fn rig(&self) -> Rig {
         Rig { launcher: vec!["nsenter".into(), format!("--net={}", self.path())], ..Rig::default() }
     }
@@ -57,11 +60,12 @@ impl Namespace {
 
 impl Drop for Namespace {
     fn drop(&mut self) {
-        self.0.kill().unwrap();
-        self.0.wait().unwrap();
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
     }
 }
 
+/// A switch, and the hosts that are connected to it.
 pub struct Lan {
     /// Holds the bridge, `br0`, whose address is [`Lan::SWITCH`].
     pub switch: Namespace,
@@ -73,7 +77,8 @@ pub struct Lan {
 impl Default for Lan {
     fn default() -> Self {
         let switch = Namespace::create();
-        switch.ip("link add br0 type bridge mcast_snooping 0; addr add 10.77.0.1/24 dev br0; link set br0 up");
+        switch.ip("link add br0 type bridge mcast_snooping 0");
+        switch.ip("addr add 10.77.0.1/24 dev br0; link set br0 up");
         switch.ip("addr add fd77::1/64 dev br0 nodad");
         Self { switch, hosts: RefCell::default(), has_ipv4: Cell::new(true) }
     }
@@ -82,19 +87,21 @@ impl Default for Lan {
 impl Lan {
     pub const SWITCH: &str = "10.77.0.1";
 
-    /// Host number n, from 1, has the address 10.77.0.(n + 1) on `eth0`.
+    /// Adds a host. The first has the address 10.77.0.2 on `eth0`, the second 10.77.0.3, and so on.
     pub fn host(&self) -> Rig {
-        let (host, n) = (Namespace::create(), self.hosts.borrow().len() + 2);
+        let host = Namespace::create();
+        let n = self.hosts.borrow().len() + 2;
         self.switch.ip(&format!(
             "link add v{n} type veth peer name eth0 netns {}; link set v{n} master br0 up",
-            host.0.id()
+            host.process.id()
         ));
         host.ip(&format!(
             "link set eth0 addrgenmode none; link set eth0 up; addr add fe80::{n}/64 dev eth0 nodad"
         ));
-        match self.has_ipv4.get() {
-            true => host.ip(&format!("addr add 10.77.0.{n}/24 dev eth0")),
-            false => host.ip(&format!("addr add fd77::{n}/64 dev eth0 nodad")),
+        if self.has_ipv4.get() {
+            host.ip(&format!("addr add 10.77.0.{n}/24 dev eth0"));
+        } else {
+            host.ip(&format!("addr add fd77::{n}/64 dev eth0 nodad"));
         }
         let rig = host.rig();
         self.hosts.borrow_mut().push(host);

@@ -27,6 +27,7 @@ use serde_json::Value;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_vouchfs");
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
+/// The size of a block in Content Information 1.0.
 pub const BLOCK: usize = 64 * KIB;
 
 /// Builds an argument list from strings and paths.
@@ -42,6 +43,7 @@ pub struct Rig {
     home: tempfile::TempDir,
     /// What commands are run through, such as `nsenter` with its options.
     pub launcher: Vec<String>,
+    /// How many mountpoints have been made.
     mounts: AtomicU32,
 }
 
@@ -59,15 +61,18 @@ impl Rig {
         Self { launcher, ..Self::default() }
     }
 
+    /// A path in the home folder, where commands run.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.home.path().join(name)
     }
 
+    /// Makes a folder in the home folder, and returns its path.
     pub fn dir(&self, name: &str) -> PathBuf {
         fs::create_dir_all(self.path(name)).unwrap();
         self.path(name)
     }
 
+    /// Writes a file in the home folder, with the folders above it, and returns its path.
     pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
         let path = self.path(name);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
@@ -84,17 +89,19 @@ impl Rig {
         command
     }
 
+    /// `vouchfs` with these arguments, not yet started.
     pub fn command(&self, args: &[&OsStr]) -> Command {
         let mut command = self.program(BINARY);
         command.args(args);
         command
     }
 
+    /// Runs `vouchfs` to its end.
     pub fn run(&self, args: &[&OsStr]) -> Outcome {
         run(&mut self.command(args))
     }
 
-    /// Returns the root.
+    /// Runs `vouchfs publish`, and returns the root.
     pub fn publish(&self, path: &Path, options: &[&OsStr]) -> String {
         self.run(&[args!["publish", path], options].concat()).line()
     }
@@ -119,10 +126,12 @@ impl Rig {
         Server { url: more.next().expect("the server started").unwrap(), more, process }
     }
 
+    /// A new empty folder. Its name has a space, which the mount table has to escape.
     pub fn mountpoint(&self) -> PathBuf {
         self.dir(&format!("mount {}", self.mounts.fetch_add(1, Ordering::Relaxed)))
     }
 
+    /// Mounts at a new mountpoint, with a log file beside it.
     pub fn mount(&self, source_and_options: &[&OsStr]) -> Mount<'_> {
         let mount = Mount { rig: self, path: self.mountpoint() };
         let log = mount.path.with_extension("log");
@@ -134,7 +143,9 @@ impl Rig {
     }
 }
 
+/// A running `vouchfs serve`, which is killed when this is dropped.
 pub struct Server {
+    /// Of its first listener.
     pub url: String,
     /// The addresses of further listeners.
     pub more: Lines<BufReader<ChildStdout>>,
@@ -155,9 +166,11 @@ impl Drop for Server {
     }
 }
 
+/// A published folder, and the origin that serves it.
 pub struct Site {
     pub origin: Origin,
     pub root: String,
+    /// The path of its file, `file`.
     pub file: PathBuf,
 }
 
@@ -168,6 +181,7 @@ impl Site {
     }
 }
 
+/// A running mount, which is unmounted when this is dropped.
 pub struct Mount<'a> {
     pub rig: &'a Rig,
     pub path: PathBuf,
@@ -180,10 +194,11 @@ impl Mount<'_> {
 
     pub fn read_at(&self, name: &str, offset: usize, len: usize) -> std::io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];
-        File::open(self.path.join(name))?.read_exact_at(&mut bytes, offset as u64).map(|()| bytes)
+        File::open(self.path.join(name))?.read_exact_at(&mut bytes, offset as u64)?;
+        Ok(bytes)
     }
 
-    /// Reads at seeded random places, before anything else has been read.
+    /// Checks a file by reads at seeded random offsets, and only then by reading all of it.
     #[track_caller]
     pub fn assert_random_reads(&self, name: &str, content: &[u8]) {
         assert_eq!(self.path.join(name).metadata().unwrap().len(), content.len() as u64);
@@ -201,6 +216,7 @@ impl Mount<'_> {
         assert_eq!(self.read_at(name, offset, 1).unwrap_err().raw_os_error(), Some(libc::EIO));
     }
 
+    /// The output of `vouchfs status --json`.
     pub fn status(&self) -> Value {
         self.rig.run(args!["status", self.path, "--json"]).json()
     }
@@ -210,6 +226,7 @@ impl Mount<'_> {
         self.status()["listen"].as_str().unwrap().to_owned()
     }
 
+    /// How many bytes it has got from a kind of source, such as `origin` or `peers`.
     pub fn bytes_from(&self, source: &str) -> usize {
         self.status()["bytes"][source].as_u64().unwrap() as usize
     }
@@ -258,6 +275,7 @@ pub fn eventually(mut holds: impl FnMut() -> bool) {
     }
 }
 
+/// Random bytes that are the same for the same seed.
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
@@ -275,12 +293,14 @@ pub fn assert_same(found: &[u8], expected: &[u8]) {
     );
 }
 
+/// How a command ended, and what it printed.
 pub struct Outcome {
     pub code: Option<i32>,
     pub stdout: Vec<u8>,
     pub stderr: String,
 }
 
+/// Runs any command to its end.
 pub fn run(command: &mut Command) -> Outcome {
     let Output { status, stdout, stderr } =
         command.output().unwrap_or_else(|e| panic!("{command:?}: {e}"));
@@ -288,6 +308,7 @@ pub fn run(command: &mut Command) -> Outcome {
 }
 
 impl Outcome {
+    /// Asserts success, and returns the output.
     #[track_caller]
     pub fn ok(self) -> Vec<u8> {
         assert_eq!(self.code, Some(0), "{}", self.stderr);
@@ -312,6 +333,7 @@ impl Outcome {
         serde_json::from_slice(&self.ok()).unwrap()
     }
 
+    /// Asserts this exit code, and a message that has `cause` in it.
     #[track_caller]
     pub fn fails(self, code: i32, cause: &str) -> Self {
         assert!(self.stderr.contains(cause), "\"{cause}\" is not in: {}", self.stderr);

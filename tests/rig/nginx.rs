@@ -7,6 +7,7 @@ use std::process::Child;
 
 use super::{Rig, eventually, signal};
 
+/// A running nginx, which is stopped when this is dropped.
 pub struct Nginx {
     pub url: String,
     pub port: u16,

@@ -4,12 +4,17 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
 use std::net::{TcpListener, TcpStream};
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
+/// How many requests are remembered, so that a long test does not fill the memory.
 const MAX_LOGGED: usize = 100_000;
+/// The wait before each byte with [`Fault::Trickle`].
+const TRICKLE_PAUSE: Duration = Duration::from_millis(100);
 
 /// What to do in place of a right answer.
 #[derive(Clone, Debug)]
@@ -41,9 +46,10 @@ pub enum Fault {
 }
 
 impl Fault {
+    /// What a captive portal sends.
     pub const LOGIN_PAGE: Self = Self::Page("Content-Type: text/html", "<h1>Please log in</h1>");
 
-    /// Now and then, a fault that asking again gets past.
+    /// For one request in four at most, a fault that asking again gets past.
     pub fn passing(luck: &mut fastrand::Rng, request: &Request) -> Option<Self> {
         // As from a proxy with a bad copy.
         let may_be_old = !request.headers.contains("no-cache");
@@ -61,15 +67,19 @@ impl Fault {
     }
 }
 
+/// A request as the origin got it.
 #[derive(Clone, Debug)]
 pub struct Request {
+    /// With the query.
     pub path: String,
     /// The header lines, in lower case.
     pub headers: String,
 }
 
+/// Decides for each request whether to misbehave, and how.
 type Policy = Box<dyn FnMut(&Request) -> Option<Fault> + Send>;
 
+/// What the origin's threads have in common.
 struct Shared {
     dir: PathBuf,
     policy: Mutex<Policy>,
@@ -81,6 +91,7 @@ struct Shared {
     is_closed: AtomicBool,
 }
 
+/// A running server, which stops when this is dropped.
 pub struct Origin {
     pub url: String,
     shared: Arc<Shared>,
@@ -88,6 +99,7 @@ pub struct Origin {
 }
 
 impl Origin {
+    /// Serves `dir` on a free port of loopback.
     pub fn serve(dir: &Path) -> Self {
         Self::on(TcpListener::bind("127.0.0.1:0").unwrap(), dir)
     }
@@ -102,23 +114,30 @@ impl Origin {
             silenced: AtomicUsize::new(0),
             is_closed: AtomicBool::new(false),
         });
-        let (accepting, state) = (listener.try_clone().unwrap(), shared.clone());
+        let accepting = listener.try_clone().unwrap();
+        let state = shared.clone();
         std::thread::spawn(move || {
             while let Ok((stream, _)) = accepting.accept() {
-                let (number, state) = (state.connections.fetch_add(1, SeqCst), state.clone());
-                std::thread::spawn(move || state.converse(stream, number));
+                let number = state.connections.fetch_add(1, SeqCst);
+                let state = state.clone();
+                std::thread::spawn(move || state.serve_connection(stream, number));
             }
         });
         Self { url: format!("http://{}/", listener.local_addr().unwrap()), shared, listener }
     }
 
+    /// Has `policy` decide on every further request. Where it gives `None`, the answer is right.
     pub fn misbehave(&self, policy: impl FnMut(&Request) -> Option<Fault> + Send + 'static) {
         *self.shared.policy.lock().unwrap() = Box::new(policy);
     }
 
     /// Applies a fault to every request for something other than the index.
     pub fn misbehave_on_files(&self, fault: Fault) {
-        self.misbehave(move |request| (!request.path.contains("_vouchfs")).then(|| fault.clone()));
+        self.misbehave(
+            move |request| {
+                if request.path.contains("_vouchfs") { None } else { Some(fault.clone()) }
+            },
+        );
     }
 
     pub fn misbehave_always(&self, fault: Fault) {
@@ -129,7 +148,7 @@ impl Origin {
         self.misbehave_always(Fault::HangUp);
     }
 
-    /// As after a change of network.
+    /// The connections that are open now never answer again, as after a change of network.
     pub fn silence_open_connections(&self) {
         self.shared.silenced.store(self.connections(), SeqCst);
     }
@@ -160,23 +179,28 @@ impl Drop for Origin {
 }
 
 impl Shared {
-    fn converse(&self, mut stream: TcpStream, number: usize) -> io::Result<()> {
+    /// Answers the requests on one connection. `number` counts connections from 0.
+    fn serve_connection(&self, mut stream: TcpStream, number: usize) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let mut lines = BufReader::new(stream.try_clone()?).lines().map_while(Result::ok);
-        while let Some(first) = lines.next().filter(|_| !self.is_closed.load(SeqCst)) {
+        while let Some(first) = lines.next() {
+            if self.is_closed.load(SeqCst) {
+                break;
+            }
             let headers: Vec<_> = lines.by_ref().take_while(|line| !line.is_empty()).collect();
             let path = first.split(' ').nth(1).unwrap().to_owned();
             let request = Request { path, headers: headers.join("\n").to_lowercase() };
-            let mut requests = self.requests.lock().unwrap();
-            if requests.len() < MAX_LOGGED {
-                requests.push(request.clone());
+            self.record(&request);
+            let mut fault = self.policy.lock().unwrap()(&request);
+            if number < self.silenced.load(SeqCst) {
+                fault = Some(Fault::Stall);
             }
-            drop(requests);
-            let fault = self.policy.lock().unwrap()(&request);
             match fault {
-                _ if number < self.silenced.load(SeqCst) => drop(lines.next()),
                 Some(Fault::HangUp) => break,
-                Some(Fault::Stall) => drop(lines.next()),
+                Some(Fault::Stall) => {
+                    // This returns when the client gives up and closes the connection.
+                    lines.next();
+                }
                 Some(Fault::Answer(head)) => {
                     write!(stream, "HTTP/1.1 {head}\r\nContent-Length: 0\r\n\r\n")?
                 }
@@ -185,13 +209,21 @@ impl Shared {
                     "HTTP/1.1 200 OK\r\n{line}\r\nContent-Length: {}\r\n\r\n{body}",
                     body.len()
                 )?,
-                fault => self.answer(&mut stream, &request, fault)?,
+                fault => self.send_file(&mut stream, &request, fault)?,
             }
         }
         Ok(())
     }
 
-    fn answer(
+    fn record(&self, request: &Request) {
+        let mut requests = self.requests.lock().unwrap();
+        if requests.len() < MAX_LOGGED {
+            requests.push(request.clone());
+        }
+    }
+
+    /// Answers with the file or the range that is asked for, as far as `fault` lets it.
+    fn send_file(
         &self,
         stream: &mut TcpStream,
         request: &Request,
@@ -201,19 +233,16 @@ impl Shared {
         let name = if let Some(Fault::Instead(other, _)) = fault { other } else { name };
         let name: Vec<u8> = percent_encoding::percent_decode_str(name).collect();
         let path = self.dir.join(OsStr::from_bytes(&name));
-        let Some(mut file) = File::open(&path).ok().filter(|_| path.is_file()) else {
-            return stream.write_all(b"HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n");
+        let mut file = match File::open(&path) {
+            Ok(file) if path.is_file() => file,
+            _ => return stream.write_all(b"HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n"),
         };
         let len = file.metadata()?.len();
-        let asked = request
-            .headers
-            .lines()
-            .find_map(|line| line.strip_prefix("range: bytes=")?.split_once('-'));
-        let (mut range, mut head) = (0..len, "200 OK".to_owned());
-        if let Some((first, last)) =
-            asked.filter(|_| !matches!(fault, Some(Fault::IgnoreRange | Fault::OnlyTheStart(_))))
-        {
-            range = first.parse().unwrap()..len.min(last.parse::<u64>().unwrap() + 1);
+        let mut range = 0..len;
+        let mut head = "200 OK".to_owned();
+        let ignores_range = matches!(fault, Some(Fault::IgnoreRange | Fault::OnlyTheStart(_)));
+        if !ignores_range && let Some(asked) = asked_range(request) {
+            range = asked.start..asked.end.min(len);
             if let Some(Fault::ShortRange(most)) = fault {
                 range.end = range.end.min(range.start + most);
             }
@@ -229,11 +258,20 @@ impl Shared {
         if let Some(Fault::Header(line) | Fault::Instead(_, line)) = fault {
             head = format!("{head}\r\n{line}");
         }
-        stream.write_all(
-            format!("HTTP/1.1 {head}\r\nContent-Length: {}\r\n\r\n", range.end - range.start)
-                .as_bytes(),
-        )?;
+        let head =
+            format!("HTTP/1.1 {head}\r\nContent-Length: {}\r\n\r\n", range.end - range.start);
+        stream.write_all(head.as_bytes())?;
+        self.send_body(stream, &mut file, range, fault)
+    }
 
+    /// Fails if `fault` cuts the body short, which closes the connection.
+    fn send_body(
+        &self,
+        stream: &mut TcpStream,
+        file: &mut File,
+        range: Range<u64>,
+        fault: Option<Fault>,
+    ) -> io::Result<()> {
         let end = if let Some(Fault::CutAfter(most) | Fault::OnlyTheStart(most)) = fault {
             range.end.min(range.start + most)
         } else {
@@ -251,7 +289,7 @@ impl Shared {
             self.bytes.fetch_add(chunk.len(), SeqCst);
             if let Some(Fault::Trickle) = fault {
                 for byte in &chunk {
-                    std::thread::sleep(std::time::Duration::from_millis(100));
+                    std::thread::sleep(TRICKLE_PAUSE);
                     stream.write_all(&[*byte])?;
                 }
             } else {
@@ -260,4 +298,11 @@ impl Shared {
         }
         if end < range.end { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
     }
+}
+
+/// The range in a header `Range: bytes=FIRST-LAST`, which is the only form that the product sends.
+fn asked_range(request: &Request) -> Option<Range<u64>> {
+    let value = request.headers.lines().find_map(|line| line.strip_prefix("range: bytes="))?;
+    let (first, last) = value.split_once('-')?;
+    Some(first.parse().unwrap()..last.parse::<u64>().unwrap() + 1)
 }

@@ -1,14 +1,15 @@
 //! Makes awkward trees, and compares two trees in all that an index records.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Permissions};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::{BLOCK, assert_same, noise};
 
+/// Names that need escaping somewhere, or look like something else.
 const NAMES: [&[u8]; 12] = [
     b"plain",
     b"two words",
@@ -23,6 +24,7 @@ const NAMES: [&[u8]; 12] = [
     b"head",
     &[b'n'; 255],
 ];
+/// A size for each name, most of them at the edge of a page or a block.
 const SIZES: [usize; 12] = [
     0,
     1,
@@ -38,6 +40,7 @@ const SIZES: [usize; 12] = [
     1000,
 ];
 
+/// Fills `top` with files of odd names, sizes, times and modes, and with folders and links.
 pub fn make_awkward(top: &Path) {
     fs::create_dir_all(top.join("empty")).unwrap();
     for (number, (name, size)) in (0..).zip(NAMES.iter().zip(SIZES)) {
@@ -60,25 +63,28 @@ pub fn make_awkward(top: &Path) {
     symlink("/nowhere/at all", top.join("dangling")).unwrap();
 }
 
-/// The index folder at the top of `expected` is not part of the tree.
+/// Compares two trees. The index folder at the top of `expected` is not part of its tree.
 #[track_caller]
 pub fn assert_equal(found: &Path, expected: &Path) {
-    compare(found, expected, true);
+    let mut expected_names = sorted_names(expected);
+    expected_names.retain(|name| name != "_vouchfs");
+    assert_entries_equal(found, expected, expected_names);
 }
 
+fn sorted_names(dir: &Path) -> Vec<OsString> {
+    let mut names: Vec<_> =
+        fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().file_name()).collect();
+    names.sort();
+    names
+}
+
+/// Asserts that `found` has just these entries, and that each equals its namesake in `expected`.
 #[track_caller]
-fn compare(found: &Path, expected: &Path, is_top: bool) {
-    let names = |dir| {
-        let mut names: Vec<_> =
-            fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().file_name()).collect();
-        names.sort();
-        names
-    };
-    let mut expected_names = names(expected);
-    expected_names.retain(|name| !is_top || name != "_vouchfs");
-    assert_eq!(names(found), expected_names);
+fn assert_entries_equal(found: &Path, expected: &Path, expected_names: Vec<OsString>) {
+    assert_eq!(sorted_names(found), expected_names);
     for name in expected_names {
-        let (found, expected) = (found.join(&name), expected.join(&name));
+        let found = found.join(&name);
+        let expected = expected.join(&name);
         let [a, b] = [&found, &expected].map(|path| path.symlink_metadata().unwrap());
         assert_eq!(
             (a.mode(), a.mtime(), a.mtime_nsec()),
@@ -86,7 +92,7 @@ fn compare(found: &Path, expected: &Path, is_top: bool) {
             "{found:?}"
         );
         if b.is_dir() {
-            compare(&found, &expected, false);
+            assert_entries_equal(&found, &expected, sorted_names(&expected));
         } else if b.is_symlink() {
             assert_eq!(found.read_link().unwrap(), expected.read_link().unwrap());
         } else {
@@ -97,16 +103,27 @@ fn compare(found: &Path, expected: &Path, is_top: bool) {
 }
 
 /// Every file below `dir`.
-pub fn files(dir: &Path) -> Vec<std::path::PathBuf> {
-    let below = |entry: fs::DirEntry| {
-        if entry.path().is_dir() { files(&entry.path()) } else { vec![entry.path()] }
-    };
-    fs::read_dir(dir).unwrap().map(Result::unwrap).flat_map(below).collect()
+pub fn files(dir: &Path) -> Vec<PathBuf> {
+    let mut found = Vec::new();
+    for entry in fs::read_dir(dir).unwrap() {
+        let path = entry.unwrap().path();
+        if path.is_dir() {
+            found.extend(files(&path));
+        } else {
+            found.push(path);
+        }
+    }
+    found
 }
 
 /// What `du` would report.
 pub fn disk_use(path: &Path) -> usize {
-    let below =
-        fs::read_dir(path).into_iter().flatten().flatten().map(|entry| disk_use(&entry.path()));
-    path.metadata().map_or(0, |own| own.blocks() as usize * 512) + below.sum::<usize>()
+    let mut total = path.metadata().map_or(0, |own| own.blocks() as usize * 512);
+    // A file has no entries, and a running mount may remove some while we look.
+    if let Ok(entries) = fs::read_dir(path) {
+        for entry in entries.flatten() {
+            total += disk_use(&entry.path());
+        }
+    }
+    total
 }
