@@ -11,15 +11,15 @@ const AES_KEY: &str = "000102030405060708090a0b0c0d0e0f";
 
 /// Unpacks a vector into `objects`, writes its keys, and returns the content that it must give.
 fn unpack(rig: &Rig, fixture: &Value) -> Vec<u8> {
-    shell(
-        rig,
-        r#"mkdir objects && tar -C objects -xf "$1""#,
-        args![vector(&format!("flic/{}", fixture["file"].as_str().unwrap()))],
-    );
-    let (keys, mut table) = (&fixture["keys"], String::new());
+    let archive = vector(&format!("flic/{}", fixture["file"].as_str().unwrap()));
+    shell(rig, r#"mkdir objects && tar -C objects -xf "$1""#, args![archive]);
+    let keys = &fixture["keys"];
+    let mut table = String::new();
     if keys["aes_key_hex"].is_string() {
         table = format!("[[aes]]\nnumber = {}\nkey = {}\n", keys["key_num"], keys["aes_key_hex"]);
-        table.extend(keys["salt_hex"].as_str().map(|salt| format!("salt = '{salt}'")));
+        if let Some(salt) = keys["salt_hex"].as_str() {
+            table += &format!("salt = '{salt}'");
+        }
     }
     if let Some(pem) = keys["wrap_private_pem"].as_str() {
         table = format!("[[rsa]]\nprivate_key = {:?}", rig.write("wrap.pem", pem));
@@ -40,26 +40,16 @@ fn every_vector_mounts_from_a_folder_and_over_http() {
     for fixture in fixtures {
         let rig = Rig::default();
         let content = unpack(&rig, fixture);
-        let (origin, root) = (
-            Origin::serve(&rig.path("objects")),
-            format!("flic:{}", fixture["root_hash"].as_str().unwrap()),
-        );
+        let origin = Origin::serve(&rig.path("objects"));
+        let root = format!("flic:{}", fixture["root_hash"].as_str().unwrap());
         for source in ["objects", &origin.url] {
-            rig.mount(args![
-                source,
-                "--root",
-                root,
-                "--keys=keys.toml",
-                "--name=f",
-                "--cache-size=0"
-            ])
-            .assert_random_reads("f", &content);
+            let options = args!["--root", root, "--keys=keys.toml", "--name=f", "--cache-size=0"];
+            let mount = rig.mount(&[args![source], options].concat());
+            mount.assert_random_reads("f", &content);
         }
         let found = rig.run(args!["inspect", "objects", "--keys=keys.toml", "--json"]).json();
-        assert_eq!(
-            (found["root"].as_str(), &found["manifests"][0]["name"]),
-            (Some(&*root), &fixture["root_name"])
-        );
+        assert_eq!(found["root"].as_str(), Some(&*root));
+        assert_eq!(found["manifests"][0]["name"], fixture["root_name"]);
 
         if let Some(signer) = fixture["keys"]["signer_public_pem"].as_str() {
             make_keys(&rig);
@@ -82,68 +72,54 @@ fn every_vector_mounts_from_a_folder_and_over_http() {
     }
 }
 
+/// Writes an RSA key pair, and `own.toml` with that key and [`AES_KEY`].
 fn make_keys(rig: &Rig) {
     shell(
         rig,
         "openssl genrsa -out rsa.pem 2048 && openssl pkey -in rsa.pem -pubout -out rsa.pub",
         &[],
     );
-    rig.write("own.toml", format!("[[aes]]\nnumber = 5\nkey = '{AES_KEY}'\nsalt = '01020304'\n[[rsa]]\nprivate_key = 'rsa.pem'"));
+    let aes = format!("[[aes]]\nnumber = 5\nkey = '{AES_KEY}'\nsalt = '01020304'");
+    rig.write("own.toml", format!("{aes}\n[[rsa]]\nprivate_key = 'rsa.pem'"));
 }
 
+/// Splits a command line, in which `KEY` stands for [`AES_KEY`].
 fn words(text: &str) -> Vec<String> {
     text.replace("KEY", AES_KEY).split_whitespace().map(str::to_owned).collect()
 }
 
 #[test]
 fn we_read_what_ccnpy_writes() {
-    let (rig, content) = (Rig::default(), noise(1, 150_000));
+    let rig = Rig::default();
+    let content = noise(1, 150_000);
     rig.write("file", &content);
     make_keys(&rig);
-    for (number, options) in [
+    let option_sets = [
         "",
         "--schema Prefix -s 600 -d 4",
         "--schema Segmented --manifest-prefix ccnx:/a/m --data-prefix ccnx:/a/d",
         "--enc-key KEY --key-num 5 --salt 0x01020304",
         "--enc-key KEY --key-num 5 --aes-mode CCM --kdf HKDF-SHA384 --kdf-info x",
         "--wrap-key rsa.pem",
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    ];
+    for (number, options) in option_sets.into_iter().enumerate() {
         let out = rig.dir(&number.to_string());
-        rig::run(
-            ccnpy::writer(&rig)
-                .args(words("--name ccnx:/a/b -k rsa.pem --link file -o"))
-                .arg(&out)
-                .args(words(options)),
-        )
-        .ok();
-        assert_same(
-            &rig.run(args![
-                "cat",
-                "ccnx:/a/b",
-                "--origin",
-                out,
-                "--trust=rsa.pub",
-                "--keys=own.toml"
-            ])
-            .ok(),
-            &content,
-        );
+        let mut writer = ccnpy::writer(&rig);
+        writer.args(words("--name ccnx:/a/b -k rsa.pem --link file -o")).arg(&out);
+        rig::run(writer.args(words(options))).ok();
+        let cat = args!["cat", "ccnx:/a/b", "--origin", out, "--trust=rsa.pub", "--keys=own.toml"];
+        assert_same(&rig.run(cat).ok(), &content);
     }
 }
 
 #[test]
 fn ccnpy_reads_what_we_write() {
-    let (rig, content) = (Rig::default(), noise(2, 150_000));
+    let rig = Rig::default();
+    let content = noise(2, 150_000);
     make_keys(&rig);
     let publish = |options: &str| {
-        rig::run(
-            rig.command(args!["publish", "file", "--format=flic", "-o", "out"])
-                .args(words(options)),
-        )
-        .line()
+        let mut command = rig.command(args!["publish", "file", "--format=flic", "-o", "out"]);
+        rig::run(command.args(words(options))).line()
     };
     let read = |root: &str, options: &str| {
         rig::run(ccnpy::reader(&rig, "out", root).args(words(options))).ok()
@@ -167,7 +143,9 @@ fn ccnpy_reads_what_we_write() {
     ] {
         assert_same(&read(&publish(ours), theirs), &content);
     }
-    assert_same(&read(&publish(&format!("--append {}", publish(""))), ""), &content.repeat(2));
+    let first_root = publish("");
+    let appended_root = publish(&format!("--append {first_root}"));
+    assert_same(&read(&appended_root, ""), &content.repeat(2));
     rig.write("file", "");
     assert_eq!(read(&publish(""), ""), b"");
 }

@@ -5,14 +5,16 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::time::Duration;
 
 use crate::rig::lan::Lan;
-use crate::rig::peer::{self, RETRIEVAL, Relay, word};
+use crate::rig::peer::{self, BLOCK_INDEX_AT, BLOCK_LEN_AT, CIPHERTEXT_AT, RETRIEVAL, Relay, word};
 use crate::rig::{Mount, Rig, assert_same};
 use crate::{args, shell, vector};
 
+/// A file among the BranchCache vectors.
 fn recorded(name: &str) -> Vec<u8> {
     fs::read(vector(&format!("branchcache/{name}"))).unwrap()
 }
 
+/// Mounts the picture that the vectors are about, by its descriptor of version `v1` or `v2`.
 fn mount_picture<'a>(rig: &'a Rig, version: &str, options: &[&std::ffi::OsStr]) -> Mount<'a> {
     let descriptor = vector(&format!("branchcache/iis-85.{version}.ci"));
     rig.mount(&[args![descriptor, "--origin", vector("branchcache/iis-85.png")], options].concat())
@@ -20,7 +22,8 @@ fn mount_picture<'a>(rig: &'a Rig, version: &str, options: &[&std::ffi::OsStr]) 
 
 #[test]
 fn the_origin_answers_ipxe_as_windows_does() {
-    let (rig, picture) = (Rig::default(), recorded("iis-85.png"));
+    let rig = Rig::default();
+    let picture = recorded("iis-85.png");
     rig.write("www/iis-85.png", &picture);
     let secret = vector("branchcache/server-secret-key.bin");
     let server = rig.serve(args!["origin", "www", "--listen=127.0.0.1:0", "--secret-file", secret]);
@@ -51,12 +54,11 @@ fn a_mount_gives_ipxe_blocks_that_openssl_decrypts() {
     {
         let rig = Rig::default();
         let mount = mount_picture(&rig, version, args!["--listen=127.0.0.1:0"]);
-        let (address, request) = (mount.address(), recorded(&format!("ipxe-getblks-{name}.bin")));
+        let address = mount.address();
+        let request = recorded(&format!("ipxe-getblks-{name}.bin"));
         if version == "v2" {
-            assert_eq!(
-                peer::post(&address, RETRIEVAL, &request).body,
-                recorded("accepted-blk-missing-v2-seg0.bin")
-            );
+            let missing = peer::post(&address, RETRIEVAL, &request).body;
+            assert_eq!(missing, recorded("accepted-blk-missing-v2-seg0.bin"));
         }
         mount.read("iis-85.png");
         let accepted = recorded(&format!("accepted-blk-{name}.bin"));
@@ -64,28 +66,24 @@ fn a_mount_gives_ipxe_blocks_that_openssl_decrypts() {
             "v1" => peer::send(&address, &recorded("ipxe-getblks-v1-seg0-blk1.http")).body,
             _ => peer::post(&address, RETRIEVAL, &request).body,
         };
-        assert_eq!((&ours[..68], ours.len()), (&accepted[..68], accepted.len()));
+        assert_eq!(ours[..CIPHERTEXT_AT], accepted[..CIPHERTEXT_AT]);
+        assert_eq!(ours.len(), accepted.len());
 
         let expected: serde_json::Value =
             serde_json::from_slice(&recorded(&format!("iis-85.{version}.expected.json"))).unwrap();
         let kp = expected["segments"][0]["kp"].as_str().unwrap();
         for (cipher, bits) in [(1, 128), (2, 192), (3, 256)] {
-            let block = peer::post(
-                &address,
-                RETRIEVAL,
-                &[&request[..15], &[cipher], &request[16..]].concat(),
-            )
-            .body;
-            rig.write("sealed", &block[68..68 + word(&block, 64) as usize]);
+            // The last byte of the header names the cipher.
+            let mut request = request.clone();
+            request[15] = cipher;
+            let block = peer::post(&address, RETRIEVAL, &request).body;
+            let len = word(&block, BLOCK_LEN_AT) as usize;
+            rig.write("sealed", &block[CIPHERTEXT_AT..][..len]);
             let iv = hex::encode(&block[block.len() - 16..]);
-            shell(
-                &rig,
-                &format!(
-                    "openssl aes-{bits}-cbc -d -K {} -iv {iv} -in sealed -out plain",
-                    &kp[..bits / 4]
-                ),
-                &[],
-            );
+            let key = &kp[..bits / 4];
+            let decrypt =
+                format!("openssl aes-{bits}-cbc -d -K {key} -iv {iv} -in sealed -out plain");
+            shell(&rig, &decrypt, &[]);
             assert_same(&fs::read(rig.path("plain")).unwrap(), plaintext);
         }
     }
@@ -93,11 +91,12 @@ fn a_mount_gives_ipxe_blocks_that_openssl_decrypts() {
 
 #[test]
 fn a_mount_reads_a_block_that_ipxe_accepted() {
-    let (rig, reader) = (Rig::default(), Rig::default());
+    let rig = Rig::default();
+    let reader = Rig::default();
     let holder = mount_picture(&rig, "v1", args!["--listen=127.0.0.1:0"]);
     holder.read("iis-85.png");
     let substitute = |body: &mut Vec<u8>| {
-        if word(body, 56) == 1 {
+        if word(body, BLOCK_INDEX_AT) == 1 {
             *body = recorded("accepted-blk-v1-seg0-blk1.bin");
         }
     };
@@ -109,7 +108,9 @@ fn a_mount_reads_a_block_that_ipxe_accepted() {
 
 /// The text between two literal tags, which is how iPXE reads a reply.
 fn between<'a>(text: &'a str, tag: &str) -> &'a str {
-    text.split_once(&format!("<{tag}>")).unwrap().1.split_once(&format!("</{tag}>")).unwrap().0
+    let (_, rest) = text.split_once(&format!("<{tag}>")).unwrap();
+    let (inside, _) = rest.split_once(&format!("</{tag}>")).unwrap();
+    inside
 }
 
 #[test]
@@ -129,7 +130,9 @@ fn a_mount_answers_the_probes_of_ipxe_in_the_form_that_it_accepted() {
         let len = socket.recv(&mut buffer).unwrap();
         String::from_utf8(buffer[..len].to_vec()).unwrap()
     };
-    mounts.iter().for_each(|mount| drop(mount.read("iis-85.png")));
+    for mount in &mounts {
+        mount.read("iis-85.png");
+    }
     let probe = String::from_utf8(recorded("ipxe-probe-v1-seg0.xml")).unwrap();
     // These get no reply, so the first reply is to the Probe after them.
     for ignored in [
@@ -140,23 +143,20 @@ fn a_mount_answers_the_probes_of_ipxe_in_the_form_that_it_accepted() {
         send(ignored.replace("e0e29973", "00000000").as_bytes());
     }
 
-    let (ours, mut accepted) = (
-        reply_to(probe.as_bytes()),
-        String::from_utf8(recorded("accepted-probematch-v1-seg0.xml")).unwrap(),
-    );
+    let ours = reply_to(probe.as_bytes());
+    let mut accepted = String::from_utf8(recorded("accepted-probematch-v1-seg0.xml")).unwrap();
     for tag in ["wsa:MessageID", "wsa:Address", "wsd:XAddrs"] {
         accepted = accepted.replace(between(&accepted, tag), between(&ours, tag));
     }
     let without_sequence = |text: &str| {
-        text.split_once("<wsd:AppSequence")
-            .map(|(a, b)| [a, b.split_once("/>").unwrap().1].concat())
+        let (before, rest) = text.split_once("<wsd:AppSequence").unwrap();
+        let (_, after) = rest.split_once("/>").unwrap();
+        [before, after].concat()
     };
     assert_eq!(without_sequence(&ours), without_sequence(&accepted));
     assert_eq!(between(&ours, "wsd:XAddrs"), mounts[0].address().replace("[::]", "10.77.0.2"));
 
     let ours = reply_to(&recorded("ipxe-probe-v2-seg0.xml"));
-    assert_eq!(
-        (&between(&ours, "wsd:Scopes")[..8], between(&ours, "PeerDist:BlockCount")),
-        ("3371BBEA", "00000001")
-    );
+    assert_eq!(&between(&ours, "wsd:Scopes")[..8], "3371BBEA");
+    assert_eq!(between(&ours, "PeerDist:BlockCount"), "00000001");
 }

@@ -3,6 +3,8 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::net::{SocketAddr, UdpSocket};
+use std::os::unix::fs::MetadataExt;
+use std::process::Command;
 
 use rustix::process::Signal;
 use socket2::{Domain, Socket, Type};
@@ -12,6 +14,7 @@ use crate::rig::peer::{self, Relay};
 use crate::rig::{self, MIB, Mount, Rig, Site, assert_same, eventually, noise, tree};
 use crate::{args, make_certificates, shell};
 
+/// Publishes `content` on `server`, with an origin that all hosts of the LAN can reach.
 fn site_on(lan: &Lan, server: &Rig, content: &[u8], options: &[&OsStr]) -> Site {
     Site { origin: lan.origin(&server.dir("www")), ..server.site(content, options) }
 }
@@ -32,31 +35,37 @@ fn read_together(mounts: &[Mount], content: &[u8], meanwhile: impl FnOnce()) {
 
 #[test]
 fn sixteen_hosts_pull_a_file_from_the_origin_about_once() {
-    let (lan, server, content) = (Lan::default(), Rig::default(), noise(1, 72 * MIB));
+    let lan = Lan::default();
+    let server = Rig::default();
+    let content = noise(1, 72 * MIB);
     let hosts: Vec<_> = (0..16).map(|_| lan.host()).collect();
     for format in ["pccrc1", "pccrc2"] {
-        for (is_together, limit) in [(false, 1.05), (true, 1.25)] {
+        for (readers_at_once, limit) in [(1, 1.05), (16, 1.25)] {
             let site = site_on(&lan, &server, &content, args!["--format", format]);
             let mounts = mount_all(&hosts, &site, args!["--lan"]);
-            mounts
-                .chunks(if is_together { 16 } else { 1 })
-                .for_each(|readers| read_together(readers, &content, || ()));
+            for readers in mounts.chunks(readers_at_once) {
+                read_together(readers, &content, || ());
+            }
             let ratio = site.origin.bytes() as f64 / content.len() as f64;
             let fetchers = mounts.iter().filter(|mount| mount.bytes_from("origin") > MIB).count();
             eprintln!(
-                "{format}, together: {is_together}: {ratio:.3} of the file, by {fetchers} hosts"
+                "{format}, {readers_at_once} at once: {ratio:.3} of the file, by {fetchers} hosts"
             );
             let logs = || String::from_iter(mounts.iter().map(Mount::log));
             assert!((1.0..=limit).contains(&ratio), "{}", logs());
             drop(mounts);
-            hosts.iter().for_each(|host| fs::remove_dir_all(host.path(".cache")).unwrap());
+            for host in &hosts {
+                fs::remove_dir_all(host.path(".cache")).unwrap();
+            }
         }
     }
 }
 
 #[test]
 fn reads_are_right_while_a_third_of_the_peers_are_corrupt_stalled_or_killed() {
-    let (lan, server, content) = (Lan::default(), Rig::default(), noise(2, 72 * MIB));
+    let lan = Lan::default();
+    let server = Rig::default();
+    let content = noise(2, 72 * MIB);
     let hosts: Vec<_> = (0..12).map(|_| lan.host()).collect();
     let site = site_on(&lan, &server, &content, &[]);
     let holders = mount_all(&hosts[..9], &site, args!["--lan"]);
@@ -64,28 +73,33 @@ fn reads_are_right_while_a_third_of_the_peers_are_corrupt_stalled_or_killed() {
     drop(holders);
 
     // A mount checks what it serves, so one with a spoiled cache claims blocks and then has none.
-    for pack in tree::files(&hosts[0].path(".cache"))
-        .iter()
-        .filter(|path| path.extension() == Some("pack".as_ref()))
-    {
+    let mut packs = tree::files(&hosts[0].path(".cache"));
+    packs.retain(|path| path.extension() == Some("pack".as_ref()));
+    for pack in &packs {
         let mut bytes = fs::read(pack).unwrap();
-        bytes.iter_mut().skip(100_000).step_by(50_000).for_each(|byte| *byte ^= 1);
+        for byte in bytes.iter_mut().skip(100_000).step_by(50_000) {
+            *byte ^= 1;
+        }
         fs::write(pack, bytes).unwrap();
     }
     let mounts = mount_all(&hosts, &site, args!["--lan"]);
-    let ([stalled, killed], before) = ([1, 2].map(|host| mounts[host].pid()), site.origin.bytes());
+    let [stalled, killed] = [1, 2].map(|host| mounts[host].pid());
+    let before = site.origin.bytes();
     read_together(&mounts[9..], &content, || {
         eventually(|| mounts[9].bytes_from("peers") > 4 * MIB);
         rig::signal(stalled, Signal::STOP);
         rig::signal(killed, Signal::KILL);
     });
     rig::signal(stalled, Signal::CONT);
-    assert!(site.origin.bytes() - before < content.len() / 4, "{}", site.origin.bytes() - before);
+    let from_origin = site.origin.bytes() - before;
+    assert!(from_origin < content.len() / 4, "{from_origin}");
 }
 
 #[test]
 fn readers_finish_when_those_who_claimed_their_blocks_stall_or_die() {
-    let (lan, server, content) = (Lan::default(), Rig::default(), noise(3, 72 * MIB));
+    let lan = Lan::default();
+    let server = Rig::default();
+    let content = noise(3, 72 * MIB);
     let hosts: Vec<_> = (0..6).map(|_| lan.host()).collect();
     let site = site_on(&lan, &server, &content, &[]);
     let mounts = mount_all(&hosts, &site, args!["--lan"]);
@@ -111,7 +125,8 @@ fn readers_finish_when_those_who_claimed_their_blocks_stall_or_die() {
 #[test]
 fn a_new_host_mounts_by_its_root_while_the_origin_is_down_over_either_family() {
     for has_ipv4 in [true, false] {
-        let (lan, server) = (Lan::default(), Rig::default());
+        let lan = Lan::default();
+        let server = Rig::default();
         lan.has_ipv4.set(has_ipv4);
         let hosts = [lan.host(), lan.host()];
         tree::make_awkward(&server.dir("www"));
@@ -128,66 +143,76 @@ fn a_new_host_mounts_by_its_root_while_the_origin_is_down_over_either_family() {
     }
 }
 
+/// Takes the discovery port on the switch, as another program might.
+fn bind_discovery_port(lan: &Lan) -> UdpSocket {
+    let socket = lan.switch.enter(|| Socket::new(Domain::IPV4, Type::DGRAM, None).unwrap());
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&"0.0.0.0:3702".parse::<SocketAddr>().unwrap().into()).unwrap();
+    socket.join_multicast_v4(&[239, 255, 255, 250].into(), &Lan::SWITCH.parse().unwrap()).unwrap();
+    socket.into()
+}
+
+/// Answers every standard Probe of the type `kind`, and names the holder at 10.77.0.1:80.
+fn answer_probes(socket: UdpSocket, kind: &'static str) {
+    let recorded = crate::vector("branchcache/accepted-probematch-v1-seg0.xml");
+    let template = fs::read_to_string(recorded).unwrap();
+    std::thread::spawn(move || {
+        let mut buffer = [0; 4096];
+        while let Ok((len, from)) = socket.recv_from(&mut buffer) {
+            let probe = String::from_utf8_lossy(&buffer[..len]);
+            if element_text(&probe, "<wsd:Types") != Some(&format!("PeerDist:{kind}")) {
+                continue;
+            }
+            let Some(ids) = element_text(&probe, "<wsd:Scopes") else { continue };
+            assert!(!probe.contains("vouchfs"));
+            // 1.0 repeats the ids, and 2.0 sets both bits for each segment.
+            let held = if kind == "PeerDistData" { ids } else { "////////" };
+            let probe_id = element_text(&probe, "<wsa:MessageID").unwrap();
+            let reply = template
+                .replace("urn:uuid:e0e29973-dd7e-527f-d8f2-a4105f5d4416", probe_id)
+                .replace("491B217DBEE2B5F12CA79B015E06F4BBE64F9745BAD7867AEF17DE59927EDCE9", held)
+                .replace("PeerDistData</wsd:Types>", &format!("{kind}</wsd:Types>"))
+                .replace("10.77.0.1:8081", "192.0.2.1:80 10.77.0.1:80");
+            socket.send_to(reply.as_bytes(), from).unwrap();
+        }
+    });
+}
+
+/// The text of the first element that opens with `start`.
+fn element_text<'a>(xml: &'a str, start: &str) -> Option<&'a str> {
+    let (_, rest) = xml.split_once(start)?;
+    let (_attributes, rest) = rest.split_once('>')?;
+    let (text, _) = rest.split_once('<')?;
+    Some(text)
+}
+
 #[test]
 fn a_standard_peer_is_found_by_either_probe_and_shares_the_port() {
     for (format, kind) in [("pccrc1", "PeerDistData"), ("pccrc2", "PeerDistDataV2")] {
-        let (lan, content) = (Lan::default(), noise(5, 24 * MIB));
+        let lan = Lan::default();
+        let content = noise(5, 24 * MIB);
         let machine = lan.switch.rig();
         let site = site_on(&lan, &machine, &content, args!["--format", format]);
         let holder = machine.mount(&site.source(args!["--listen=10.77.0.1:80"]));
         holder.read("file");
 
         // Another program has the port first, and answers every standard Probe for that holder.
-        let socket = lan.switch.enter(|| Socket::new(Domain::IPV4, Type::DGRAM, None).unwrap());
-        socket.set_reuse_address(true).unwrap();
-        socket.bind(&"0.0.0.0:3702".parse::<SocketAddr>().unwrap().into()).unwrap();
-        socket
-            .join_multicast_v4(&[239, 255, 255, 250].into(), &Lan::SWITCH.parse().unwrap())
-            .unwrap();
-        let (socket, template) = (
-            UdpSocket::from(socket),
-            fs::read_to_string(crate::vector("branchcache/accepted-probematch-v1-seg0.xml"))
-                .unwrap(),
-        );
-        std::thread::spawn(move || {
-            let mut buffer = [0; 4096];
-            while let Ok((len, from)) = socket.recv_from(&mut buffer) {
-                let probe = String::from_utf8_lossy(&buffer[..len]);
-                let inside = |tag: &str| {
-                    Some(probe.split_once(tag)?.1.split_once('>')?.1.split_once('<')?.0)
-                };
-                let Some(ids) = inside("<wsd:Scopes")
-                    .filter(|_| inside("<wsd:Types") == Some(&format!("PeerDist:{kind}")))
-                else {
-                    continue;
-                };
-                assert!(!probe.contains("vouchfs"));
-                let reply = template
-                    .replace(
-                        "urn:uuid:e0e29973-dd7e-527f-d8f2-a4105f5d4416",
-                        inside("<wsa:MessageID").unwrap(),
-                    )
-                    .replace(
-                        "491B217DBEE2B5F12CA79B015E06F4BBE64F9745BAD7867AEF17DE59927EDCE9",
-                        if format == "pccrc1" { ids } else { "////////" },
-                    )
-                    .replace("PeerDistData</wsd:Types>", &format!("{kind}</wsd:Types>"))
-                    .replace("10.77.0.1:8081", "192.0.2.1:80 10.77.0.1:80");
-                socket.send_to(reply.as_bytes(), from).unwrap();
-            }
-        });
+        answer_probes(bind_discovery_port(&lan), kind);
 
         let before = site.origin.bytes();
         let mount = machine.mount(&site.source(args!["--lan", "--cache-dir=other"]));
         assert_same(&mount.read("file"), &content);
-        assert!(site.origin.bytes() - before < 2 * MIB, "{}", site.origin.bytes() - before);
+        let from_origin = site.origin.bytes() - before;
+        assert!(from_origin < 2 * MIB, "{from_origin}");
         assert_eq!(mount.status()["peers"].as_array().unwrap().len(), 1);
     }
 }
 
 #[test]
 fn a_name_with_many_addresses_gives_the_peers_and_is_resolved_again() {
-    let (lan, server, content) = (Lan::default(), Rig::default(), noise(6, 40 * MIB));
+    let lan = Lan::default();
+    let server = Rig::default();
+    let content = noise(6, 40 * MIB);
     let site = site_on(&lan, &server, &content, &[]);
     let names = server.write("hosts", "10.77.0.2 peers\n10.77.0.3 peers\n");
     let hosts = [(); 4].map(|()| lan.host());
@@ -210,31 +235,22 @@ fn a_name_with_many_addresses_gives_the_peers_and_is_resolved_again() {
     fs::write(&names, (2..6).map(|n| format!("10.77.0.{n} peers\n")).collect::<String>()).unwrap();
 
     let inside = |i: usize, words: &[&OsStr]| {
-        rig::run(
-            std::process::Command::new("nsenter")
-                .args(["--mount", "-t", &daemons[i].id().to_string()])
-                .args(words),
-        )
+        let pid = daemons[i].id().to_string();
+        rig::run(Command::new("nsenter").args(["--mount", "-t", &pid]).args(words))
     };
     let is_complete = |i: usize| {
-        let status: serde_json::Value = serde_json::from_slice(
-            &inside(i, args![rig::BINARY, "status", points[i], "--json"]).stdout,
-        )
-        .unwrap_or_default();
-        let is_well = |peer: &serde_json::Value| peer["dropped_for_seconds"] == 0;
-        status["uptime_seconds"].as_u64() > Some(11)
-            && status["peers"]
-                .as_array()
-                .is_some_and(|peers| peers.len() == 3 && peers.iter().all(is_well))
+        let output = inside(i, args![rig::BINARY, "status", points[i], "--json"]).stdout;
+        let status: serde_json::Value = serde_json::from_slice(&output).unwrap_or_default();
+        let Some(peers) = status["peers"].as_array() else { return false };
+        let has_resolved_again = status["uptime_seconds"].as_u64() > Some(11);
+        let are_healthy = peers.iter().all(|peer| peer["dropped_for_seconds"] == 0);
+        has_resolved_again && peers.len() == 3 && are_healthy
     };
     eventually(|| (0..4).all(is_complete));
-    let (inside, points, file) = (&inside, &points, &site.file);
+    let compare = |i: usize| inside(i, args!["cmp", points[i].join("file"), site.file]).code;
     let codes = std::thread::scope(|scope| {
-        [0, 1, 2, 3]
-            .map(|i| {
-                scope.spawn(move || inside(i, args!["cmp", points[i].join("file"), file]).code)
-            })
-            .map(|reader| reader.join().unwrap())
+        let readers = [0, 1, 2, 3].map(|i| scope.spawn(move || compare(i)));
+        readers.map(|reader| reader.join().unwrap())
     });
     for daemon in &mut daemons {
         rig::signal(daemon.id(), Signal::TERM);
@@ -246,7 +262,14 @@ fn a_name_with_many_addresses_gives_the_peers_and_is_resolved_again() {
 
 #[test]
 fn a_hosted_cache_verifies_what_version_1_offers_bring() {
-    let (rig, content) = (Rig::default(), noise(7, 200_000));
+    // The types of 1.0 offers, and the two responses.
+    const INITIAL_OFFER: u8 = 1;
+    const SEGMENT_INFO: u8 = 2;
+    const OK: &str = "\0\0\0\x01\0";
+    const INTERESTED: &str = "\0\0\0\x01\x01";
+
+    let rig = Rig::default();
+    let content = noise(7, 200_000);
     make_certificates(&rig);
     let site = rig.site(&content, &[]);
     rig.publish(&site.file, args!["-o", "file.ci"]);
@@ -274,19 +297,12 @@ fn a_hosted_cache_verifies_what_version_1_offers_bring() {
     let holder = rig.mount(&site.source(args!["--listen=127.0.0.1:0"]));
     holder.read("file");
     let liar = Relay::changing(&holder.address(), peer::corrupt);
-    assert_eq!(offer(1, liar.port(), &id), "\0\0\0\x01\x01");
-    assert_eq!(
-        offer(2, liar.port(), &[vec![0; 16], fs::read(rig.path("file.ci")).unwrap()].concat()),
-        "\0\0\0\x01\0"
-    );
-    eventually(|| offer(1, liar.port(), &id).ends_with('\0'));
-    assert_eq!(
-        peer::word(
-            &peer::post(cache.address(), peer::RETRIEVAL, &peer::get_block(&id, 0, 1)).body,
-            64
-        ),
-        0
-    );
+    assert_eq!(offer(INITIAL_OFFER, liar.port(), &id), INTERESTED);
+    let tag_and_descriptor = [vec![0; 16], fs::read(rig.path("file.ci")).unwrap()].concat();
+    assert_eq!(offer(SEGMENT_INFO, liar.port(), &tag_and_descriptor), OK);
+    eventually(|| offer(INITIAL_OFFER, liar.port(), &id) == OK);
+    let block = peer::post(cache.address(), peer::RETRIEVAL, &peer::get_block(&id, 0, 1)).body;
+    assert_eq!(peer::word(&block, peer::BLOCK_LEN_AT), 0);
 
     rig.write("www/second", noise(8, 200_000));
     let root = rig.publish(&rig.path("www"), &[]);
@@ -294,18 +310,15 @@ fn a_hosted_cache_verifies_what_version_1_offers_bring() {
     let address = cache.address();
     let source = args![site.origin.url, "--root", root, "--hosted-cache", address];
     let offering = args!["--listen=127.0.0.1:0", "--hosted-cache-tls-port", port];
-    rig::run(
-        Rig::default()
-            .command(&[args!["get"], source, offering, args!["copy"]].concat())
-            .env("SSL_CERT_FILE", rig.path("ca.pem")),
-    )
-    .ok();
+    let offerer = Rig::default();
+    let mut get = offerer.command(&[args!["get"], source, offering, args!["copy"]].concat());
+    rig::run(get.env("SSL_CERT_FILE", rig.path("ca.pem"))).ok();
     site.origin.go_down();
     let reader = Rig::default();
     tree::assert_equal(&reader.mount(source).path, &rig.path("www"));
     let verified: u64 = tree::files(&rig.path(".cache/vouchfs/hosted-verified"))
         .iter()
-        .map(|f| std::os::unix::fs::MetadataExt::blocks(&f.metadata().unwrap()) * 512)
+        .map(|file| file.metadata().unwrap().blocks() * 512)
         .sum();
     assert!(verified > 400_000);
 }
@@ -324,18 +337,20 @@ fn the_origin_serves_curl_and_mounts_over_tls() {
     ]);
     let url = format!("{}file", server.url);
     assert_eq!(shell(&rig, r#"curl -sf --cacert ca.pem -r 2-4 "$1""#, args![url]), "234");
-    assert_eq!(
-        rig::run(rig.command(args!["cat", url]).env("SSL_CERT_FILE", rig.path("ca.pem"))).ok(),
-        b"0123456789"
-    );
+    let mut cat = rig.command(args!["cat", url]);
+    cat.env("SSL_CERT_FILE", rig.path("ca.pem"));
+    assert_eq!(rig::run(&mut cat).ok(), b"0123456789");
     rig.run(args!["serve", "origin", "www", "--tls-cert=cert.pem", "--tls-key=ca-key.pem"])
         .fails(1, "ca-key.pem");
 }
 
 #[test]
 fn a_mount_outlasts_a_flood_of_probes() {
-    let (lan, server, content) = (Lan::default(), Rig::default(), noise(8, MIB));
-    let (site, mut hosts) = (site_on(&lan, &server, &content, &[]), [lan.host(), lan.host()]);
+    let lan = Lan::default();
+    let server = Rig::default();
+    let content = noise(8, MIB);
+    let site = site_on(&lan, &server, &content, &[]);
+    let mut hosts = [lan.host(), lan.host()];
     hosts[0].launcher.extend(Rig::capped(600).launcher);
     let holder = hosts[0].mount(&site.source(args!["--lan"]));
     holder.read("file");

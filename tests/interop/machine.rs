@@ -17,8 +17,8 @@ fn a_full_disk_costs_one_warning_and_the_cache_goes_on_when_there_is_room() {
     in_every_format(&content, |site| {
         let disk = site.rig.dir("disk");
         rustix::mount::mount("tmpfs", &disk, "tmpfs", MountFlags::empty(), c"size=12m").unwrap();
-        let (options, hog) =
-            (args!["--cache-dir=disk/cache"], site.rig.write("disk/hog", noise(2, 11 * MIB)));
+        let options = args!["--cache-dir=disk/cache"];
+        let hog = site.rig.write("disk/hog", noise(2, 11 * MIB));
         let mount = site.mount(options);
         assert_same(&mount.read_at("file", 0, 3 * MIB).unwrap(), &content[..3 * MIB]);
         eventually(|| mount.log().contains("No space left"));
@@ -48,59 +48,41 @@ fn a_filesystem_that_covers_a_mount_is_left_alone() {
 #[test]
 fn a_name_may_lead_nowhere_first_then_fail_and_then_change() {
     // Without a route, no question for a name leaves this network.
-    let (lan, content) = (Lan::default(), noise(3, 8 * MIB));
+    let lan = Lan::default();
+    let content = noise(3, 8 * MIB);
     let rig = lan.switch.rig();
     let root = rig.publish(rig.write("www/file", &content).parent().unwrap(), &[]);
     let [silent, first, second] = [1, 2, 3].map(|host| {
-        Origin::on(
-            lan.switch.enter(|| TcpListener::bind(format!("127.0.0.{host}:80")).unwrap()),
-            &rig.path("www"),
-        )
+        let listener =
+            lan.switch.enter(|| TcpListener::bind(format!("127.0.0.{host}:80")).unwrap());
+        Origin::on(listener, &rig.path("www"))
     });
     silent.misbehave_always(Fault::Stall);
-    let (names, point) =
-        (rig.write("hosts", "127.0.0.1 origin\n127.0.0.2 origin\n"), rig.mountpoint());
+    let names = rig.write("hosts", "127.0.0.1 origin\n127.0.0.2 origin\n");
+    let point = rig.mountpoint();
     let script = r#"mount --bind hosts /etc/hosts && exec "$@""#;
-    let mut daemon = rig.program("unshare");
-    daemon.args([
-        "--mount",
-        "sh",
-        "-c",
-        script,
-        "sh",
-        rig::BINARY,
-        "mount",
-        "-f",
-        "http://origin/",
-        "--timeout=6s",
-        "--root",
-        &root,
-    ]);
-    let mut daemon = daemon.arg(&point).spawn().unwrap();
+    let mut command = rig.program("unshare");
+    command.args(["--mount", "sh", "-c", script, "sh", rig::BINARY]);
+    command.args(["mount", "-f", "http://origin/", "--timeout=6s", "--root", &root]);
+    let mut daemon = command.arg(&point).spawn().unwrap();
     let file = format!("/proc/{}/root{}/file", daemon.id(), point.display());
     eventually(|| fs::exists(&file).unwrap_or(false));
     assert!(!silent.requests().is_empty());
 
-    let check = |place: usize| {
-        let words = [
-            format!("if={file}"),
-            format!("skip={}", place * 256),
-            "bs=4K".into(),
-            "count=1".into(),
-        ];
-        assert_same(
-            &rig::run(Command::new("dd").args(words)).ok(),
-            &content[place * MIB..][..4096],
-        );
+    let read_page_at = |offset: usize| {
+        let mut dd = Command::new("dd");
+        dd.arg(format!("if={file}")).arg(format!("skip={}", offset / 4096));
+        dd.args(["bs=4K", "count=1"]);
+        assert_same(&rig::run(&mut dd).ok(), &content[offset..][..4096]);
     };
     // Hanging up makes the next request look the name up.
     let mut fault = Some(Fault::HangUp);
     first.misbehave(move |_| fault.take());
     fs::write(&names, "").unwrap();
-    check(2);
+    read_page_at(2 * MIB);
     first.go_down();
     fs::write(&names, "127.0.0.3 origin\n").unwrap();
-    check(5);
+    read_page_at(5 * MIB);
     rig::signal(daemon.id(), rustix::process::Signal::TERM);
     daemon.wait().unwrap();
     assert!(second.bytes() > 0);

@@ -19,6 +19,7 @@ use std::path::{Path, PathBuf};
 
 use rig::Rig;
 
+/// The path of a file among the shared test vectors.
 fn vector(name: &str) -> PathBuf {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/vectors").join(name);
     assert!(path.exists(), "{path:?} is missing");

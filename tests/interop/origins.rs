@@ -1,6 +1,8 @@
 //! Origins that want credentials: an S3 server, and nginx with client certificates.
 
+use std::io::{BufRead, BufReader};
 use std::net::TcpStream;
+use std::process::Stdio;
 
 use crate::rig::lan::Lan;
 use crate::rig::nginx::Nginx;
@@ -16,27 +18,21 @@ fn a_bucket_mounts_with_each_kind_of_local_credentials() {
     let root = rig.publish(&rig.path("s3/bucket/a b"), &[]);
     let serve =
         ["serve", "s3", "s3", "--quiet", "--addr=127.0.0.1:9000", "--auth-key=KEYID,SECRET"];
-    let mut process = rig
-        .program(rclone::program())
-        .args(serve)
-        .stdout(std::process::Stdio::piped())
-        .spawn()
-        .unwrap();
-    let more = std::io::BufRead::lines(std::io::BufReader::new(process.stdout.take().unwrap()));
+    let mut process =
+        rig.program(rclone::program()).args(serve).stdout(Stdio::piped()).spawn().unwrap();
+    let more = BufReader::new(process.stdout.take().unwrap()).lines();
     let server = Server { url: "http://127.0.0.1:9000".into(), more, process };
     eventually(|| lan.switch.enter(|| TcpStream::connect(server.address()).is_ok()));
 
     let source = args!["s3://bucket/a b", "--root", root, "--cache-size=0"];
     let cat = |options: &[&str], variables: &[(&str, &str)]| {
         let mut command = rig.command(&[args!["cat"], source, args!["d/x+y %41?é"]].concat());
-        rig::run(
-            command
-                .args(options)
-                .env("AWS_EC2_METADATA_DISABLED", "true")
-                .envs(variables.iter().copied()),
-        )
+        command.args(options).env("AWS_EC2_METADATA_DISABLED", "true");
+        command.envs(variables.iter().copied());
+        rig::run(&mut command)
     };
-    let (endpoint, id) = (("AWS_ENDPOINT_URL", &*server.url), ("AWS_ACCESS_KEY_ID", "KEYID"));
+    let endpoint = ("AWS_ENDPOINT_URL", &*server.url);
+    let id = ("AWS_ACCESS_KEY_ID", "KEYID");
     assert_eq!(cat(&[], &[endpoint, id, ("AWS_SECRET_ACCESS_KEY", "SECRET")]).ok().len(), 3 << 20);
     cat(&[], &[endpoint, id, ("AWS_SECRET_ACCESS_KEY", "wrong")]).fails(1, "403");
     cat(&["--s3-endpoint", &server.url], &[]).fails(1, "--s3-anonymous");

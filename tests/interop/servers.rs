@@ -22,9 +22,8 @@ fn the_rust_toolchain_mounts_from_nginx_and_runs() {
         .into_iter()
         .max_by_key(|file| file.metadata().unwrap().len())
         .unwrap();
-    mount
-        .read_at(largest.strip_prefix(&toolchain).unwrap().to_str().unwrap(), 50 * MIB, 4 * KIB)
-        .unwrap();
+    let name = largest.strip_prefix(&toolchain).unwrap().to_str().unwrap();
+    mount.read_at(name, 50 * MIB, 4 * KIB).unwrap();
     assert!((64 * KIB..MIB).contains(&nginx.bytes()), "{}", nginx.bytes());
 
     rig.write("hello.rs", "fn main() { println!(\"hello\"); }");

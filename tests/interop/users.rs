@@ -3,6 +3,7 @@
 use crate::rig::{BINARY, Rig};
 use crate::{args, shell};
 
+/// A machine on which each command sees mounts of its own, which end with it.
 fn in_own_mount_namespace() -> Rig {
     let mut rig = Rig::default();
     rig.launcher = vec!["unshare".into(), "--mount".into()];
@@ -48,10 +49,8 @@ fn a_missing_fuse_device_is_named() {
     let script =
         r#"mkdir m && mount -t tmpfs none /dev && { "$1" mount . m 2>&1 || echo "exit $?"; }"#;
     let output = shell(&rig, script, args![BINARY]);
-    assert!(
-        output.starts_with("vouchfs: /dev/fuse is missing") && output.ends_with("\nexit 1\n"),
-        "{output}"
-    );
+    assert!(output.starts_with("vouchfs: /dev/fuse is missing"), "{output}");
+    assert!(output.ends_with("\nexit 1\n"), "{output}");
 }
 
 #[test]
@@ -67,9 +66,12 @@ fn a_daemon_logs_to_the_journal_if_there_is_one_and_else_to_a_file() {
     assert_eq!(shell(&rig, script, args![BINARY]), "1\nthe journal (journalctl -t vouchfs)\n");
     journal.set_nonblocking(true).unwrap();
     let mut datagram = [0; 4096];
-    let entries = std::iter::from_fn(|| {
-        let len = journal.recv(&mut datagram).ok()?;
-        Some(String::from_utf8_lossy(&datagram[..len]).into_owned())
-    });
-    assert_eq!(entries.filter(|e| e.contains("mounted") && e.contains("vouchfs")).count(), 1);
+    let mut mount_entries = 0;
+    while let Ok(len) = journal.recv(&mut datagram) {
+        let entry = String::from_utf8_lossy(&datagram[..len]);
+        if entry.contains("mounted") && entry.contains("vouchfs") {
+            mount_entries += 1;
+        }
+    }
+    assert_eq!(mount_entries, 1);
 }

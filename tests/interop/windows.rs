@@ -34,8 +34,8 @@ fn both_windows_descriptors_mount_and_have_the_reference_ids() {
 #[test]
 fn publishing_with_the_windows_secret_gives_the_windows_bytes() {
     let rig = Rig::default();
-    let (picture, secret) =
-        (vector("branchcache/iis-85.png"), vector("branchcache/server-secret-key.bin"));
+    let picture = vector("branchcache/iis-85.png");
+    let secret = vector("branchcache/server-secret-key.bin");
     let root = rig.publish(&picture, args!["--secret-file", secret, "-o", "ours.ci"]);
     assert_eq!(
         fs::read(rig.path("ours.ci")).unwrap(),
@@ -47,10 +47,9 @@ fn publishing_with_the_windows_secret_gives_the_windows_bytes() {
     let first = rig.write("first", &fs::read(picture).unwrap()[..39_390]);
     rig.publish(&first, args!["--secret-file", secret, "--format", "pccrc2", "-o", "ours.ci"]);
     let windows = fs::read(vector("branchcache/iis-85.v2.ci")).unwrap();
-    assert_eq!(
-        fs::read(rig.path("ours.ci")).unwrap(),
-        [&windows[..35], &[68], &windows[36..104]].concat()
-    );
+    // Byte 35 ends the length of the segment descriptions, of which one takes 68 bytes.
+    let first_segment_alone = [&windows[..35], &[68], &windows[36..104]].concat();
+    assert_eq!(fs::read(rig.path("ours.ci")).unwrap(), first_segment_alone);
 }
 
 #[test]
@@ -82,26 +81,18 @@ fn key_files_match_those_that_openssl_makes_by_the_specification() {
         key=$(printf pässphrase | iconv -f UTF-8 -t UTF-16LE | sha256sum | cut -c-64)
         { openssl sha256 -binary "$1"; cat "$1"; } | openssl aes-256-cbc -K "$key" -iv "$(printf %032d 0)" > theirs"#;
     shell(&rig, script, args![secret]);
+    let passphrase = "--passphrase-file";
     rig.run(args![
         "key",
         "import",
         "theirs",
-        "--passphrase-file",
+        passphrase,
         "passphrase",
         "--secret-file",
         "imported"
     ])
     .ok();
     assert_eq!(fs::read(rig.path("imported")).unwrap(), fs::read(&secret).unwrap());
-    rig.run(args![
-        "key",
-        "export",
-        "ours",
-        "--passphrase-file",
-        "passphrase",
-        "--secret-file",
-        secret
-    ])
-    .ok();
+    rig.run(args!["key", "export", "ours", passphrase, "passphrase", "--secret-file", secret]).ok();
     assert_eq!(fs::read(rig.path("ours")).unwrap(), fs::read(rig.path("theirs")).unwrap());
 }

@@ -1,10 +1,15 @@
+//! Sources, roots and mountpoints that cannot be used: each is refused with its cause.
+
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::net::SocketAddr;
+
+use socket2::{Domain, Socket, Type};
 
 use crate::args;
 use crate::rig::{Origin, Rig, is_mounted, noise, tree};
 
-/// A refused mount says why in one message, and leaves nothing mounted.
+/// Asserts that a mount fails with one message and leaves nothing mounted, and returns the message.
 #[track_caller]
 fn refused(rig: &Rig, source: &[&OsStr], code: i32, cause: &str) -> String {
     let mountpoint = rig.mountpoint();
@@ -13,7 +18,8 @@ fn refused(rig: &Rig, source: &[&OsStr], code: i32, cause: &str) -> String {
     rig.run(args!["unmount", mountpoint]);
     let outcome = outcome.fails(code, cause);
     assert_eq!(outcome.stderr.matches("vouchfs: ").count(), 1, "{}", outcome.stderr);
-    assert!(!was_mounted && outcome.stdout.is_empty());
+    assert!(!was_mounted);
+    assert!(outcome.stdout.is_empty());
     outcome.stderr
 }
 
@@ -54,7 +60,11 @@ fn a_broken_descriptor_is_refused_with_its_fault() {
     let file = rig.write("file", noise(1, 200_000));
     rig.publish(&file, args!["-o", "good.ci"]);
     let good = fs::read(rig.path("good.ci")).unwrap();
-    let changed = |at: usize, byte| [&good[..at], &[byte], &good[at + 1..]].concat();
+    let changed = |offset: usize, byte| {
+        let mut bytes = good.clone();
+        bytes[offset] = byte;
+        bytes
+    };
     for (bytes, code, cause) in [
         (Vec::new(), 1, "truncated"),
         (good[..150].to_vec(), 1, "truncated"),
@@ -101,8 +111,8 @@ fn a_source_that_is_not_there_is_named() {
     refused(&rig, args!["nowhere"], 1, "does not exist");
     refused(&rig, args!["ftp://example.org/"], 2, "not supported");
     // A socket that is bound and never listens refuses connections, and keeps its port ours.
-    let closed = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
-    closed.bind(&"127.0.0.1:0".parse::<std::net::SocketAddr>().unwrap().into()).unwrap();
+    let closed = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    closed.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
     let url = format!("http://{}/", closed.local_addr().unwrap().as_socket().unwrap());
     refused(&rig, args![url], 1, "Connection refused");
     refused(&rig, args![url, "--root", root], 1, "Connection refused");

@@ -1,3 +1,5 @@
+//! The small commands: `cat`, `status`, `inspect` and `demo`.
+
 use std::io::Read;
 use std::process::Stdio;
 
@@ -27,7 +29,8 @@ fn cat_ends_quietly_when_its_reader_does() {
     let mut cat = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     cat.stdout.take().unwrap().read_exact(&mut [0]).unwrap();
     let output = cat.wait_with_output().unwrap();
-    assert_eq!((output.status.code(), output.stderr), (Some(141), Vec::new()));
+    assert_eq!(output.status.code(), Some(128 + libc::SIGPIPE));
+    assert_eq!(output.stderr, b"");
 }
 
 #[test]
@@ -37,15 +40,10 @@ fn status_counts_what_the_origin_counts() {
     let mount = rig.mount(&site.source(&[]));
     mount.read("file");
     let status = mount.status();
-    assert_eq!(
-        (&status["root"], &status["bytes"]["origin"]),
-        (&site.root[..].into(), &site.origin.bytes().into())
-    );
-    assert!(
-        rig.run(args!["status", mount.path.join("file")])
-            .text()
-            .contains("1.00 MiB from the origin")
-    );
+    assert_eq!(status["root"], site.root);
+    assert_eq!(status["bytes"]["origin"], site.origin.bytes());
+    let text = rig.run(args!["status", mount.path.join("file")]).text();
+    assert!(text.contains("1.00 MiB from the origin"), "{text}");
     let all = rig.run(args!["status", "--json"]).json();
     assert!(all.as_array().unwrap().iter().any(|one| one["pid"] == status["pid"]));
 }
@@ -54,23 +52,24 @@ fn status_counts_what_the_origin_counts() {
 fn inspect_shows_segment_ids_and_never_a_segment_secret() {
     let rig = Rig::default();
     rig.publish(&rig.write("file", "content"), args!["-o", "file.ci"]);
+    // The first segment's secret follows the header, the segment's range and its hash of data.
     let secret = hex::encode(&std::fs::read(rig.path("file.ci")).unwrap()[66..98]);
     let report = rig.run(args!["inspect", "file.ci", "--json"]).json();
     let text = rig.run(args!["inspect", "file.ci"]).text();
     assert!(text.contains(report["segments"][0]["segment_id"].as_str().unwrap()));
-    assert!(!text.contains(&secret) && !report.to_string().contains(&secret));
+    assert!(!text.contains(&secret));
+    assert!(!report.to_string().contains(&secret));
 }
 
 #[test]
 fn the_demo_shows_a_refusal_and_leaves_nothing_behind() {
     let rig = Rig::default();
-    let (scratch, own) = (rig.dir("scratch"), rig.write("own/only", "tiny"));
+    let scratch = rig.dir("scratch");
+    let own = rig.write("own/only", "tiny");
     for dir in [&[][..], args!["own"]] {
         let text = rig::run(rig.command(args!["demo"]).args(dir).env("TMPDIR", &scratch)).text();
-        assert!(
-            text.contains("match the original") && text.contains("has the wrong hash"),
-            "{text}"
-        );
+        assert!(text.contains("match the original"), "{text}");
+        assert!(text.contains("has the wrong hash"), "{text}");
         assert!(text.contains("from the peer and 0 B from the server"), "{text}");
         assert_eq!(std::fs::read_dir(&scratch).unwrap().count(), 0);
     }

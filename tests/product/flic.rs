@@ -1,16 +1,17 @@
+//! Files published as FLIC manifests, and read from folders, web servers and producers.
+
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 
 use crate::args;
 use crate::peers::LISTEN;
 use crate::rig::{KIB, MIB, Origin, Rig, assert_same, lossy, noise, tree};
 
-/// Publishes `content` into the folder `objects`.
+/// Publishes `content` into the folder `objects`, and returns the root.
 fn publish(rig: &Rig, content: &[u8], options: &[&OsStr]) -> String {
-    rig.publish(
-        &rig.write("file", content),
-        &[args!["--format=flic", "-o", "objects"], options].concat(),
-    )
+    let file = rig.write("file", content);
+    rig.publish(&file, &[args!["--format=flic", "-o", "objects"], options].concat())
 }
 
 #[test]
@@ -25,13 +26,9 @@ fn every_schema_form_and_kind_of_sizes_reads_at_random() {
                     &content,
                     args!["--schema", schema, form, "--sizes", sizes, "--chunk-size=600"],
                 );
-                assert!(
-                    tree::files(&rig.path("objects")).iter().all(|file| file
-                        .metadata()
-                        .unwrap()
-                        .len()
-                        <= 600)
-                );
+                for object in tree::files(&rig.path("objects")) {
+                    assert!(object.metadata().unwrap().len() <= 600);
+                }
                 rig.mount(args!["objects", "--root", root]).assert_random_reads("file", &content);
             }
         }
@@ -43,17 +40,15 @@ fn empty_tiny_and_appended_files_read_exactly() {
     for options in
         [args!["--schema=hash"], args!["--schema=segmented", "--form=draft"], args!["--sizes=none"]]
     {
-        let (rig, mut content) = (Rig::default(), Vec::new());
+        let rig = Rig::default();
+        let mut content = Vec::new();
         let mut root = publish(&rig, b"", options);
         assert_eq!(rig.run(args!["cat", "objects"]).ok(), b"");
         let first = root.clone();
         for len in [1, 0, 200_000, 65_000] {
-            root = publish(
-                &rig,
-                &noise(len as u64, len),
-                &[options, args!["--append", root]].concat(),
-            );
-            content.extend(noise(len as u64, len));
+            let more = noise(len as u64, len);
+            root = publish(&rig, &more, &[options, args!["--append", root]].concat());
+            content.extend(more);
         }
         let producer = rig.serve(args!["ccnx", "objects", LISTEN]);
         rig.mount(args!["ccnx:/vouchfs/file", "--root", root, "--origin", producer.url])
@@ -68,9 +63,9 @@ fn a_small_read_of_a_large_file_fetches_little() {
     let file = File::create(rig.path("file")).unwrap();
     file.set_len(1024 * MIB as u64).unwrap();
     // Each part of the file gets manifests of its own, and the zeros between share their objects.
-    (0..1024).for_each(|n| {
-        std::os::unix::fs::FileExt::write_all_at(&file, &noise(n, 8), n * MIB as u64).unwrap()
-    });
+    for n in 0..1024 {
+        file.write_all_at(&noise(n, 8), n * MIB as u64).unwrap();
+    }
     let root = rig.publish(&rig.path("file"), args!["--format=flic", "-o", "objects"]);
     let origin = Origin::serve(&rig.path("objects"));
     let mount = rig.mount(args![origin.url, "--root", root]);
@@ -80,19 +75,22 @@ fn a_small_read_of_a_large_file_fetches_little() {
 
 #[test]
 fn sizes_that_cost_a_full_fetch_are_learned_once_and_not_taken_from_a_stranger() {
-    let (rig, content) = (Rig::default(), noise(2, MIB));
+    let rig = Rig::default();
+    let content = noise(2, MIB);
     let root = publish(&rig, &content, args!["--sizes=none", "--chunk-size=1500"]);
     let origin = Origin::serve(&rig.path("objects"));
-    let measure = || {
+    let inspect_fetches_all = || {
         let outcome = rig.run(args!["inspect", origin.url, "--root", root]);
         let is_measured = outcome.stderr.contains("costs a full fetch");
         assert!(outcome.text().contains(&format!("{MIB} bytes")));
         is_measured
     };
-    assert_eq!([measure(), measure()], [true, false]);
+    assert!(inspect_fetches_all());
+    assert!(!inspect_fetches_all());
     assert!(tree::files(&rig.path(".cache")).len() < 8);
+    // With another key, the size in the cache is no longer this user's own record.
     rig.write(".local/state/vouchfs/note-key", [0; 32]);
-    assert!(measure());
+    assert!(inspect_fetches_all());
 }
 
 #[test]
@@ -109,21 +107,21 @@ fn a_root_is_found_by_name_and_accepted_only_as_any_other_is() {
     }
     rig.run(args!["cat", origin.url, "--root", format!("flic:{}", "ab".repeat(32))])
         .fails(3, &root);
-    for file in tree::files(&rig.path("objects"))
-        .iter()
-        .filter(|file| file.file_name().unwrap().len() != 64)
-    {
-        fs::remove_file(file).unwrap();
-    }
+    // From here on, the folder has only the objects, each named by its 64 digits.
+    let remove_all_but_objects = || {
+        for file in tree::files(&rig.path("objects")) {
+            if file.file_name().unwrap().len() != 64 {
+                fs::remove_file(file).unwrap();
+            }
+        }
+    };
+    remove_all_but_objects();
     assert_eq!(rig.mount(args!["objects"]).read("a b"), b"content");
     publish(&rig, b"other", &[]);
-    ["head", "~Name=vouchfs~Name=file.link"]
-        .into_iter()
-        .for_each(|name| fs::remove_file(rig.path("objects").join(name)).unwrap());
-    tree::files(&rig.path("objects"))
-        .iter()
-        .filter(|file| file.to_str().unwrap().contains("link_"))
-        .for_each(|f| fs::remove_file(f).unwrap());
+    for name in ["head", "~Name=vouchfs~Name=file.link"] {
+        assert!(rig.path("objects").join(name).exists());
+    }
+    remove_all_but_objects();
     rig.run(args!["cat", "objects"]).fails(1, "holds 2 FLIC roots");
 }
 
@@ -146,7 +144,8 @@ fn a_changed_or_missing_object_is_named() {
 
 #[test]
 fn encrypted_manifests_open_only_with_their_key() {
-    let (rig, content) = (Rig::default(), noise(4, 50_000));
+    let rig = Rig::default();
+    let content = noise(4, 50_000);
     let keys = |name, key: &str| {
         rig.write(
             name,
@@ -165,12 +164,8 @@ fn encrypted_manifests_open_only_with_their_key() {
                 .concat(),
         );
         assert_same(&rig.run(args!["cat", "objects", "--keys=right"]).ok(), &content);
-        assert!(
-            rig.run(args!["cat", "objects"])
-                .fails(1, "AES key number 9")
-                .stderr
-                .contains(&root[5..21])
-        );
+        let without_key = rig.run(args!["cat", "objects"]).fails(1, "AES key number 9");
+        assert!(without_key.stderr.contains(&root[5..21]));
         rig.run(args!["cat", "objects", "--keys", keys("wrong", "cd")])
             .fails(1, "key number 9 does not decrypt");
     }
@@ -186,18 +181,16 @@ fn a_producer_serves_over_tcp_and_over_udp_that_loses_and_repeats() {
         ("ndn", "hash"),
         ("ndn", "segmented"),
     ] {
-        let (rig, name) = (Rig::default(), format!("{scheme}:/test/file"));
+        let rig = Rig::default();
+        let name = format!("{scheme}:/test/file");
         let root =
             publish(&rig, &content, args!["--name", name, "--schema", schema, "--chunk-size=1500"]);
         let producer = rig.serve(args![scheme, "objects", LISTEN]);
         let cat = |source: &[&OsStr]| rig.run(&[args!["cat", "--cache-size=0"], source].concat());
         let unreliable = format!("{scheme}://{}/test/file", lossy::unreliable(producer.address()));
         assert_same(&cat(args![unreliable, "--root", root]).ok(), &content);
-        assert_same(
-            &cat(args![name, "--origin", producer.url.replace("udp", "tcp"), "--trust-origin"])
-                .ok(),
-            &content,
-        );
+        let tcp = producer.url.replace("udp", "tcp");
+        assert_same(&cat(args![name, "--origin", tcp, "--trust-origin"]).ok(), &content);
         cat(args![format!("{name}-2"), "--origin", producer.url])
             .fails(1, "returned the Interest: no route");
     }
@@ -205,14 +198,18 @@ fn a_producer_serves_over_tcp_and_over_udp_that_loses_and_repeats() {
 
 #[test]
 fn in_cefore_mode_no_interest_has_a_hash_and_a_wrong_answer_is_still_caught() {
-    let (rig, content) = (Rig::default(), noise(6, 100_000));
+    let rig = Rig::default();
+    let content = noise(6, 100_000);
     let root = publish(&rig, &content, args!["--schema=segmented", "--chunk-size=1500"]);
     let producer = rig.serve(args!["ccnx", "objects", LISTEN]);
-    let has_hash = |packet: &[u8]| {
-        packet[1] == 0 && packet.windows(8).any(|w| w == [0, 3, 0, 36, 0, 1, 0, 32])
+    let is_interest_with_hash = |packet: &[u8]| {
+        // The type and length of a hash restriction, and of the SHA-256 hash inside it.
+        let restriction = [0, 3, 0, 36, 0, 1, 0, 32];
+        let is_interest = packet[1] == 0;
+        is_interest && packet.windows(8).any(|window| window == restriction)
     };
     let like_cefore = lossy::relay(producer.address(), move |packet| {
-        Vec::from_iter((!has_hash(&packet)).then_some(packet))
+        if is_interest_with_hash(&packet) { Vec::new() } else { vec![packet] }
     });
     let cat = |origin: String| {
         rig.run(args![
@@ -229,7 +226,9 @@ fn in_cefore_mode_no_interest_has_a_hash_and_a_wrong_answer_is_still_caught() {
     assert_same(&cat(format!("udp://{like_cefore}?cefore")).ok(), &content);
     cat(format!("udp://{like_cefore}")).fails(1, "sent too little");
     let lying = lossy::relay(producer.address(), |mut packet| {
-        packet.iter_mut().skip(1400).for_each(|byte| *byte ^= 1);
+        for byte in packet.iter_mut().skip(1400) {
+            *byte ^= 1;
+        }
         vec![packet]
     });
     cat(format!("udp://{lying}?cefore")).fails(3, "wrong hash");
@@ -248,8 +247,6 @@ fn a_tree_takes_its_flic_objects_from_a_producer_and_get_resumes() {
     }
     assert!(site.origin.requests().iter().all(|request| !request.path.contains("/flic/")));
     let manifests = &rig.run(args!["inspect", "www", "file", "--json"]).json()["manifests"];
-    assert_eq!(
-        [&manifests[0]["name"], &manifests[1]["size"]],
-        [&serde_json::json!("ccnx:/vouchfs/www/file"), &MIB.into()]
-    );
+    assert_eq!(manifests[0]["name"], "ccnx:/vouchfs/www/file");
+    assert_eq!(manifests[1]["size"], MIB);
 }

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 
 use crate::args;
@@ -19,11 +20,8 @@ fn a_file_of_a_tebibyte_is_refused_in_every_role() {
     }
     for option in ["--config", "--credentials", "--ca-cert", "--trust", "--keys"] {
         let outcome = rig.run(args!["cat", "www", "file", option, "huge"]);
-        assert!(
-            outcome.stderr.contains("limit") && matches!(outcome.code, Some(1 | 2)),
-            "{option}: {}",
-            outcome.stderr
-        );
+        assert!(outcome.stderr.contains("limit"), "{option}: {}", outcome.stderr);
+        assert!(matches!(outcome.code, Some(1 | 2)), "{option}: {}", outcome.stderr);
     }
     for words in [
         args!["cat", "huge.toml"],
@@ -51,20 +49,17 @@ fn lists_and_trees_end_at_their_limits() {
 
 /// Connections from further loopback addresses, which send `start` and then neither send nor read.
 fn half_open(address: &str, start: &[u8]) -> Vec<TcpStream> {
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: limit.maximum, ..limit },
-    )
-    .unwrap();
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
     let connect = |number: u32| {
         let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
         socket.set_recv_buffer_size(4 * KIB).unwrap();
         socket.bind(&SocketAddr::from(([127, 0, 0, 2 + number as u8 % 2], 0)).into()).unwrap();
         socket.connect(&address.parse::<SocketAddr>().unwrap().into()).unwrap();
         let mut stream = TcpStream::from(socket);
-        // Those past a limit are closed.
-        drop(stream.set_nonblocking(true).and_then(|()| stream.write(start)));
+        stream.set_nonblocking(true).unwrap();
+        // The write can fail, since the server closes the connections that are past a limit.
+        let _ = stream.write(start);
         stream
     };
     Vec::from_iter((0..2200).map(connect))
@@ -72,7 +67,8 @@ fn half_open(address: &str, start: &[u8]) -> Vec<TcpStream> {
 
 #[test]
 fn servers_outlast_clients_that_never_finish_or_never_read() {
-    let (rig, content) = (Rig::capped(600), noise(1, 4 * MIB));
+    let rig = Rig::capped(600);
+    let content = noise(1, 4 * MIB);
     let site = rig.site(&content, &[]);
     let origin = rig.serve(args!["origin", "www", "--listen=127.0.0.1:0"]);
     let flood = half_open(origin.address(), b"GET /file HTTP/1.1\r\nHost: x\r\n\r\n");
@@ -86,10 +82,8 @@ fn servers_outlast_clients_that_never_finish_or_never_read() {
     holder.read("file");
     let _floods =
         [cache.address(), &holder.address()].map(|address| half_open(address, &unfinished));
-    assert_eq!(
-        peer::post(cache.address(), RETRIEVAL, &peer::get_block(&[0; 32], 0, 1)).subject(),
-        "200"
-    );
+    let response = peer::post(cache.address(), RETRIEVAL, &peer::get_block(&[0; 32], 0, 1));
+    assert_eq!(response.subject(), "200");
     site.origin.go_down();
     let address = holder.address();
     let from_peer = [args!["cat"], &site.source(args!["file", "--peer", address])].concat();
@@ -98,18 +92,28 @@ fn servers_outlast_clients_that_never_finish_or_never_read() {
 
 #[test]
 fn a_seeder_outlasts_a_flood_of_handshakes() {
-    let (rig, content) = (Rig::capped(600), noise(2, MIB));
+    let rig = Rig::capped(600);
+    let content = noise(2, MIB);
     let seeder = rig.serve(args!["swarm", rig.write("file", &content), "--listen=127.0.0.1:0"]);
     let root = hex::decode(seeder.url.split(['/', '?']).nth(3).unwrap()).unwrap();
     let handshake = |channel: u32| {
-        let options =
-            [&[0, 1, 1, 1, 2, 0, 32][..], &root, &[3, 1, 4, 2, 6, 2, 9, 0, 0, 4, 0, 255]].concat();
-        [&[0; 5][..], &channel.to_be_bytes(), &options].concat()
+        // Channel 0 and the type of a handshake, and then the sender's channel.
+        let mut datagram = vec![0; 5];
+        datagram.extend(channel.to_be_bytes());
+        // The options: version 1, lowest version 1, and a swarm id of 32 bytes.
+        datagram.extend([0, 1, 1, 1, 2, 0, 32]);
+        datagram.extend(&root);
+        // A Merkle tree, SHA-256, 32-bit chunk ranges, chunks of 1,024 bytes, and the end.
+        datagram.extend([3, 1, 4, 2, 6, 2, 9, 0, 0, 4, 0, 255]);
+        datagram
     };
     for host in 2..200 {
         let socket = UdpSocket::bind(SocketAddr::from(([127, 0, 0, host], 0))).unwrap();
         socket.connect(seeder.address()).unwrap();
-        (1..500).for_each(|channel| drop(socket.send(&handshake(channel))));
+        for channel in 1..500 {
+            let _ = socket.send(&handshake(channel));
+        }
+        // One answer shows that the seeder takes these for real handshakes.
         if host == 2 {
             socket.set_nonblocking(true).unwrap();
             rig::eventually(|| socket.recv(&mut [0; 2000]).is_ok());

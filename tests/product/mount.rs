@@ -1,6 +1,8 @@
+//! What a mount shows and allows, and how it starts and ends.
+
 use std::fs::{self, File};
 use std::io::ErrorKind;
-use std::os::unix::fs::{DirEntryExt, MetadataExt};
+use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt};
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -31,15 +33,12 @@ fn an_index_kept_elsewhere_mounts_with_an_origin() {
     rig.write("files/a", "content");
     let root = rig.publish(&rig.path("files"), args!["-o", "index"]);
     assert!(!rig.path("files/_vouchfs").exists());
-    let (index, files) = (Origin::serve(&rig.path("index")), Origin::serve(&rig.path("files")));
-    assert_eq!(
-        rig.mount(args![index.url, "--root", root, "--origin", files.url]).read("a"),
-        b"content"
-    );
-    assert_eq!(
-        rig.mount(args!["index", "--origin", "files", "--cache-size=0"]).read("a"),
-        b"content"
-    );
+    let index = Origin::serve(&rig.path("index"));
+    let files = Origin::serve(&rig.path("files"));
+    let over_http = args![index.url, "--root", root, "--origin", files.url];
+    assert_eq!(rig.mount(over_http).read("a"), b"content");
+    let from_folders = args!["index", "--origin", "files", "--cache-size=0"];
+    assert_eq!(rig.mount(from_folders).read("a"), b"content");
 }
 
 #[test]
@@ -47,15 +46,15 @@ fn a_large_directory_loads_in_pieces_and_lists_whole() {
     let rig = Rig::default();
     let names: Vec<_> =
         (0..6000).map(|number| format!("{number:05}-{}", "x".repeat(200))).collect();
-    names.iter().for_each(|name| drop(rig.write(&format!("www/many/{name}"), name)));
+    for name in &names {
+        rig.write(&format!("www/many/{name}"), name);
+    }
     let site = rig.site(b"", &[]);
     let mount = rig.mount(&site.source(&[]));
     assert_eq!(mount.read(&format!("many/{}", names[4321])), names[4321].as_bytes());
     for absent in ["0", "03000", "z"] {
-        assert_eq!(
-            mount.path.join("many").join(absent).metadata().unwrap_err().kind(),
-            ErrorKind::NotFound
-        );
+        let error = mount.path.join("many").join(absent).metadata().unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::NotFound);
     }
     assert!(site.origin.bytes() < 300_000, "{}", site.origin.bytes());
 
@@ -102,13 +101,11 @@ fn a_program_runs_from_a_mount_that_refuses_writes() {
     fs::copy(BINARY, rig.dir("www").join("program")).unwrap();
     let site = rig.site(b"content", &[]);
     let mount = rig.mount(&site.source(&[]));
-    assert!(
-        rig::run(Command::new(mount.path.join("program")).arg("--version"))
-            .line()
-            .starts_with("vouchfs")
-    );
+    let version = rig::run(Command::new(mount.path.join("program")).arg("--version")).line();
+    assert!(version.starts_with("vouchfs"));
 
-    let (file, new) = (mount.path.join("file"), mount.path.join("new"));
+    let file = mount.path.join("file");
+    let new = mount.path.join("new");
     for result in [
         File::options().append(true).open(&file).map(drop),
         fs::write(&new, ""),
@@ -118,9 +115,11 @@ fn a_program_runs_from_a_mount_that_refuses_writes() {
     ] {
         assert_eq!(result.unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
     }
-    let size = fs::metadata(BINARY).unwrap().len() + 7;
+    let size = fs::metadata(BINARY).unwrap().len() + "content".len() as u64;
     let df = rustix::fs::statvfs(&mount.path).unwrap();
-    assert_eq!((df.f_blocks, df.f_bavail, df.f_files), (size.div_ceil(df.f_frsize), 0, 3));
+    assert_eq!(df.f_blocks, size.div_ceil(df.f_frsize));
+    assert_eq!(df.f_bavail, 0);
+    assert_eq!(df.f_files, 3);
 }
 
 #[test]
@@ -131,14 +130,15 @@ fn many_readers_share_one_fetch_of_each_block() {
     let mount = rig.mount(&site.source(&[]));
     std::thread::scope(|scope| {
         for reader in 0..16 {
-            let (path, content) = (mount.path.join("file"), &content);
+            let path = mount.path.join("file");
+            let content = &content;
             scope.spawn(move || {
-                let (file, mut rng) =
-                    (File::open(&path).unwrap(), fastrand::Rng::with_seed(reader));
+                let file = File::open(&path).unwrap();
+                let mut rng = fastrand::Rng::with_seed(reader);
                 for _ in 0..50 {
-                    let (at, mut bytes) = (rng.usize(..39 * MIB), vec![0; rng.usize(..300_000)]);
-                    std::os::unix::fs::FileExt::read_exact_at(&file, &mut bytes, at as u64)
-                        .unwrap();
+                    let at = rng.usize(..39 * MIB);
+                    let mut bytes = vec![0; rng.usize(..300_000)];
+                    file.read_exact_at(&mut bytes, at as u64).unwrap();
                     assert_same(&bytes, &content[at..][..bytes.len()]);
                 }
                 assert_same(&fs::read(path).unwrap(), content);
@@ -193,15 +193,15 @@ fn secrets_stay_out_of_the_mount_table_the_log_and_status() {
     fs::remove_file(&site.file).unwrap();
     assert_eq!(mount.read_at("file", 0, 1).unwrap_err().raw_os_error(), Some(libc::EIO));
     let sent = site.origin.requests().pop().unwrap();
-    assert!(
-        sent.path.ends_with("/file?token=hunter2") && sent.headers.contains("authorization: basic")
-    );
+    assert!(sent.path.ends_with("/file?token=hunter2"));
+    assert!(sent.headers.contains("authorization: basic"));
 
     let table = String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").unwrap()).into_owned();
     assert!(table.contains(&format!("fuse.vouchfs {}", site.origin.url)));
     assert!(mount.log().contains("does not have it"));
     for text in [table, mount.log()] {
-        assert!(!text.contains("hunter2") && !text.contains(&site.root[5..25]));
+        assert!(!text.contains("hunter2"));
+        assert!(!text.contains(&site.root[5..25]));
     }
     assert!(!mount.status().to_string().contains("hunter2"));
 }

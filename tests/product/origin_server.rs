@@ -1,3 +1,5 @@
+//! `vouchfs serve origin`, and reading a file from a server that speaks BranchCache (MS-PCCRTP).
+
 use std::fs;
 use std::os::unix::fs::symlink;
 
@@ -8,13 +10,15 @@ use crate::rig::{Fault, MIB, Origin, Rig, assert_same, noise, tree};
 
 #[test]
 fn a_file_on_a_branchcache_server_mounts_and_shares_blocks_with_peers() {
-    let (rig, content) = (Rig::default(), noise(1, 2 * MIB));
+    let rig = Rig::default();
+    let content = noise(1, 2 * MIB);
     let file = rig.write("www/disk image", &content);
     let server = rig.serve(args!["origin", "www", LISTEN]);
     let url = format!("{}disk%20image", server.url);
     for format in ["pccrc1", "pccrc2"] {
         let root = rig.publish(&file, args!["--format", format, "-o", "own.ci"]);
-        let (one, two) = (Rig::default(), Rig::default());
+        let one = Rig::default();
+        let two = Rig::default();
         let first = one.mount(args![url, "--root", root, LISTEN]);
         assert_same(&first.read("disk image"), &content);
         let second = two.mount(args![url, "--root", root, "--peer", first.address()]);
@@ -37,18 +41,12 @@ fn a_published_tree_mounts_from_our_own_server() {
 
 #[test]
 fn hashes_that_are_not_ready_are_waited_for_and_data_is_asked_for_as_missing() {
-    let (rig, content) = (Rig::default(), noise(2, 200_000));
+    let rig = Rig::default();
+    let content = noise(2, 200_000);
     rig.publish(&rig.write("www/file", &content), args!["-o", "www/hashes"]);
     let origin = Origin::serve(&rig.path("www"));
-    let cat = |timeout| {
-        rig.run(args![
-            "cat",
-            format!("{}file", origin.url),
-            "--trust-origin",
-            "--cache-size=0",
-            timeout
-        ])
-    };
+    let url = format!("{}file", origin.url);
+    let cat = |timeout| rig.run(args!["cat", url, "--trust-origin", "--cache-size=0", timeout]);
     let not_ready =
         Fault::Header("X-P2P-PeerDist: Version=1.1\r\nX-P2P-PeerDistEx: MakeHashRequest=true");
     let encoded = Fault::Instead(
@@ -60,24 +58,24 @@ fn hashes_that_are_not_ready_are_waited_for_and_data_is_asked_for_as_missing() {
     origin.misbehave_on_files(not_ready.clone());
     cat("--timeout=1s").fails(1, "has not finished hashing");
 
+    // The first two requests for hashes get "not ready", or else the plain file.
     for first_answer in [Some(not_ready), None] {
-        let (mut answers, encoded) = (vec![first_answer; 2], encoded.clone());
+        let mut first_answers = vec![first_answer; 2];
+        let encoded = encoded.clone();
         origin.misbehave(move |request| {
-            request
-                .headers
-                .contains("encoding: peerdist")
-                .then(|| answers.pop().unwrap_or(Some(encoded.clone())))?
+            if !request.headers.contains("encoding: peerdist") {
+                return None;
+            }
+            first_answers.pop().unwrap_or(Some(encoded.clone()))
         });
         assert_same(&cat("--timeout=30s").ok(), &content);
     }
     let requests = origin.requests();
     assert!(requests.iter().any(|request| request.headers.contains("hashrequest=true")));
     let last = &requests.last().unwrap().headers;
-    assert!(
-        last.contains("missingdatarequest=true")
-            && last.contains("range: ")
-            && !last.contains("encoding: peerdist")
-    );
+    assert!(last.contains("missingdatarequest=true"), "{last}");
+    assert!(last.contains("range: "), "{last}");
+    assert!(!last.contains("encoding: peerdist"), "{last}");
 }
 
 #[test]
@@ -87,7 +85,8 @@ fn plain_clients_get_ranges_and_validators() {
     let server = rig.serve(args!["origin", "www", LISTEN]);
     let ask = |headers: &[&str]| get(server.address(), "/a.txt?ignored", headers);
     let whole = ask(&[]);
-    let (etag, date) = (whole.header("etag").unwrap(), whole.header("last-modified").unwrap());
+    let etag = whole.header("etag").unwrap();
+    let date = whole.header("last-modified").unwrap();
     assert_eq!(whole.header("content-type"), Some("text/plain"));
     for (headers, status, body) in [
         (&["Range: bytes=2-4"][..], "206", "234"),
@@ -99,11 +98,8 @@ fn plain_clients_get_ranges_and_validators() {
         (&["If-Match: \"old\""], "412", ""),
     ] {
         let response = ask(headers);
-        assert_eq!(
-            (response.subject(), &response.body[..]),
-            (status, body.as_bytes()),
-            "{headers:?}"
-        );
+        assert_eq!(response.subject(), status, "{headers:?}");
+        assert_eq!(response.body, body.as_bytes(), "{headers:?}");
     }
     rig.write("www/a.txt", "other");
     assert_ne!(ask(&[]).header("etag"), Some(etag));
@@ -113,13 +109,12 @@ fn plain_clients_get_ranges_and_validators() {
 #[test]
 fn no_path_leads_out_of_the_served_directory() {
     let rig = Rig::default();
-    let (outside, secret) = (rig.write("outside", "private"), rig.write("secret", "key"));
+    let outside = rig.write("outside", "private");
+    let secret = rig.write("secret", "key");
     rig.write("www/sub/inside", "public");
-    for (target, name) in
-        [(&*outside, "absolute"), ("../outside".as_ref(), "up"), ("sub/inside".as_ref(), "within")]
-    {
-        symlink(target, rig.path("www").join(name)).unwrap();
-    }
+    symlink(outside, rig.path("www/absolute")).unwrap();
+    symlink("../outside", rig.path("www/up")).unwrap();
+    symlink("sub/inside", rig.path("www/within")).unwrap();
     fs::hard_link(&secret, rig.path("www/key")).unwrap();
     rustix::fs::mkfifoat(rustix::fs::CWD, rig.path("www/pipe"), rustix::fs::Mode::RWXU).unwrap();
     let server = rig.serve(args!["origin", "www", LISTEN, "--secret-file", secret]);

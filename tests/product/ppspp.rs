@@ -1,3 +1,5 @@
+//! Files and live streams in PPSPP swarms, with our own seeder.
+
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
@@ -7,13 +9,14 @@ use crate::args;
 use crate::peers::LISTEN;
 use crate::rig::{KIB, MIB, Origin, Rig, Server, assert_same, eventually, lossy, noise};
 
+/// Publishes `content` as `www/file`, and returns a seeder for it and its root.
 fn seed(rig: &Rig, content: &[u8], options: &[&std::ffi::OsStr]) -> (Server, String) {
     let root =
         rig.publish(&rig.write("www/file", content), &[args!["--format=ppspp"], options].concat());
     (rig.serve(&[args!["swarm", "www/file", LISTEN], options].concat()), root)
 }
 
-/// Without the size and the other keys.
+/// A swarm's URL without the size and the other keys.
 fn bare(url: &str) -> &str {
     url.split('?').next().unwrap()
 }
@@ -29,18 +32,19 @@ fn every_hash_and_addressing_method_mounts_with_or_without_a_size() {
         let mount = rig.mount(args![format!("{}&ca={addressing}", seeder.url), "--cache-size=0"]);
         mount.assert_random_reads("data", &content);
         assert_eq!(mount.log().contains("SHA-1"), hash == "sha1");
-        assert!(
-            !fs::read_to_string("/proc/mounts").unwrap().contains(root.split(':').nth(2).unwrap())
-        );
+        let root_hash = root.split(':').nth(2).unwrap();
+        assert!(!fs::read_to_string("/proc/mounts").unwrap().contains(root_hash));
         let report =
             rig.run(args!["inspect", format!("{}$3000", bare(&seeder.url)), "--json"]).json();
-        assert_eq!((&report["root"], &report["hash"]), (&root.into(), &hash.into()));
+        assert_eq!(report["root"], root);
+        assert_eq!(report["hash"], hash);
     }
 }
 
 #[test]
 fn a_root_and_a_peer_are_enough_and_a_small_read_fetches_little() {
-    let (rig, content) = (Rig::default(), noise(2, 8 * MIB));
+    let rig = Rig::default();
+    let content = noise(2, 8 * MIB);
     let (seeder, root) = seed(&rig, &content, &[]);
     let mount = rig.mount(args!["--root", root, "--peer", seeder.address(), "--name=f"]);
     assert_eq!(mount.read_at("f", 4 * MIB, 4 * KIB).unwrap(), content[4 * MIB..][..4 * KIB]);
@@ -52,7 +56,8 @@ fn a_root_and_a_peer_are_enough_and_a_small_read_fetches_little() {
 
 #[test]
 fn a_file_crosses_a_bad_network_and_is_then_read_offline_by_its_bare_root() {
-    let (rig, content) = (Rig::default(), noise(3, 300_000));
+    let rig = Rig::default();
+    let content = noise(3, 300_000);
     let (seeder, _) = seed(&rig, &content, &[]);
     let relay = lossy::unreliable(seeder.address());
     let url = bare(&seeder.url).replace(seeder.address(), relay.trim_start_matches("udp://"));
@@ -64,7 +69,8 @@ fn a_file_crosses_a_bad_network_and_is_then_read_offline_by_its_bare_root() {
 
 #[test]
 fn a_listening_mount_seeds_what_it_has_also_after_a_remount() {
-    let (rig, content) = (Rig::default(), noise(4, 2 * MIB + 5));
+    let rig = Rig::default();
+    let content = noise(4, 2 * MIB + 5);
     let (seeder, root) = seed(&rig, &content, &[]);
     let first = rig.mount(args![seeder.url, LISTEN]);
     assert_same(&first.read("data"), &content);
@@ -79,12 +85,14 @@ fn a_listening_mount_seeds_what_it_has_also_after_a_remount() {
 
 #[test]
 fn a_file_larger_than_memory_and_cache_reads_twice() {
-    let (rig, content) = (Rig::default(), noise(5, 40 * MIB));
+    let rig = Rig::default();
+    let content = noise(5, 40 * MIB);
     let (seeder, _) = seed(&rig, &content, args!["--chunk-size=16384"]);
     let mount = rig.mount(args![seeder.url, "--cache-size=2M"]);
     for round in 1..=2 {
         assert_same(&mount.read("data"), &content);
         assert!(mount.bytes_from("peers") <= round * content.len());
+        // The second round must not be answered from the kernel's page cache.
         let file = File::open(mount.path.join("data")).unwrap();
         rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
     }
@@ -95,21 +103,19 @@ fn a_file_larger_than_memory_and_cache_reads_twice() {
 #[test]
 fn an_origin_serves_by_the_hash_tree_and_a_changed_piece_fails_alone() {
     // More than one page of the hash tree.
-    let (rig, content) = (Rig::default(), noise(6, 35 * MIB + 3));
+    let rig = Rig::default();
+    let content = noise(6, 35 * MIB + 3);
     let (seeder, root) = seed(&rig, &content, args!["--chunk-size=16385"]);
     let origin = Origin::serve(&rig.path("www"));
-    let (file, tree) = (format!("{}file", origin.url), format!("{}file.ppspp", origin.url));
+    let file = format!("{}file", origin.url);
+    let tree = format!("{}file.ppspp", origin.url);
     assert_same(&rig.run(args!["cat", "www/file.ppspp", "--cache-size=0"]).ok(), &content);
     rig.run(args!["cat", tree]).fails(1, &root);
     rig.mount(args![tree, "--root", root, "--cache-size=0"]).assert_random_reads("file", &content);
 
     fs::copy(rig.path("www/file"), rig.path("good")).unwrap();
-    File::options()
-        .write(true)
-        .open(rig.path("www/file"))
-        .unwrap()
-        .write_all_at(b"changed", MIB as u64)
-        .unwrap();
+    let original = File::options().write(true).open(rig.path("www/file")).unwrap();
+    original.write_all_at(b"changed", MIB as u64).unwrap();
     let mount = rig.mount(args!["--root", root, "--origin", file, "--cache-size=0"]);
     assert_eq!(mount.read_at("file", MIB, 10).unwrap_err().raw_os_error(), Some(libc::EIO));
     assert_eq!(mount.read_at("file", 9 * MIB, 10).unwrap(), content[9 * MIB..][..10]);
@@ -117,16 +123,15 @@ fn an_origin_serves_by_the_hash_tree_and_a_changed_piece_fails_alone() {
     rig.run(args!["cat", seeder.url, "--timeout=500ms", "--cache-size=0"])
         .fails(1, "sent too little");
     fs::copy(rig.path("www/file.ppspp"), rig.path("good.ppspp")).unwrap();
-    assert_same(
-        &rig.run(args!["cat", seeder.url, "--origin", file, "--origin", "good", "--cache-size=0"])
-            .ok(),
-        &content,
-    );
+    let with_good_mirror =
+        args!["cat", seeder.url, "--origin", file, "--origin", "good", "--cache-size=0"];
+    assert_same(&rig.run(with_good_mirror).ok(), &content);
 }
 
 #[test]
 fn a_forger_is_dropped_and_the_read_goes_on() {
-    let (rig, content) = (Rig::default(), noise(7, 3 * MIB));
+    let rig = Rig::default();
+    let content = noise(7, 3 * MIB);
     let (seeder, root) = seed(&rig, &content, &[]);
     let forger = lossy::forging(seeder.address());
     rig.run(args!["cat", "--root", root, "--peer", forger, "--timeout=500ms"]).fails(3, "forged");
@@ -146,14 +151,15 @@ fn what_cannot_be_published_is_refused() {
 
 #[test]
 fn tail_follows_a_live_stream_whose_start_becomes_an_error() {
-    let (rig, content) = (Rig::default(), noise(8, 3 * MIB));
+    let rig = Rig::default();
+    let content = noise(8, 3 * MIB);
     let mut source = rig.serve(args!["live", LISTEN, "--window=1M"]);
     let mut input = source.process.stdin.take().unwrap();
     let mount = rig.mount(args![source.url, "--window=1M"]);
     let len = || fs::metadata(mount.path.join("data")).unwrap().len() as usize;
     assert_eq!(len(), 0);
-    let mut tail = rig.program("tail");
-    let mut tail = tail
+    let mut tail = rig
+        .program("tail")
         .args(["-c+1", "-f", "-s0.05"])
         .arg(mount.path.join("data"))
         .stdout(Stdio::piped())
@@ -176,7 +182,8 @@ fn tail_follows_a_live_stream_whose_start_becomes_an_error() {
     let kept = 2 * MIB + 2 * KIB;
     assert_same(&mount.read_at("data", kept, content.len() - kept).unwrap(), &content[kept..]);
     let late = rig.run(args!["cat", source.url]).ok();
-    assert!(late.len() > MIB - 2 * KIB && content.ends_with(&late));
+    assert!(late.len() > MIB - 2 * KIB);
+    assert!(content.ends_with(&late));
     rig.run(args!["get", source.url, "copy"]).fails(2, "live stream");
 }
 
@@ -184,7 +191,8 @@ fn tail_follows_a_live_stream_whose_start_becomes_an_error() {
 fn a_mount_relays_a_live_stream() {
     for options in [args!["--sign-all"], args!["--addressing=bytes64", "--chunks-per-signature=4"]]
     {
-        let (rig, content) = (Rig::default(), noise(9, 100_500));
+        let rig = Rig::default();
+        let content = noise(9, 100_500);
         let mut source = rig.serve(&[args!["live", LISTEN], options].concat());
         source.process.stdin.take().unwrap().write_all(&content).unwrap();
         let relay = rig.mount(args![source.url, LISTEN]);
