@@ -1,12 +1,14 @@
 //! `vouchfs serve origin`, and reading a file from a server that speaks BranchCache (MS-PCCRTP).
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::symlink;
+use std::process::Stdio;
 
 use crate::args;
 use crate::peers::LISTEN;
 use crate::rig::peer::{get, send};
-use crate::rig::{Fault, MIB, Origin, Rig, assert_same, noise, tree};
+use crate::rig::{Fault, MIB, Origin, Rig, Server, assert_same, noise, tree};
 
 #[test]
 fn a_file_on_a_branchcache_server_mounts_and_shares_blocks_with_peers() {
@@ -134,4 +136,31 @@ fn no_path_leads_out_of_the_served_directory() {
     }
     assert_eq!(get(server.address(), "/within", &[]).body, b"public");
     rig.run(args!["serve", "origin", ".", LISTEN]).fails(1, "holds the key");
+}
+
+#[test]
+fn the_debug_log_has_each_request_and_no_root_or_query() {
+    let rig = Rig::default();
+    rig.write("www/file", "0123456789");
+    let root = rig.publish(&rig.path("www"), &[]);
+    let mut command = rig.command(args!["serve", "origin", "www", LISTEN, "--log-level=trace"]);
+    command.stdout(Stdio::piped()).stderr(File::create(rig.path("log")).unwrap());
+    let mut process = command.spawn().unwrap();
+    let mut more = BufReader::new(process.stdout.take().unwrap()).lines();
+    let server = Server { url: more.next().unwrap().unwrap(), more, process };
+
+    let url = format!("{}?token=hunter2", server.url);
+    assert_eq!(rig.run(args!["cat", url, "file", "--root", root]).ok(), b"0123456789");
+    get(server.address(), "/file?token=hunter2", &["Range: bytes=2-4"]);
+    get(server.address(), "/missing", &[]);
+
+    // A line is written before its response is sent, so the log is complete.
+    let log = fs::read_to_string(rig.path("log")).unwrap();
+    let root_hash = root.strip_prefix("tree:").unwrap();
+    let root_object = format!("/_vouchfs/objects/{}/{}…", &root_hash[..2], &root_hash[2..10]);
+    assert!(log.contains(&root_object), "{log}");
+    assert!(log.contains("method=GET path=/file status=206 range=bytes 2-4/10"), "{log}");
+    assert!(log.contains("method=GET path=/missing status=404"), "{log}");
+    assert!(!log.contains(&root_hash[10..20]), "{log}");
+    assert!(!log.contains("hunter2"), "{log}");
 }
