@@ -6,30 +6,40 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use rustix::fs::{AtFlags, Mode, OFlags, Timespec, Timestamps};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, Timespec, Timestamps};
 use rustix::io::Errno;
 
 use crate::cli::Failure;
 use crate::content::Entry;
 use crate::format::Escaped;
 use crate::format::index::Timestamp;
-use crate::verify::Algorithm;
 
-const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
+pub(super) const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
 
+/// An open directory of the copy.
 pub(super) struct Folder {
-    dir: File,
-    path: PathBuf,
-    /// Its mode and time, which are set when the last user of the folder is done with it.
-    stamp: Option<(u16, Timestamp)>,
+    pub(super) dir: File,
+    pub(super) path: PathBuf,
+    /// The filesystem that it is on.
+    pub(super) device: u64,
+    /// Set when the last user of the folder is done with it.
+    stamp_on_drop: Option<Stamp>,
     /// Whether it is a top folder that this run made.
-    is_new: bool,
+    pub(super) is_new: bool,
 }
 
+/// An open file of the copy, whole or not.
 pub(super) struct LocalFile {
-    file: File,
+    pub(super) file: File,
     /// Where it will be once it is complete.
-    path: PathBuf,
+    pub(super) path: PathBuf,
+}
+
+/// The mode and time that an entry was published with.
+#[derive(Clone, Copy)]
+pub(super) struct Stamp {
+    mode: u16,
+    mtime: Timestamp,
 }
 
 /// The mode of a new file under the umask, for one that was published without a mode.
@@ -44,112 +54,85 @@ impl Folder {
     /// that a copy that fails can be resumed.
     pub(super) fn top(path: &Path, entry: Option<&Entry>) -> Result<Self, Failure> {
         let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
-        let (is_new, mode) =
-            (!path.exists(), entry.map_or(0o777, |entry| u32::from(entry.mode) | 0o700));
-        let dir = DirBuilder::new()
-            .recursive(true)
-            .mode(mode)
-            .create(path)
-            .and_then(|()| File::open(path));
-        Ok(Self {
-            dir: dir.map_err(Failure::at("make the directory", path))?,
-            path: path.to_owned(),
-            stamp: None,
-            is_new,
-        })
+        let is_new = !path.exists();
+        let mode = entry.map_or(0o777, |entry| u32::from(entry.mode) | 0o700);
+        let open = || -> io::Result<Self> {
+            DirBuilder::new().recursive(true).mode(mode).create(path)?;
+            let dir = File::open(path)?;
+            let device = dir.metadata()?.dev();
+            Ok(Self { dir, path: path.to_owned(), device, stamp_on_drop: None, is_new })
+        };
+        open().map_err(Failure::at("make the directory", path))
     }
 
     /// A top folder that was there before keeps its own mode and time.
     pub(super) fn stamp_if_new(&self, entry: &Entry) -> Result<(), Failure> {
-        let stamped = if self.is_new { stamp(&self.dir, entry.mode, entry.mtime) } else { Ok(()) };
-        stamped.map_err(Failure::at("set the mode and time of", &self.path))
+        if !self.is_new {
+            return Ok(());
+        }
+        Stamp::of(entry)
+            .apply(&self.dir)
+            .map_err(Failure::at("set the mode and time of", &self.path))
     }
 
     pub(super) fn subfolder(&self, entry: &Entry) -> Result<Self, Failure> {
-        let (name, path) = (entry.name.as_os_str(), self.path_of(entry));
-        let open = || -> io::Result<File> {
+        let name = entry.name.as_os_str();
+        let path = self.path_of(entry);
+        let open = || -> io::Result<Self> {
             match rustix::fs::mkdirat(&self.dir, name, Mode::RWXU) {
                 Ok(()) | Err(Errno::EXIST) => {}
                 Err(error) => return Err(error.into()),
             }
-            let dir = File::from(
-                match rustix::fs::openat(&self.dir, name, SAFE | OFlags::DIRECTORY, Mode::empty()) {
-                    Err(Errno::LOOP | Errno::NOTDIR) => {
-                        Err(io::Error::other("a file or link is in its place"))?
-                    }
-                    opened => opened?,
-                },
-            );
+            let flags = SAFE | OFlags::DIRECTORY;
+            let dir = match rustix::fs::openat(&self.dir, name, flags, Mode::empty()) {
+                Err(Errno::LOOP | Errno::NOTDIR) => {
+                    return Err(io::Error::other("a file or link is in its place"));
+                }
+                opened => File::from(opened?),
+            };
             // An earlier run may have left it read-only.
             dir.set_permissions(Permissions::from_mode(u32::from(entry.mode) | 0o700))?;
-            Ok(dir)
+            let device = dir.metadata()?.dev();
+            let stamp_on_drop = Some(Stamp::of(entry));
+            Ok(Self { dir, path: path.clone(), device, stamp_on_drop, is_new: false })
         };
-        let dir = open().map_err(Failure::at("make the directory", &path))?;
-        Ok(Self { dir, path, stamp: Some((entry.mode, entry.mtime)), is_new: false })
+        open().map_err(Failure::at("make the directory", &path))
     }
 
     /// A file of the right name and size, if there is one that has no other name elsewhere.
-    pub(super) fn finished(&self, entry: &Entry) -> Result<Option<LocalFile>, Failure> {
+    pub(super) fn existing(&self, entry: &Entry) -> Result<Option<LocalFile>, Failure> {
+        let name = entry.name.as_os_str();
         let path = self.path_of(entry);
-        let Ok(metadata) = path.symlink_metadata() else { return Ok(None) };
-        if !metadata.is_file() && !metadata.is_symlink() {
+        let Ok(stat) = rustix::fs::statat(&self.dir, name, AtFlags::SYMLINK_NOFOLLOW) else {
+            return Ok(None);
+        };
+        let kind = FileType::from_raw_mode(stat.st_mode);
+        if !matches!(kind, FileType::RegularFile | FileType::Symlink) {
             return Err(Failure::at("write", &path)("a directory or special file is in its place"));
         }
-        let file = rustix::fs::openat(&self.dir, entry.name.as_os_str(), SAFE, Mode::empty())
-            .ok()
-            .map(File::from);
-        let fits = |file: &File| {
-            file.metadata().is_ok_and(|m| m.is_file() && m.len() == entry.len() && m.nlink() == 1)
+        let Ok(file) = rustix::fs::openat(&self.dir, name, SAFE, Mode::empty()).map(File::from)
+        else {
+            return Ok(None);
         };
-        Ok(file.filter(fits).map(|file| LocalFile { file, path }))
-    }
-
-    /// The file that collects the bytes, with whatever an earlier run left in it.
-    pub(super) fn partial(&self, entry: &Entry) -> Result<LocalFile, Failure> {
-        let (path, flags) = (self.path_of(entry), SAFE | OFlags::RDWR | OFlags::CREATE);
-        let file =
-            rustix::fs::openat(&self.dir, partial_name(entry), flags, Mode::RUSR | Mode::WUSR);
-        let file = File::from(file.map_err(Failure::at("write", &path))?);
-        if let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
-            return Err(Failure::at("write", &path)("another \"vouchfs get\" is writing it"));
+        let Ok(metadata) = file.metadata() else { return Ok(None) };
+        if !metadata.is_file() || metadata.len() != entry.len() || metadata.nlink() != 1 {
+            return Ok(None);
         }
-        Ok(LocalFile { file, path })
+        Ok(Some(LocalFile { file, path }))
     }
 
-    pub(super) fn complete(&self, partial: LocalFile, entry: &Entry) -> Result<(), Failure> {
-        partial.truncate(entry.len())?;
-        self.name_partial(entry).map_err(Failure::at("write", &partial.path))?;
-        partial.keep(entry)
-    }
-
-    pub(super) fn link(&self, entry: &Entry, target: &[u8]) -> Result<(), Failure> {
-        let (name, times) = (partial_name(entry), times(entry.mtime));
-        // If a leftover cannot be removed, making the link says why.
-        let _ = rustix::fs::unlinkat(&self.dir, &name, AtFlags::empty());
-        rustix::fs::symlinkat(target, &self.dir, &name)
-            .and_then(|()| {
-                rustix::fs::utimensat(&self.dir, &name, &times, AtFlags::SYMLINK_NOFOLLOW)
-            })
-            .and_then(|()| self.name_partial(entry))
-            .map_err(Failure::at("make the link", &self.path_of(entry)))
-    }
-
-    fn name_partial(&self, entry: &Entry) -> Result<(), Errno> {
-        rustix::fs::renameat(&self.dir, partial_name(entry), &self.dir, entry.name.as_os_str())
-    }
-
-    fn path_of(&self, entry: &Entry) -> PathBuf {
+    pub(super) fn path_of(&self, entry: &Entry) -> PathBuf {
         self.path.join(entry.name.as_os_str())
     }
 }
 
 impl Drop for Folder {
     fn drop(&mut self) {
-        if let Some(Err(error)) = self.stamp.map(|(mode, mtime)| stamp(&self.dir, mode, mtime)) {
-            tracing::warn!(
-                "cannot set the mode and time of {}: {error}",
-                Escaped::path(&self.path)
-            );
+        if let Some(stamp) = self.stamp_on_drop
+            && let Err(error) = stamp.apply(&self.dir)
+        {
+            let path = Escaped::path(&self.path);
+            tracing::warn!("cannot set the mode and time of {path}: {error}");
         }
     }
 }
@@ -158,9 +141,10 @@ impl LocalFile {
     /// Up to `most` bytes; fewer only at the end.
     pub(super) fn read(&self, offset: u64, most: u64) -> Result<Bytes, Failure> {
         let read = || -> io::Result<Bytes> {
-            let mut bytes =
-                vec![0; most.min(self.file.metadata()?.len().saturating_sub(offset)) as usize];
-            self.file.read_exact_at(&mut bytes, offset).map(|()| bytes.into())
+            let left = self.file.metadata()?.len().saturating_sub(offset);
+            let mut bytes = vec![0; most.min(left) as usize];
+            self.file.read_exact_at(&mut bytes, offset)?;
+            Ok(bytes.into())
         };
         read().map_err(Failure::at("read", &self.path))
     }
@@ -173,30 +157,31 @@ impl LocalFile {
         self.file.write_all_at(bytes, offset).map_err(Failure::at("write", &self.path))
     }
 
-    pub(super) fn truncate(&self, len: u64) -> Result<(), Failure> {
+    pub(super) fn set_len(&self, len: u64) -> Result<(), Failure> {
         self.file.set_len(len).map_err(Failure::at("write", &self.path))
     }
 
-    pub(super) fn keep(self, entry: &Entry) -> Result<(), Failure> {
-        stamp(&self.file, entry.mode, entry.mtime)
-            .map_err(Failure::at("set the mode and time of", &self.path))
+    pub(super) fn stamp(&self, stamp: Stamp) -> Result<(), Failure> {
+        stamp.apply(&self.file).map_err(Failure::at("set the mode and time of", &self.path))
+    }
+
+    pub(super) fn sync(&self) -> Result<(), Failure> {
+        self.file.sync_all().map_err(Failure::at("write", &self.path))
     }
 }
 
-/// The same on every run, and short enough beside a name of any length.
-fn partial_name(entry: &Entry) -> String {
-    format!(
-        ".vouchfs-{}.part",
-        hex::encode(Algorithm::Sha256.hash(entry.name.as_bytes()).prefix::<12>())
-    )
-}
+impl Stamp {
+    pub(super) fn of(entry: &Entry) -> Self {
+        Self { mode: entry.mode, mtime: entry.mtime }
+    }
 
-fn stamp(file: &File, mode: u16, mtime: Timestamp) -> io::Result<()> {
-    rustix::fs::futimens(file, &times(mtime))?;
-    file.set_permissions(Permissions::from_mode(mode.into()))
-}
+    pub(super) fn times(self) -> Timestamps {
+        let time = Timespec { tv_sec: self.mtime.seconds, tv_nsec: self.mtime.nanos.into() };
+        Timestamps { last_access: time, last_modification: time }
+    }
 
-fn times(mtime: Timestamp) -> Timestamps {
-    let time = Timespec { tv_sec: mtime.seconds, tv_nsec: mtime.nanos.into() };
-    Timestamps { last_access: time, last_modification: time }
+    fn apply(self, file: &File) -> io::Result<()> {
+        rustix::fs::futimens(file, &self.times())?;
+        file.set_permissions(Permissions::from_mode(self.mode.into()))
+    }
 }

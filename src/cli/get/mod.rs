@@ -1,26 +1,38 @@
 //! `vouchfs get`
+//!
+//! One thread walks the tree and makes the directories. Workers copy each file to a temporary name
+//! (`file`, `partial`). One more thread syncs the verified files and renames them (`commit`).
 
+mod commit;
 mod destination;
+mod file;
+mod partial;
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, mpsc};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, SyncSender};
 
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tracing::debug_span;
 
 use super::process::Runtime;
 use super::source::SourceArgs;
 use super::{Failure, output};
-use crate::content::{ContentError, Directory, Entry, Layout, Node, Opened, Reader, WholeCheck};
+use crate::content::{ContentError, Directory, Entry, Node, Opened};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
-use crate::format::{MIB, Name};
+use crate::format::{Name, TreePath};
+use crate::request_log::logged;
+use commit::Disks;
 use destination::Folder;
+use file::{Copied, Leaf};
+use partial::Partial;
 
 /// Small files cost a round trip each, so many are copied at a time.
 const WORKERS: usize = 16;
-const READ_LEN: u64 = MIB;
 const ENTRIES_AT_ONCE: usize = 256;
 
 #[derive(clap::Args)]
@@ -42,19 +54,21 @@ pub(super) fn run(mut args: Args) -> Result<(), Failure> {
             "a live stream has no whole to copy; follow it with \"vouchfs cat\"",
         ));
     }
-    let copy = Copy {
+    let copier = Copier {
         runtime: &runtime,
         fetcher: session.fetcher(),
         bar: output::progress_bar("Copying", || opened.totals.bytes),
-        outcome: Mutex::default(),
+        disks: Disks::default(),
+        failures: Mutex::default(),
     };
     let result = match &opened.entry.node {
-        Node::Directory(top) => copy.tree(opened, top, &dest),
-        _ => copy.single(&opened.entry, &dest),
+        Node::Directory(top) => copier.copy_tree(opened, top, &dest),
+        _ => copier.copy_single(&opened.entry, &dest),
     };
     runtime.block_on(session.finish_with(result))
 }
 
+/// Why a file was not copied: because of its source, or for a reason on this machine.
 enum CopyError {
     Content(ContentError),
     Other(Failure),
@@ -81,93 +95,117 @@ impl From<CopyError> for Failure {
     }
 }
 
+/// What has gone wrong so far in the copy of a tree.
 #[derive(Default)]
-struct Outcome {
+struct Failures {
     /// What ended the copy early.
     fatal: Option<Failure>,
     skipped_files: u64,
     has_failed_verification: bool,
 }
 
-struct Copy<'a> {
+/// What the threads of one copy share.
+struct Copier<'a> {
     runtime: &'a Handle,
     fetcher: &'a Arc<Fetcher>,
     bar: ProgressBar,
-    outcome: Mutex<Outcome>,
+    disks: Disks,
+    failures: Mutex<Failures>,
 }
 
 /// A directory that is being listed.
 struct Level {
     source: Arc<dyn Directory>,
+    path: TreePath,
     folder: Arc<Folder>,
+    /// Where the next page starts.
     position: u64,
-    waiting: std::vec::IntoIter<Entry>,
+    page: std::vec::IntoIter<Entry>,
 }
 
-impl Copy<'_> {
-    fn single(&self, entry: &Entry, dest: &Path) -> Result<(), Failure> {
+impl Level {
+    fn new(source: Arc<dyn Directory>, path: TreePath, folder: Arc<Folder>) -> Self {
+        Self { source, path, folder, position: 0, page: Default::default() }
+    }
+}
+
+impl Copier<'_> {
+    fn copy_single(&self, entry: &Entry, dest: &Path) -> Result<(), Failure> {
         let is_folder = dest.is_dir() || dest.as_os_str().as_encoded_bytes().ends_with(b"/");
         let path = if is_folder { dest.join(entry.name.as_os_str()) } else { dest.to_owned() };
         let name = Name::new(path.file_name().unwrap_or_default().as_encoded_bytes());
         let name = name.map_err(Failure::at("write", dest))?;
-        let folder = Folder::top(path.parent().unwrap_or(dest), None)?;
-        Ok(self
-            .leaf(&folder, &Entry { name, mode: destination::default_mode(), ..entry.clone() })?)
+        let folder = Arc::new(Folder::top(path.parent().unwrap_or(dest), None)?);
+        self.disks.add(&folder)?;
+        let leaf = Leaf {
+            entry: Entry { name, mode: destination::default_mode(), ..entry.clone() },
+            path: entry.name.clone().into(),
+            source: None,
+            folder: folder.clone(),
+        };
+        let named = match self.copy_leaf(&leaf)? {
+            Copied::Verified(partial) => self.disks.commit(vec![partial])?,
+            Copied::Kept(file) => vec![file],
+            Copied::Linked | Copied::Abandoned => Vec::new(),
+        };
+        // The folders above a new one may be new too.
+        if folder.is_new {
+            return self.disks.sync();
+        }
+        for file in named {
+            file.sync()?;
+        }
+        folder.dir.sync_all().map_err(Failure::at("write to", &folder.path))
     }
 
-    fn tree(&self, opened: &Opened, top: &Arc<dyn Directory>, dest: &Path) -> Result<(), Failure> {
+    fn copy_tree(
+        &self,
+        opened: &Opened,
+        top: &Arc<dyn Directory>,
+        dest: &Path,
+    ) -> Result<(), Failure> {
         let folder = Arc::new(Folder::top(dest, Some(&opened.entry))?);
-        let (sender, receiver) = mpsc::sync_channel::<(Arc<Folder>, Entry)>(WORKERS);
-        let receiver = Mutex::new(receiver);
-        let next = || receiver.lock().recv().ok();
+        self.disks.add(&folder)?;
+        let (leaf_sender, leaves) = mpsc::sync_channel(WORKERS);
+        let leaves = &Mutex::new(leaves);
+        // Each thread ends when those that send to it have.
         std::thread::scope(|scope| {
+            let (verified_sender, verified) = mpsc::sync_channel(commit::batch_len());
+            scope.spawn(move || self.commit_batches(&verified));
             for _ in 0..WORKERS {
-                scope.spawn(|| {
-                    for (folder, entry) in std::iter::from_fn(next).filter(|_| !self.is_over()) {
-                        self.note(self.leaf(&folder, &entry));
-                    }
-                });
+                let verified_sender = verified_sender.clone();
+                scope.spawn(move || self.copy_leaves(leaves, &verified_sender));
             }
-            let level = Level {
-                source: top.clone(),
-                folder: folder.clone(),
-                position: 0,
-                waiting: Default::default(),
-            };
-            // The workers outlive the sender.
-            let walked = self.walk(level, opened.totals, move |leaf| drop(sender.send(leaf)));
-            self.note(walked.map_err(CopyError::Other));
+            let top = Level::new(top.clone(), TreePath::default(), folder.clone());
+            if let Err(failure) = self.walk(top, opened.totals, leaf_sender) {
+                self.record(failure.into());
+            }
         });
 
-        match std::mem::take(&mut *self.outcome.lock()) {
-            Outcome { fatal: Some(failure), .. } => Err(failure),
-            Outcome { skipped_files: 0, .. } => folder.stamp_if_new(&opened.entry),
-            Outcome { skipped_files, has_failed_verification, .. } => {
-                Err(Failure::verification_if(
-                    has_failed_verification,
-                    format_args!("the copy is complete except for {skipped_files} of its files"),
-                ))
-            }
+        let failures = std::mem::take(&mut *self.failures.lock());
+        if let Some(failure) = failures.fatal {
+            return Err(failure);
         }
+        if failures.skipped_files == 0 {
+            folder.stamp_if_new(&opened.entry)?;
+            return self.disks.sync();
+        }
+        self.disks.sync()?;
+        Err(Failure::verification_if(
+            failures.has_failed_verification,
+            format_args!("the copy is complete except for {} of its files", failures.skipped_files),
+        ))
     }
 
     /// Makes the directories and hands on the rest. It stops at what the root declared, since an
     /// index that repeats its listings could otherwise fill any disk.
-    fn walk(
-        &self,
-        top: Level,
-        declared: Totals,
-        hand_on: impl Fn((Arc<Folder>, Entry)),
-    ) -> Result<(), Failure> {
-        let (mut levels, mut seen) = (vec![top], Totals::default());
-        while let Some(level) = levels.last_mut().filter(|_| !self.is_over()) {
-            if level.waiting.len() == 0 {
-                let entries =
-                    self.runtime.block_on(level.source.list(level.position, ENTRIES_AT_ONCE))?;
-                level.position += entries.len() as u64;
-                level.waiting = entries.into_iter();
-            }
-            let Some(entry) = level.waiting.next() else {
+    fn walk(&self, top: Level, declared: Totals, leaves: SyncSender<Leaf>) -> Result<(), Failure> {
+        let mut levels = vec![top];
+        let mut seen = Totals::default();
+        while !self.has_failed()
+            && let Some(level) = levels.last_mut()
+        {
+            let Some(entry) = self.next_entry(level)? else {
                 levels.pop();
                 continue;
             };
@@ -178,101 +216,72 @@ impl Copy<'_> {
                     "the index is inconsistent: it holds more than its root declares",
                 ));
             }
-            match &entry.node {
-                Node::Directory(source) => {
-                    let folder = Arc::new(level.folder.subfolder(&entry)?);
-                    levels.push(Level {
-                        source: source.clone(),
-                        folder,
-                        position: 0,
-                        waiting: Default::default(),
-                    });
-                }
-                _ => hand_on((level.folder.clone(), entry)),
+            let path = level.path.join(&entry.name).unwrap_or_default();
+            if let Some(source) = entry.directory() {
+                let folder = level.folder.subfolder(&entry)?;
+                self.disks.add(&folder)?;
+                levels.push(Level::new(source, path, Arc::new(folder)));
+            } else {
+                let source = Some(level.source.clone());
+                let leaf = Leaf { entry, path, source, folder: level.folder.clone() };
+                leaves.send(leaf).expect("the receiver outlives the walk");
             }
         }
         Ok(())
     }
 
-    fn leaf(&self, folder: &Folder, entry: &Entry) -> Result<(), CopyError> {
-        match &entry.node {
-            Node::File(layout) => self.file(folder, entry, layout),
-            Node::Link(target) => Ok(folder.link(entry, target)?),
-            Node::Directory(_) => Ok(()),
+    fn next_entry(&self, level: &mut Level) -> Result<Option<Entry>, ContentError> {
+        if level.page.len() == 0 {
+            let span = debug_span!("list", path = %level.path, from = level.position);
+            let list = pin!(level.source.list(level.position, ENTRIES_AT_ONCE));
+            let entries = self.runtime.block_on(logged(&span, list))?;
+            level.position += entries.len() as u64;
+            level.page = entries.into_iter();
         }
+        Ok(level.page.next())
     }
 
-    /// A file gets its name only when all of it is verified.
-    fn file(
-        &self,
-        folder: &Folder,
-        entry: &Entry,
-        layout: &Arc<dyn Layout>,
-    ) -> Result<(), CopyError> {
-        let reader = Reader::new(layout.clone(), self.fetcher.clone());
-        let mut whole = self.runtime.block_on(reader.whole_check())?;
-        if let Some(present) = folder.finished(entry)?
-            && self.right_prefix(&reader, &present, &mut whole)? == reader.len()
-        {
-            whole.finish(&entry.name)?;
-            self.bar.inc(reader.len());
-            return Ok(present.keep(entry)?);
-        }
-        let (partial, mut whole) =
-            (folder.partial(entry)?, self.runtime.block_on(reader.whole_check())?);
-        let mut offset = self.right_prefix(&reader, &partial, &mut whole)?;
-        partial.truncate(offset)?;
-        self.bar.inc(offset);
-        while offset < reader.len() {
-            if self.is_over() {
-                return Ok(());
-            }
-            for piece in self.runtime.block_on(reader.read(offset, READ_LEN))? {
-                whole.update(&piece);
-                partial.write(offset, &piece)?;
-                offset += piece.len() as u64;
-                self.bar.inc(piece.len() as u64);
-            }
-        }
-        whole.finish(&entry.name)?;
-        Ok(folder.complete(partial, entry)?)
-    }
-
-    /// What is on disk is not trusted either, so it is checked like any other source.
-    fn right_prefix(
-        &self,
-        reader: &Reader,
-        local: &destination::LocalFile,
-        whole: &mut WholeCheck,
-    ) -> Result<u64, CopyError> {
-        let mut offset = 0;
+    /// After a fatal failure it still empties the channel, so that the walk is not left waiting.
+    fn copy_leaves(&self, leaves: &Mutex<Receiver<Leaf>>, verified: &SyncSender<Partial>) {
         loop {
-            let bytes = local.read(offset, READ_LEN.min(reader.len() - offset))?;
-            match self.runtime.block_on(reader.matching_prefix(offset, bytes.clone()))? {
-                0 => return Ok(offset),
-                len => {
-                    whole.update(&bytes[..len as usize]);
-                    offset += len;
+            let Ok(leaf) = leaves.lock().recv() else { return };
+            if self.has_failed() {
+                continue;
+            }
+            match self.copy_leaf(&leaf) {
+                Ok(Copied::Verified(partial)) => {
+                    verified.send(partial).expect("the receiver outlives the workers");
                 }
+                Ok(Copied::Kept(_) | Copied::Linked | Copied::Abandoned) => {}
+                Err(error) => self.record(error),
+            }
+        }
+    }
+
+    /// What is verified gets its name, also after a failure elsewhere.
+    fn commit_batches(&self, verified: &Receiver<Partial>) {
+        while let Some(batch) = commit::next_batch(verified) {
+            if let Err(failure) = self.disks.commit(batch) {
+                self.record(failure.into());
             }
         }
     }
 
     /// One bad file does not keep the others from being copied.
-    fn note(&self, result: Result<(), CopyError>) {
-        let mut outcome = self.outcome.lock();
-        match result {
-            Ok(()) => {}
-            Err(CopyError::Content(error)) if !error.is_outage() => {
+    fn record(&self, error: CopyError) {
+        let mut failures = self.failures.lock();
+        match error {
+            CopyError::Content(error) if !error.is_outage() => {
                 output::note(format_args!("vouchfs: {error}"));
-                outcome.skipped_files += 1;
-                outcome.has_failed_verification |= error.is_verification_failure();
+                failures.skipped_files += 1;
+                failures.has_failed_verification |= error.is_verification_failure();
             }
-            Err(error) => drop(outcome.fatal.get_or_insert(error.into())),
+            error if failures.fatal.is_none() => failures.fatal = Some(error.into()),
+            _ => {}
         }
     }
 
-    fn is_over(&self) -> bool {
-        self.outcome.lock().fatal.is_some()
+    fn has_failed(&self) -> bool {
+        self.failures.lock().fatal.is_some()
     }
 }

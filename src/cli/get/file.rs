@@ -1,0 +1,137 @@
+//! Copies one file or link, as far as its temporary name.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use tracing::debug_span;
+
+use super::destination::{Folder, LocalFile, Stamp};
+use super::partial::{self, Claim, Partial, temporary_name};
+use super::{Copier, CopyError};
+use crate::cli::Failure;
+use crate::content::{Directory, Entry, Layout, Node, Reader, WholeCheck};
+use crate::format::{MIB, Name, TreePath};
+use crate::request_log::logged;
+
+const READ_LEN: u64 = MIB;
+
+/// A file or link to be copied.
+pub(super) struct Leaf {
+    pub(super) entry: Entry,
+    /// Where it is in the tree, for the log.
+    pub(super) path: TreePath,
+    /// The directory that it comes from. `None` for a single file.
+    pub(super) source: Option<Arc<dyn Directory>>,
+    pub(super) folder: Arc<Folder>,
+}
+
+/// What has become of a leaf.
+pub(super) enum Copied {
+    /// All its bytes are verified. It has yet to be synced and to get its name.
+    Verified(Partial),
+    /// The right file had the name already.
+    Kept(LocalFile),
+    Linked,
+    /// The copy has failed elsewhere.
+    Abandoned,
+}
+
+impl Copier<'_> {
+    pub(super) fn copy_leaf(&self, leaf: &Leaf) -> Result<Copied, CopyError> {
+        match &leaf.entry.node {
+            Node::File(layout) => self.copy_file(leaf, layout),
+            Node::Link(target) => {
+                let link =
+                    |name: Name| partial::make_link(&leaf.folder, &leaf.entry, target, &name);
+                self.claim_temporary_name(leaf, link)?;
+                Ok(Copied::Linked)
+            }
+            Node::Directory(_) => unreachable!("a directory is no leaf"),
+        }
+    }
+
+    fn copy_file(&self, leaf: &Leaf, layout: &Arc<dyn Layout>) -> Result<Copied, CopyError> {
+        let Leaf { entry, folder, path, .. } = leaf;
+        let reader = Reader::new(layout.clone(), self.fetcher.clone());
+        if let Some(existing) = folder.existing(entry)? {
+            let mut whole = self.runtime.block_on(reader.whole_check())?;
+            if self.right_prefix(leaf, &reader, &existing, &mut whole)? == reader.len() {
+                whole.finish(&entry.name)?;
+                existing.stamp(Stamp::of(entry))?;
+                self.bar.inc(reader.len());
+                return Ok(Copied::Kept(existing));
+            }
+        }
+
+        let mut whole = self.runtime.block_on(reader.whole_check())?;
+        let partial = self.claim_temporary_name(leaf, |name| Partial::open(folder, entry, name))?;
+        let mut offset = self.right_prefix(leaf, &reader, &partial.local, &mut whole)?;
+        partial.local.set_len(offset)?;
+        self.bar.inc(offset);
+        while offset < reader.len() {
+            if self.has_failed() {
+                return Ok(Copied::Abandoned);
+            }
+            let span =
+                debug_span!("read", %path, offset, len = READ_LEN.min(reader.len() - offset));
+            let read = pin!(reader.read(offset, READ_LEN));
+            for piece in self.runtime.block_on(logged(&span, read))? {
+                whole.update(&piece);
+                partial.local.write(offset, &piece)?;
+                offset += piece.len() as u64;
+                self.bar.inc(piece.len() as u64);
+            }
+        }
+        whole.finish(&entry.name)?;
+        // The file may end in a hole.
+        partial.local.set_len(entry.len())?;
+        Ok(Copied::Verified(partial))
+    }
+
+    /// Tries the leaf's temporary names in turn, leaving out those that entries beside it have.
+    fn claim_temporary_name<T>(
+        &self,
+        leaf: &Leaf,
+        claim: impl Fn(Name) -> Result<Claim<T>, Failure>,
+    ) -> Result<T, CopyError> {
+        let mut attempt = 0;
+        loop {
+            let name = temporary_name(&leaf.entry.name, attempt);
+            let is_in_tree = match &leaf.source {
+                Some(source) => self.runtime.block_on(source.find(&name))?.is_some(),
+                None => false,
+            };
+            if !is_in_tree && let Claim::Won(claimed) = claim(name)? {
+                return Ok(claimed);
+            }
+            attempt += 1;
+        }
+    }
+
+    /// How many of the first bytes of `local` are right. They are fed to `whole`.
+    ///
+    /// What is on disk is not trusted either, so it is checked like any other source.
+    fn right_prefix(
+        &self,
+        leaf: &Leaf,
+        reader: &Reader,
+        local: &LocalFile,
+        whole: &mut WholeCheck,
+    ) -> Result<u64, CopyError> {
+        let mut offset = 0;
+        loop {
+            let bytes = local.read(offset, READ_LEN.min(reader.len() - offset))?;
+            if bytes.is_empty() {
+                return Ok(offset);
+            }
+            let span = debug_span!("check", path = %leaf.path, offset, len = bytes.len());
+            let check = pin!(reader.matching_prefix(offset, bytes.clone()));
+            let len = self.runtime.block_on(logged(&span, check))?;
+            if len == 0 {
+                return Ok(offset);
+            }
+            whole.update(&bytes[..len as usize]);
+            offset += len;
+        }
+    }
+}
