@@ -219,9 +219,9 @@ impl Filesystem {
             Reader::new(layout.clone(), self.fetcher.clone()),
             dir.path.join(&entry.name).unwrap_or_default(),
         );
-        self.walk_ahead
-            .iter()
-            .for_each(|walk_ahead| walk_ahead.on_read((&dir.path, &dir.content), position, &entry));
+        if let Some(walk_ahead) = &self.walk_ahead {
+            walk_ahead.on_read(&dir.path, &dir.content, position, &entry);
+        }
         let open = || Arc::new(OpenFile { path, reader, timed_out: Mutex::default() });
         Ok(self.files.lock().get_or_insert(ino, open).clone())
     }

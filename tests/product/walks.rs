@@ -3,9 +3,10 @@
 use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 use crate::args;
-use crate::rig::{self, Mount, Rig, Site, assert_same, eventually, noise, tree};
+use crate::rig::{self, Fault, Mount, Rig, Site, assert_same, eventually, noise, tree};
 
 /// Twenty directories of fifty files, each with a directory of one more.
 fn site(rig: &Rig) -> Site {
@@ -24,24 +25,57 @@ fn list(mount: &Mount, dir: &str) {
     assert!(fs::read_dir(mount.path.join(dir)).unwrap().count() > 0);
 }
 
+/// Lists the top and its first directory, and reads twenty files there, as `tar` would begin.
+fn begin_walk(mount: &Mount) {
+    list(mount, "");
+    list(mount, "00");
+    for number in 0..20 {
+        mount.read(&format!("00/{number:02}"));
+    }
+}
+
+/// The next 81 files of that walk are fetched, into the next directory, and little more.
+fn assert_is_fetched_ahead(site: &Site, mount: &Mount) {
+    let was_asked = |path: &str| site.origin.requests().iter().any(|request| request.path == path);
+    let is_local = |number: u64| {
+        let name = format!("{:02}/{:02}", number / 50, number % 50);
+        let mut value = [0; 20];
+        let path = mount.path.join(&name);
+        was_asked(&format!("/{name}"))
+            && rustix::fs::getxattr(path, "user.vouchfs.local_bytes", &mut value)
+                .is_ok_and(|len| value[..len] == *b"3000")
+    };
+    eventually(|| was_asked("/00/sub/inner") && (20..100).all(is_local));
+    std::thread::sleep(Duration::from_millis(300));
+    assert!(files_asked(site) < 130, "{}", files_asked(site));
+    site.origin.go_down();
+    for number in [45, 55, 99] {
+        let name = format!("{:02}/{:02}", number / 50, number % 50);
+        assert_same(&mount.read(&name), &noise(number, 3000));
+    }
+}
+
 #[test]
 fn a_walk_finds_its_next_files_and_listings_fetched_and_is_only_so_far_ahead() {
     let rig = Rig::default();
     let site = site(&rig);
     let mount = rig.mount(&site.source(&[]));
-    ["", "00"].iter().for_each(|dir| list(&mount, dir));
-    (0..20).for_each(|number| drop(mount.read(&format!("00/{number:02}"))));
-    let is_asked =
-        |test: fn(&str) -> bool| site.origin.requests().iter().any(|request| test(&request.path));
-    // Which of the further directories comes first depends on the order in which their listings arrive.
-    let is_unlisted = |path: &str| {
-        !path.contains("_vouchfs") && (!path.starts_with("/00") || path.contains("sub"))
-    };
-    eventually(|| is_asked(|path| path == "/00/45") && is_asked(is_unlisted));
-    std::thread::sleep(std::time::Duration::from_millis(300));
-    assert!(files_asked(&site) < 130, "{}", files_asked(&site));
-    site.origin.go_down();
-    assert_same(&mount.read("00/45"), &noise(45, 3000));
+    begin_walk(&mount);
+    assert_is_fetched_ahead(&site, &mount);
+}
+
+#[test]
+fn a_walk_fetches_the_next_directory_first_even_if_its_listing_comes_last() {
+    let rig = Rig::default();
+    let site = site(&rig);
+    rig.run(&[args!["cat"], &site.source(args!["01/none", "--cache-size=0"])].concat());
+    let late_listing = site.origin.requests().pop().unwrap().path;
+    site.origin.misbehave(move |request| {
+        (request.path == late_listing).then_some(Fault::Delay(Duration::from_millis(700)))
+    });
+    let mount = rig.mount(&site.source(&[]));
+    begin_walk(&mount);
+    assert_is_fetched_ahead(&site, &mount);
 }
 
 #[test]

@@ -23,6 +23,8 @@ pub enum Fault {
     HangUp,
     /// Never answer.
     Stall,
+    /// Wait this long, and then answer rightly.
+    Delay(std::time::Duration),
     /// Send this status line and headers, with no body.
     Answer(String),
     /// Send the whole file with status 200.
@@ -194,6 +196,9 @@ impl Shared {
             let mut fault = self.policy.lock().unwrap()(&request);
             if number < self.silenced.load(SeqCst) {
                 fault = Some(Fault::Stall);
+            }
+            if let Some(Fault::Delay(time)) = fault {
+                std::thread::sleep(time);
             }
             match fault {
                 Some(Fault::HangUp) => break,
