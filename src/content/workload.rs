@@ -2,16 +2,19 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
+use tracing::debug_span;
 
 use super::walk::Blocks;
 use super::{ContentError, Entry};
 use crate::fetch::{Fetcher, Persistence};
 use crate::format::record::{self, MAX_RANGES, MAX_USES, Use};
 use crate::format::{MIB, RangeSet, TreePath};
+use crate::request_log::logged;
 
 /// Beyond this much of one file, readahead does as well.
 const MAX_RECORDED_LEN: u64 = 32 * MIB;
@@ -104,7 +107,7 @@ impl Workload {
         if !uses.is_empty() {
             tokio::spawn(async move {
                 let _turn = workload.turn.lock().await;
-                let fetches = stream::iter(uses).map(|one| workload.fetch_one(one));
+                let fetches = stream::iter(uses).map(|one| workload.fetch_in_span(one));
                 // Any failure is met again, and reported, by the program that reads there.
                 let goes_on = |outcome: &Result<(), ContentError>| {
                     std::future::ready(!outcome.as_ref().is_err_and(ContentError::is_outage))
@@ -112,6 +115,11 @@ impl Workload {
                 fetches.buffer_unordered(PARALLEL_USES).take_while(goes_on).count().await
             });
         }
+    }
+
+    async fn fetch_in_span(&self, one: Use) -> Result<(), ContentError> {
+        let span = debug_span!(parent: None, "prefetch", path = %one.path);
+        logged(&span, pin!(self.fetch_one(one))).await
     }
 
     async fn fetch_one(&self, one: Use) -> Result<(), ContentError> {

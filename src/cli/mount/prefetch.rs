@@ -1,13 +1,12 @@
 //! Where the records of workloads come from, and where they go.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::blocking::{self, BlockingPool};
 use crate::cache::file_name_for;
-use crate::cli::files;
-use crate::cli::files::read_record;
 use crate::cli::source::Session;
-use crate::cli::{Failure, dirs};
+use crate::cli::{Failure, dirs, disk, files};
 use crate::content::{Kind, Workload};
 use crate::format::Escaped;
 use crate::format::record::{self, Use};
@@ -34,45 +33,41 @@ pub(super) struct PrefetchArgs {
     pub(super) no_prefetch: bool,
 }
 
+/// What a mount records, and the files that it saves that to.
 pub(super) struct Records {
     pub(super) workload: Arc<Workload>,
-    /// Each file to write, with the earlier uses that it keeps.
-    outputs: Vec<(PathBuf, Vec<Use>)>,
+    files: Vec<RecordFile>,
+}
+
+/// A record that this mount adds to.
+struct RecordFile {
+    path: PathBuf,
+    /// What it held at the start, which is kept.
+    earlier: Arc<[Use]>,
+    /// Each file has its own, since they may be on different disks.
+    disk: BlockingPool,
 }
 
 impl PrefetchArgs {
     pub(super) fn start(&self, session: &Session) -> Result<Records, Failure> {
         let workload = Workload::new(session.fetcher().clone(), session.opened.top_directory());
-        self.prefetch
-            .as_deref()
-            .map(read_record)
-            .transpose()?
-            .into_iter()
-            .for_each(|uses| workload.expect(uses, 0));
-        let mut outputs = Vec::new();
+        if let Some(path) = &self.prefetch {
+            workload.expect(files::read_record(path)?, 0);
+        }
+        let mut files = Vec::new();
         if let Some(path) = &self.record {
-            let path = std::path::absolute(path).map_err(Failure::at("write", path))?;
-            let mut earlier = Vec::new();
-            match path.metadata().is_ok_and(|present| present.len() > 0) {
-                true => earlier = read_record(&path)?,
-                false => replace_file(&path, &record::encode([].iter()), 0o666)
-                    .map_err(Failure::at("write", &path))?,
-            }
-            outputs.push((path, earlier));
+            files.push(RecordFile::named(path)?);
         }
         if self.no_prefetch || session.fetcher().cache().quota() == 0 {
-            return Ok(Records { workload, outputs });
+            return Ok(Records { workload, files });
         }
-        if let Some(state) = dirs::state() {
-            let path = state.join("records").join(file_name_for(session.spec.location.expose()));
-            let earlier = read_record(&path).unwrap_or_default();
-            workload.expect(earlier.clone(), OWN_DOUBT);
-            outputs.extend(
-                files::create_private_parent(&path).is_ok().then_some((path.clone(), earlier)),
-            );
+        if let Some(own) = RecordFile::own(session) {
+            workload.expect(own.earlier.to_vec(), OWN_DOUBT);
+            files.push(own);
         }
         if let Kind::Tree(published) = &session.opened.kind {
-            let (published, workload) = (published.clone(), workload.clone());
+            let published = published.clone();
+            let workload = workload.clone();
             tokio::spawn(async move {
                 match published.load().await {
                     Ok(uses) => workload.expect(uses, PUBLISHED_DOUBT),
@@ -80,24 +75,65 @@ impl PrefetchArgs {
                 }
             });
         }
-        Ok(Records { workload, outputs })
+        Ok(Records { workload, files })
     }
 }
 
 impl Records {
-    pub(super) async fn save(self: &Arc<Self>) {
-        let records = self.clone();
-        let save = move || {
-            for (path, earlier) in &records.outputs {
-                let new = records
-                    .workload
-                    .record(earlier)
-                    .filter(|new| !std::fs::read(path).is_ok_and(|old| old == *new));
-                if let Some(Err(error)) = new.map(|new| replace_file(path, &new, 0o666)) {
-                    tracing::warn!("cannot write {}: {error}", Escaped::path(path));
-                }
-            }
+    /// Gives up on a file whose disk hangs.
+    pub(super) async fn save(&self) {
+        let saves = self.files.iter().map(|file| file.save(self.workload.clone()));
+        futures_util::future::join_all(saves).await;
+    }
+}
+
+impl RecordFile {
+    fn new(path: PathBuf, earlier: Vec<Use>) -> Self {
+        Self { path, earlier: earlier.into(), disk: BlockingPool::new(1) }
+    }
+
+    /// The file of `--record`. A new one is made now, so that a wrong path fails the mount.
+    fn named(path: &Path) -> Result<Self, Failure> {
+        let path = std::path::absolute(path).map_err(Failure::at("write", path))?;
+        let owned = path.clone();
+        let has_content = move || owned.metadata().is_ok_and(|present| present.len() > 0);
+        if blocking::unless_hung(has_content).map_err(Failure::at("write", &path))? {
+            let earlier = files::read_record(&path)?;
+            return Ok(Self::new(path, earlier));
+        }
+        disk::probe(&path).map_err(Failure::at("write", &path))?;
+        replace_file(&path, &record::encode([].iter()), 0o666)
+            .map_err(Failure::at("write", &path))?;
+        Ok(Self::new(path, Vec::new()))
+    }
+
+    /// The source's record in the state folder. `None` if that cannot be used, or hangs: saving
+    /// would then replace a record that was never read.
+    fn own(session: &Session) -> Option<Self> {
+        let name = file_name_for(session.spec.location.expose());
+        let path = dirs::state()?.join("records").join(name);
+        let load = move || {
+            files::create_private_parent(&path).ok()?;
+            let bytes = files::read_limited_blocking(&path, record::MAX_LEN).unwrap_or_default();
+            Some((path, bytes))
         };
-        drop(tokio::task::spawn_blocking(save).await);
+        let (path, bytes) = disk::try_at_start(load).ok()??;
+        Some(Self::new(path, record::parse(&bytes).unwrap_or_default()))
+    }
+
+    async fn save(&self, workload: Arc<Workload>) {
+        let path = self.path.clone();
+        let earlier = self.earlier.clone();
+        let write = move || {
+            let Some(new) = workload.record(&earlier) else { return Ok(()) };
+            if std::fs::read(&path).is_ok_and(|old| old == new) {
+                return Ok(());
+            }
+            replace_file(&path, &new, 0o666)
+        };
+        let written = self.disk.run_unless_hung(write).await;
+        if let Err(error) = written.unwrap_or_else(|hung| Err(hung.into())) {
+            tracing::warn!("cannot write {}: {error}", Escaped::path(&self.path));
+        }
     }
 }
