@@ -1,5 +1,6 @@
 //! Turns a root into a tree of entries, and a range of a file into the blocks that it needs.
 
+mod access_recorder;
 mod error;
 mod fixed;
 mod flic;
@@ -9,9 +10,8 @@ mod pccrc;
 mod pins;
 mod reader;
 mod tree;
+mod tree_prefetcher;
 mod walk;
-mod walk_ahead;
-mod workload;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -23,14 +23,14 @@ use crate::fetch::swarm::Swarmed;
 use crate::format::index::Timestamp;
 use crate::format::{Name, TreePath};
 use crate::verify::Digest;
+pub(crate) use access_recorder::AccessRecorder;
 pub(crate) use error::{ContentError, OpenError};
 pub(crate) use flic::{FlicFile, FlicKeys, ManifestReport};
 pub(crate) use open::{Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
 pub(crate) use pins::{PinChange, PinError, Pinner};
 pub(crate) use reader::{Reader, WholeCheck};
+pub(crate) use tree_prefetcher::TreePrefetcher;
 pub(crate) use walk::{Blocks, Changes, Entries, Pair, Pairs, local_bytes};
-pub(crate) use walk_ahead::WalkAhead;
-pub(crate) use workload::Workload;
 
 /// Bounds the memory of one call to [`Layout::extents`], however small a publisher made its blocks.
 const MAX_EXTENTS: usize = 4096;

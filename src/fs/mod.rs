@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::{Span, debug_span, field};
 
-use crate::content::{self, ContentError, Entry, Node, Reader, WalkAhead, Workload};
+use crate::content::{self, AccessRecorder, ContentError, Entry, Node, Reader, TreePrefetcher};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
 use crate::format::{Name, NameError, TreePath};
@@ -40,8 +40,8 @@ pub(crate) struct Filesystem {
     files: Mutex<LruCache<u64, Arc<OpenFile>>>,
     fetcher: Arc<Fetcher>,
     totals: Mutex<Totals>,
-    workload: Arc<Workload>,
-    walk_ahead: Option<Arc<WalkAhead>>,
+    recorder: Arc<AccessRecorder>,
+    tree_prefetcher: Option<Arc<TreePrefetcher>>,
     failed_requests: AtomicU64,
 }
 
@@ -65,16 +65,16 @@ impl Filesystem {
         top: &Entry,
         totals: Totals,
         fetcher: Arc<Fetcher>,
-        workload: Arc<Workload>,
-        walk_ahead: Option<Arc<WalkAhead>>,
+        recorder: Arc<AccessRecorder>,
+        tree_prefetcher: Option<Arc<TreePrefetcher>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             inodes: Mutex::new(Inodes::new(top)),
             files: Mutex::new(LruCache::new(RECENT_FILES)),
             fetcher,
             totals: totals.into(),
-            workload,
-            walk_ahead,
+            recorder,
+            tree_prefetcher,
             failed_requests: AtomicU64::new(0),
         })
     }
@@ -95,7 +95,7 @@ impl Filesystem {
         let name = name.map_err(|_| FsError::NameTooLong)?;
         loop {
             let dir = self.inodes.lock().directory(parent)?;
-            self.workload.note(&dir.path, 0..0);
+            self.recorder.on_directory(&dir.path);
             let span = debug_span!("lookup", path = %dir.path.join(&name).unwrap_or_default());
             let found = logged(&span, pin!(dir.content.find(&name))).await?;
             let mut inodes = self.inodes.lock();
@@ -141,9 +141,11 @@ impl Filesystem {
             Some(generation) => self.inodes.lock().listed(ino, generation)?,
             None => self.inodes.lock().directory(ino)?,
         };
-        self.workload.note(&dir.path, 0..0);
-        if let Some(walk_ahead) = self.walk_ahead.as_ref().filter(|_| generation.is_none()) {
-            walk_ahead.on_list(&dir.path, &dir.content);
+        self.recorder.on_directory(&dir.path);
+        if let Some(tree_prefetcher) =
+            self.tree_prefetcher.as_ref().filter(|_| generation.is_none())
+        {
+            tree_prefetcher.on_list(&dir.path, &dir.content);
         }
         let span = debug_span!("list", path = %dir.path, from = first);
         let entries = logged(&span, pin!(dir.content.list(first, most))).await?;
@@ -166,7 +168,7 @@ impl Filesystem {
     ) -> Result<Vec<Bytes>, FsError> {
         let file = self.file(ino).await?;
         span.record("path", field::display(&file.path));
-        self.workload.note(&file.path, offset..offset + len);
+        self.recorder.on_read(&file.path, offset..offset + len);
         let start = Instant::now();
         let just_failed = {
             let mut timed_out = file.timed_out.lock();
@@ -219,8 +221,8 @@ impl Filesystem {
             Reader::new(layout.clone(), self.fetcher.clone()),
             dir.path.join(&entry.name).unwrap_or_default(),
         );
-        if let Some(walk_ahead) = &self.walk_ahead {
-            walk_ahead.on_read(&dir.path, &dir.content, position, &entry);
+        if let Some(tree_prefetcher) = &self.tree_prefetcher {
+            tree_prefetcher.on_read(&dir.path, &dir.content, position, &entry);
         }
         let open = || Arc::new(OpenFile { path, reader, timed_out: Mutex::default() });
         Ok(self.files.lock().get_or_insert(ino, open).clone())

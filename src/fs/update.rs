@@ -83,7 +83,7 @@ impl Filesystem {
             .await;
         };
         *self.totals.lock() = totals;
-        self.workload.set_top(top.clone());
+        self.recorder.set_top(top.clone());
         tell(kernel, move |kernel| changed.into_iter().for_each(|dir| kernel.forget_listing(dir)))
             .await;
         Ok(())

@@ -16,7 +16,7 @@ use super::source::SourceArgs;
 use super::values::parse_timeout;
 use super::{Failure, control, disk};
 use crate::cli::listen;
-use crate::content::WalkAhead;
+use crate::content::TreePrefetcher;
 use crate::format::Escaped;
 use crate::fs::mounts::{self, Detach, Mount, MountError};
 use crate::fs::{self, Filesystem, MountOptions};
@@ -113,10 +113,11 @@ async fn serve(
         refuse_under(mountpoint, "its own source", &path)?;
     }
     let (opened, records) = (&session.opened, Arc::new(args.prefetch.start(&session)?));
-    let (fetcher, workload) = (session.fetcher().clone(), records.workload.clone());
-    let walk_ahead = (!args.prefetch.no_prefetch).then(|| WalkAhead::new(fetcher.clone()));
+    let (fetcher, recorder) = (session.fetcher().clone(), records.recorder.clone());
+    let tree_prefetcher =
+        (!args.prefetch.no_prefetch).then(|| TreePrefetcher::new(fetcher.clone()));
     let filesystem =
-        Filesystem::new(&opened.top_directory(), opened.totals, fetcher, workload, walk_ahead);
+        Filesystem::new(&opened.top_directory(), opened.totals, fetcher, recorder, tree_prefetcher);
 
     if args.foreground {
         logging::stop_waiting_for_terminal();

@@ -1,4 +1,4 @@
-//! Where the records of workloads come from, and where they go.
+//! The prefetch options of a mount: which access records it replays, and where it saves its own.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -7,15 +7,15 @@ use crate::blocking::{self, BlockingPool};
 use crate::cache::file_name_for;
 use crate::cli::source::Session;
 use crate::cli::{Failure, dirs, disk, files};
-use crate::content::{Kind, Workload};
+use crate::content::{AccessRecorder, Kind};
 use crate::format::Escaped;
 use crate::format::record::{self, Use};
 use crate::publish::replace_file;
 
 /// How many of a record's files a program has to read before the rest is fetched. Our own record may
 /// be of any program, so it needs more evidence than one that a publisher chose.
-const PUBLISHED_DOUBT: u32 = 1;
-const OWN_DOUBT: u32 = 2;
+const PUBLISHED_READS_NEEDED: u32 = 1;
+const OWN_READS_NEEDED: u32 = 2;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Prefetch")]
@@ -35,7 +35,7 @@ pub(super) struct PrefetchArgs {
 
 /// What a mount records, and the files that it saves that to.
 pub(super) struct Records {
-    pub(super) workload: Arc<Workload>,
+    pub(super) recorder: Arc<AccessRecorder>,
     files: Vec<RecordFile>,
 }
 
@@ -50,39 +50,40 @@ struct RecordFile {
 
 impl PrefetchArgs {
     pub(super) fn start(&self, session: &Session) -> Result<Records, Failure> {
-        let workload = Workload::new(session.fetcher().clone(), session.opened.top_directory());
+        let recorder =
+            AccessRecorder::new(session.fetcher().clone(), session.opened.top_directory());
         if let Some(path) = &self.prefetch {
-            workload.expect(files::read_record(path)?, 0);
+            recorder.prefetch(files::read_record(path)?);
         }
         let mut files = Vec::new();
         if let Some(path) = &self.record {
             files.push(RecordFile::named(path)?);
         }
         if self.no_prefetch || session.fetcher().cache().quota() == 0 {
-            return Ok(Records { workload, files });
+            return Ok(Records { recorder, files });
         }
         if let Some(own) = RecordFile::own(session) {
-            workload.expect(own.earlier.to_vec(), OWN_DOUBT);
+            recorder.replay_after(OWN_READS_NEEDED, own.earlier.to_vec());
             files.push(own);
         }
         if let Kind::Tree(published) = &session.opened.kind {
             let published = published.clone();
-            let workload = workload.clone();
+            let recorder = recorder.clone();
             tokio::spawn(async move {
                 match published.load().await {
-                    Ok(uses) => workload.expect(uses, PUBLISHED_DOUBT),
+                    Ok(uses) => recorder.replay_after(PUBLISHED_READS_NEEDED, uses),
                     Err(error) => tracing::warn!("{error}"),
                 }
             });
         }
-        Ok(Records { workload, files })
+        Ok(Records { recorder, files })
     }
 }
 
 impl Records {
     /// Gives up on a file whose disk hangs.
     pub(super) async fn save(&self) {
-        let saves = self.files.iter().map(|file| file.save(self.workload.clone()));
+        let saves = self.files.iter().map(|file| file.save(self.recorder.clone()));
         futures_util::future::join_all(saves).await;
     }
 }
@@ -121,11 +122,11 @@ impl RecordFile {
         Some(Self::new(path, record::parse(&bytes).unwrap_or_default()))
     }
 
-    async fn save(&self, workload: Arc<Workload>) {
+    async fn save(&self, recorder: Arc<AccessRecorder>) {
         let path = self.path.clone();
         let earlier = self.earlier.clone();
         let write = move || {
-            let Some(new) = workload.record(&earlier) else { return Ok(()) };
+            let Some(new) = recorder.encode(&earlier) else { return Ok(()) };
             if std::fs::read(&path).is_ok_and(|old| old == new) {
                 return Ok(());
             }

@@ -25,12 +25,12 @@ use plan::{PAGE, SMALL_LEN, Work};
 use policy::{Job, Outcome, Policy};
 
 /// Watches what programs list and read in one mount, and fetches ahead of a walk.
-pub(crate) struct WalkAhead {
+pub(crate) struct TreePrefetcher {
     fetcher: Arc<Fetcher>,
     policy: Mutex<Policy>,
 }
 
-impl WalkAhead {
+impl TreePrefetcher {
     pub(crate) fn new(fetcher: Arc<Fetcher>) -> Arc<Self> {
         Arc::new(Self { fetcher, policy: Mutex::new(Policy::new(Instant::now())) })
     }
