@@ -15,6 +15,16 @@ use crate::format::index::Timestamp;
 
 /// FUSE fixes the number of the top directory.
 pub(super) const TOP: u64 = 1;
+/// Generations wrap here, to fit in a directory offset above the position.
+const GENERATIONS: u32 = 1 << 30;
+
+/// Whether the kernel may keep an answer.
+#[derive(Clone, Copy)]
+pub(super) enum Caching {
+    Allowed,
+    /// The revision is changing, or the answer is of an old one.
+    Forbidden,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Kind {
@@ -23,6 +33,7 @@ pub(super) enum Kind {
     Link,
 }
 
+/// What `stat` shows of an entry, apart from what all entries share.
 #[derive(Clone, Copy)]
 pub(super) struct Attributes {
     pub(super) ino: u64,
@@ -43,6 +54,7 @@ impl Attributes {
     }
 }
 
+/// A directory that the kernel knows, as one revision has it.
 pub(super) struct Dir {
     pub(super) attributes: Attributes,
     pub(super) parent: u64,
@@ -54,9 +66,11 @@ pub(super) struct Dir {
 }
 
 impl Dir {
-    pub(super) fn is_as(&self, entry: &Entry) -> bool {
-        (self.version, self.attributes.mode, self.attributes.mtime)
-            == (entry.version, entry.mode, entry.mtime)
+    /// Whether `entry` has the same content, mode and time.
+    pub(super) fn matches(&self, entry: &Entry) -> bool {
+        self.version == entry.version
+            && self.attributes.mode == entry.mode
+            && self.attributes.mtime == entry.mtime
     }
 }
 
@@ -64,8 +78,13 @@ impl Dir {
 pub(super) struct Renewal {
     pub(super) ino: u64,
     pub(super) entry: Entry,
-    /// The inodes in it that stay, with their new positions.
-    pub(super) kept: Vec<(u64, u64)>,
+    pub(super) kept: Vec<KeptInode>,
+}
+
+/// An inode that stays in a renewed directory.
+pub(super) struct KeptInode {
+    pub(super) ino: u64,
+    pub(super) new_position: u64,
 }
 
 /// Whether two entries of one name and directory share an inode.
@@ -73,6 +92,7 @@ pub(super) fn has_one_inode(old: &Entry, new: &Entry) -> bool {
     old.is_same(new) || matches!((&old.node, &new.node), (Node::Directory(_), Node::Directory(_)))
 }
 
+/// An entry that the kernel holds references to.
 struct Inode {
     within: Arc<Dir>,
     position: u32,
@@ -82,6 +102,13 @@ struct Inode {
     references: u32,
 }
 
+/// The inode number that an entry has or would get, and its [`Inode::check`].
+struct Number {
+    ino: u64,
+    check: u64,
+}
+
+/// The table of all inodes of a mount.
 #[derive(Default)]
 pub(super) struct Inodes {
     inodes: HashMap<u64, Inode>,
@@ -102,16 +129,21 @@ impl Inodes {
         self.directories.get(&ino).cloned().ok_or(FsError::Stale)
     }
 
-    pub(super) fn place(&self, ino: u64) -> Result<(Arc<Dir>, u64), FsError> {
+    /// The directory that holds an inode, and its position there.
+    pub(super) fn locate(&self, ino: u64) -> Result<(Arc<Dir>, u64), FsError> {
         let inode = self.inodes.get(&ino).ok_or(FsError::Stale)?;
         Ok((inode.within.clone(), inode.position.into()))
     }
 
     /// The directory as it was when a listing began.
     pub(super) fn listed(&self, ino: u64, generation: u32) -> Result<Arc<Dir>, FsError> {
-        let versions =
-            [&self.directories, &self.earlier].into_iter().filter_map(|dirs| dirs.get(&ino));
-        versions.into_iter().find(|dir| dir.generation == generation).cloned().ok_or(FsError::Stale)
+        let versions = [self.directories.get(&ino), self.earlier.get(&ino)];
+        versions
+            .into_iter()
+            .flatten()
+            .find(|dir| dir.generation == generation)
+            .cloned()
+            .ok_or(FsError::Stale)
     }
 
     pub(super) fn directories(&self) -> impl Iterator<Item = &Arc<Dir>> {
@@ -123,11 +155,15 @@ impl Inodes {
     }
 
     /// Whether the kernel may keep what it is told about the entries of `dir`.
-    pub(super) fn is_settled(&self, dir: &Arc<Dir>) -> bool {
-        !self.is_switching && self.is_current(dir)
+    pub(super) fn caching(&self, dir: &Arc<Dir>) -> Caching {
+        if self.is_switching || !self.is_current(dir) {
+            Caching::Forbidden
+        } else {
+            Caching::Allowed
+        }
     }
 
-    fn number(&self, dir: u64, entry: &Entry) -> (u64, u64) {
+    fn number(&self, dir: u64, entry: &Entry) -> Number {
         let mut hasher = DefaultHasher::new();
         (dir, &entry.name).hash(&mut hasher);
         if !matches!(entry.node, Node::Directory(_)) {
@@ -140,37 +176,36 @@ impl Inodes {
         while self.inodes.get(&ino).is_some_and(|inode| inode.check != check) {
             ino += 1;
         }
-        (ino, check)
+        Number { ino, check }
     }
 
+    /// The inode of an entry of `dir`, if the kernel holds one.
     pub(super) fn known(&self, dir: u64, entry: &Entry) -> Option<u64> {
-        Some(self.number(dir, entry).0).filter(|ino| self.inodes.contains_key(ino))
+        let ino = self.number(dir, entry).ino;
+        self.inodes.contains_key(&ino).then_some(ino)
     }
 
     /// The attributes of an entry, without a reference being counted.
     pub(super) fn describe(&self, dir: &Dir, entry: &Entry) -> Attributes {
-        Attributes::of(self.number(dir.attributes.ino, entry).0, entry)
+        Attributes::of(self.number(dir.attributes.ino, entry).ino, entry)
     }
 
     /// Counts one reference of the kernel's to an entry.
     pub(super) fn remember(&mut self, dir: &Arc<Dir>, position: u64, entry: &Entry) -> Attributes {
-        let ((ino, check), is_current) =
-            (self.number(dir.attributes.ino, entry), self.is_current(dir));
+        let Number { ino, check } = self.number(dir.attributes.ino, entry);
+        let is_current = self.is_current(dir);
         let new = || Inode { within: dir.clone(), position: position as u32, check, references: 0 };
         let inode = self.inodes.entry(ino).or_insert_with(new);
         inode.references = inode.references.saturating_add(1);
         if is_current {
-            (inode.within, inode.position) = (dir.clone(), position as u32);
+            inode.within = dir.clone();
+            inode.position = position as u32;
         }
         if matches!(entry.node, Node::Directory(_))
-            && self.directories.get(&ino).is_none_or(|known| is_current && !known.is_as(entry))
+            && self.directories.get(&ino).is_none_or(|known| is_current && !known.matches(entry))
         {
-            self.add_directory(
-                ino,
-                dir.attributes.ino,
-                dir.path.join(&entry.name).unwrap_or_default(),
-                entry,
-            );
+            let path = dir.path.join(&entry.name).unwrap_or_default();
+            self.add_directory(ino, dir.attributes.ino, path, entry);
         }
         Attributes::of(ino, entry)
     }
@@ -180,9 +215,10 @@ impl Inodes {
         let old = self.directories.get(&ino)?.clone();
         self.add_directory(ino, old.parent, old.path.clone(), &entry);
         let new = self.directories.get(&ino)?;
-        for (child, position) in kept {
-            if let Some(inode) = self.inodes.get_mut(&child) {
-                (inode.within, inode.position) = (new.clone(), position as u32);
+        for child in kept {
+            if let Some(inode) = self.inodes.get_mut(&child.ino) {
+                inode.within = new.clone();
+                inode.position = child.new_position as u32;
             }
         }
         Some(ino)
@@ -190,10 +226,10 @@ impl Inodes {
 
     /// Returns whether that was the last reference.
     pub(super) fn forget(&mut self, ino: u64, references: u64) -> bool {
-        let Some(inode) = self.inodes.get_mut(&ino).filter(|inode| inode.references < u32::MAX)
-        else {
+        let Some(inode) = self.inodes.get_mut(&ino) else { return false };
+        if inode.references == u32::MAX {
             return false;
-        };
+        }
         inode.references = u64::from(inode.references).saturating_sub(references) as u32;
         if inode.references > 0 {
             return false;
@@ -207,7 +243,7 @@ impl Inodes {
     fn add_directory(&mut self, ino: u64, parent: u64, path: TreePath, entry: &Entry) {
         let Some(content) = entry.directory() else { return };
         let generation =
-            self.directories.get(&ino).map_or(0, |old| (old.generation + 1) % (1 << 30));
+            self.directories.get(&ino).map_or(0, |old| (old.generation + 1) % GENERATIONS);
         let dir = Dir {
             attributes: Attributes::of(ino, entry),
             parent,
@@ -216,6 +252,8 @@ impl Inodes {
             version: entry.version,
             generation,
         };
-        self.earlier.extend(self.directories.insert(ino, Arc::new(dir)).map(|old| (ino, old)));
+        if let Some(old) = self.directories.insert(ino, Arc::new(dir)) {
+            self.earlier.insert(ino, old);
+        }
     }
 }

@@ -1,40 +1,37 @@
 //! Gives a tree inodes and POSIX meaning. `docs/semantics.md` says what programs see.
 
+mod connection;
 mod error;
+mod file;
 mod fuse;
 mod inodes;
 pub(crate) mod mounts;
 mod update;
 
 use std::num::NonZeroUsize;
-use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::TryFutureExt;
 use lru::LruCache;
 use parking_lot::Mutex;
-use tokio::time::Instant;
 use tracing::{Span, debug_span, field};
 
 use crate::content::{self, AccessRecorder, ContentError, Entry, Node, Reader, TreePrefetcher};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
-use crate::format::{Name, NameError, TreePath};
+use crate::format::{Name, NameError};
 use crate::request_log::logged;
+pub(crate) use connection::{Access, Connection, Kernel, MountOptions, mount};
 use error::FsError;
-pub(crate) use fuse::{Access, Connection, Kernel, MountOptions, mount};
-use inodes::{Attributes, Dir, Inodes};
+use file::OpenFile;
+use inodes::{Attributes, Caching, Dir, Inodes};
 
 /// The kernel never tells us of an open or a close, so the files read last keep their readahead.
 const RECENT_FILES: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
-/// When its readahead fails, the kernel at once asks again for the page that a program waits for.
-const KERNEL_RETRY_WINDOW: Duration = Duration::from_millis(100);
-const KERNEL_RETRY_WAIT: Duration = Duration::from_millis(300);
 
+/// A mounted tree: answers the kernel's requests by inode number, in terms that know nothing of FUSE.
 pub(crate) struct Filesystem {
     inodes: Mutex<Inodes>,
     files: Mutex<LruCache<u64, Arc<OpenFile>>>,
@@ -45,11 +42,11 @@ pub(crate) struct Filesystem {
     failed_requests: AtomicU64,
 }
 
-struct OpenFile {
-    path: TreePath,
-    reader: Arc<Reader>,
-    /// Reads that have just used up their deadline. Repeating one must not double the wait.
-    timed_out: Mutex<Vec<(Instant, Range<u64>, ContentError)>>,
+/// The answer to a lookup.
+struct LookedUp {
+    /// `None` only if the verified listing lacks the name.
+    found: Option<Attributes>,
+    caching: Caching,
 }
 
 /// Entries of one directory, from some position on.
@@ -84,14 +81,12 @@ impl Filesystem {
         self.failed_requests.load(Ordering::Relaxed)
     }
 
-    /// `None` only if the verified listing lacks the name. Counts a reference of the kernel's.
-    ///
-    /// Also says whether the kernel may keep the answer.
+    /// Counts a reference of the kernel's to what it finds.
     async fn lookup(
         &self,
         parent: u64,
         name: Result<Name, NameError>,
-    ) -> Result<(Option<Attributes>, bool), FsError> {
+    ) -> Result<LookedUp, FsError> {
         let name = name.map_err(|_| FsError::NameTooLong)?;
         loop {
             let dir = self.inodes.lock().directory(parent)?;
@@ -99,13 +94,15 @@ impl Filesystem {
             let span = debug_span!("lookup", path = %dir.path.join(&name).unwrap_or_default());
             let found = logged(&span, pin!(dir.content.find(&name))).await?;
             let mut inodes = self.inodes.lock();
+            // If the revision has changed meanwhile, the name is looked up again.
             if inodes.is_current(&dir) {
                 let found = found.map(|(position, entry)| inodes.remember(&dir, position, &entry));
-                return Ok((found, inodes.is_settled(&dir)));
+                return Ok(LookedUp { found, caching: inodes.caching(&dir) });
             }
         }
     }
 
+    /// How much of a file can be read without the network. `None` for anything but a file.
     async fn local_bytes(&self, ino: u64) -> Result<Option<u64>, FsError> {
         if self.inodes.lock().directory(ino).is_ok() {
             return Ok(None);
@@ -142,8 +139,8 @@ impl Filesystem {
             None => self.inodes.lock().directory(ino)?,
         };
         self.recorder.on_directory(&dir.path);
-        if let Some(tree_prefetcher) =
-            self.tree_prefetcher.as_ref().filter(|_| generation.is_none())
+        if generation.is_none()
+            && let Some(tree_prefetcher) = &self.tree_prefetcher
         {
             tree_prefetcher.on_list(&dir.path, &dir.content);
         }
@@ -169,39 +166,17 @@ impl Filesystem {
         let file = self.file(ino).await?;
         span.record("path", field::display(&file.path));
         self.recorder.on_read(&file.path, offset..offset + len);
-        let start = Instant::now();
-        let just_failed = {
-            let mut timed_out = file.timed_out.lock();
-            timed_out.retain(|(at, ..)| start < *at + KERNEL_RETRY_WINDOW);
-            timed_out
-                .iter()
-                .find(|(_, range, _)| range.contains(&offset))
-                .map(|(.., error)| error.clone())
-        };
-        let is_outdated = || {
-            let inodes = self.inodes.lock();
-            inodes.place(ino).is_ok_and(|(dir, _)| !inodes.is_current(&dir))
-        };
-        let reading =
-            file.reader.read(offset, len).map_err(|error| match error.is_gone() && is_outdated() {
-                true => ContentError::Overwritten(file.path.clone()),
-                false => error,
-            });
-        let is_repeat = just_failed.is_some();
-        let result = match just_failed {
-            // The page may lie in a block that is cached, beside the one that failed.
-            Some(error) => {
-                tokio::time::timeout(KERNEL_RETRY_WAIT, reading).await.unwrap_or(Err(error))
+        match file.read(offset, len, self.fetcher.timeout()).await {
+            Err(error) if error.is_gone() && self.is_of_old_revision(ino) => {
+                Err(ContentError::Overwritten(file.path.clone()).into())
             }
-            None => reading.await,
-        };
-        // The kernel asks in turn for each program that waits for the page.
-        if let Err(error) = &result
-            && (is_repeat || start.elapsed() > self.fetcher.timeout() / 4)
-        {
-            file.timed_out.lock().push((Instant::now(), offset..offset + len, error.clone()));
+            result => Ok(result?),
         }
-        Ok(result?)
+    }
+
+    fn is_of_old_revision(&self, ino: u64) -> bool {
+        let inodes = self.inodes.lock();
+        inodes.locate(ino).is_ok_and(|(dir, _)| !inodes.is_current(&dir))
     }
 
     fn forget(&self, ino: u64, references: u64) {
@@ -216,20 +191,18 @@ impl Filesystem {
         }
         let entry = self.entry(ino).await?;
         let Node::File(layout) = &entry.node else { return Err(FsError::WrongKind) };
-        let (dir, position) = self.inodes.lock().place(ino)?;
-        let (reader, path) = (
-            Reader::new(layout.clone(), self.fetcher.clone()),
-            dir.path.join(&entry.name).unwrap_or_default(),
-        );
+        let (dir, position) = self.inodes.lock().locate(ino)?;
+        let reader = Reader::new(layout.clone(), self.fetcher.clone());
+        let path = dir.path.join(&entry.name).unwrap_or_default();
         if let Some(tree_prefetcher) = &self.tree_prefetcher {
             tree_prefetcher.on_read(&dir.path, &dir.content, position, &entry);
         }
-        let open = || Arc::new(OpenFile { path, reader, timed_out: Mutex::default() });
+        let open = || Arc::new(OpenFile::new(path, reader));
         Ok(self.files.lock().get_or_insert(ino, open).clone())
     }
 
     async fn entry(&self, ino: u64) -> Result<Entry, FsError> {
-        let (dir, position) = self.inodes.lock().place(ino)?;
+        let (dir, position) = self.inodes.lock().locate(ino)?;
         let span = debug_span!("list", path = %dir.path, from = position);
         let mut entries = logged(&span, pin!(dir.content.list(position, 1))).await?;
         entries.pop().ok_or(FsError::Stale)

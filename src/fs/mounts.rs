@@ -14,6 +14,7 @@ use crate::format::Escaped;
 pub(super) const SUBTYPE: &str = "vouchfs";
 const DEVICE: &str = "/dev/fuse";
 
+/// Why mounting or unmounting failed.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum MountError {
     #[error("{DEVICE} is missing; run \"modprobe fuse\", or give the container --device {DEVICE}")]
@@ -34,13 +35,11 @@ pub(crate) enum MountError {
 
 impl MountError {
     pub(super) fn mount(mountpoint: &Path, error: &io::Error) -> Self {
-        let cause = error.to_string().trim().replace('\n', " ");
-        let cause = match cause.contains("no FUSE mount helper") {
-            true => {
-                "mounting as an ordinary user needs fusermount3; install the fuse3 package".into()
-            }
-            false => cause,
-        };
+        let mut cause = error.to_string().trim().replace('\n', " ");
+        if cause.contains("no FUSE mount helper") {
+            cause =
+                "mounting as an ordinary user needs fusermount3; install the fuse3 package".into();
+        }
         Self::Mount(mountpoint.to_owned(), cause)
     }
 }
@@ -54,6 +53,7 @@ pub(crate) struct Mount {
     pub(crate) owner: u32,
 }
 
+/// How hard an unmount tries.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Detach {
     /// Fails while the mount is in use.
@@ -116,53 +116,64 @@ impl Mount {
 
     /// Unmounting a path takes whatever is on top.
     fn is_covered(&self) -> Result<bool, MountError> {
+        let own_path = self.path.as_os_str().as_encoded_bytes();
         let is_here = |line: &&[u8]| {
-            line.split(|&byte| byte == b' ')
-                .nth(4)
-                .is_some_and(|path| unescape(path) == self.path.as_os_str().as_encoded_bytes())
+            let mountpoint = line.split(|&byte| byte == b' ').nth(4);
+            mountpoint.is_some_and(|path| unescape(path) == own_path)
         };
-        Ok(table()?
-            .rsplit(|&byte| byte == b'\n')
-            .find(is_here)
-            .is_some_and(|top| parse_line(top).as_ref() != Some(self)))
+        let table = table()?;
+        let topmost = table.rsplit(|&byte| byte == b'\n').find(is_here);
+        Ok(topmost.is_some_and(|line| parse_line(line).as_ref() != Some(self)))
     }
 
-    /// The way for a user who is not root. Without the control filesystem there is none.
+    /// Fails all requests through the FUSE control filesystem, if that is mounted. This needs no root.
     fn abort(&self) {
         let number = self.device.rsplit(':').next().unwrap_or_default();
         let _ = std::fs::write(format!("/sys/fs/fuse/connections/{number}/abort"), "1");
     }
 
     pub(crate) fn unmount(&self, detach: Detach) -> Result<(), MountError> {
-        let (flags, option) = match detach {
-            Detach::WhenIdle => (UnmountFlags::NOFOLLOW, "-u"),
-            Detach::Now => (UnmountFlags::NOFOLLOW | UnmountFlags::DETACH, "-uz"),
-            Detach::ByForce => {
-                self.abort();
-                (UnmountFlags::NOFOLLOW | UnmountFlags::DETACH | UnmountFlags::FORCE, "-uz")
-            }
-        };
-        let failed = |cause| MountError::Unmount(self.path.clone(), cause);
+        if detach == Detach::ByForce {
+            self.abort();
+        }
         if self.is_covered()? {
-            return Err(failed("another filesystem is mounted over it; unmount that first".into()));
+            return Err(
+                self.unmount_error("another filesystem is mounted over it; unmount that first")
+            );
         }
-        match rustix::mount::unmount(&self.path, flags) {
-            Ok(()) => return Ok(()),
-            Err(Errno::BUSY) => return Err(MountError::Busy(self.path.clone())),
-            Err(Errno::PERM) => {}
-            Err(error) => return Err(failed(error.to_string())),
+        let flags = match detach {
+            Detach::WhenIdle => UnmountFlags::empty(),
+            Detach::Now => UnmountFlags::DETACH,
+            Detach::ByForce => UnmountFlags::DETACH | UnmountFlags::FORCE,
+        };
+        match rustix::mount::unmount(&self.path, flags | UnmountFlags::NOFOLLOW) {
+            Ok(()) => Ok(()),
+            Err(Errno::BUSY) => Err(MountError::Busy(self.path.clone())),
+            Err(Errno::PERM) => self.unmount_as_user(detach),
+            Err(error) => Err(self.unmount_error(error)),
         }
+    }
+
+    fn unmount_as_user(&self, detach: Detach) -> Result<(), MountError> {
+        let option = if detach == Detach::WhenIdle { "-u" } else { "-uz" };
         let run = |name| {
             Command::new(name).args([option, "--"]).arg(&self.path).env("LC_ALL", "C").output()
         };
-        let output = run("fusermount3").or_else(|_| run("fusermount"));
-        let output =
-            output.map_err(|error| failed(format!("fusermount3 cannot be run: {error}")))?;
-        match Escaped(output.stderr.trim_ascii()).to_string() {
-            _ if output.status.success() => Ok(()),
-            cause if cause.ends_with("busy") => Err(MountError::Busy(self.path.clone())),
-            cause => Err(failed(cause)),
+        let output = run("fusermount3")
+            .or_else(|_| run("fusermount"))
+            .map_err(|error| self.unmount_error(format!("fusermount3 cannot be run: {error}")))?;
+        if output.status.success() {
+            return Ok(());
         }
+        let cause = Escaped(output.stderr.trim_ascii()).to_string();
+        if cause.ends_with("busy") {
+            return Err(MountError::Busy(self.path.clone()));
+        }
+        Err(self.unmount_error(cause))
+    }
+
+    fn unmount_error(&self, cause: impl ToString) -> MountError {
+        MountError::Unmount(self.path.clone(), cause.to_string())
     }
 }
 
@@ -187,16 +198,20 @@ pub(crate) fn parse_line(line: &[u8]) -> Option<Mount> {
 fn unescape(mut field: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
     while let Some(&first) = field.split_off_first() {
-        let octal = || u8::from_str_radix(str::from_utf8(field.get(..3)?).ok()?, 8).ok();
-        match (first == b'\\').then(octal).flatten() {
-            Some(byte) => {
-                bytes.push(byte);
-                field = &field[3..];
-            }
-            None => bytes.push(first),
+        if first == b'\\'
+            && let Some(byte) = leading_octal(field)
+        {
+            bytes.push(byte);
+            field = &field[3..];
+        } else {
+            bytes.push(first);
         }
     }
     bytes
+}
+
+fn leading_octal(text: &[u8]) -> Option<u8> {
+    u8::from_str_radix(str::from_utf8(text.get(..3)?).ok()?, 8).ok()
 }
 
 #[cfg(test)]

@@ -8,17 +8,38 @@ use std::sync::Arc;
 
 use tokio::task::spawn_blocking;
 
-use super::inodes::{Dir, Renewal, TOP};
+use super::inodes::{Dir, KeptInode, Renewal, TOP, has_one_inode};
 use super::{Filesystem, Kernel};
-use crate::content::{ContentError, Entries, Entry, Pair, Pairs};
+use crate::content::{ContentError, Directory, Entries, Entry, Pair, Pairs};
 use crate::format::Name;
 use crate::format::index::Totals;
+
+/// What is to change, as far as the directories that the kernel knows have been compared.
+#[derive(Default)]
+struct Plan {
+    /// What the new tree has in the place of each of them: a directory, or else `None`.
+    successors: HashMap<u64, Option<Entry>>,
+    renewals: Vec<Renewal>,
+}
 
 /// What the kernel has to forget.
 #[derive(Default)]
 struct Stale {
+    /// Each with the inode of its directory.
     names: Vec<(u64, Name)>,
+    /// Whether an old listing could not be read, so that any name may be stale.
     has_unknown_names: bool,
+}
+
+impl Stale {
+    fn forget(&self, kernel: &Kernel) {
+        for (dir, name) in &self.names {
+            kernel.forget_name(*dir, name);
+        }
+        if self.has_unknown_names {
+            kernel.forget_all_names();
+        }
+    }
 }
 
 /// While this lives, the kernel may keep no answer.
@@ -40,102 +61,127 @@ impl Filesystem {
     ) -> Result<(), ContentError> {
         self.inodes.lock().is_switching = true;
         let _switching = Switching(self);
-        // What the new tree has in the place of each directory that the kernel knows.
-        let (mut found, mut renewals) = (HashMap::<u64, Option<Entry>>::new(), Vec::new());
-        let changed = loop {
-            let mut unplanned = {
+        let mut plan = Plan::default();
+        // Programs go on entering directories meanwhile, so this repeats until none is new.
+        let renewed = loop {
+            let unplanned = {
                 let mut inodes = self.inodes.lock();
-                let unplanned = Vec::from_iter(
-                    inodes
-                        .directories()
-                        .filter(|dir| !found.contains_key(&dir.attributes.ino))
-                        .cloned(),
-                );
+                let is_unplanned =
+                    |dir: &&Arc<Dir>| !plan.successors.contains_key(&dir.attributes.ino);
+                let unplanned = Vec::from_iter(inodes.directories().filter(is_unplanned).cloned());
                 if unplanned.is_empty() {
+                    // This is the switch, all under one lock.
                     inodes.is_switching = false;
-                    break Vec::from_iter(
-                        renewals.into_iter().filter_map(|renewal| inodes.renew(renewal)),
-                    );
+                    let mut renewed = Vec::new();
+                    for renewal in plan.renewals {
+                        renewed.extend(inodes.renew(renewal));
+                    }
+                    break renewed;
                 }
                 unplanned
             };
-            unplanned.sort_by_cached_key(|dir| dir.path.components().count());
-            let mut stale = Stale::default();
-            for dir in unplanned {
-                let parent = found.get(&dir.parent).and_then(|parent| parent.as_ref()?.directory());
-                let entry = match parent.zip(dir.path.names().last()) {
-                    _ if dir.attributes.ino == TOP => Some(top.clone()),
-                    Some((parent, name)) => parent.find(&name).await?.map(|(_, entry)| entry),
-                    None => None,
-                };
-                let entry = entry.filter(|entry| entry.directory().is_some());
-                if let Some(entry) = entry.as_ref().filter(|entry| !dir.is_as(entry)) {
-                    renewals.push(self.compare(&dir, entry, &mut stale).await?);
-                }
-                found.insert(dir.attributes.ino, entry);
-            }
-            tell(kernel, move |kernel| {
-                stale.names.iter().for_each(|(dir, name)| kernel.forget_name(*dir, name));
-                if stale.has_unknown_names {
-                    kernel.forget_all_names();
-                }
-            })
-            .await;
+            let stale = self.extend_plan(&mut plan, unplanned, top).await?;
+            tell(kernel, move |kernel| stale.forget(kernel)).await;
         };
         *self.totals.lock() = totals;
         self.recorder.set_top(top.clone());
-        tell(kernel, move |kernel| changed.into_iter().for_each(|dir| kernel.forget_listing(dir)))
-            .await;
+        let forget_listings = move |kernel: &Kernel| {
+            for dir in renewed {
+                kernel.forget_listing(dir);
+            }
+        };
+        tell(kernel, forget_listings).await;
         Ok(())
     }
 
-    /// Adds the names that come to mean something else to `stale`.
-    async fn compare(
+    /// Compares each of `dirs` with its successor below `top`.
+    async fn extend_plan(
         &self,
-        dir: &Arc<Dir>,
-        entry: &Entry,
+        plan: &mut Plan,
+        mut dirs: Vec<Arc<Dir>>,
+        top: &Entry,
+    ) -> Result<Stale, ContentError> {
+        // A directory's successor is found in its parent's.
+        dirs.sort_by_cached_key(|dir| dir.path.components().count());
+        let mut stale = Stale::default();
+        for dir in dirs {
+            let successor = plan.find_successor(&dir, top).await?;
+            if let Some(successor) = &successor
+                && !dir.matches(successor)
+            {
+                plan.renewals.push(self.renewal(&dir, successor, &mut stale).await?);
+            }
+            plan.successors.insert(dir.attributes.ino, successor);
+        }
+        Ok(stale)
+    }
+
+    /// Also adds the names that come to mean something else to `stale`.
+    async fn renewal(
+        &self,
+        dir: &Dir,
+        successor: &Entry,
         stale: &mut Stale,
     ) -> Result<Renewal, ContentError> {
-        let (ino, mut renewal) = (
-            dir.attributes.ino,
-            Renewal { ino: dir.attributes.ino, entry: entry.clone(), kept: Vec::new() },
-        );
-        let (mut old, mut last_error) = (Some(dir.content.clone()), None);
-        // The old listing may be gone for good, which must not hold up every later revision.
-        for _ in 0..2 {
-            let mut pairs = Pairs(Entries::of(old.take()), Entries::of(entry.directory()));
-            let outcome: Result<(), ContentError> = async {
-                while let Some(Pair { old, new }) = pairs.next().await? {
-                    match (old, new) {
-                        (Some(old), Some((position, new)))
-                            if super::inodes::has_one_inode(&old, &new) =>
-                        {
-                            let known = self.inodes.lock().known(ino, &new);
-                            renewal.kept.extend(known.map(|child| (child, position)));
-                        }
-                        (Some(entry), _) | (_, Some((_, entry))) => {
-                            stale.names.push((ino, entry.name))
-                        }
-                        (None, None) => {}
+        let ino = dir.attributes.ino;
+        let mut renewal = Renewal { ino, entry: successor.clone(), kept: Vec::new() };
+        match self.compare(Some(dir.content.clone()), &mut renewal, stale).await {
+            Ok(()) => return Ok(renewal),
+            Err(error) if error.is_outage() => return Err(error),
+            Err(_) => {}
+        }
+        // The old listing may be gone for good, which must not hold up every later revision. The
+        // names that only it had go with the directory's own.
+        if let Some(name) = dir.path.names().last() {
+            stale.names.push((dir.parent, name));
+        }
+        stale.has_unknown_names = true;
+        self.compare(None, &mut renewal, stale).await?;
+        Ok(renewal)
+    }
+
+    /// Sorts the names of the `old` listing and of the renewed one into kept and stale.
+    async fn compare(
+        &self,
+        old: Option<Arc<dyn Directory>>,
+        renewal: &mut Renewal,
+        stale: &mut Stale,
+    ) -> Result<(), ContentError> {
+        let mut pairs = Pairs(Entries::of(old), Entries::of(renewal.entry.directory()));
+        while let Some(Pair { old, new }) = pairs.next().await? {
+            match (old, new) {
+                (Some(old), Some((new_position, new))) if has_one_inode(&old, &new) => {
+                    if let Some(ino) = self.inodes.lock().known(renewal.ino, &new) {
+                        renewal.kept.push(KeptInode { ino, new_position });
                     }
                 }
-                Ok(())
+                (Some(entry), _) | (_, Some((_, entry))) => {
+                    stale.names.push((renewal.ino, entry.name));
+                }
+                (None, None) => {}
             }
-            .await;
-            last_error = outcome.err();
-            if last_error.as_ref().is_none_or(ContentError::is_outage) {
-                break;
-            }
-            // The names that only the old listing had go with the directory's own.
-            stale.names.extend(dir.path.names().last().map(|name| (dir.parent, name)));
-            stale.has_unknown_names = true;
         }
-        last_error.map_or(Ok(renewal), Err)
+        Ok(())
     }
 }
 
-/// The kernel may first wait for requests that we have yet to answer.
-async fn tell(kernel: &Kernel, news: impl FnOnce(&Kernel) + Send + 'static) {
+impl Plan {
+    /// The directory that the new tree has in the place of `dir`, whose parent has been planned.
+    async fn find_successor(&self, dir: &Dir, top: &Entry) -> Result<Option<Entry>, ContentError> {
+        if dir.attributes.ino == TOP {
+            return Ok(Some(top.clone()));
+        }
+        let Some(Some(parent)) = self.successors.get(&dir.parent) else { return Ok(None) };
+        let Some(listing) = parent.directory() else { return Ok(None) };
+        let Some(name) = dir.path.names().last() else { return Ok(None) };
+        let found = listing.find(&name).await?.map(|(_, entry)| entry);
+        Ok(found.filter(|entry| entry.directory().is_some()))
+    }
+}
+
+/// Calls the kernel on a blocking thread, since it may first wait for requests that we have yet to answer.
+async fn tell(kernel: &Kernel, call: impl FnOnce(&Kernel) + Send + 'static) {
     let kernel = kernel.clone();
-    drop(spawn_blocking(move || news(&kernel)).await);
+    // This fails only if the process is ending.
+    let _ = spawn_blocking(move || call(&kernel)).await;
 }
