@@ -48,23 +48,26 @@ async fn copy(session: &Session, path: Option<&OsStr>) -> Result<(), Failure> {
         }
     };
     // `Stdout` itself would search every block for line ends.
-    let stdout = io::stdout().as_fd().try_clone_to_owned();
-    let mut stdout =
-        BufWriter::with_capacity(GATHER_LEN, File::from(stdout.map_err(Failure::on_stdout)?));
+    let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(Failure::on_stdout)?;
+    let mut stdout = BufWriter::with_capacity(GATHER_LEN, File::from(stdout));
     let live = layout.as_swarm().and_then(|swarm| swarm.as_live());
     let reader = Reader::new(layout.clone(), session.fetcher().clone());
-    let (mut whole, mut offset) =
-        (reader.whole_check().await?, live.map_or(0, |live| live.start()));
+    let mut whole = reader.whole_check().await?;
+    let mut offset = live.map_or(0, |live| live.start());
     if offset > 0 {
         output::note(format_args!(
             "vouchfs: the stream's start is discarded; it is written from byte {offset} on"
         ));
     }
     let shown = Escaped(path.map_or(entry.name.as_bytes(), OsStr::as_bytes));
-    while match live {
-        Some(live) => live.grows_past(offset).await.map_err(ContentError::from)?,
-        None => offset < reader.len(),
-    } {
+    loop {
+        let has_more = match live {
+            Some(live) => live.grows_past(offset).await.map_err(ContentError::from)?,
+            None => offset < reader.len(),
+        };
+        if !has_more {
+            break;
+        }
         let span = debug_span!("read", path = %shown, offset, len = READ_LEN);
         for piece in logged(&span, pin!(reader.read(offset, READ_LEN))).await? {
             whole.update(&piece);

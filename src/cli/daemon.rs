@@ -14,20 +14,27 @@ use super::Failure;
 /// The child's line to the command that is waiting for it.
 pub(super) struct Daemon(PipeWriter);
 
-/// Returns `Some` in the child. In the parent it returns `None` once the child is ready.
+/// Which process [`fork`] has returned in.
+pub(super) enum Forked {
+    Child(Daemon),
+    /// The child is ready.
+    Parent,
+}
+
+/// Returns at once in the child, and in the parent once the child is ready or has failed.
 ///
-/// No thread may have been started.
-pub(super) fn fork() -> Result<Option<Daemon>, Failure> {
+/// No other thread may be running, except one that [`super::disk::try_at_start`] has given up.
+pub(super) fn fork() -> Result<Forked, Failure> {
     let (mut reader, writer) = io::pipe().map_err(failed)?;
-    // SAFETY: the process has one thread, so the child inherits no lock that is held.
+    // SAFETY: another thread can hold no lock but the allocator's, which `fork` itself takes care of.
     let child = match unsafe { libc::fork() } {
         -1 => return Err(failed(io::Error::last_os_error())),
-        0 => return Ok(Some(Daemon(writer))),
+        0 => return Ok(Forked::Child(Daemon(writer))),
         pid => Pid::from_raw(pid),
     };
     drop(writer);
     if reader.read_exact(&mut [0]).is_ok() {
-        return Ok(None);
+        return Ok(Forked::Parent);
     }
     let ended = rustix::process::waitpid(child, WaitOptions::empty()).ok().flatten();
     Err(match ended.and_then(|(_, status)| status.exit_status()) {

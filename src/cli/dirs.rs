@@ -14,12 +14,21 @@ pub(super) fn state() -> Option<PathBuf> {
     base("XDG_STATE_HOME", ".local/state", "/var/lib")
 }
 
-/// Root without a `HOME` is the system at work, as in a service or from fstab.
+/// Our folder below the one that `variable` names, or else below `in_home` or `system`.
 fn base(variable: &str, in_home: &str, system: &str) -> Option<PathBuf> {
-    let absolute =
-        |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    let is_system = rustix::process::geteuid().is_root() && absolute("HOME").is_none();
-    let fallback =
-        || if is_system { Some(system.into()) } else { Some(std::env::home_dir()?.join(in_home)) };
-    absolute(variable).or_else(fallback).map(|base| base.join("vouchfs"))
+    let base = match absolute_path_in(variable) {
+        Some(named) => named,
+        None if is_system() => system.into(),
+        None => std::env::home_dir()?.join(in_home),
+    };
+    Some(base.join("vouchfs"))
+}
+
+/// Root without a `HOME` is the system at work, as in a service or from fstab.
+fn is_system() -> bool {
+    rustix::process::geteuid().is_root() && absolute_path_in("HOME").is_none()
+}
+
+fn absolute_path_in(variable: &str) -> Option<PathBuf> {
+    std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute())
 }

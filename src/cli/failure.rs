@@ -17,6 +17,7 @@ const GENERAL: u8 = 1;
 const USAGE: u8 = 2;
 const VERIFICATION: u8 = 3;
 
+/// A command's last message and its exit code.
 #[derive(Debug)]
 pub(super) struct Failure {
     /// `None` where the cause has been told already.
@@ -35,7 +36,10 @@ impl Failure {
 
     /// Prints help or a usage error.
     pub(super) fn of_clap(error: clap::Error) -> Self {
-        error.print().map_or_else(Self::on_stdout, |()| Self::silent(error.exit_code() as u8))
+        match error.print() {
+            Ok(()) => Self::silent(error.exit_code() as u8),
+            Err(unprinted) => Self::on_stdout(unprinted),
+        }
     }
 
     /// With the exit codes that mount(8) expects of a helper.
@@ -57,7 +61,7 @@ impl Failure {
         move |error| Self::new(format_args!("cannot {verb} {}: {error}", Escaped::path(path)))
     }
 
-    /// A reader that has had enough is no news, so that ends as a death by SIGPIPE would.
+    /// For a failed write to standard output. A closed pipe ends the command quietly, as SIGPIPE would.
     pub(super) fn on_stdout(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::BrokenPipe => Self::silent(128 + libc::SIGPIPE as u8),
@@ -92,10 +96,10 @@ impl From<ContentError> for Failure {
 
 impl From<OpenError> for Failure {
     fn from(error: OpenError) -> Self {
-        match error.is_usage() {
-            true => Self::usage(error),
-            false => Self::verification_if(error.is_verification_failure(), error),
+        if error.is_usage() {
+            return Self::usage(error);
         }
+        Self::verification_if(error.is_verification_failure(), error)
     }
 }
 

@@ -29,18 +29,21 @@ pub(super) fn signing(path: &Path, kinds: &[KeyKind], what: &str) -> Result<Sign
     Ok(key)
 }
 
+/// The keys for encrypted FLIC manifests. The file names its RSA keys relative to itself.
 pub(super) fn keyring(path: Option<&Path>) -> Result<Keyring, Failure> {
     let Some(path) = path else { return Ok(Keyring::default()) };
     let keys = keys::parse(&files::read_limited(path, keys::MAX_LEN)?)
         .map_err(Failure::at("use", path))?;
-    let load = |pem: &String| {
-        let pem = path.parent().unwrap_or(path).join(pem);
-        UnwrappingKey::from_pem(&read_pem(&pem)?).map_err(Failure::at("use", &pem))
-    };
-    Ok(Keyring { rsa: keys.rsa.iter().map(load).collect::<Result<_, _>>()?, aes: keys.aes })
+    let mut rsa = Vec::new();
+    for name in &keys.rsa {
+        let pem = path.parent().unwrap_or(path).join(name);
+        rsa.push(UnwrappingKey::from_pem(&read_pem(&pem)?).map_err(Failure::at("use", &pem))?);
+    }
+    Ok(Keyring { rsa, aes: keys.aes })
 }
 
-/// Made on first use. Without it, what is learned of a file is not kept for the next mount.
+/// The key of the cache's metadata records, made on first use. Without it, what is learned of a file is
+/// not kept for the next mount.
 pub(super) fn note_secret() -> Option<NoteSecret> {
     let path = dirs::state()?.join("note-key");
     let load = move || {

@@ -12,6 +12,8 @@ use crate::format::credentials::{self, Credentials};
 use crate::format::{Escaped, KIB};
 use crate::source::{HttpClient, HttpOptions, Proxies, S3Options, Throttle};
 
+const MIN_RATE: u64 = 32 * KIB;
+
 #[derive(clap::Args)]
 pub(super) struct NetworkArgs {
     /// The TOML file with passwords, tokens or headers for origins
@@ -60,47 +62,50 @@ pub(super) struct NetworkArgs {
 }
 
 fn parse_rate(text: &str) -> Result<u64, &'static str> {
-    parse_bytes(text.trim().trim_end_matches("/s"))
-        .filter(|rate| *rate >= 32 * KIB)
-        .ok_or("expected a rate from 32K, such as 5M")
+    match parse_bytes(text.trim().trim_end_matches("/s")) {
+        Some(rate) if rate >= MIN_RATE => Ok(rate),
+        _ => Err("expected a rate from 32K, such as 5M"),
+    }
 }
 
 impl NetworkArgs {
+    /// Reads the files that the options name.
     pub(super) fn client(&self) -> Result<HttpClient, Failure> {
-        let load_authorities = |path: &PathBuf| {
-            let found =
-                Certificate::from_pem_bundle(keys::read_pem(path)?.as_bytes()).unwrap_or_default();
-            Some(found)
-                .filter(|found| !found.is_empty())
-                .ok_or_else(|| Failure::at("use", path)("it holds no PEM certificate"))
-        };
-        let load_identity = |path: &PathBuf| {
-            let pem: String = [path]
-                .into_iter()
-                .chain(&self.client_key)
-                .map(|path| keys::read_pem(path))
-                .collect::<Result<_, _>>()?;
-            Identity::from_pem(pem.as_bytes()).map_err(|_| {
-                Failure::at("use", path)("a PEM certificate and its unencrypted key are needed")
-            })
-        };
-        let (endpoint, region) = (self.s3_endpoint.clone(), self.s3_region.clone());
-        let options = HttpOptions {
+        let http = HttpOptions {
             credentials: self.credentials()?,
-            authorities: self
-                .ca_cert
-                .as_ref()
-                .map(load_authorities)
-                .transpose()?
-                .unwrap_or_default(),
-            identity: self.client_cert.as_ref().map(load_identity).transpose()?,
+            authorities: self.authorities()?,
+            identity: self.identity()?,
             proxies: self.proxies()?,
             throttle: self.limit_rate.map(|rate| Arc::new(Throttle::new(rate))),
         };
-        Ok(HttpClient::new(
-            options,
-            S3Options { endpoint, region, is_anonymous: self.s3_anonymous },
-        ))
+        let s3 = S3Options {
+            endpoint: self.s3_endpoint.clone(),
+            region: self.s3_region.clone(),
+            is_anonymous: self.s3_anonymous,
+        };
+        Ok(HttpClient::new(http, s3))
+    }
+
+    fn authorities(&self) -> Result<Vec<Certificate>, Failure> {
+        let Some(path) = &self.ca_cert else { return Ok(Vec::new()) };
+        match Certificate::from_pem_bundle(keys::read_pem(path)?.as_bytes()) {
+            Ok(found) if !found.is_empty() => Ok(found),
+            _ => Err(Failure::at("use", path)("it holds no PEM certificate")),
+        }
+    }
+
+    fn identity(&self) -> Result<Option<Identity>, Failure> {
+        let Some(path) = &self.client_cert else { return Ok(None) };
+        let mut pem = keys::read_pem(path)?;
+        if let Some(key) = &self.client_key {
+            pem += &keys::read_pem(key)?;
+        }
+        match Identity::from_pem(pem.as_bytes()) {
+            Ok(identity) => Ok(Some(identity)),
+            Err(_) => Err(Failure::at("use", path)(
+                "a PEM certificate and its unencrypted key are needed",
+            )),
+        }
     }
 
     /// The address is parsed here and not by `clap`, which would repeat a password in its error.

@@ -13,6 +13,7 @@ use super::Failure;
 /// The bar on the screen, which a note must not tear.
 static BAR: Mutex<Option<indicatif::WeakProgressBar>> = Mutex::new(None);
 
+/// Writes a line to standard output.
 pub(super) fn line(text: impl Display) -> Result<(), Failure> {
     writeln!(io::stdout(), "{text}").map_err(Failure::on_stdout)
 }
@@ -24,12 +25,18 @@ pub(super) fn json(value: &impl Serialize) -> Result<(), Failure> {
 /// Rows of a label and a value, with the values aligned.
 pub(super) fn table(rows: &[(&str, String)]) -> Result<(), Failure> {
     let width = rows.iter().map(|(label, _)| label.len()).max().unwrap_or(0);
-    rows.iter().try_for_each(|(label, value)| line(format_args!("{label:width$}  {value}")))
+    for (label, value) in rows {
+        line(format_args!("{label:width$}  {value}"))?;
+    }
+    Ok(())
 }
 
+/// Writes a line to standard error.
 pub(super) fn note(text: impl Display) {
-    // There is nowhere to report that standard error is closed.
-    let write = || drop(io::stderr().write_all(format!("{text}\n").as_bytes()));
+    let write = || {
+        // There is nowhere to report that standard error is closed.
+        let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
+    };
     match BAR.lock().as_ref().and_then(|bar| bar.upgrade()) {
         Some(bar) => bar.suspend(write),
         None => write(),

@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::ops::Deref;
+use std::task::Poll;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -16,6 +17,7 @@ const MAX_BLOCKING_THREADS: usize = 48;
 /// How long the last blocks may take to reach the cache when a command ends.
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(2);
 
+/// Raises the limit of open files and tunes the allocator. No thread may have been started.
 pub(super) fn prepare() {
     // Connections, packs and deep directories together can pass the usual soft limit of 1,024.
     let limit = getrlimit(Resource::Nofile);
@@ -45,9 +47,8 @@ impl Runtime {
             .worker_threads(workers)
             .max_blocking_threads(MAX_BLOCKING_THREADS)
             .enable_all()
-            .build();
-        let runtime =
-            runtime.map_err(|error| Failure::new(format_args!("cannot start: {error}")))?;
+            .build()
+            .map_err(|error| Failure::new(format_args!("cannot start: {error}")))?;
         Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
     }
 }
@@ -72,15 +73,18 @@ impl Drop for Runtime {
 pub(super) fn termination() -> Result<impl Future<Output = ()> + use<>, Failure> {
     let catch =
         |kind| signal(kind).map_err(|e| Failure::new(format_args!("cannot catch signals: {e}")));
-    // Whoever started us under `nohup` wants us to outlive the terminal.
-    let hangup = (!is_ignored(libc::SIGHUP)).then(|| catch(SignalKind::hangup())).transpose()?;
     let mut signals = vec![catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?];
-    signals.extend(hangup);
+    // Whoever started us under `nohup` wants us to outlive the terminal.
+    if !is_ignored(libc::SIGHUP) {
+        signals.push(catch(SignalKind::hangup())?);
+    }
     Ok(std::future::poll_fn(move |context| {
-        match signals.iter_mut().any(|signal| signal.poll_recv(context).is_ready()) {
-            true => std::task::Poll::Ready(()),
-            false => std::task::Poll::Pending,
+        for signal in &mut signals {
+            if signal.poll_recv(context).is_ready() {
+                return Poll::Ready(());
+            }
         }
+        Poll::Pending
     }))
 }
 

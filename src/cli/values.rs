@@ -1,10 +1,13 @@
 //! Reads sizes and times as people type them.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::cache;
+use crate::format::MIB;
 
-const TIMEOUT_RANGE: std::ops::RangeInclusive<Duration> =
+const WINDOW_RANGE: RangeInclusive<u64> = MIB..=64 * 1024 * MIB;
+const TIMEOUT_RANGE: RangeInclusive<Duration> =
     Duration::from_millis(100)..=Duration::from_secs(86_400);
 
 /// Units are powers of 1,024, however they are spelled.
@@ -26,7 +29,7 @@ pub(super) fn parse_quota(text: &str) -> Result<u64, &'static str> {
 }
 
 pub(super) fn parse_window(text: &str) -> Result<u64, &'static str> {
-    let size = parse_bytes(text).filter(|size| (1 << 20..=1 << 36).contains(size));
+    let size = parse_bytes(text).filter(|size| WINDOW_RANGE.contains(size));
     size.ok_or("expected a size from 1M to 64G")
 }
 
@@ -54,9 +57,11 @@ mod tests {
         for text in ["30s", "30", "30 S", "30000ms", "0.5m"] {
             assert_eq!(parse_timeout(text), Ok(Duration::from_secs(30)), "{text}");
         }
-        assert!(
-            ["", "-1", "10X", "5K", "99999999999G"].iter().all(|text| parse_quota(text).is_err())
-        );
-        assert!(["", "0", "-1", "soon", "1e300"].iter().all(|text| parse_timeout(text).is_err()));
+        for text in ["", "-1", "10X", "5K", "99999999999G"] {
+            assert!(parse_quota(text).is_err(), "{text}");
+        }
+        for text in ["", "0", "-1", "soon", "1e300"] {
+            assert!(parse_timeout(text).is_err(), "{text}");
+        }
     }
 }

@@ -62,10 +62,8 @@ fn links_in_the_destination_lead_nowhere() {
     fs::remove_file(rig.path("copy/sub")).unwrap();
     get(&rig, &site).ok();
     tree::assert_equal(&rig.path("copy"), &rig.path("www"));
-    assert_eq!(
-        (tree::files(&rig.path("outside")), fs::read(&victim).unwrap()),
-        (vec![victim], b"unharm".to_vec())
-    );
+    assert_eq!(fs::read(&victim).unwrap(), b"unharm");
+    assert_eq!(tree::files(&rig.path("outside")), [victim]);
 }
 
 #[test]

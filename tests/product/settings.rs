@@ -1,3 +1,5 @@
+//! Settings, mount options, credentials and proxies, and what a mount reports to its operator.
+
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::os::unix::net::UnixDatagram;
@@ -72,27 +74,21 @@ fn the_helper_takes_what_mount_passes() {
     assert!(!rig::is_mounted(&mount.path));
     helper(&["-o", "uid=root,gid=77,umask=022,noexec"]).ok();
     let file = fs::metadata(mount.path.join("file")).unwrap();
-    assert_eq!(
-        (file.uid(), file.gid(), file.mode() & 0o022, mount.read("file")),
-        (0, 77, 0, b"content".into())
-    );
-    assert!(
-        rig.path("a,b").exists()
-            && rustix::fs::statvfs(&mount.path)
-                .unwrap()
-                .f_flag
-                .contains(rustix::fs::StatVfsMountFlags::NOEXEC)
-    );
+    assert_eq!(file.uid(), 0);
+    assert_eq!(file.gid(), 77);
+    assert_eq!(file.mode() & 0o022, 0);
+    assert_eq!(mount.read("file"), b"content");
+    assert!(rig.path("a,b").exists());
+    let flags = rustix::fs::statvfs(&mount.path).unwrap().f_flag;
+    assert!(flags.contains(rustix::fs::StatVfsMountFlags::NOEXEC));
 }
 
 #[test]
 fn mounts_and_servers_tell_systemd_when_they_are_ready() {
     let rig = Rig::default();
-    let (site, systemd, mountpoint) = (
-        rig.site(b"content", &[]),
-        UnixDatagram::bind(rig.path("notify")).unwrap(),
-        rig.mountpoint(),
-    );
+    let site = rig.site(b"content", &[]);
+    let mountpoint = rig.mountpoint();
+    let systemd = UnixDatagram::bind(rig.path("notify")).unwrap();
     systemd.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
     let mount = [args!["mount", "-f"], &site.source(args![mountpoint])].concat();
     for line in [&mount[..], args!["serve", "cache", "--listen=127.0.0.1:0"]] {
@@ -104,7 +100,8 @@ fn mounts_and_servers_tell_systemd_when_they_are_ready() {
             .unwrap();
         let mut message = [0; 7];
         systemd.recv(&mut message).unwrap();
-        assert_eq!((&message, rig::is_mounted(&mountpoint)), (b"READY=1", line[0] == "mount"));
+        assert_eq!(&message, b"READY=1");
+        assert_eq!(rig::is_mounted(&mountpoint), line[0] == "mount");
         rig::signal(process.id(), rustix::process::Signal::TERM);
         assert!(process.wait().unwrap().success());
     }
@@ -113,7 +110,8 @@ fn mounts_and_servers_tell_systemd_when_they_are_ready() {
 #[test]
 fn credentials_reach_their_origin_and_no_other() {
     let rig = Rig::default();
-    let (site, other) = (rig.site(b"content", &[]), Origin::serve(&rig.path("www")));
+    let site = rig.site(b"content", &[]);
+    let other = Origin::serve(&rig.path("www"));
     let sent = |origin: &Origin| origin.requests().pop().unwrap().headers.to_ascii_lowercase();
     let cat = |options| {
         rig.run(&[args!["cat"], &site.source(args!["file", "--cache-size=0"]), options].concat())
@@ -134,18 +132,17 @@ fn credentials_reach_their_origin_and_no_other() {
     site.origin
         .misbehave_on_files(Fault::Answer(format!("302 Found\r\nLocation: {}file", other.url)));
     assert_eq!(cat(args!["--credentials=keys"]), b"content");
-    assert!(
-        ["authorization: bearer token", "x-key: key"]
-            .iter()
-            .all(|header| sent(&site.origin).contains(header))
-    );
+    assert!(sent(&site.origin).contains("authorization: bearer token"));
+    assert!(sent(&site.origin).contains("x-key: key"));
     assert!(!sent(&other).contains("token") && !sent(&other).contains("x-key"));
 }
 
 #[test]
 fn a_proxy_serves_origins_and_never_peers() {
-    let (rig, content) = (Rig::default(), noise(1, 200 * KIB));
-    let (site, proxy) = (rig.site(&content, &[]), Origin::serve(&rig.dir("empty")));
+    let rig = Rig::default();
+    let content = noise(1, 200 * KIB);
+    let site = rig.site(&content, &[]);
+    let proxy = Origin::serve(&rig.dir("empty"));
     let cat = |options: &[&std::ffi::OsStr], no_proxy| {
         let line = [
             args!["cat"],
@@ -173,21 +170,20 @@ fn a_proxy_serves_origins_and_never_peers() {
 
 #[test]
 fn status_and_metrics_say_whether_a_mount_is_healthy_and_what_it_saved() {
-    let (rig, content) = (Rig::default(), noise(1, 4096 * KIB));
+    let rig = Rig::default();
+    let content = noise(1, 4096 * KIB);
     let site = rig.site(&content, &[]);
     rig.mount(&site.source(&[])).read_at("file", 0, 1).unwrap();
     let mount = rig.mount(&site.source(args!["--metrics=127.0.0.1:0"]));
     mount.read_at("file", 0, 1).unwrap();
-    let address =
-        mount.log().split("serving http://").nth(1).unwrap().split('/').next().unwrap().to_owned();
-    let metrics = || String::from_utf8(peer::get(&address, "/metrics", &[]).body).unwrap();
+    let log = mount.log();
+    let (_, url) = log.split_once("serving http://").unwrap();
+    let (address, _) = url.split_once('/').unwrap();
+    let metrics = || String::from_utf8(peer::get(address, "/metrics", &[]).body).unwrap();
     let text = rig.run(args!["status", mount.path]).text();
-    assert!(
-        text.starts_with("Health")
-            && text.contains(" healthy\n")
-            && text.contains("100% of the origin"),
-        "{text}"
-    );
+    assert!(text.starts_with("Health"), "{text}");
+    assert!(text.contains(" healthy\n"), "{text}");
+    assert!(text.contains("100% of the origin"), "{text}");
     assert!(metrics().contains(&format!(
         "vouchfs_fetched_bytes_total{{source=\"cache\"}} {}\n",
         mount.bytes_from("cache")

@@ -16,11 +16,13 @@ fn readers_stuck_on_a_dead_origin_hold_up_neither_cached_reads_nor_df_and_can_be
         // Whatever had to wait for these readers would wait for longer than a test may.
         let mount = site.mount(args!["--timeout=1h", "--no-prefetch"]);
         site.origin.misbehave_always(Fault::Stall);
-        let (asked, file) = (site.origin.requests().len(), mount.path.join("file"));
-        let mut readers = Vec::from_iter((8..40).map(|skip| {
+        let asked = site.origin.requests().len();
+        let file = mount.path.join("file");
+        let start_reader = |skip| {
             let words = [format!("if={}", file.display()), format!("skip={skip}"), "bs=1M".into()];
             site.rig.program("dd").args(words).stdout(Stdio::null()).spawn().unwrap()
-        }));
+        };
+        let mut readers = Vec::from_iter((8..40).map(start_reader));
         eventually(|| site.origin.requests().len() > asked);
 
         assert_same(&mount.read_at("file", 0, 200 * KIB).unwrap(), &content[..200 * KIB]);
@@ -30,7 +32,9 @@ fn readers_stuck_on_a_dead_origin_hold_up_neither_cached_reads_nor_df_and_can_be
             assert!(reader.try_wait().unwrap().is_none());
             reader.kill().unwrap();
         }
-        readers.iter_mut().for_each(|reader| drop(reader.wait()));
+        for reader in &mut readers {
+            reader.wait().unwrap();
+        }
         rig::signal(mount.pid(), Signal::TERM);
         eventually(|| !is_mounted(&mount.path));
     });

@@ -82,10 +82,13 @@ fn a_walk_fetches_the_next_directory_first_even_if_its_listing_comes_last() {
 fn each_file_of_a_walk_is_fetched_once_in_whatever_order_it_is_read() {
     let rig = Rig::default();
     let site = site(&rig);
-    let (mount, asked) = (rig.mount(&site.source(&[])), Arc::new(AtomicUsize::new(0)));
+    let mount = rig.mount(&site.source(&[]));
+    let asked = Arc::new(AtomicUsize::new(0));
     let count = asked.clone();
     site.origin.misbehave(move |request| {
-        count.fetch_add(usize::from(request.path.len() == "/00/00".len()), SeqCst);
+        if request.path.len() == "/00/00".len() {
+            count.fetch_add(1, SeqCst);
+        }
         None
     });
     rig::run(rig.program("cp").args(args!["-a", mount.path, "copy"])).ok();
@@ -107,6 +110,8 @@ fn no_file_is_fetched_for_find_for_a_program_that_picks_a_few_or_without_prefetc
 
     let mount = rig.mount(&site.source(args!["--no-prefetch"]));
     list(&mount, "00");
-    (0..20).for_each(|number| drop(mount.read(&format!("00/{number:02}"))));
+    for number in 0..20 {
+        mount.read(&format!("00/{number:02}"));
+    }
     assert_eq!(files_asked(&site), 26);
 }

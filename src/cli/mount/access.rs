@@ -40,18 +40,22 @@ impl AccessArgs {
     }
 }
 
+/// A number, or else a name. The largest number means "no id" to the kernel.
 fn parse_id(text: &str, by_name: impl FnOnce(&str) -> Option<u32>) -> Option<u32> {
-    text.trim().parse().ok().or_else(|| by_name(text.trim())).filter(|id| *id != u32::MAX)
+    let text = text.trim();
+    let id = text.parse().ok().or_else(|| by_name(text))?;
+    (id != u32::MAX).then_some(id)
 }
 
 fn parse_user(text: &str) -> Result<u32, &'static str> {
-    parse_id(text, |name| Some(User::from_name(name).ok()??.uid.as_raw()))
-        .ok_or("there is no such user")
+    let by_name = |name: &str| User::from_name(name).ok().flatten().map(|user| user.uid.as_raw());
+    parse_id(text, by_name).ok_or("there is no such user")
 }
 
 fn parse_group(text: &str) -> Result<u32, &'static str> {
-    parse_id(text, |name| Some(Group::from_name(name).ok()??.gid.as_raw()))
-        .ok_or("there is no such group")
+    let by_name =
+        |name: &str| Group::from_name(name).ok().flatten().map(|group| group.gid.as_raw());
+    parse_id(text, by_name).ok_or("there is no such group")
 }
 
 fn parse_mask(text: &str) -> Result<u16, &'static str> {

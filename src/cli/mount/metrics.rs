@@ -19,12 +19,10 @@ impl Handler for Running {
         if request.uri().path() != "/metrics" {
             return http::status(StatusCode::NOT_FOUND);
         }
+        let registry = registry(&self.status(None).await);
         let mut text = String::new();
         // Writing to a string cannot fail.
-        let _ = prometheus_client::encoding::text::encode(
-            &mut text,
-            &registry(&self.status(None).await),
-        );
+        let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
         let mut response = Response::new(http::full(text));
         let kind =
             HeaderValue::from_static("application/openmetrics-text; version=1.0.0; charset=utf-8");
@@ -34,7 +32,8 @@ impl Handler for Running {
 }
 
 fn registry(status: &Status) -> Registry {
-    let (mut registry, traffic) = (Registry::with_prefix("vouchfs"), &status.traffic);
+    let mut registry = Registry::with_prefix("vouchfs");
+    let traffic = &status.traffic;
     let fetched = Family::<[(&str, &str); 1], Counter>::default();
     for (source, len) in [
         ("origin", traffic.bytes.origin),
@@ -67,9 +66,9 @@ fn registry(status: &Status) -> Registry {
         ("cache_used_bytes", "Disk space of the cache", status.cache.used_bytes),
         ("cache_quota_bytes", "The cache's quota", Some(status.cache.quota_bytes)),
     ] {
-        value
-            .into_iter()
-            .for_each(|value| registry.register(name, help, ConstGauge::new(value as i64)));
+        if let Some(value) = value {
+            registry.register(name, help, ConstGauge::new(value as i64));
+        }
     }
     registry
 }

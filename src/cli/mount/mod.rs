@@ -9,14 +9,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::daemon::{self, Daemon};
+use super::daemon::{self, Daemon, Forked};
 use super::logging::{self, Log};
 use super::process::{self, Runtime};
 use super::source::SourceArgs;
 use super::values::parse_timeout;
 use super::{Failure, control, disk};
 use crate::cli::listen;
-use crate::content::TreePrefetcher;
 use crate::format::Escaped;
 use crate::fs::mounts::{self, Detach, Mount, MountError};
 use crate::fs::{self, Filesystem, MountOptions};
@@ -54,18 +53,19 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(mut args: Args) -> Result<(), Failure> {
-    let mountpoint =
-        mounts::resolve(&args.source.take_target(args.mountpoint.take(), "MOUNTPOINT")?);
+    let given = args.source.take_target(args.mountpoint.take(), "MOUNTPOINT")?;
+    let mountpoint = mounts::resolve(&given);
     clear(&mountpoint)?;
     mounts::check_mountable(&mountpoint)?;
     refuse_under(&mountpoint, "the cache", &args.source.cache.dir()?)?;
 
-    let daemon = match args.foreground {
-        true => None,
-        false => match daemon::fork()? {
-            None => return Ok(()),
-            child => child,
-        },
+    let daemon = if args.foreground {
+        None
+    } else {
+        match daemon::fork()? {
+            Forked::Child(daemon) => Some(daemon),
+            Forked::Parent => return Ok(()),
+        }
     };
     let log = match &args.log_file {
         Some(path) => logging::to_file(path)?,
@@ -101,6 +101,7 @@ fn refuse_under(mountpoint: &Path, what: &str, path: &Path) -> Result<(), MountE
     ))
 }
 
+/// Opens the source, mounts it, and runs until it is unmounted or gets a signal.
 async fn serve(
     args: &Args,
     mountpoint: &Path,
@@ -112,12 +113,15 @@ async fn serve(
     for path in session.opener.local_origins() {
         refuse_under(mountpoint, "its own source", &path)?;
     }
-    let (opened, records) = (&session.opened, Arc::new(args.prefetch.start(&session)?));
-    let (fetcher, recorder) = (session.fetcher().clone(), records.recorder.clone());
-    let tree_prefetcher =
-        (!args.prefetch.no_prefetch).then(|| TreePrefetcher::new(fetcher.clone()));
-    let filesystem =
-        Filesystem::new(&opened.top_directory(), opened.totals, fetcher, recorder, tree_prefetcher);
+    let opened = &session.opened;
+    let records = Arc::new(args.prefetch.start(&session)?);
+    let filesystem = Filesystem::new(
+        &opened.top_directory(),
+        opened.totals,
+        session.fetcher().clone(),
+        records.recorder.clone(),
+        args.prefetch.tree_prefetcher(&session),
+    );
 
     if args.foreground {
         logging::stop_waiting_for_terminal();
@@ -151,9 +155,13 @@ async fn serve(
         tracing::info!("serving http://{}/metrics", listener.address());
         tokio::spawn(listener.serve(running.clone(), crate::serve::retrieval::CONNECTIONS));
     }
-    let server = control::Server::bind(&running.mount);
-    let server =
-        server.inspect_err(|e| tracing::warn!("\"vouchfs status\" will not work: {e}")).ok();
+    let server = match control::Server::bind(&running.mount) {
+        Ok(server) => Some(server),
+        Err(error) => {
+            tracing::warn!("\"vouchfs status\" will not work: {error}");
+            None
+        }
+    };
     let answer_status = async {
         match &server {
             Some(server) => {
@@ -182,7 +190,8 @@ async fn serve(
         () = running.follow(args.refresh) => {}
     }
     tracing::info!("unmounting {place}");
-    drop((attached, server));
+    drop(attached);
+    drop(server);
     running.records.save().await;
     running.session.finish().await;
     Ok(())

@@ -7,7 +7,7 @@ use crate::blocking::{self, BlockingPool};
 use crate::cache::file_name_for;
 use crate::cli::source::Session;
 use crate::cli::{Failure, dirs, disk, files};
-use crate::content::{AccessRecorder, Kind};
+use crate::content::{AccessRecorder, Kind, TreePrefetcher};
 use crate::format::Escaped;
 use crate::format::record::{self, Use};
 use crate::publish::replace_file;
@@ -30,7 +30,7 @@ pub(super) struct PrefetchArgs {
 
     /// Fetch no file or listing before it is used, by a record or during a walk, and keep no record
     #[arg(long)]
-    pub(super) no_prefetch: bool,
+    no_prefetch: bool,
 }
 
 /// What a mount records, and the files that it saves that to.
@@ -49,6 +49,11 @@ struct RecordFile {
 }
 
 impl PrefetchArgs {
+    pub(super) fn tree_prefetcher(&self, session: &Session) -> Option<Arc<TreePrefetcher>> {
+        if self.no_prefetch { None } else { Some(TreePrefetcher::new(session.fetcher().clone())) }
+    }
+
+    /// Loads the records, and starts to replay them.
     pub(super) fn start(&self, session: &Session) -> Result<Records, Failure> {
         let recorder =
             AccessRecorder::new(session.fetcher().clone(), session.opened.top_directory());
