@@ -16,6 +16,10 @@ use crate::verify::{Digest, Verified};
 
 /// One request asks for at most this much. More would gain nothing and hold more memory.
 const MAX_RUN_LEN: u64 = 4 * MIB;
+/// How many blocks the widest hashing kernel takes at once.
+pub(super) const BATCH_BLOCKS: usize = 16;
+/// A batch of 64 KiB blocks. It still fits the processor's cache.
+pub(super) const BATCH_LEN: u64 = BATCH_BLOCKS as u64 * BLOCK_LEN;
 
 /// Origins that hold the same files, in the order of preference.
 pub(crate) type Mirrors = Arc<[Arc<Origin>]>;
@@ -25,10 +29,11 @@ pub(crate) struct RemoteFile {
     /// What messages call it.
     pub(crate) label: String,
     pub(crate) mirrors: Mirrors,
-    /// Its place below each mirror; the top where a mirror is the file itself.
+    /// Its path below each mirror; the top where a mirror is the file itself.
     pub(crate) path: TreePath,
 }
 
+/// Bytes with a known hash, in a file at an origin.
 #[derive(Clone)]
 pub(crate) struct Block {
     pub(crate) digest: Digest,
@@ -36,6 +41,7 @@ pub(crate) struct Block {
     pub(crate) place: Place,
 }
 
+/// Which part of its file a block is.
 #[derive(Clone)]
 pub(crate) enum Place {
     /// Block `index` of a segment that starts at `offset` in the file.
@@ -44,6 +50,24 @@ pub(crate) enum Place {
     Whole { max_len: u64 },
     /// A CCNx or NDN object, named by its hash in a folder and by its route in a network.
     Packet(Arc<Route>),
+}
+
+/// A block as peers know it: by its segment, and its index there.
+#[derive(Clone)]
+pub(super) struct SegmentBlock {
+    pub(super) segment: Arc<Segment>,
+    pub(super) index: u32,
+}
+
+impl SegmentBlock {
+    /// An object travels between peers as a segment of one block.
+    pub(super) fn for_object(digest: Digest, len: u64) -> Self {
+        Self { segment: Arc::new(Segment::for_object(digest, len as u32)), index: 0 }
+    }
+
+    pub(super) fn is_in_same_segment(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.segment, &other.segment)
+    }
 }
 
 impl Block {
@@ -64,38 +88,47 @@ impl Block {
         range.end - range.start
     }
 
-    /// The segment and index by which peers know it. An object's true length is that of `found`.
-    pub(super) fn segment(&self, found: Option<&Verified>) -> (Arc<Segment>, u32) {
+    /// The length, if it is known before the bytes are.
+    pub(crate) fn exact_len(&self) -> Option<u64> {
+        match self.place {
+            Place::InSegment { .. } => Some(self.max_len()),
+            Place::Whole { .. } | Place::Packet(_) => None,
+        }
+    }
+
+    /// How peers know the block. An object's true length is that of `found`.
+    pub(super) fn in_segment(&self, found: Option<&Verified>) -> SegmentBlock {
         match &self.place {
-            Place::InSegment { segment, index, .. } => (segment.clone(), *index),
+            Place::InSegment { segment, index, .. } => {
+                SegmentBlock { segment: segment.clone(), index: *index }
+            }
             Place::Whole { .. } | Place::Packet(_) => {
                 let len = found.map_or(self.max_len(), |found| found.len() as u64);
-                (Arc::new(Segment::for_object(self.digest, len as u32)), 0)
+                SegmentBlock::for_object(self.digest, len)
             }
         }
     }
 
-    /// Whether the length of the bytes is known before they are.
-    pub(crate) fn exact_len(&self) -> Option<u64> {
-        matches!(self.place, Place::InSegment { .. }).then(|| self.max_len())
-    }
-
     /// Whether this block and then `next` are best asked for together.
     pub(super) fn adjoins(&self, next: &Self) -> bool {
-        Arc::ptr_eq(&self.file, &next.file)
-            && match (&self.place, &next.place) {
-                (Place::InSegment { .. }, Place::InSegment { .. }) => {
-                    self.range().end == next.range().start
-                }
-                (Place::Packet(_), Place::Packet(_)) => true,
-                _ => false,
+        if !Arc::ptr_eq(&self.file, &next.file) {
+            return false;
+        }
+        match (&self.place, &next.place) {
+            (Place::InSegment { .. }, Place::InSegment { .. }) => {
+                self.range().end == next.range().start
             }
+            (Place::Packet(_), Place::Packet(_)) => true,
+            _ => false,
+        }
     }
 }
 
+/// Shows only the start of an object's hash, which can be the root.
 impl fmt::Display for Block {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (label, start) = (&self.file.label, self.range().start);
+        let label = &self.file.label;
+        let start = self.range().start;
         match (&self.place, Version::of(self.digest.algorithm())) {
             (Place::Whole { .. }, _) => f.write_str(label),
             (Place::Packet(_), _) => write!(f, "{label}: object {:?}", self.digest),
@@ -116,27 +149,45 @@ impl Run {
     pub(super) fn merge<'a>(blocks: impl Iterator<Item = &'a Block>) -> Vec<Self> {
         let mut seen = HashSet::new();
         let mut runs: Vec<Self> = Vec::new();
-        for block in blocks.filter(|block| seen.insert(block.digest)) {
-            let len = block.max_len();
-            let takes = |run: &&mut Self| {
-                run.len + len <= MAX_RUN_LEN && run.blocks.last().is_some_and(|b| b.adjoins(block))
-            };
-            match runs.last_mut().filter(takes) {
-                Some(run) => {
+        for block in blocks {
+            if !seen.insert(block.digest) {
+                continue;
+            }
+            match runs.last_mut() {
+                Some(run) if run.can_take(block) => {
                     run.blocks.push(block.clone());
-                    run.len += len;
+                    run.len += block.max_len();
                 }
-                None => runs.push(Self { blocks: vec![block.clone()], len }),
+                _ => runs.push(Self { blocks: vec![block.clone()], len: block.max_len() }),
             }
         }
         runs
+    }
+
+    fn can_take(&self, next: &Block) -> bool {
+        self.len + next.max_len() <= MAX_RUN_LEN
+            && self.blocks.last().is_some_and(|last| last.adjoins(next))
     }
 
     pub(super) fn blocks(&self) -> &[Block] {
         &self.blocks
     }
 
+    pub(super) fn file(&self) -> &RemoteFile {
+        &self.blocks[0].file
+    }
+
+    /// The most bytes that its blocks can have.
     pub(super) fn len(&self) -> u64 {
         self.len
+    }
+}
+
+impl fmt::Display for Run {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.blocks.len() {
+            1 => write!(f, "{}", self.blocks[0]),
+            count => write!(f, "{} and {} more", self.blocks[0], count - 1),
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The one memory budget for blocks: half for those on their way, half for those not yet read.
+//! The one memory budget for blocks: half for those in flight, half for those not yet read.
 //!
 //! The second part grows up to threefold while many files stream, so that each still fills a batch.
 
@@ -12,87 +12,108 @@ use tokio::time::Instant;
 
 use crate::format::{KIB, MIB};
 
-const DEFAULT: u64 = 64 * MIB;
+const DEFAULT_TOTAL: u64 = 64 * MIB;
 /// Enough for two requests of the largest size.
-const SMALLEST: u64 = 16 * MIB;
+const MIN_TOTAL: u64 = 16 * MIB;
 /// What even a small request costs in connection buffers. This also bounds the connections.
-const MIN_GRANT: u64 = 256 * KIB;
+const MIN_RESERVATION: u64 = 256 * KIB;
+/// With this window a stream has one batch to read while the next is in flight.
 const AMPLE_WINDOW: u64 = 2 * MIB;
 /// A reader that has not continued its streak for this long gives up its share.
 const STREAM_EXPIRY: Duration = Duration::from_secs(2);
 
+/// Hands out memory to jobs, and readahead windows to streams.
 pub(super) struct Budget {
     half: u64,
-    in_transit: Arc<Semaphore>,
-    /// The part of `in_transit` that readahead may take, so that a waiting reader always finds room.
-    ahead: Arc<Semaphore>,
-
+    in_flight: Arc<Semaphore>,
+    /// The part of `in_flight` that readahead may take, so that a waiting reader always finds room.
+    readahead: Arc<Semaphore>,
+    /// When each stream last read.
     streams: Mutex<LruCache<u64, Instant>>,
 }
 
 /// Memory that a job may use until it drops this.
-pub(super) struct Grant {
-    _in_transit: Option<OwnedSemaphorePermit>,
-    _ahead: Option<OwnedSemaphorePermit>,
+pub(super) struct Reservation {
+    _in_flight: Option<OwnedSemaphorePermit>,
+    _readahead: Option<OwnedSemaphorePermit>,
+}
+
+/// How memory is divided among the streams that are reading now.
+#[derive(Debug, PartialEq)]
+pub(super) struct StreamShare {
+    /// How far one stream may read ahead.
+    pub(super) window: u64,
+    /// The memory for unread blocks in which no stream evicts another's.
+    pub(super) unread_capacity: u64,
 }
 
 impl Budget {
     /// Takes an eighth of the process's memory limit where that is less than the default.
     pub(super) fn within(memory_limit: Option<u64>) -> Self {
-        Self::new(memory_limit.map_or(DEFAULT, |limit| (limit / 8).clamp(SMALLEST, DEFAULT)))
-    }
-
-    fn new(total: u64) -> Self {
-        let semaphore = |bytes: u64| Arc::new(Semaphore::new(bytes as usize));
+        let total = match memory_limit {
+            Some(limit) => (limit / 8).clamp(MIN_TOTAL, DEFAULT_TOTAL),
+            None => DEFAULT_TOTAL,
+        };
         let half = total / 2;
-        let streams = Mutex::new(LruCache::unbounded());
-        Self { half, in_transit: semaphore(half), ahead: semaphore(half / 4 * 3), streams }
+        Self {
+            half,
+            in_flight: Arc::new(Semaphore::new(half as usize)),
+            readahead: Arc::new(Semaphore::new(half as usize / 4 * 3)),
+            streams: Mutex::new(LruCache::unbounded()),
+        }
     }
 
-    pub(super) fn ready_capacity(&self) -> u64 {
+    /// The memory for unread blocks before any file streams.
+    pub(super) fn unread_capacity(&self) -> u64 {
         self.half
     }
 
-    pub(super) async fn demand(&self, len: u64) -> Grant {
-        let permit = self.in_transit.clone().acquire_many_owned(self.weight(len)).await;
-        Grant { _in_transit: permit.ok(), _ahead: None }
+    /// Waits in line for memory, for blocks that a reader needs now.
+    pub(super) async fn reserve(&self, len: u64) -> Reservation {
+        let permit = self.in_flight.clone().acquire_many_owned(self.cost(len)).await;
+        Reservation { _in_flight: permit.ok(), _readahead: None }
     }
 
-    pub(super) fn try_ahead(&self, len: u64) -> Option<Grant> {
-        let take =
-            |from: &Arc<Semaphore>| from.clone().try_acquire_many_owned(self.weight(len)).ok();
-        Some(Grant { _ahead: Some(take(&self.ahead)?), _in_transit: Some(take(&self.in_transit)?) })
+    /// Like [`Self::reserve`], if that needs no waiting.
+    pub(super) fn try_reserve(&self, len: u64) -> Option<Reservation> {
+        let permit = self.in_flight.clone().try_acquire_many_owned(self.cost(len)).ok()?;
+        Some(Reservation { _in_flight: Some(permit), _readahead: None })
     }
 
-    /// Returns the stream's window, and the room for unread blocks in which none evicts another's.
-    pub(super) fn window_for(&self, stream: u64, now: Instant) -> (u64, u64) {
+    pub(super) fn try_reserve_readahead(&self, len: u64) -> Option<Reservation> {
+        let permit = self.readahead.clone().try_acquire_many_owned(self.cost(len)).ok()?;
+        Some(Reservation { _readahead: Some(permit), ..self.try_reserve(len)? })
+    }
+
+    /// Records that `stream` is reading, and returns its share.
+    pub(super) fn share_for(&self, stream: u64, now: Instant) -> StreamShare {
         let mut streams = self.streams.lock();
         streams.put(stream, now);
         while streams.peek_lru().is_some_and(|(_, seen)| now > *seen + STREAM_EXPIRY) {
             streams.pop_lru();
         }
         let count = streams.len() as u64;
-        let windows = (count * AMPLE_WINDOW).clamp(self.half / 2, self.half / 2 * 3);
-        (windows / count, 2 * windows)
+        // Unread blocks get twice the windows, as a window is refilled before it is read.
+        let all_windows = (count * AMPLE_WINDOW).clamp(self.half / 2, self.half / 2 * 3);
+        StreamShare { window: all_windows / count, unread_capacity: 2 * all_windows }
     }
 
-    fn weight(&self, len: u64) -> u32 {
-        len.clamp(MIN_GRANT, self.half / 2) as u32
+    /// An object's length is only a limit, which may exceed the budget. Two of any size still fit.
+    fn cost(&self, len: u64) -> u32 {
+        len.clamp(MIN_RESERVATION, self.half / 2) as u32
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use futures_util::FutureExt;
-
     use super::*;
 
-    #[tokio::test]
-    async fn readahead_never_takes_the_room_of_a_waiting_reader() {
-        let budget = Budget::new(DEFAULT);
-        let ahead: Vec<_> = std::iter::from_fn(|| budget.try_ahead(4 * MIB)).collect();
+    #[test]
+    fn readahead_never_takes_the_room_of_a_waiting_reader() {
+        let budget = Budget::within(None);
+        let ahead: Vec<_> = std::iter::from_fn(|| budget.try_reserve_readahead(4 * MIB)).collect();
         assert_eq!(ahead.len(), 6);
-        assert!(budget.demand(4 * MIB).now_or_never().is_some());
+        assert!(budget.try_reserve(4 * MIB).is_some());
     }
 
     #[test]
@@ -104,12 +125,15 @@ mod tests {
 
     #[test]
     fn streams_share_the_window_while_they_last() {
-        let (budget, now) = (Budget::new(DEFAULT), Instant::now());
-        assert_eq!([1, 2, 1].map(|id| budget.window_for(id, now).0 / MIB), [16, 8, 8]);
-        assert_eq!(
-            (1..=48).fold(None, |_, id| Some(budget.window_for(id, now))),
-            Some((MIB, 96 * MIB))
-        );
-        assert_eq!(budget.window_for(1, now + 2 * STREAM_EXPIRY), (16 * MIB, 32 * MIB));
+        let budget = Budget::within(None);
+        let now = Instant::now();
+        assert_eq!([1, 2, 1].map(|id| budget.share_for(id, now).window / MIB), [16, 8, 8]);
+        for id in 1..48 {
+            budget.share_for(id, now);
+        }
+        let crowded = StreamShare { window: MIB, unread_capacity: 96 * MIB };
+        assert_eq!(budget.share_for(48, now), crowded);
+        let alone = StreamShare { window: 16 * MIB, unread_capacity: 32 * MIB };
+        assert_eq!(budget.share_for(1, now + 2 * STREAM_EXPIRY), alone);
     }
 }

@@ -4,10 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Block;
 use crate::source::SourceError;
 
-/// Each message completes a sentence that names the source.
+/// Why one source did not deliver. Each message completes a sentence that names the source.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Cause {
     #[error("has the wrong hash")]
@@ -25,8 +24,16 @@ impl Cause {
         matches!(self, Self::Mismatch | Self::Source(TooShort | TooLong(_)))
     }
 
+    /// The source's error, if the same request may succeed a little later.
+    pub(super) fn transient_error(&self) -> Option<&SourceError> {
+        match self {
+            Self::Source(error) if error.is_transient() => Some(error),
+            _ => None,
+        }
+    }
+
     pub(super) fn is_transient(&self) -> bool {
-        matches!(self, Self::Source(error) if error.is_transient())
+        self.transient_error().is_some()
     }
 
     fn is_missing(&self) -> bool {
@@ -34,36 +41,53 @@ impl Cause {
     }
 }
 
+/// A source that did not deliver, and why.
+#[derive(Clone, Debug)]
+pub(super) struct SourceFailure {
+    /// What messages call the source.
+    pub(super) source: String,
+    pub(super) cause: Cause,
+}
+
+impl SourceFailure {
+    pub(super) fn new(source: impl fmt::Display, cause: impl Into<Cause>) -> Self {
+        Self { source: source.to_string(), cause: cause.into() }
+    }
+}
+
+/// No source delivered a block.
 #[derive(Clone, Debug)]
 pub(crate) struct FetchError {
-    block: Arc<str>,
-    /// Each source that was asked, with its last answer.
-    attempts: Arc<[(String, Cause)]>,
+    /// What messages call the block.
+    subject: Arc<str>,
+    /// The last failure of each source that was asked.
+    failures: Arc<[SourceFailure]>,
 }
 
 impl FetchError {
-    pub(super) fn new(block: impl fmt::Display, attempts: Vec<(String, Cause)>) -> Self {
-        Self { block: block.to_string().into(), attempts: attempts.into() }
+    pub(super) fn new(subject: impl fmt::Display, failures: Vec<SourceFailure>) -> Self {
+        Self { subject: subject.to_string().into(), failures: failures.into() }
     }
 
-    pub(super) fn overdue(block: &Block, waited: Duration) -> Self {
-        Self::new(block, vec![("every source".into(), SourceError::stalled(waited).into())])
+    /// The deadline passed before any source had answered.
+    pub(super) fn timed_out(subject: impl fmt::Display, waited: Duration) -> Self {
+        Self::new(subject, vec![SourceFailure::new("every source", SourceError::stalled(waited))])
     }
 
-    /// For a swarm, which may have had no member to blame.
-    pub(super) fn unanswered(
-        what: impl fmt::Display,
-        mut attempts: Vec<(String, Cause)>,
+    /// For a swarm, which may have had no member to name.
+    pub(super) fn in_swarm(
+        subject: impl fmt::Display,
+        mut failures: Vec<SourceFailure>,
         waited: Duration,
     ) -> Self {
-        attempts.extend(
-            attempts.is_empty().then(|| ("the swarm".into(), SourceError::stalled(waited).into())),
-        );
-        Self::new(what, attempts)
+        if failures.is_empty() {
+            failures.push(SourceFailure::new("the swarm", SourceError::stalled(waited)));
+        }
+        Self::new(subject, failures)
     }
 
-    pub(super) fn abandoned(block: &Block) -> Self {
-        Self::new(block, Vec::new())
+    pub(super) fn cancelled(subject: impl fmt::Display) -> Self {
+        Self::new(subject, Vec::new())
     }
 
     pub(crate) fn is_verification_failure(&self) -> bool {
@@ -75,25 +99,27 @@ impl FetchError {
         self.causes().any(Cause::is_transient)
     }
 
+    /// Whether every source said that it does not have the block.
     pub(crate) fn is_missing(&self) -> bool {
-        self.causes().all(Cause::is_missing) && !self.attempts.is_empty()
+        self.causes().all(Cause::is_missing) && !self.failures.is_empty()
     }
 
     pub(crate) fn causes(&self) -> impl Iterator<Item = &Cause> {
-        self.attempts.iter().map(|(_, cause)| cause)
+        self.failures.iter().map(|failure| &failure.cause)
     }
 }
 
 impl fmt::Display for FetchError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.block)?;
-        if self.attempts.is_empty() {
+        f.write_str(&self.subject)?;
+        if self.failures.is_empty() {
             return f.write_str(": the fetch was cancelled");
         }
         // A mirror that merely lacks the file says nothing beside one that failed.
-        let telling = self.attempts.iter().filter(|(_, c)| !c.is_missing() || self.is_missing());
-        for (place, (source, cause)) in telling.enumerate() {
-            match (place, cause) {
+        let is_shown = |failure: &&SourceFailure| !failure.cause.is_missing() || self.is_missing();
+        for (index, failure) in self.failures.iter().filter(is_shown).enumerate() {
+            let SourceFailure { source, cause } = failure;
+            match (index, cause) {
                 (0, Cause::Mismatch) => write!(f, " from {source} {cause}")?,
                 (_, Cause::Mismatch) => write!(f, "; the copy from {source} {cause}")?,
                 (0, _) => write!(f, ": {source} {cause}")?,

@@ -1,241 +1,189 @@
-//! Fetches one run of blocks: from the cache, then from peers and origins in rounds until a deadline.
+//! Fetches one run of blocks: from the cache, and then in rounds from peers and origins.
 
+use std::pin::pin;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures_util::future::maybe_done;
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::time::{Instant, timeout_at};
+use tracing::{Instrument, debug, debug_span};
 
 use super::block::{Block, Run};
-use super::budget::Grant;
-use super::flights::Progress;
-use super::origins::{self, Wanted};
-use super::peers::Visit;
-use super::{FetchError, Fetcher, answer};
-use crate::format::MIB;
-use crate::verify;
+use super::budget::{Budget, Reservation};
+use super::context::JobContext;
+use super::error::FetchError;
+use super::origins::Origins;
+use super::peers::{PeerFetch, Peers};
+use super::retry::{self, Fallback, Pending, RetryPolicy, Round, Rounds};
+use crate::source::Freshness;
 
-/// Sixteen blocks of 64 KiB fill the widest hashing kernel and still fit the processor's cache.
-pub(super) const BATCH_LEN: u64 = MIB;
-/// Enough to ride out one dropped connection, and few enough for a prompt error.
-const BRIEF_ROUNDS: u32 = 3;
-
-/// How long to keep asking an origin that fails in a way that may pass.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Persistence {
-    /// For a user who is waiting to learn whether a command works.
-    Brief,
-    /// For a program that reads, and should outlast a restart of the origin.
-    UntilDeadline,
+/// What all jobs share to get blocks from other hosts.
+pub(super) struct Network {
+    pub(super) budget: Budget,
+    pub(super) peers: Arc<Peers>,
+    pub(super) origins: Origins,
 }
 
-/// Whether fetched blocks go to the disk cache.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Caching {
-    Write,
-    Skip,
-}
-
+/// The task that fetches one run. Its blocks are in the in-flight table for as long as it lives.
 pub(super) struct Job {
-    pub(super) fetcher: Arc<Fetcher>,
-    pub(super) progress: Arc<Progress>,
-    run: Run,
-    persistence: Persistence,
-    caching: Caching,
-}
-
-/// Bytes that a source gave for a block.
-pub(super) struct Candidate {
-    pub(super) block: Block,
-    pub(super) bytes: Bytes,
+    pub(super) context: JobContext,
+    pub(super) network: Arc<Network>,
+    pub(super) run: Run,
 }
 
 impl Job {
-    pub(super) fn new(
-        fetcher: Arc<Fetcher>,
-        run: Run,
-        progress: Arc<Progress>,
-        persistence: Persistence,
-        caching: Caching,
-    ) -> Self {
-        Self { fetcher, progress, run, persistence, caching }
+    /// Readahead brings its reservation. Any other job reserves memory only after a cache miss, so
+    /// that a dead origin never holds up a cached read.
+    pub(super) fn spawn(self, reservation: Option<Reservation>) {
+        let span = debug_span!("job", id = self.context.progress.id()).or_current();
+        tokio::spawn(async move { self.fetch(reservation).await }.instrument(span));
     }
 
-    /// A job without a grant asks the cache first, so that a dead origin never holds up a cached read.
-    pub(super) fn spawn(self, grant: Option<Grant>) {
-        tokio::spawn(async move {
-            let mut cache = std::pin::pin!(self.ask_cache());
-            tokio::select! {
-                biased;
-                missing = &mut cache => {
-                    return self.ask_network(missing, grant, |lost| self.fail(&lost)).await;
-                }
-                () = self.fetcher.disk.hung() => {}
+    async fn fetch(&self, reservation: Option<Reservation>) {
+        let store = &self.context.store;
+        let mut cache_lookup = pin!(store.load_run(&self.run, &self.context.progress));
+        tokio::select! {
+            biased;
+            missing = &mut cache_lookup => {
+                self.ask_network(missing, reservation, &mut |lost| self.fail(&lost)).await;
             }
-            // A disk that is only waking up may have what no origin does, so it has until the deadline.
-            let mut lost = Vec::new();
-            let network = self.ask_network(self.run.blocks().to_vec(), grant, |one| lost.push(one));
-            let mut cache = maybe_done(cache);
-            tokio::select! {
-                () = network => {}
-                () = async { (&mut cache).await; std::future::pending().await } => {}
-            }
-            if !lost.is_empty() {
-                let _ = timeout_at(self.deadline(), cache).await;
-                lost.iter().for_each(|one| self.fail(one));
-            }
-        });
-    }
-
-    fn fail(&self, lost: &Wanted) {
-        let error = || lost.error(self.fetcher.timeout);
-        self.fetcher.flights.lock().fail(&lost.block.digest, &self.progress, error);
-    }
-
-    pub(super) fn deadline(&self) -> Instant {
-        self.progress.last() + self.fetcher.timeout
-    }
-
-    pub(super) fn is_patient(&self) -> bool {
-        self.persistence == Persistence::UntilDeadline
-    }
-
-    /// Waits for memory until the deadline. While the jobs ahead get blocks from an origin, that counts
-    /// as progress. What peers give them says nothing about our turn, since the origin may be dead.
-    async fn queue(&self, len: u64) -> Option<Grant> {
-        let mut grant = std::pin::pin!(self.fetcher.budget.demand(len));
-        while Instant::now() < self.deadline() {
-            let waited = timeout_at(
-                self.deadline().min(Instant::now() + self.fetcher.timeout / 4),
-                &mut grant,
-            )
-            .await;
-            self.progress.catch_up_with(&self.fetcher.arrivals);
-            if let Ok(grant) = waited {
-                return Some(grant);
+            () = store.disk_cache.disk.hung() => {
+                debug!(run = %self.run, "the cache's disk does not answer; asking the network too");
+                self.race_hung_disk(cache_lookup, reservation).await;
             }
         }
-        None
     }
 
-    /// Returns the blocks that the cache lacks.
-    async fn ask_cache(&self) -> Vec<Block> {
-        let (fetcher, progress) = (&self.fetcher, self.progress.clone());
-        let mut blocks = self.run.blocks().to_vec();
-        let is_unwritten = |block: &Block| {
-            fetcher
-                .writer
-                .unwritten(&block.digest)
-                .inspect(|found| fetcher.deliver(std::slice::from_ref(found)))
-                .is_some()
+    /// A disk that is only waking up may have what no origin does, so it has until the deadline.
+    async fn race_hung_disk(
+        &self,
+        cache_lookup: impl Future<Output = Vec<Block>> + Unpin,
+        reservation: Option<Reservation>,
+    ) {
+        let mut cache_lookup = maybe_done(cache_lookup);
+        let keep_looking = async {
+            (&mut cache_lookup).await;
+            std::future::pending::<()>().await;
         };
-        blocks.retain(|block| !is_unwritten(block));
-        if blocks.is_empty() || fetcher.cache.quota() == 0 {
-            return blocks;
+        let mut lost = Vec::new();
+        let mut on_lost = |one: Pending<Block>| lost.push(one);
+        tokio::select! {
+            () = self.ask_network(self.run.blocks().to_vec(), reservation, &mut on_lost) => {}
+            () = keep_looking => {}
         }
-        let batch_size =
-            (BATCH_LEN * self.run.blocks().len() as u64).div_ceil(self.run.len().max(1));
-        let load = move |fetcher: &Fetcher| {
-            let mut missing = Vec::new();
-            for batch in blocks.chunks(batch_size.max(16) as usize) {
-                let wanted: Vec<_> = batch.iter().map(|b| (b.digest, b.max_len())).collect();
-                let (mut found, mut places) = (Vec::new(), Vec::new());
-                for (block, loaded) in batch.iter().zip(fetcher.cache.load(&wanted)) {
-                    match loaded {
-                        Some(verified) => {
-                            places.push(block.segment(Some(&verified)));
-                            found.push(verified);
-                        }
-                        None => missing.push(block.clone()),
-                    }
-                }
-                if !found.is_empty() {
-                    fetcher.stats.count_cached(found.iter().map(|block| block.len() as u64).sum());
-                    fetcher.deliver(&found);
-                    progress.mark();
-                    fetcher.shelve(&places, true);
-                }
-            }
-            missing
-        };
-        fetcher.in_turn(load).await.unwrap_or_default()
+        if lost.is_empty() {
+            return;
+        }
+        let _ = timeout_at(self.context.progress.deadline(), cache_lookup).await;
+        for one in &lost {
+            self.fail(one);
+        }
     }
 
     async fn ask_network(
         &self,
-        missing: Vec<Block>,
-        grant: Option<Grant>,
-        mut on_lost: impl FnMut(Wanted),
+        blocks: Vec<Block>,
+        reservation: Option<Reservation>,
+        on_lost: &mut (dyn FnMut(Pending<Block>) + Send),
     ) {
-        let grant = match grant {
-            _ if missing.is_empty() => return,
-            None => self.queue(missing.iter().map(Block::max_len).sum()).await,
-            given => given,
+        if blocks.is_empty() {
+            return;
+        }
+        let len = blocks.iter().map(Block::max_len).sum();
+        let reservation = match reservation {
+            Some(reservation) => Some(reservation),
+            None => self.reserve_memory(len).await,
         };
-        if grant.is_none() {
-            return missing.into_iter().map(Wanted::new).for_each(on_lost);
-        }
-        let mut wanted = Vec::from_iter(missing.into_iter().map(Wanted::new));
-        let mut visit = Visit::new(self);
-        while !wanted.is_empty() {
-            let (before, setbacks) = (self.progress.last(), visit.setbacks);
-            wanted = visit.round(wanted, |rest| origins::round(self, rest, setbacks)).await;
-            let mut resume = Instant::now();
-            if self.progress.last() > before {
-                visit.setbacks = 0;
-            } else if wanted.iter().any(Wanted::met_outage) {
-                resume += answer::backoff(setbacks);
-                visit.setbacks += 1;
+        let mirrors = Vec::from_iter(self.run.file().mirrors.iter().map(Arc::as_ref));
+        let new_pending = |block| Pending::new(block, mirrors.len(), Freshness::Any);
+        let pending = Vec::from_iter(blocks.into_iter().map(new_pending));
+        if reservation.is_none() {
+            for one in pending {
+                on_lost(one);
             }
-            // Peers that were passed over as slow get a turn before an outage is final.
-            let is_last_turn = visit.setbacks != 1 || self.fetcher.peers.is_unused();
-            let asked = wanted.iter().map(Wanted::next_turn).min().flatten();
-            resume = resume.max(
-                asked
-                    .filter(|_| visit.setbacks > 1 || self.fetcher.peers.is_unused())
-                    .unwrap_or(resume),
-            );
-            let is_over =
-                resume >= self.deadline() || (!self.is_patient() && visit.setbacks >= BRIEF_ROUNDS);
-            let is_lost = |one: &mut Wanted| {
-                is_over || (is_last_turn && one.is_hopeless(self.fetcher.timeout))
-            };
-            wanted.extract_if(.., is_lost).for_each(&mut on_lost);
-            if !wanted.is_empty() {
-                sleep_until(resume).await;
-            }
+            return;
         }
+
+        let progress = &self.context.progress;
+        let policy = RetryPolicy::for_reading(progress.timeout(), self.context.options.persistence);
+        let peers = PeerFetch::new(&self.context, &self.network.peers, &self.network.origins);
+        let mut rounds = BlockRounds { job: self, peers, on_lost };
+        retry::run_rounds(&mut rounds, policy, &mirrors, progress, pending).await;
     }
 
-    /// Hands readers and the cache the candidates that match, and says for each whether it did.
-    ///
-    /// `is_news` means that a hosted cache may lack them.
-    pub(super) async fn accept(&self, candidates: Vec<Candidate>, is_news: bool) -> Vec<bool> {
-        let results = verify::check_batch(
-            candidates.iter().map(|c| (c.block.digest, c.bytes.clone())).collect(),
-        );
-        let verdicts: Vec<_> = results.iter().map(Option::is_some).collect();
-        let right = candidates
-            .into_iter()
-            .zip(results)
-            .filter_map(|(candidate, result)| Some((candidate.block, result?)));
-        let (places, blocks): (Vec<_>, Vec<_>) =
-            right.map(|(block, found)| (block.segment(Some(&found)), found)).unzip();
-        if !blocks.is_empty() {
-            self.progress.mark();
-
-            self.fetcher.land(blocks, places, is_news, self.caching).await;
+    /// Waits for memory until the deadline. While the jobs ahead get blocks from an origin, that counts
+    /// as progress. What peers give them says nothing about our turn, since the origin may be dead.
+    async fn reserve_memory(&self, len: u64) -> Option<Reservation> {
+        let progress = &self.context.progress;
+        let Network { budget, origins, .. } = &*self.network;
+        let began = Instant::now();
+        if began < progress.deadline()
+            && let Some(reservation) = budget.try_reserve(len)
+        {
+            progress.mark_at(origins.last_arrival());
+            return Some(reservation);
         }
-        verdicts
+        let mut reservation = pin!(budget.reserve(len));
+        while Instant::now() < progress.deadline() {
+            // Readers watch the deadline too, so it is moved on well before it passes.
+            let next_look = progress.deadline().min(Instant::now() + progress.timeout() / 4);
+            let waited = timeout_at(next_look, &mut reservation).await;
+            progress.mark_at(origins.last_arrival());
+            if let Ok(reservation) = waited {
+                debug!(len, took = ?began.elapsed(), "waited for memory");
+                return Some(reservation);
+            }
+        }
+        debug!(len, took = ?began.elapsed(), "waited for memory until the deadline");
+        None
+    }
+
+    /// Gives the readers of a block the final error.
+    fn fail(&self, lost: &Pending<Block>) {
+        let block = &lost.item;
+        let progress = &self.context.progress;
+        let error = || {
+            let failures = Vec::from_iter(lost.history.failures().cloned());
+            if failures.is_empty() && !block.file.mirrors.is_empty() {
+                return FetchError::timed_out(block, progress.timeout());
+            }
+            FetchError::new(block, failures)
+        };
+        self.context.store.memory.lock().fail(&block.digest, progress, error);
     }
 }
 
-/// However a job ends, none of its flights stays behind. Do not drop one with the flights locked.
+/// However a job ends, none of its blocks stays in flight. Do not drop one with the memory locked.
 impl Drop for Job {
     fn drop(&mut self) {
-        let mut flights = self.fetcher.flights.lock();
+        let mut memory = self.context.store.memory.lock();
         for block in self.run.blocks() {
-            flights.fail(&block.digest, &self.progress, || FetchError::abandoned(block));
+            memory.fail(&block.digest, &self.context.progress, || FetchError::cancelled(block));
         }
+    }
+}
+
+/// A job's round: peers first, if there are any, and the origins for the rest.
+struct BlockRounds<'a> {
+    job: &'a Job,
+    peers: PeerFetch<'a>,
+    on_lost: &'a mut (dyn FnMut(Pending<Block>) + Send),
+}
+
+impl Rounds<Block> for BlockRounds<'_> {
+    async fn ask(&mut self, pending: Vec<Pending<Block>>, round: Round) -> Vec<Pending<Block>> {
+        let Job { context, network, .. } = self.job;
+        if network.peers.is_unused() {
+            network.origins.fetch(context, pending, round).await
+        } else {
+            self.peers.fetch(pending, round).await
+        }
+    }
+
+    fn give_up(&mut self, lost: Pending<Block>) {
+        (self.on_lost)(lost);
+    }
+
+    fn fallback(&self) -> Fallback {
+        if self.job.network.peers.is_unused() { Fallback::None } else { Fallback::Peers }
     }
 }

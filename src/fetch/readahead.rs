@@ -2,10 +2,14 @@
 
 use std::ops::Range;
 
+use super::block::BATCH_LEN;
+use crate::format::pccrc::BLOCK_LEN;
 use crate::format::{KIB, MIB};
 
 /// The kernel reorders its own readahead, so a read this close to the last one continues the streak.
-const REORDER_SLACK: u64 = 256 * KIB;
+const MIN_REORDER_SLACK: u64 = 256 * KIB;
+/// The slack grows with the streak up to this, as more of the kernel's requests are under way at once.
+const MAX_REORDER_SLACK: u64 = 2 * MIB;
 /// A streak shorter than this is no more than a look at a file's header.
 const MIN_STREAK: u64 = 96 * KIB;
 /// At most this many times the bytes of a streak are fetched in vain when it ends.
@@ -19,6 +23,7 @@ const MAX_STREAKS: usize = 16;
 #[derive(Default)]
 pub(crate) struct Readahead(Vec<Streak>);
 
+/// A row of reads that each began where the last one ended.
 struct Streak {
     id: u64,
     /// The end of the furthest read.
@@ -29,7 +34,7 @@ struct Streak {
 }
 
 impl Readahead {
-    /// Notes a read and returns what to fetch ahead of it, which may reach past the end of the file.
+    /// Records a read and returns what to fetch ahead of it, which may reach past the end of the file.
     ///
     /// `window_for` gives the largest window that the streak with that identifier may have.
     pub(crate) fn on_read(
@@ -37,43 +42,63 @@ impl Readahead {
         read: Range<u64>,
         window_for: impl FnOnce(u64) -> u64,
     ) -> Option<Range<u64>> {
-        let len = read.end - read.start;
-        let continued = |streak: &Streak| {
-            // The further a streak has come, the more of the kernel's requests are under way at once.
-            let slack = REORDER_SLACK.max(streak.bytes_read.min(2 * MIB));
-            read.start.abs_diff(streak.position) <= slack
-        };
-        let Some(place) = self.0.iter().rposition(continued) else {
-            if self.0.len() == MAX_STREAKS {
-                self.0.remove(0);
-            }
-            let id = fastrand::u64(..);
-            self.0.push(Streak { id, position: read.end, bytes_read: len, ahead: read.end });
+        let Some(index) = self.0.iter().rposition(|streak| streak.is_continued_by(&read)) else {
+            self.start_streak(read);
             return None;
         };
-        self.0[place..].rotate_left(1);
+        self.0[index..].rotate_left(1);
         let streak = self.0.last_mut()?;
         streak.position = streak.position.max(read.end);
         streak.ahead = streak.ahead.max(streak.position);
-        streak.bytes_read += len;
+        streak.bytes_read += read.end - read.start;
         if streak.bytes_read < MIN_STREAK {
             return None;
         }
 
         let window = streak.bytes_read.saturating_mul(GROWTH).min(window_for(streak.id));
-        // Whole multiples of the batch size keep every hashing lane busy.
-        let step = 1
-            << (window / REQUESTS_PER_WINDOW).max((window / 3 * 2).min(MIB)).max(64 * KIB).ilog2();
+        let step = request_len(window);
         let end = (streak.position + window) / step * step;
-        (end > streak.ahead).then(|| std::mem::replace(&mut streak.ahead, end)..end)
+        if end <= streak.ahead {
+            return None;
+        }
+        let range = streak.ahead..end;
+        streak.ahead = end;
+        Some(range)
     }
 
     /// Takes back a range that could not be started, so that a later read offers it again.
     pub(crate) fn postpone(&mut self, range: &Range<u64>) {
-        let is_owner =
-            |streak: &&mut Streak| streak.position < range.end && range.end <= streak.ahead;
-        self.0.iter_mut().filter(is_owner).for_each(|streak| streak.ahead = range.start);
+        for streak in &mut self.0 {
+            if streak.position < range.end && range.end <= streak.ahead {
+                streak.ahead = range.start;
+            }
+        }
     }
+
+    fn start_streak(&mut self, read: Range<u64>) {
+        if self.0.len() == MAX_STREAKS {
+            self.0.remove(0);
+        }
+        let id = fastrand::u64(..);
+        let bytes_read = read.end - read.start;
+        self.0.push(Streak { id, position: read.end, bytes_read, ahead: read.end });
+    }
+}
+
+impl Streak {
+    fn is_continued_by(&self, read: &Range<u64>) -> bool {
+        let slack = self.bytes_read.clamp(MIN_REORDER_SLACK, MAX_REORDER_SLACK);
+        read.start.abs_diff(self.position) <= slack
+    }
+}
+
+/// The step in which a window of this size is refilled.
+fn request_len(window: u64) -> u64 {
+    let parallel_share = window / REQUESTS_PER_WINDOW;
+    // Hashing is fastest in whole batches, so a small window is not split as finely.
+    let least = (window / 3 * 2).clamp(BLOCK_LEN, BATCH_LEN);
+    // Multiples of a power of two fall on the boundaries of blocks and batches.
+    1 << parallel_share.max(least).ilog2()
 }
 
 #[cfg(test)]
@@ -84,6 +109,12 @@ mod tests {
 
     fn read(readahead: &mut Readahead, start: u64) -> Option<Range<u64>> {
         readahead.on_read(start..start + READ, |_| 16 * MIB)
+    }
+
+    #[test]
+    fn requests_are_whole_blocks_and_grow_to_a_quarter_of_the_window() {
+        let windows = [64 * KIB, 192 * KIB, 2 * MIB, 16 * MIB];
+        assert_eq!(windows.map(request_len), [64 * KIB, 128 * KIB, MIB, 4 * MIB]);
     }
 
     #[test]

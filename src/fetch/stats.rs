@@ -11,6 +11,7 @@ use crate::source::{Location, Origin, PeerRecord, Role};
 /// Further members of swarms share one record.
 const MAX_MEMBERS: usize = 1024;
 
+/// The counters of a process.
 #[derive(Default)]
 pub(crate) struct Stats(Mutex<Counts>);
 
@@ -19,10 +20,11 @@ struct Counts {
     cache_bytes: u64,
     served_bytes: u64,
     origins: Vec<(Location, OriginRecord)>,
+    /// `None` is the key of all beyond `MAX_MEMBERS`.
     members: BTreeMap<Option<SocketAddr>, PeerRecord>,
 }
 
-/// The field names here and below are part of `status --json`.
+/// The counters at one moment. The field names here and below are part of `status --json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Snapshot {
     pub(crate) bytes: BytesBySource,
@@ -32,6 +34,7 @@ pub(crate) struct Snapshot {
     pub(crate) served_bytes: u64,
 }
 
+/// How many bytes came from each kind of source.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct BytesBySource {
     pub(crate) origin: u64,
@@ -39,6 +42,7 @@ pub(crate) struct BytesBySource {
     pub(crate) cache: u64,
 }
 
+/// The counters of one origin.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct OriginRecord {
     pub(crate) address: String,
@@ -57,23 +61,26 @@ impl Stats {
     }
 
     pub(super) fn update_origin(&self, origin: &Origin, change: impl FnOnce(&mut OriginRecord)) {
-        let (origins, location) = (&mut self.0.lock().origins, origin.location());
-        let place = origins.iter().position(|(known, _)| known == location).unwrap_or_else(|| {
-            let record = OriginRecord { address: location.to_string(), ..OriginRecord::default() };
-            origins.push((location.clone(), record));
-            origins.len() - 1
-        });
-        change(&mut origins[place].1);
+        let location = origin.location();
+        let origins = &mut self.0.lock().origins;
+        if let Some((_, record)) = origins.iter_mut().find(|(known, _)| known == location) {
+            return change(record);
+        }
+        let mut record = OriginRecord { address: location.to_string(), ..OriginRecord::default() };
+        change(&mut record);
+        origins.push((location.clone(), record));
     }
 
+    /// Changes the record of a member of a swarm.
     pub(super) fn update_member(&self, address: SocketAddr, change: impl FnOnce(&mut PeerRecord)) {
         let members = &mut self.0.lock().members;
-        let key = Some(address)
-            .filter(|_| members.len() < MAX_MEMBERS || members.contains_key(&Some(address)));
-        change(members.entry(key).or_insert_with(|| {
+        let has_room = members.len() < MAX_MEMBERS || members.contains_key(&Some(address));
+        let key = if has_room { Some(address) } else { None };
+        let record = members.entry(key).or_insert_with(|| {
             let address = key.map_or("others".into(), |address| address.to_string());
             PeerRecord { address, role: Role::Swarm, ..PeerRecord::default() }
-        }));
+        });
+        change(record);
     }
 
     pub(crate) fn count_served(&self, len: u64) {

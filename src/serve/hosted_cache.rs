@@ -16,7 +16,7 @@ use super::retrieval::{HOSTED_CACHE_BLOCKS, Retrieval};
 use super::shares::{Limits, Shares};
 use super::{Holdings, disk};
 use crate::format::pccrc::{Segment, Version};
-use crate::source::{Patience, Peer, PeerError, Role};
+use crate::source::{Need, Peer, PeerError, Role, Timeouts};
 use crate::verify::cipher::Sealed;
 use crate::verify::{self, SegmentId};
 use crate::wire::offer::{self, Body, Entry, Offer};
@@ -28,7 +28,7 @@ use crate::wire::{BlockSet, extension};
 const OPEN_OFFERS: Limits = Limits { total: 4096, per_address: 1024 };
 /// Offers that are pulled at once. Each has up to 16 blocks in memory.
 const PARALLEL_PULLS: usize = 16;
-const PULL_TIMEOUT: Patience = Patience::of(Duration::from_secs(5));
+const PULL_TIMEOUT: Timeouts = Timeouts::of(Duration::from_secs(5));
 /// The largest block has 128 KiB, and one more covers its padding and its message's other fields.
 const MAX_PUSH_LEN: usize = extension::MAX_BATCH_BLOCKS * 129 * 1024;
 /// Pushes that are arriving or being stored. Further ones are refused.
@@ -145,13 +145,13 @@ impl HostedCache {
         let peer = self.offerers.lock().get_or_insert(offerer, new).clone();
         let peer = peer.lock().await;
         // The offers that queued behind a failed one would each wait for the same failure.
-        if !peer.standing().is_usable(tokio::time::Instant::now(), false) {
+        if !peer.health().is_usable(tokio::time::Instant::now(), Need::Usual) {
             return Ok(());
         }
         let _permit = self.pulls.acquire().await;
         for target in targets {
             if let Err(error) = self.pull(target, &peer).await {
-                peer.blame(&error);
+                peer.penalize(&error);
                 return Err(error);
             }
         }

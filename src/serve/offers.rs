@@ -9,9 +9,9 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::holdings::Load;
 use super::{Holdings, disk};
-use crate::fetch::News;
+use crate::fetch::PendingOffer;
 use crate::format::pccrc::{Segment, Version};
-use crate::source::{HttpClient, Patience, Peer, PeerError};
+use crate::source::{HttpClient, Peer, PeerError, Timeouts};
 use crate::wire::extension;
 use crate::wire::offer::{self, Body, Entry, Offer};
 use crate::wire::push::encode_push;
@@ -19,7 +19,7 @@ use crate::wire::retrieval::Request;
 
 /// Blocks gather for this long, so that a segment is offered a few times and not once for each block.
 const INTERVAL: Duration = Duration::from_millis(250);
-const OFFER_TIMEOUT: Patience = Patience::of(Duration::from_secs(10));
+const OFFER_TIMEOUT: Timeouts = Timeouts::of(Duration::from_secs(10));
 /// A command that is done stays until the cache has stopped pulling for this long, within a limit.
 const QUIET: Duration = Duration::from_millis(300);
 const MAX_LINGER: Duration = Duration::from_secs(30);
@@ -37,7 +37,7 @@ pub(crate) struct Offerer {
 impl Offerer {
     /// Starts a task that makes offers for as long as the process runs.
     pub(crate) fn start(holdings: Arc<Holdings>, secure: Option<Url>) -> Arc<Self> {
-        holdings.fetcher.collect_news();
+        holdings.fetcher.collect_offers();
         let offerer = Arc::new(Self {
             holdings,
             secure,
@@ -83,13 +83,13 @@ impl Offerer {
     async fn flush(&self) {
         let mut has_offered = self.has_offered.lock().await;
         // After a silence or a refusal, offers wait. A cache that gave a bad block needs ours at once.
-        let is_listening = |cache: &Arc<Peer>| cache.standing().takes_offers(Instant::now());
+        let is_listening = |cache: &Arc<Peer>| cache.health().takes_offers(Instant::now());
         let Some(cache) =
             self.holdings.fetcher.peers().hosted_caches().into_iter().find(is_listening)
         else {
             return;
         };
-        let pending = self.holdings.fetcher.take_news();
+        let pending = self.holdings.fetcher.take_offers();
         if pending.is_empty() {
             return;
         }
@@ -108,15 +108,20 @@ impl Offerer {
             }
         };
         if let Err(error) = result {
-            cache.blame(&error);
+            cache.penalize(&error);
         }
     }
 
     /// Tells the cache of segments that it can pull from our `port`.
-    async fn offer(&self, cache: &Peer, port: u16, pending: Vec<News>) -> Result<(), PeerError> {
+    async fn offer(
+        &self,
+        cache: &Peer,
+        port: u16,
+        pending: Vec<PendingOffer>,
+    ) -> Result<(), PeerError> {
         tracing::debug!(cache = %cache.address(), segments = pending.len(), "offering");
         let mut entries = Vec::new();
-        for (segment, _) in pending {
+        for PendingOffer { segment, .. } in pending {
             if let Some(url) = &self.secure
                 && segment.version() == Version::V1
             {
@@ -152,9 +157,9 @@ impl Offerer {
     }
 
     /// Without a listener nothing can be pulled, so our own kind of cache is sent the blocks.
-    async fn push(&self, cache: &Peer, pending: Vec<News>) -> Result<(), PeerError> {
+    async fn push(&self, cache: &Peer, pending: Vec<PendingOffer>) -> Result<(), PeerError> {
         tracing::debug!(cache = %cache.address(), segments = pending.len(), "pushing");
-        for (segment, blocks) in pending {
+        for PendingOffer { segment, blocks } in pending {
             let Some(entry) = Entry::of(&segment) else { continue };
             let requests: Vec<_> =
                 blocks.iter().map(|index| Request::block(entry.id, index)).collect();

@@ -1,87 +1,100 @@
 //! An open file or response, read from front to back.
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use reqwest::header;
+use futures_util::{Stream, StreamExt};
 use tokio::time::{Instant, timeout_at};
+use tracing::debug;
 
-use super::local::LocalFile;
-use super::{SourceError, Throttle, http, throttle};
-use crate::format::{Escaped, KIB};
+use super::error::SourceError;
+use super::throttle::{self, Throttle};
+use crate::format::KIB;
 use crate::wire::peerdist::Reply;
 
-/// A download that brings less than this within its patience has stalled.
+/// A download that brings less than this within its idle timeout has stalled.
 pub(super) const PROGRESS_STEP: usize = 64 * KIB as usize;
 
-pub(super) enum Stream {
-    Local(LocalFile),
-    /// A 206 response.
-    Part(reqwest::Response),
-    /// A 200 response.
-    Whole(reqwest::Response),
+/// What a body is of its file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum BodyKind {
+    /// A local file, read from wherever was asked.
+    Local,
+    /// A range, as in a 206 response. Another request can continue it.
+    Part,
+    /// The file from its start, as in a 200 response.
+    Whole,
 }
 
+/// Unverified bytes as they arrive, and what their sender said about them.
 pub(crate) struct Body {
-    pub(super) stream: Stream,
+    chunks: Pin<Box<dyn Stream<Item = Result<Bytes, SourceError>> + Send + Sync>>,
+    unread: Bytes,
+    pub(super) kind: BodyKind,
     /// The offset in the file of the first byte of `unread`.
     pub(super) position: u64,
-    unread: Bytes,
-    pub(super) throttle: Option<Arc<Throttle>>,
     /// As the file or the response states it.
     pub(super) declared_len: Option<u64>,
+    /// Whether an early end of the connection would be told from the end of the body.
+    pub(super) has_framing: bool,
     /// Whether nobody on the network could have changed it.
     pub(crate) is_secure: bool,
+    pub(super) reply: Reply,
+    pub(super) likely_cause: Option<SourceError>,
+    pub(super) throttle: Option<Arc<Throttle>>,
+    /// How long the rate limit has held it up.
+    throttled_for: Duration,
 }
 
 impl Body {
-    pub(super) fn new(stream: Stream, position: u64, is_secure: bool) -> Self {
-        let declared_len = match &stream {
-            Stream::Local(file) => Some(file.len),
-            Stream::Part(response) | Stream::Whole(response) => response.content_length(),
-        };
-        Self { stream, position, unread: Bytes::new(), throttle: None, declared_len, is_secure }
+    pub(super) fn new(
+        chunks: impl Stream<Item = Result<Bytes, SourceError>> + Send + Sync + 'static,
+        kind: BodyKind,
+        position: u64,
+        declared_len: Option<u64>,
+    ) -> Self {
+        Self {
+            chunks: Box::pin(chunks.fuse()),
+            unread: Bytes::new(),
+            kind,
+            position,
+            declared_len,
+            has_framing: declared_len.is_some(),
+            is_secure: false,
+            reply: Reply::Plain,
+            likely_cause: None,
+            throttle: None,
+            throttled_for: Duration::ZERO,
+        }
     }
 
     /// What a BranchCache server says that it has sent.
     pub(crate) fn reply(&self) -> Reply {
-        self.response().map_or(Reply::Plain, |response| Reply::parse(response.headers()))
+        self.reply
     }
 
-    /// The error to blame if the bytes turn out wrong. The labels alone prove nothing: some servers
-    /// put `Content-Encoding` on `.gz` files, and some call everything HTML.
+    /// The error to report if the bytes turn out wrong, such as that they look like a login page.
     pub(crate) fn suspicion(&self) -> Option<SourceError> {
-        let response = self.response()?;
-        let is_page = matches!(self.stream, Stream::Whole(_))
-            && http::header_text(response, header::CONTENT_TYPE)
-                .is_some_and(|kind| kind.to_ascii_lowercase().starts_with("text/html"));
-        let encoding = http::header_text(response, header::CONTENT_ENCODING).filter(|name| {
-            !name.eq_ignore_ascii_case("identity") && !matches!(self.reply(), Reply::Encoded(_))
-        });
-        match encoding {
-            _ if is_page => Some(SourceError::WebPage),
-            encoding => {
-                encoding.map(|name| SourceError::Encoded(Escaped(name.as_bytes()).to_string()))
-            }
-        }
+        self.likely_cause.clone()
     }
 
     /// The next `len` bytes, or all that are left, which are still there to be read afterwards.
     pub(crate) async fn peek(
         &mut self,
         len: usize,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Bytes, SourceError> {
-        let (mut start, deadline) = (Vec::new(), Instant::now() + patience);
-        while start.len() < len
-            && let Some(more) = timeout_at(deadline, self.take(u64::MAX, u64::MAX))
-                .await
-                .map_err(|_| SourceError::stalled(patience))??
-        {
-            start.extend_from_slice(&more);
+        let deadline = Instant::now() + timeout;
+        let mut start = Vec::new();
+        while start.len() < len {
+            let Some(chunk) = self.take_by(deadline, timeout).await? else { break };
+            start.extend_from_slice(&chunk);
         }
-        (self.position, self.unread) = (self.position - start.len() as u64, start.into());
+        self.position -= start.len() as u64;
+        start.extend_from_slice(&self.unread);
+        self.unread = start.into();
         Ok(self.unread.clone())
     }
 
@@ -89,24 +102,22 @@ impl Body {
     pub(crate) async fn read_to_end(
         mut self,
         limit: u64,
-        patience: Duration,
+        idle_timeout: Duration,
         on_progress: impl Fn(u64),
     ) -> Result<Bytes, SourceError> {
-        let too_long = self.suspicion().unwrap_or(SourceError::TooLong(limit));
+        let too_long = self.likely_cause.clone().unwrap_or(SourceError::TooLong(limit));
         if self.declared_len.is_some_and(|len| len > limit) {
             return Err(too_long);
         }
         let mut bytes = Vec::with_capacity(self.declared_len.unwrap_or(0) as usize);
-        let (mut deadline, stalled) =
-            (Instant::now() + patience, |_| SourceError::stalled(patience));
-        while let Some(chunk) =
-            timeout_at(deadline, self.take(u64::MAX, u64::MAX)).await.map_err(stalled)??
-        {
+        let mut deadline = Instant::now() + idle_timeout;
+        while let Some(chunk) = self.take_by(deadline, idle_timeout).await? {
             if self.position > limit {
                 return Err(too_long);
             }
-            if bytes.len() % PROGRESS_STEP + chunk.len() >= PROGRESS_STEP {
-                deadline = Instant::now() + patience;
+            let completes_step = bytes.len() % PROGRESS_STEP + chunk.len() >= PROGRESS_STEP;
+            if completes_step {
+                deadline = Instant::now() + idle_timeout;
                 on_progress(self.position);
             }
             bytes.extend_from_slice(&chunk);
@@ -114,39 +125,53 @@ impl Body {
         Ok(bytes.into())
     }
 
-    /// Returns from 1 to `most` bytes, or `None` at the end. A local file is read up to `end`.
-    pub(super) async fn take(&mut self, most: u64, end: u64) -> Result<Option<Bytes>, SourceError> {
+    /// Takes the next bytes, or at `deadline` reports a stall of `timeout`.
+    async fn take_by(
+        &mut self,
+        deadline: Instant,
+        timeout: Duration,
+    ) -> Result<Option<Bytes>, SourceError> {
+        let taken = timeout_at(deadline, self.take(u64::MAX)).await;
+        taken.map_err(|_| SourceError::stalled(timeout))?
+    }
+
+    /// Returns from 1 to `most` bytes, or `None` at the end.
+    pub(super) async fn take(&mut self, most: u64) -> Result<Option<Bytes>, SourceError> {
         while self.unread.is_empty() {
-            let chunk = match &mut self.stream {
-                Stream::Local(file) => {
-                    Some(file.read(self.position, end).await?).filter(|bytes| !bytes.is_empty())
-                }
-                Stream::Part(response) | Stream::Whole(response) => response.chunk().await?,
-            };
-            let Some(chunk) = chunk else { return Ok(None) };
-            self.unread = chunk;
+            let Some(chunk) = self.chunks.next().await else { return Ok(None) };
+            self.unread = chunk?;
         }
         let mut len = most.min(self.unread.len() as u64);
         if let Some(throttle) = &self.throttle {
             len = len.min(throttle::STEP);
-            throttle.admit(len).await;
+            self.throttled_for += throttle.admit(len).await;
         }
         self.position += len;
         Ok(Some(self.unread.split_to(len as usize)))
     }
+}
 
-    /// Whether an early end of the connection would be told from the end of the body.
-    pub(super) fn has_framing(&self) -> bool {
-        self.declared_len.is_some()
-            || self
-                .response()
-                .is_some_and(|response| response.headers().contains_key(header::TRANSFER_ENCODING))
-    }
-
-    fn response(&self) -> Option<&reqwest::Response> {
-        match &self.stream {
-            Stream::Local(_) => None,
-            Stream::Part(response) | Stream::Whole(response) => Some(response),
+/// The rate limit makes many short waits, which are logged as one.
+impl Drop for Body {
+    fn drop(&mut self) {
+        if !self.throttled_for.is_zero() {
+            debug!(took = ?self.throttled_for, "waited for the rate limit");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_peek_under_a_rate_limit_loses_nothing() {
+        let content = Bytes::from_iter((0..100_000u32).map(|i| i as u8));
+        let chunks = futures_util::stream::iter([Ok(content.clone())]);
+        let mut body = Body::new(chunks, BodyKind::Whole, 0, None);
+        body.throttle = Some(Arc::new(Throttle::new(1 << 20)));
+        let timeout = Duration::from_secs(1);
+        assert_eq!(body.peek(10, timeout).await.unwrap()[..10], content[..10]);
+        assert!(body.read_to_end(1 << 20, timeout, |_| ()).await.unwrap() == content);
     }
 }

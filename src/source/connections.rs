@@ -15,6 +15,7 @@ use super::{HttpOptions, Proxies, SourceError};
 const IDLE_LIMIT: Duration = Duration::from_secs(50);
 const IDLE_PER_HOST: usize = 64;
 
+/// The connection pools of a process.
 #[derive(Default)]
 pub(super) struct Connections {
     pools: Mutex<Pools>,
@@ -34,28 +35,36 @@ impl Connections {
         let needs_tls = url.scheme() == "https"
             || matches!(options.proxies, Proxies::Given(_))
             || has_tls_proxy();
-        let Pools { plain, secure, .. } = &mut *self.pools.lock();
-        match if needs_tls { secure } else { plain } {
-            Some(client) => Ok(client.clone()),
-            none => Ok(none.insert(self.build(needs_tls, options)?).clone()),
+        let mut pools = self.pools.lock();
+        let pool = if needs_tls { &mut pools.secure } else { &mut pools.plain };
+        if let Some(client) = pool {
+            return Ok(client.clone());
         }
+        let builder = self.builder(options);
+        let builder = if needs_tls {
+            builder.tls_certs_merge(options.authorities.clone())
+        } else {
+            builder.tls_certs_only([])
+        };
+        Ok(pool.insert(builder.build()?).clone())
     }
 
-    /// Notes that a request which `began` then has met silence. After a change of network every
-    /// idle connection is dead, so none is used again. Those at work go on.
+    /// Learns that a request which was sent at `began` has met silence. After a change of network
+    /// every idle connection is dead, so none is used again. Those at work go on.
     pub(super) fn renew(&self, began: Instant) {
         let mut pools = self.pools.lock();
-        if pools.renewed <= Some(began) {
+        if pools.renewed.is_none_or(|renewed| renewed <= began) {
+            tracing::debug!("dropping the idle connections, as a request has stalled");
             *pools = Pools { renewed: Some(Instant::now()), ..Pools::default() };
             self.resolver.rotate();
         }
     }
 
-    fn build(&self, needs_tls: bool, options: &HttpOptions) -> reqwest::Result<Client> {
-        let identity = (header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+    fn builder(&self, options: &HttpOptions) -> ClientBuilder {
+        let uncompressed = (header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         let builder = Client::builder()
             .user_agent(concat!("vouchfs/", env!("CARGO_PKG_VERSION")))
-            .default_headers(HeaderMap::from_iter([identity]))
+            .default_headers(HeaderMap::from_iter([uncompressed]))
             .redirect(reqwest::redirect::Policy::none())
             .dns_resolver(self.resolver.clone())
             .http1_title_case_headers()
@@ -66,10 +75,9 @@ impl Connections {
             Proxies::None => builder.no_proxy(),
             Proxies::Given(proxy) => builder.proxy(Proxy::clone(proxy)),
         };
-        let builder = options.identity.iter().cloned().fold(builder, ClientBuilder::identity);
-        match needs_tls {
-            true => builder.tls_certs_merge(options.authorities.clone()).build(),
-            false => builder.tls_certs_only([]).build(),
+        match &options.identity {
+            Some(identity) => builder.identity(identity.clone()),
+            None => builder,
         }
     }
 }

@@ -11,7 +11,7 @@ use rustls::AlertDescription::{BadRecordMac, InternalError};
 use crate::format::Escaped;
 use crate::wire::icn::Refusal;
 
-/// Each message completes a sentence that names the source.
+/// Why an origin did not deliver. Each message completes a sentence that names the source.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum SourceError {
     #[error("does not have it")]
@@ -55,6 +55,15 @@ impl SourceError {
         matches!(self, Self::Tls(_) | Self::WebPage)
     }
 
+    /// How long the server asked to be left alone.
+    pub(super) fn retry_after(&self) -> Option<Duration> {
+        match self {
+            Self::Status { retry_after, .. } => *retry_after,
+            _ => None,
+        }
+    }
+
+    /// Rounds to tenths of a second, so that equal failures have equal messages.
     pub(crate) fn stalled(waited: Duration) -> Self {
         Self::Stalled(Duration::from_millis((waited.as_millis() as u64 + 50) / 100 * 100))
     }
@@ -65,7 +74,7 @@ impl From<reqwest::Error> for SourceError {
     fn from(error: reqwest::Error) -> Self {
         let error = error.without_url();
         let mut cause: &(dyn Error + 'static) = &error;
-        while let Some(inner) = within(cause) {
+        while let Some(inner) = inner_error(cause) {
             cause = inner;
         }
         let text = Escaped(cause.to_string().as_bytes()).to_string();
@@ -82,7 +91,7 @@ impl From<reqwest::Error> for SourceError {
 }
 
 /// Like `source`, which skips the error that an `io::Error` wraps.
-fn within<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
+fn inner_error<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
     match error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
         Some(wrapped) => Some(wrapped),
         None => error.source(),

@@ -2,69 +2,96 @@
 
 use std::time::Duration;
 
+use reqwest::StatusCode;
 use tokio::time::Instant;
 
-use super::SourceError;
+use super::error::SourceError;
 
-/// How long a failed origin is asked last, before it gets its own place back.
-const PENALTY: Duration = Duration::from_secs(10);
+/// How long a failed origin is asked last, before it gets its rank back.
+const DEMOTION: Duration = Duration::from_secs(10);
 /// A `Retry-After` beyond this would keep a mount dead long after the origin is back.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
 
+/// The recent failures of one origin. It has no clock: the time is an argument.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Health {
+    /// `None` once a request has succeeded.
     last_failure: Option<Instant>,
     last_stall: Option<Instant>,
     /// The start of the current outage.
     down_since: Option<Instant>,
-    not_before: Option<(Instant, reqwest::StatusCode)>,
+    retry_after: Option<RetryAfter>,
+}
+
+/// An origin's request to be left alone.
+#[derive(Clone, Copy)]
+struct RetryAfter {
+    until: Instant,
+    status: StatusCode,
 }
 
 impl Health {
-    pub(super) fn succeeded(&mut self) {
-        (self.last_failure, self.down_since) = (None, None);
+    pub(super) fn record_success(&mut self) {
+        self.last_failure = None;
+        self.down_since = None;
     }
 
-    /// `error` is `None` for bytes with the wrong hash. `began` is when the request was sent.
-    pub(super) fn failed(&mut self, error: Option<&SourceError>, began: Instant, now: Instant) {
-        let continues = self.down_since.filter(|_| self.is_suspect(began));
-        self.down_since =
-            error.filter(|error| error.is_transient()).map(|_| continues.unwrap_or(began));
+    /// `outage` is the error if it is one that may pass. `began` is when the request was sent.
+    pub(crate) fn record_failure(
+        &mut self,
+        outage: Option<&SourceError>,
+        began: Instant,
+        now: Instant,
+    ) {
+        self.down_since = match (outage, self.down_since) {
+            (None, _) => None,
+            (Some(_), Some(since)) if self.is_demoted(began) => Some(since),
+            (Some(_), _) => Some(began),
+        };
         self.last_failure = Some(now);
-        if let Some(SourceError::Stalled(_)) = error {
+        if let Some(SourceError::Stalled(_)) = outage {
             self.last_stall = Some(now);
         }
     }
 
-    /// Notes any `Retry-After`, whatever became of the other requests.
-    pub(super) fn refused(&mut self, error: &SourceError, now: Instant) {
+    /// Records any `Retry-After`, whatever became of the other requests.
+    pub(crate) fn record_retry_after(&mut self, error: &SourceError, now: Instant) {
         if let SourceError::Status { status, retry_after: Some(wait) } = error
             && error.is_transient()
         {
-            self.not_before = Some((now + (*wait).min(MAX_RETRY_AFTER), *status));
+            let until = now + (*wait).min(MAX_RETRY_AFTER);
+            self.retry_after = Some(RetryAfter { until, status: *status });
         }
     }
 
+    /// The end of the last `Retry-After`, which may be in the past.
     pub(crate) fn not_before(&self) -> Option<Instant> {
-        self.not_before.map(|(until, _)| until)
+        self.retry_after.map(|retry_after| retry_after.until)
+    }
+
+    /// The answer that still stands, if the origin asked to be left alone until later.
+    pub(super) fn active_retry_after(&self, now: Instant) -> Option<SourceError> {
+        let RetryAfter { until, status } = self.retry_after?;
+        if now >= until {
+            return None;
+        }
+        Some(SourceError::Status { status, retry_after: Some(until - now) })
     }
 
     pub(super) fn has_stalled_since(&self, time: Instant) -> bool {
         self.last_failure.is_some() && self.last_stall > Some(time)
     }
 
-    pub(crate) fn is_suspect(&self, now: Instant) -> bool {
-        self.last_failure.is_some_and(|at| now < at + PENALTY)
+    /// Whether the origin is asked after the other mirrors.
+    pub(crate) fn is_demoted(&self, now: Instant) -> bool {
+        self.last_failure.is_some_and(|at| now < at + DEMOTION)
     }
 
     /// How long the origin has failed without a break.
     pub(crate) fn outage(&self, now: Instant) -> Duration {
-        self.down_since.filter(|_| self.is_suspect(now)).map_or(Duration::ZERO, |since| now - since)
-    }
-
-    /// The answer that still stands, if the origin asked to be left alone until later.
-    pub(super) fn standing_refusal(&self, now: Instant) -> Option<SourceError> {
-        let (until, status) = self.not_before.filter(|(until, _)| now < *until)?;
-        Some(SourceError::Status { status, retry_after: Some(until - now) })
+        match self.down_since {
+            Some(since) if self.is_demoted(now) => now - since,
+            _ => Duration::ZERO,
+        }
     }
 }

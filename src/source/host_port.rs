@@ -9,10 +9,12 @@ use tokio::time::timeout;
 
 use crate::format::Escaped;
 
+/// How often the name of a peer is looked up again.
 pub(crate) const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_ADDRESSES_PER_NAME: usize = 256;
 
+/// A host name or an IP address, and a port.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct HostPort {
     pub(crate) host: String,
@@ -23,22 +25,29 @@ impl FromStr for HostPort {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, &'static str> {
-        let parse = || {
-            let (host, port) = text.trim().rsplit_once(':')?;
-            let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-            let host = bracketed.or(Some(host).filter(|host| !host.contains([':', '/', ' '])))?;
-            (!host.is_empty()).then_some(Self {
-                host: host.to_owned(),
-                port: port.parse().ok().filter(|port| *port > 0)?,
-            })
-        };
-        parse().ok_or("expected a host and a port, as in cache.example.org:80 or [2001:db8::1]:80")
+        parse(text)
+            .ok_or("expected a host and a port, as in cache.example.org:80 or [2001:db8::1]:80")
     }
+}
+
+fn parse(text: &str) -> Option<HostPort> {
+    let (host, port) = text.trim().rsplit_once(':')?;
+    let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+        Some(bracketed) => bracketed,
+        None if host.contains([':', '/', ' ']) => return None,
+        None => host,
+    };
+    let port = port.parse().ok()?;
+    if host.is_empty() || port == 0 {
+        return None;
+    }
+    Some(HostPort { host: host.to_owned(), port })
 }
 
 impl fmt::Display for HostPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (host, port) = (Escaped(self.host.as_bytes()), self.port);
+        let host = Escaped(self.host.as_bytes());
+        let port = self.port;
         if self.host.contains(':') {
             write!(f, "[{host}]:{port}")
         } else {

@@ -9,26 +9,39 @@ use parking_lot::Mutex;
 use reqwest::header::{self, HeaderMap};
 use reqwest::{Certificate, Client, Identity, Proxy, Response, StatusCode};
 use tokio::time::Instant;
+use tracing::debug;
 use url::Url;
 
 use super::connections::Connections;
-use super::s3::S3;
-use super::{S3Options, SourceError, Throttle};
+use super::error::SourceError;
+use super::location::Location;
+use super::s3::{self, AuthorizedRequest, S3, S3Options};
+use super::throttle::Throttle;
 use crate::format::credentials::Credentials;
 
 const MAX_REDIRECTS: usize = 10;
 /// Where the ranges of so many files were redirected to is remembered, for so long.
-const SHORTCUTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const MAX_SHORTCUTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const SHORTCUT_LIFE: Duration = Duration::from_secs(300);
+/// A connection can be reused only after its response was read, which is worth it for a small error page.
+const MAX_DRAINED_LEN: u64 = 4096;
+const DRAIN_WAIT: Duration = Duration::from_millis(5);
 
-/// Shared by every origin of a process.
+/// An HTTP client, shared by every origin of a process.
 pub(crate) struct HttpClient {
     connections: Connections,
     pub(super) options: HttpOptions,
     s3: S3,
-    shortcuts: Mutex<LruCache<Url, (Instant, Url)>>,
+    shortcuts: Mutex<LruCache<Url, Shortcut>>,
 }
 
+/// Where a range of a file was last redirected to.
+struct Shortcut {
+    target: Url,
+    since: Instant,
+}
+
+/// What the user said about HTTP.
 #[derive(Default)]
 pub(crate) struct HttpOptions {
     pub(crate) credentials: Credentials,
@@ -39,6 +52,7 @@ pub(crate) struct HttpOptions {
     pub(crate) throttle: Option<Arc<Throttle>>,
 }
 
+/// Which proxy requests go through.
 #[derive(Default)]
 pub(crate) enum Proxies {
     #[default]
@@ -48,7 +62,7 @@ pub(crate) enum Proxies {
 }
 
 /// A successful response.
-pub(super) struct Answer {
+pub(super) struct HttpResponse {
     pub(super) response: Response,
     /// Whether every step of the way was HTTPS.
     pub(super) is_secure: bool,
@@ -63,7 +77,7 @@ impl HttpClient {
     }
 
     pub(crate) fn new(options: HttpOptions, s3: S3Options) -> Self {
-        let shortcuts = LruCache::sparse(SHORTCUTS).into();
+        let shortcuts = LruCache::sparse(MAX_SHORTCUTS).into();
         Self { options, s3: S3::new(s3), connections: Connections::default(), shortcuts }
     }
 
@@ -78,31 +92,39 @@ impl HttpClient {
 
     /// A range goes straight to where the last one was redirected. After any failure there, which is
     /// how a signed link expires, it starts from `url` again.
-    pub(super) async fn get(&self, url: Url, headers: HeaderMap) -> Result<Answer, SourceError> {
-        let is_range = headers.contains_key(header::RANGE);
-        let shortcut = self.shortcuts.lock().peek(&url).cloned().filter(|(since, _)| {
-            is_range
-                && since.elapsed() < SHORTCUT_LIFE
-                && !headers.contains_key(header::CACHE_CONTROL)
-        });
-        if let Some((_, target)) = shortcut {
-            match self.follow(&url, target, &headers).await {
+    pub(super) async fn get(
+        &self,
+        url: &Url,
+        headers: HeaderMap,
+    ) -> Result<HttpResponse, SourceError> {
+        if let Some(target) = self.shortcut_for(url, &headers) {
+            debug!(to = %shown(&target), "following the remembered redirect");
+            match self.follow(url, target, &headers).await {
                 // The way here is not remembered, and nothing trusts a range for its way.
-                Ok((answer, _)) => return Ok(Answer { is_secure: false, ..answer }),
-                Err(error @ SourceError::Status { retry_after: Some(_), .. }) => return Err(error),
-                Err(_) => {}
+                Ok((response, _)) => return Ok(HttpResponse { is_secure: false, ..response }),
+                Err(error) if error.retry_after().is_some() => return Err(error),
+                Err(error) => debug!(%error, "the remembered redirect failed; starting over"),
             }
         }
-        self.shortcuts.lock().pop(&url);
-        let (answer, target) = self.follow(&url, url.clone(), &headers).await?;
-        if target != url && answer.response.status() == StatusCode::PARTIAL_CONTENT {
-            self.shortcuts.lock().put(url, (Instant::now(), target));
+        self.shortcuts.lock().pop(url);
+        let (answer, target) = self.follow(url, url.clone(), &headers).await?;
+        if target != *url && answer.response.status() == StatusCode::PARTIAL_CONTENT {
+            self.shortcuts.lock().put(url.clone(), Shortcut { target, since: Instant::now() });
         }
         Ok(answer)
     }
 
-    /// Notes that a request which `began` then has met silence, so that the next takes another way.
-    pub(super) fn met_silence(&self, began: Instant) {
+    fn shortcut_for(&self, url: &Url, headers: &HeaderMap) -> Option<Url> {
+        if !headers.contains_key(header::RANGE) || headers.contains_key(header::CACHE_CONTROL) {
+            return None;
+        }
+        let shortcuts = self.shortcuts.lock();
+        let shortcut = shortcuts.peek(url)?;
+        if shortcut.since.elapsed() < SHORTCUT_LIFE { Some(shortcut.target.clone()) } else { None }
+    }
+
+    /// Learns that a request which was sent at `began` has met silence, so that the next takes another way.
+    pub(super) fn on_stall(&self, began: Instant) {
         self.connections.renew(began);
         self.shortcuts.lock().clear();
     }
@@ -114,40 +136,55 @@ impl HttpClient {
         first: &Url,
         mut url: Url,
         headers: &HeaderMap,
-    ) -> Result<(Answer, Url), SourceError> {
+    ) -> Result<(HttpResponse, Url), SourceError> {
         let mut is_secure = true;
         for _ in 0..=MAX_REDIRECTS {
-            // Credentials are chosen anew for each step, so that none follows a redirect.
-            let (target, credentials, region) = match url.scheme() {
-                "s3" => self.s3.request(&url).await?,
-                scheme => {
-                    let is_safe = url.origin() == first.origin() || scheme == "https";
-                    (
-                        url.clone(),
-                        self.options.credentials.headers_for(&url, is_safe),
-                        String::new(),
-                    )
-                }
-            };
+            let AuthorizedRequest { target, credentials, region } =
+                self.authorize(first, &url).await?;
             is_secure &= target.scheme() == "https";
             let request = self.client(&target)?.get(target.clone()).headers(credentials);
             let response = request.headers(headers.clone()).send().await?;
-            let other_region =
-                header_text(&response, "x-amz-bucket-region").filter(|named| *named != region);
-            match response.status().as_u16() {
-                200 | 203 | 206 => return Ok((Answer { response, is_secure }, url)),
-                301 | 307 | 400
-                    if url.scheme() == "s3" && self.s3.learn_region(&url, other_region) => {}
-                301..=303 | 307 | 308 => url = redirect(&target, &response)?,
+            let status = response.status().as_u16();
+            if matches!(status, 301 | 307 | 400)
+                && let Some(signed_for) = &region
+                && let Some(named) = header_text(&response, "x-amz-bucket-region")
+                && named != signed_for
+                && s3::is_region(named)
+            {
+                debug!(region = named, "the bucket is in another region");
+                self.s3.set_region(&url, named);
+                continue;
+            }
+            match status {
+                200 | 203 | 206 => return Ok((HttpResponse { response, is_secure }, url)),
+                301..=303 | 307 | 308 => {
+                    url = redirect(&target, &response)?;
+                    debug!(status, to = %shown(&url), "redirected");
+                }
                 _ => return Err(refusal(response).await),
             }
         }
         Err(SourceError::Protocol("redirects more than 10 times"))
     }
 
+    /// Credentials are chosen anew for each step, so that none follows a redirect.
+    async fn authorize(&self, first: &Url, url: &Url) -> Result<AuthorizedRequest, SourceError> {
+        if url.scheme() == "s3" {
+            return self.s3.authorize(url).await;
+        }
+        let is_safe = url.origin() == first.origin() || url.scheme() == "https";
+        let credentials = self.options.credentials.headers_for(url, is_safe);
+        Ok(AuthorizedRequest { target: url.clone(), credentials, region: None })
+    }
+
     fn client(&self, url: &Url) -> Result<Client, SourceError> {
         self.connections.client(url, &self.options)
     }
+}
+
+/// A URL as the log may show it.
+fn shown(url: &Url) -> Location {
+    Location::Http(url.clone())
 }
 
 pub(super) fn header_text(response: &Response, name: impl header::AsHeaderName) -> Option<&str> {
@@ -163,7 +200,8 @@ fn redirect(from: &Url, response: &Response) -> Result<Url, SourceError> {
         .ok_or(SourceError::Protocol("redirects to no usable address"))?;
     if to.origin() == from.origin() && to.username().is_empty() {
         // These fail only for a URL without a host.
-        let _ = (to.set_username(from.username()), to.set_password(from.password()));
+        let _ = to.set_username(from.username());
+        let _ = to.set_password(from.password());
     }
     Ok(to)
 }
@@ -177,9 +215,8 @@ async fn refusal(response: Response) -> SourceError {
             SourceError::Status { status, retry_after }
         }
     };
-    // A connection can be used again only after its response was read.
-    if response.content_length().is_some_and(|len| len <= 4096) {
-        let _ = tokio::time::timeout(Duration::from_millis(5), response.bytes()).await;
+    if response.content_length().is_some_and(|len| len <= MAX_DRAINED_LEN) {
+        let _ = tokio::time::timeout(DRAIN_WAIT, response.bytes()).await;
     }
     error
 }

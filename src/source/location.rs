@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-use url::Url;
+use url::{Position, Url};
 
 use crate::format::icn::{IcnName, UriError};
 use crate::format::swarm::SwarmTextError;
@@ -14,7 +14,11 @@ use crate::format::{Escaped, Name, TreePath};
 
 /// Everything but the unreserved characters of RFC 3986, so that no server reads a name as syntax.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// The name of an index object or a FLIC object is no shorter. A Git commit's is, and is shown whole.
+const MIN_HASH_DIGITS: usize = 56;
+const SHOWN_HASH_DIGITS: usize = 8;
 
+/// Why text is not an address.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum LocationError {
     #[error("the URL is malformed: {0}")]
@@ -33,6 +37,7 @@ pub(crate) enum LocationError {
     LocalFromRemote,
 }
 
+/// The address of a source, or of a file in it. It may hold secrets, which `Display` leaves out.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) enum Location {
     /// Also an `s3:` address, which becomes an HTTP one for each request.
@@ -71,33 +76,37 @@ impl Location {
     /// Reads an address that stands in the file at this location.
     pub(crate) fn resolve(&self, reference: &str) -> Result<Self, LocationError> {
         match self {
-            Self::Http(base) => match Self::from_url(base.join(reference)?)? {
-                Self::Local(_) => Err(LocationError::LocalFromRemote),
-                // It would be read with our own AWS credentials.
-                Self::Http(url) if url.scheme() == "s3" && base.scheme() != "s3" => {
-                    Err(LocationError::LocalFromRemote)
-                }
-                Self::Forwarder(url) if url.scheme() == "unix" => {
-                    Err(LocationError::LocalFromRemote)
-                }
-                other @ (Self::Named(_) | Self::Forwarder(_) | Self::Swarm(_)) => Ok(other),
-                Self::Http(mut url) => {
-                    if url.query().is_none()
-                        && url.origin() == base.origin()
-                        && !has_scheme(reference)
-                    {
-                        url.set_query(base.query());
-                    }
-                    Ok(Self::Http(url))
-                }
-            },
+            Self::Http(base) => Self::resolve_remote(base, reference),
             Self::Local(_) if has_scheme(reference) => Self::from_url(Url::parse(reference)?),
             Self::Named(_) | Self::Forwarder(_) | Self::Swarm(_) => Err(LocationError::Path),
             Self::Local(file) => Ok(Self::Local(file.parent().unwrap_or(file).join(reference))),
         }
     }
 
-    /// The place of `path` below this folder. A URL keeps its query, which may be an access token.
+    fn resolve_remote(base: &Url, reference: &str) -> Result<Self, LocationError> {
+        let mut target = Self::from_url(base.join(reference)?)?;
+        let uses_our_access = match &target {
+            Self::Local(_) => true,
+            Self::Forwarder(url) => url.scheme() == "unix",
+            // It would be read with our own AWS credentials.
+            Self::Http(url) => url.scheme() == "s3" && base.scheme() != "s3",
+            Self::Named(_) | Self::Swarm(_) => false,
+        };
+        if uses_our_access {
+            return Err(LocationError::LocalFromRemote);
+        }
+        // A relative address on the same server keeps the query, which may be an access token.
+        if let Self::Http(url) = &mut target
+            && url.query().is_none()
+            && url.origin() == base.origin()
+            && !has_scheme(reference)
+        {
+            url.set_query(base.query());
+        }
+        Ok(target)
+    }
+
+    /// The address of `path` below this folder. A URL keeps its query, which may be an access token.
     pub(crate) fn join(&self, path: &TreePath) -> Self {
         match self {
             _ if path.is_top() => self.clone(),
@@ -194,29 +203,54 @@ fn name_in(url: &Url) -> Result<IcnName, LocationError> {
     Ok(format!("{}:{}", url.scheme(), url.path()).parse()?)
 }
 
+/// Whether `text` is a URL rather than a path.
 fn has_scheme(text: &str) -> bool {
-    let is_name = text.split_once(":/").is_some_and(|(scheme, _)| {
-        ["ccnx", "ndn", "tswift"].contains(&&*scheme.to_ascii_lowercase())
-    });
-    is_name
-        || text.split_once("://").is_some_and(|(scheme, _)| {
-            !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric())
-        })
+    let is_name_scheme = |scheme: &str| {
+        ["ccnx", "ndn", "tswift"].iter().any(|known| scheme.eq_ignore_ascii_case(known))
+    };
+    let is_any_scheme = |scheme: &str| {
+        !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric())
+    };
+    // A name needs no host, so one slash is enough.
+    text.split_once(":/").is_some_and(|(scheme, _)| is_name_scheme(scheme))
+        || text.split_once("://").is_some_and(|(scheme, _)| is_any_scheme(scheme))
 }
 
-/// Leaves out the password and the query of a URL, and the root of a swarm.
+/// Leaves out passwords, queries and the root of a swarm. Shortens hashes, since an object that is
+/// named by its hash can be the root.
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Local(path) => Escaped::path(path).fmt(f),
-            Self::Named(url) | Self::Forwarder(url) => url.fmt(f),
-            Self::Swarm(url) => write!(f, "tswift://{}/", url.authority()),
-            Self::Http(url) if url.scheme() == "s3" => {
-                write!(f, "s3://{}{}", url.host_str().unwrap_or_default(), url.path())
+        let path = match self {
+            Self::Local(path) => return write_short_hashes(f, &Escaped::path(path).to_string()),
+            Self::Swarm(url) => return write!(f, "tswift://{}/", host_and_port(url)),
+            Self::Http(url) | Self::Named(url) | Self::Forwarder(url) => {
+                write!(f, "{}:", url.scheme())?;
+                if url.has_authority() {
+                    write!(f, "//{}", host_and_port(url))?;
+                }
+                url.path()
             }
-            Self::Http(url) => write!(f, "{}{}", url.origin().ascii_serialization(), url.path()),
+        };
+        write_short_hashes(f, path)
+    }
+}
+
+fn host_and_port(url: &Url) -> &str {
+    &url[Position::BeforeHost..Position::AfterPort]
+}
+
+/// Writes `text` with only the first digits of each hash in it.
+fn write_short_hashes(f: &mut fmt::Formatter<'_>, text: &str) -> fmt::Result {
+    // Each part is a row of hexadecimal digits, and the character that ends it.
+    for part in text.split_inclusive(|c: char| !c.is_ascii_hexdigit()) {
+        let end = part.trim_start_matches(|c: char| c.is_ascii_hexdigit());
+        if part.len() - end.len() >= MIN_HASH_DIGITS {
+            write!(f, "{}…{end}", &part[..SHOWN_HASH_DIGITS])?;
+        } else {
+            f.write_str(part)?;
         }
     }
+    Ok(())
 }
 
 impl fmt::Debug for Location {
@@ -241,6 +275,24 @@ mod tests {
         assert_eq!(file.to_string(), shown);
         assert_eq!(file.expose(), (shown.replace("//", "//me:pw@") + "?token=1").as_bytes());
         assert_eq!(file.name().unwrap().as_bytes(), b"?#+\\\xff");
+    }
+
+    #[test]
+    fn no_kind_of_address_shows_a_root_a_password_or_a_query() {
+        let root = "0123456789abcdef".repeat(4);
+        let table = [
+            ("https://me:pw@host:8443/objects/ROOT?key=1", "https://host:8443/objects/01234567…"),
+            ("s3://bucket/ROOT/ROOT.ci", "s3://bucket/01234567…/01234567….ci"),
+            ("/srv/_vouchfs/flic/ROOT", "/srv/_vouchfs/flic/01234567…"),
+            ("ndn:/site/sha256digest=ROOT", "ndn:/site/sha256digest=01234567…"),
+            ("ccnx://me:pw@host:9695/site?key=1", "ccnx://host:9695/site"),
+            ("udp://me:pw@[::1]:9695?key=1", "udp://[::1]:9695"),
+            ("unix:///run/nfd.sock?key=1", "unix:///run/nfd.sock"),
+            ("tswift://me:pw@host:7000/ROOT?size=1", "tswift://host:7000/"),
+        ];
+        for (address, shown) in table {
+            assert_eq!(at(&address.replace("ROOT", &root)).to_string(), shown);
+        }
     }
 
     #[test]

@@ -1,12 +1,19 @@
-//! The places that have bytes. Nothing that comes from here has been verified.
+//! Origins, peers and the sockets of swarms. Nothing that comes from here has been verified.
+//!
+//! An `Origin` reads through a `Transport`, and a `Peer` through a `PeerTransport`. A new kind of
+//! origin implements the first, and is chosen by its `Location` in `Origin::new`.
 
 mod body;
 mod connections;
 mod error;
 mod face;
+#[cfg(test)]
+pub(crate) mod fake;
 mod health;
 mod host_port;
 mod http;
+mod interest_window;
+mod interfaces;
 mod lan;
 mod local;
 mod location;
@@ -18,18 +25,23 @@ mod s3;
 mod swarm;
 mod throttle;
 mod transfer;
+mod transport;
+mod web;
 
 pub(crate) use body::Body;
 pub(crate) use error::SourceError;
 pub(crate) use face::PacketStream;
+pub(crate) use health::Health;
 pub(crate) use host_port::{HostPort, RESOLVE_INTERVAL};
 pub(crate) use http::{HttpClient, HttpOptions, Proxies};
-pub(crate) use lan::{Datagram, Interfaces, Lan, Link, interface_exists, usable_interfaces};
+pub(crate) use interfaces::{Interfaces, interface_exists, usable_interfaces};
+pub(crate) use lan::{Datagram, Lan, Link};
 pub(crate) use location::{Location, LocationError};
-pub(crate) use origin::{Freshness, Origin};
+pub(crate) use origin::Origin;
 pub(crate) use packets::{Route, read_packet};
-pub(crate) use peer::{Patience, Peer, PeerError, PeerRecord, Role};
+pub(crate) use peer::{Need, Peer, PeerError, PeerRecord, Role, Timeouts};
 pub(crate) use s3::S3Options;
 pub(crate) use swarm::{Member, bind_udp};
 pub(crate) use throttle::Throttle;
 pub(crate) use transfer::{Received, Transfer};
+pub(crate) use transport::Freshness;

@@ -8,66 +8,79 @@ use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use reqwest::StatusCode;
-use reqwest::header::{self, HeaderMap, HeaderValue};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
+use tracing::field::debug;
+use tracing::{debug, warn};
 
-use super::body::{Body, Stream};
+use super::body::{Body, BodyKind};
+use super::error::SourceError;
 use super::face::Face;
 use super::health::Health;
-use super::http::{self, Answer, HttpClient};
-use super::local::LocalFile;
-use super::{Location, SourceError, Transfer};
+use super::http::HttpClient;
+use super::local::LocalTransport;
+use super::location::Location;
+use super::transport::{FileRequest, Freshness, NoFiles, Transport};
+use super::web::WebTransport;
 use crate::format::TreePath;
-use crate::wire::peerdist::{self, Wish};
-use crate::wire::range;
+use crate::wire::peerdist::Wish;
 
 /// How many whole-file responses are kept open on a server that ignores `Range`.
-const PARKED_BODIES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
-/// Each small object takes a request, and so a connection, of its own.
-const PARALLEL_OBJECTS: usize = 32;
+const MAX_PARKED_RESPONSES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+/// Each packet file takes a request, and so a connection, of its own.
+const PARALLEL_PACKET_FILES: usize = 32;
 
+/// Where a file's open response waits for the next range. Whoever uses it holds the lock.
+pub(super) type ParkedResponse = Arc<tokio::sync::Mutex<Option<Body>>>;
+
+/// One mirror: its address, the way to read from it, and what has been learned about it.
 pub(crate) struct Origin {
     location: Location,
-    client: Arc<HttpClient>,
-    /// Whether it gave Content Information, and so wants to be told that no peer had a range.
-    is_branchcache: bool,
-    face: Option<Face>,
-    object_turns: Semaphore,
+    transport: Box<dyn Transport>,
+    /// The link to a forwarder, which has packets in place of files.
+    pub(super) face: Option<Face>,
+    pub(super) packet_file_permits: Semaphore,
     health: Mutex<Health>,
     ignores_ranges: AtomicBool,
     /// Lets the next range go on where the last one ended, instead of from the top of the file.
-    parked: Mutex<LruCache<TreePath, Arc<tokio::sync::Mutex<Option<Body>>>>>,
-}
-
-/// Whether a proxy may answer from its own copy.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Freshness {
-    Any,
-    Revalidated,
+    parked: Mutex<LruCache<TreePath, ParkedResponse>>,
 }
 
 impl Origin {
     pub(crate) fn new(location: Location, client: Arc<HttpClient>) -> Self {
-        Self {
-            face: if let Location::Forwarder(address) = &location {
-                Some(Face::new(address.clone()))
-            } else {
-                None
-            },
-            object_turns: Semaphore::new(PARALLEL_OBJECTS),
-            location,
-            client,
-            is_branchcache: false,
-            health: Mutex::default(),
-            ignores_ranges: AtomicBool::new(false),
-            parked: Mutex::new(LruCache::sparse(PARKED_BODIES)),
+        let transport: Box<dyn Transport> = match location {
+            Location::Http(_) => Box::new(WebTransport { client, is_branchcache: false }),
+            Location::Local(_) => Box::new(LocalTransport),
+            Location::Named(_) | Location::Forwarder(_) | Location::Swarm(_) => Box::new(NoFiles),
+        };
+        Self::with_transport(location, transport)
+    }
+
+    /// A server that has given Content Information for the file at `location`.
+    pub(crate) fn branchcache(location: Location, client: Arc<HttpClient>) -> Self {
+        match location {
+            Location::Http(_) => {
+                let transport = WebTransport { client, is_branchcache: true };
+                Self::with_transport(location, Box::new(transport))
+            }
+            _ => Self::new(location, client),
         }
     }
 
-    pub(crate) fn branchcache(location: Location, client: Arc<HttpClient>) -> Self {
-        Self { is_branchcache: true, ..Self::new(location, client) }
+    pub(super) fn with_transport(location: Location, transport: Box<dyn Transport>) -> Self {
+        let face = match &location {
+            Location::Forwarder(address) => Some(Face::new(address.clone())),
+            _ => None,
+        };
+        Self {
+            location,
+            transport,
+            face,
+            packet_file_permits: Semaphore::new(PARALLEL_PACKET_FILES),
+            health: Mutex::default(),
+            ignores_ranges: AtomicBool::new(false),
+            parked: Mutex::new(LruCache::sparse(MAX_PARKED_RESPONSES)),
+        }
     }
 
     pub(crate) fn location(&self) -> &Location {
@@ -78,27 +91,19 @@ impl Origin {
         self.ignores_ranges.load(Ordering::Relaxed)
     }
 
-    pub(super) fn face(&self) -> Option<&Face> {
-        self.face.as_ref()
-    }
-
-    pub(super) async fn object_turn(&self) -> impl Sized {
-        self.object_turns.acquire().await
-    }
-
     pub(crate) fn health(&self) -> Health {
         *self.health.lock()
     }
 
-    pub(crate) fn succeeded(&self) {
-        self.health.lock().succeeded();
+    pub(crate) fn record_success(&self) {
+        self.health.lock().record_success();
     }
 
-    /// `error` is `None` for bytes with the wrong hash.
-    pub(crate) fn failed(&self, error: Option<&SourceError>, began: Instant) {
-        self.health.lock().failed(error, began, Instant::now());
-        if matches!((error, &self.location), (Some(SourceError::Stalled(_)), Location::Http(_))) {
-            self.client.met_silence(began);
+    /// Demotes the origin. `outage` is the error if it is one that may pass.
+    pub(crate) fn record_failure(&self, outage: Option<&SourceError>, began: Instant) {
+        self.health.lock().record_failure(outage, began, Instant::now());
+        if let Some(SourceError::Stalled(_)) = outage {
+            self.transport.on_stall(began);
         }
     }
 
@@ -108,82 +113,66 @@ impl Origin {
         path: &TreePath,
         freshness: Freshness,
         wish: Option<&Wish>,
-        patience: Duration,
+        idle_timeout: Duration,
     ) -> Result<Body, SourceError> {
-        let opening = self.open(path, None, freshness, wish.map(Wish::headers).unwrap_or_default());
-        timeout(patience, opening).await.map_err(|_| SourceError::stalled(patience))?
+        let opened = timeout(idle_timeout, self.open(path, None, freshness, wish)).await;
+        opened.map_err(|_| SourceError::stalled(idle_timeout))?
     }
 
-    /// Prepares to read `range`, which is not empty. Nothing is sent before the first read.
-    pub(crate) fn transfer<'a>(
-        &'a self,
-        path: &'a TreePath,
-        range: Range<u64>,
-        freshness: Freshness,
-    ) -> Transfer<'a> {
-        Transfer::new(self, path, range, freshness)
-    }
-
-    pub(super) fn berth(&self, path: &TreePath) -> Arc<tokio::sync::Mutex<Option<Body>>> {
+    pub(super) fn parked_response(&self, path: &TreePath) -> ParkedResponse {
         self.parked.lock().get_or_insert_ref(path, Arc::default).clone()
     }
 
+    /// Sends one request, unless the origin has asked to be left alone.
     pub(super) async fn open(
         &self,
         path: &TreePath,
-        wanted: Option<&Range<u64>>,
+        range: Option<Range<u64>>,
         freshness: Freshness,
-        mut headers: HeaderMap,
+        wish: Option<&Wish>,
     ) -> Result<Body, SourceError> {
-        let start = wanted.map_or(0, |range| range.start);
-        let url = match self.location.join(path) {
-            Location::Http(url) => url,
-            Location::Named(_) | Location::Forwarder(_) | Location::Swarm(_) => {
-                return Err(SourceError::NotFound);
+        let file = self.location.join(path);
+        let began = Instant::now();
+        if let Some(refusal) = self.health().active_retry_after(began) {
+            let left = self.health().not_before().map(|until| debug(until - began));
+            debug!(%file, left, "no request, as the origin's Retry-After has not passed");
+            return Err(refusal);
+        }
+        debug!(%file, range = range.as_ref().map(debug), ?freshness, "request");
+        let request = FileRequest { file: &file, range: range.clone(), freshness, wish };
+        match self.transport.open(request).await {
+            Ok(body) => {
+                debug!(%file, len = body.declared_len, took = ?began.elapsed(), "response");
+                self.learn_range_support(&body, range);
+                Ok(body)
             }
-            Location::Local(path) => {
-                return Ok(Body::new(Stream::Local(LocalFile::open(path).await?), start, true));
+            Err(error) => {
+                let retry_after = error.retry_after().map(debug);
+                debug!(%file, took = ?began.elapsed(), %error, retry_after, "request failed");
+                self.health.lock().record_retry_after(&error, Instant::now());
+                Err(error)
             }
-        };
-
-        headers.extend(wanted.and_then(|r| Some((header::RANGE, range::request(r).parse().ok()?))));
-        if freshness == Freshness::Revalidated {
-            headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
         }
-        if self.is_branchcache {
-            headers.insert(peerdist::MAIN, peerdist::MISSING_DATA);
-        }
-        self.health().standing_refusal(Instant::now()).map_or(Ok(()), Err)?;
-        let answer = self.client.get(url, headers).await;
-        let Answer { response, is_secure } =
-            answer.inspect_err(|error| self.health.lock().refused(error, Instant::now()))?;
-        // Some S3 servers send a range with the status 200.
-        let is_part = wanted.is_some() && response.headers().contains_key(header::CONTENT_RANGE);
-        if is_part || response.status() == StatusCode::PARTIAL_CONTENT {
-            let position = http::header_text(&response, header::CONTENT_RANGE)
-                .and_then(range::response_start)
-                .filter(|&position| position <= start)
-                .ok_or(SourceError::Protocol("sent another range than the one asked for"))?;
-            self.ignores_ranges.store(false, Ordering::Relaxed);
-            return Ok(self.throttled(Body::new(Stream::Part(response), position, is_secure)));
-        }
-        let body = Body::new(Stream::Whole(response), 0, is_secure);
-        // A server may answer 200 to a range that is the whole file.
-        let is_more = |range: &Range<u64>| start > 0 || body.declared_len > Some(range.end);
-        if wanted.is_some_and(is_more)
-            && body.suspicion().is_none()
-            && !self.ignores_ranges.swap(true, Ordering::Relaxed)
-        {
-            let origin = &self.location;
-            tracing::warn!(
-                "{origin} ignores Range requests, so each seek reads a file from its start"
-            );
-        }
-        Ok(self.throttled(body))
     }
 
-    fn throttled(&self, mut body: Body) -> Body {
-        body.throttle.clone_from(&self.client.options.throttle);
-        body
+    fn learn_range_support(&self, body: &Body, asked: Option<Range<u64>>) {
+        match (body.kind, asked) {
+            (BodyKind::Part, _) => self.ignores_ranges.store(false, Ordering::Relaxed),
+            (BodyKind::Whole, Some(asked)) => {
+                // A server may answer 200 to a range that is the whole file, and so may a login portal.
+                let is_more_than_asked = asked.start > 0 || body.declared_len > Some(asked.end);
+                if !is_more_than_asked || body.likely_cause.is_some() {
+                    return;
+                }
+                let was_known = self.ignores_ranges.swap(true, Ordering::Relaxed);
+                if !was_known {
+                    let origin = &self.location;
+                    warn!(
+                        "{origin} ignores Range requests, so each seek reads a file from its start"
+                    );
+                }
+            }
+            _ => {}
+        }
     }
 }

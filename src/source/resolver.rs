@@ -14,16 +14,18 @@ use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 
 /// Redirects can name any number of hosts.
-const HOSTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// After this long without an answer, the last one is used.
 const LOOKUP_WAIT: Duration = Duration::from_secs(1);
 
 type Lookup = Shared<BoxFuture<'static, Result<Vec<SocketAddr>, Arc<io::Error>>>>;
 
+/// A DNS resolver that shares lookups, remembers answers, and rotates addresses.
 #[derive(Clone)]
 pub(super) struct Resolver {
     hosts: Arc<Mutex<LruCache<String, Host>>>,
-    turn: Arc<AtomicUsize>,
+    /// By how many places each name's addresses are rotated.
+    rotation: Arc<AtomicUsize>,
 }
 
 #[derive(Default)]
@@ -35,52 +37,59 @@ struct Host {
 
 impl Default for Resolver {
     fn default() -> Self {
-        Self { hosts: Arc::new(LruCache::sparse(HOSTS).into()), turn: Arc::default() }
+        Self { hosts: Arc::new(LruCache::sparse(MAX_HOSTS).into()), rotation: Arc::default() }
     }
 }
 
 impl Resolver {
     /// Puts each name's next address first. One that swallows packets would otherwise always be.
     pub(super) fn rotate(&self) {
-        self.turn.fetch_add(1, Relaxed);
+        self.rotation.fetch_add(1, Relaxed);
     }
 
-    fn look_up(&self, name: &str) -> (Lookup, Vec<SocketAddr>) {
-        let start = || {
-            let (hosts, name) = (self.hosts.clone(), name.to_owned());
-            let task = tokio::spawn(async move {
-                let found = tokio::net::lookup_host((&*name, 0)).await.map(Vec::from_iter);
-                if let Some(host) = hosts.lock().peek_mut(&name) {
-                    host.running = None;
-                    found.iter().for_each(|found| host.last_answer.clone_from(found));
+    fn start_lookup(&self, name: &str) -> Lookup {
+        let hosts = self.hosts.clone();
+        let name = name.to_owned();
+        let task = tokio::spawn(async move {
+            let found = tokio::net::lookup_host((&*name, 0)).await.map(Vec::from_iter);
+            if let Some(host) = hosts.lock().peek_mut(&name) {
+                host.running = None;
+                if let Ok(addresses) = &found {
+                    host.last_answer.clone_from(addresses);
                 }
-                found
-            });
-            async { task.await.unwrap_or_else(|e| Err(e.into())).map_err(Arc::new) }
-                .boxed()
-                .shared()
-        };
-        let mut hosts = self.hosts.lock();
-        let host = hosts.get_or_insert_mut_ref(name, Host::default);
-        (host.running.get_or_insert_with(start).clone(), host.last_answer.clone())
+            }
+            found
+        });
+        let lookup =
+            async { task.await.unwrap_or_else(|error| Err(error.into())).map_err(Arc::new) };
+        lookup.boxed().shared()
     }
 }
 
 impl Resolve for Resolver {
     fn resolve(&self, name: Name) -> Resolving {
-        let ((lookup, last_answer), turn) = (self.look_up(name.as_str()), self.turn.load(Relaxed));
+        let mut hosts = self.hosts.lock();
+        let host = hosts.get_or_insert_mut_ref(name.as_str(), Host::default);
+        let lookup = host.running.get_or_insert_with(|| self.start_lookup(name.as_str())).clone();
+        let last_answer = host.last_answer.clone();
+        let rotation = self.rotation.load(Relaxed);
         Box::pin(async move {
-            let mut addresses = match last_answer.is_empty() {
-                true => lookup.await?,
-                false => tokio::time::timeout(LOOKUP_WAIT, lookup)
-                    .await
-                    .ok()
-                    .and_then(Result::ok)
-                    .unwrap_or(last_answer),
+            let mut addresses = if last_answer.is_empty() {
+                lookup.await?
+            } else {
+                fresh_or_last(lookup, last_answer).await
             };
-            let first = turn.checked_rem(addresses.len()).unwrap_or(0);
+            let first = rotation.checked_rem(addresses.len()).unwrap_or(0);
             addresses.rotate_left(first);
             Ok(Box::new(addresses.into_iter()) as Addrs)
         })
     }
+}
+
+async fn fresh_or_last(lookup: Lookup, last_answer: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    if let Ok(Ok(addresses)) = tokio::time::timeout(LOOKUP_WAIT, lookup).await {
+        return addresses;
+    }
+    tracing::debug!("the name server fails or is slow; using its last answer");
+    last_answer
 }

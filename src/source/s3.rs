@@ -15,13 +15,19 @@ use reqwest::header::HeaderMap;
 use tokio::sync::OnceCell;
 use url::Url;
 
-use super::SourceError;
+use super::error::SourceError;
 use crate::verify::merkle::TreeHash;
 
 /// Off AWS, nothing answers at the address of the instance metadata.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const DEFAULT_REGION: &str = "us-east-1";
+const UNUSABLE_ENDPOINT: SourceError =
+    SourceError::Protocol("has an unusable S3 endpoint or region");
+const NO_CREDENTIALS: SourceError = SourceError::Protocol(
+    "needs AWS credentials, and none were found; for a public bucket, pass --s3-anonymous",
+);
 
+/// What the user said about S3.
 #[derive(Default)]
 pub(crate) struct S3Options {
     pub(crate) endpoint: Option<Url>,
@@ -29,15 +35,32 @@ pub(crate) struct S3Options {
     pub(crate) is_anonymous: bool,
 }
 
+/// Signs requests to buckets.
 #[derive(Default)]
 pub(super) struct S3 {
     options: S3Options,
-    setup: OnceCell<(Signer<Credential>, Option<Profile>)>,
+    /// Loaded for the first request.
+    config: OnceCell<AwsConfig>,
     /// The regions that buckets have said that they are in.
     regions: Mutex<HashMap<String, String>>,
 }
 
-fn is_region(text: &str) -> bool {
+/// What AWS's files and environment variables say.
+struct AwsConfig {
+    signer: Signer<Credential>,
+    profile: Option<Profile>,
+}
+
+/// An HTTP address, and the headers that grant access to it.
+pub(super) struct AuthorizedRequest {
+    pub(super) target: Url,
+    pub(super) credentials: HeaderMap,
+    /// For S3, the region that it is signed for.
+    pub(super) region: Option<String>,
+}
+
+/// Whether `text` is safe to put in a host name as a region.
+pub(super) fn is_region(text: &str) -> bool {
     (1..64).contains(&text.len())
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }
@@ -47,50 +70,65 @@ impl S3 {
         Self { options, ..Self::default() }
     }
 
-    /// Takes the region that a refusal has named for the bucket. False if that is unusable.
-    pub(super) fn learn_region(&self, address: &Url, region: Option<&str>) -> bool {
-        let (bucket, region) =
-            (address.host_str().unwrap_or_default(), region.filter(|region| is_region(region)));
-        self.regions.lock().extend(region.map(|region| (bucket.to_owned(), region.to_owned())));
-        region.is_some()
+    /// Takes the region that a refusal has named for the bucket of `address`.
+    pub(super) fn set_region(&self, address: &Url, region: &str) {
+        self.regions.lock().insert(bucket_of(address).to_owned(), region.to_owned());
     }
 
-    /// Also returns the region that it is signed for.
-    pub(super) async fn request(
-        &self,
-        address: &Url,
-    ) -> Result<(Url, HeaderMap, String), SourceError> {
-        let (signer, profile) = self.setup.get_or_init(setup).await;
-        let (bucket, key) = (address.host_str().unwrap_or_default(), address.path());
-        let learned = self.regions.lock().get(bucket).cloned();
-        let given = self.options.region.as_deref().or(profile.as_ref().and_then(Profile::region));
-        let region = learned.as_deref().or(given).unwrap_or(DEFAULT_REGION);
+    pub(super) async fn authorize(&self, address: &Url) -> Result<AuthorizedRequest, SourceError> {
+        let config = self.config.get_or_init(load_config).await;
+        let region = self.region_of(address, config.profile.as_ref());
+        if !is_region(&region) {
+            return Err(UNUSABLE_ENDPOINT);
+        }
+        let target = self.http_address(address, &region, config.profile.as_ref());
+        let target = Url::parse(&target).map_err(|_| UNUSABLE_ENDPOINT)?;
+        let request =
+            hyper::Request::get(target.as_str()).body(()).map_err(|_| UNUSABLE_ENDPOINT)?;
+        let (mut parts, ()) = request.into_parts();
+        if !self.options.is_anonymous {
+            let signer =
+                config.signer.clone().with_request_signer(RequestSigner::new("s3", &region));
+            match signer.sign(&mut parts, None).await {
+                Ok(()) => {}
+                Err(error) if error.is_retryable() => {
+                    return Err(SourceError::Unreachable(error.to_string()));
+                }
+                Err(_) => return Err(NO_CREDENTIALS),
+            }
+        }
+        Ok(AuthorizedRequest { target, credentials: parts.headers, region: Some(region) })
+    }
+
+    fn region_of(&self, address: &Url, profile: Option<&Profile>) -> String {
+        if let Some(learned) = self.regions.lock().get(bucket_of(address)) {
+            return learned.clone();
+        }
+        let given = self.options.region.as_deref().or(profile.and_then(Profile::region));
+        given.unwrap_or(DEFAULT_REGION).to_owned()
+    }
+
+    fn http_address(&self, address: &Url, region: &str, profile: Option<&Profile>) -> String {
+        let bucket = bucket_of(address);
+        let key = address.path();
         let endpoint = self.options.endpoint.as_ref().map(Url::to_string);
         let endpoint = endpoint.or(std::env::var("AWS_ENDPOINT_URL_S3").ok());
-        let url = match endpoint.as_deref().or(profile.as_ref().and_then(Profile::endpoint_url)) {
+        match endpoint.as_deref().or(profile.and_then(Profile::endpoint_url)) {
             Some(endpoint) => format!("{}/{bucket}{key}", endpoint.trim_end_matches('/')),
             // No certificate covers a bucket's name with a dot in it.
             None if bucket.contains('.') => {
                 format!("https://s3.{region}.amazonaws.com/{bucket}{key}")
             }
             None => format!("https://{bucket}.s3.{region}.amazonaws.com{key}"),
-        };
-        let unusable = || SourceError::Protocol("has an unusable S3 endpoint or region");
-        let url = Url::parse(&url).ok().filter(|_| is_region(region)).ok_or_else(unusable)?;
-        let (mut parts, ()) =
-            hyper::Request::get(url.as_str()).body(()).map_err(|_| unusable())?.into_parts();
-        if !self.options.is_anonymous {
-            let signer = signer.clone().with_request_signer(RequestSigner::new("s3", region));
-            signer.sign(&mut parts, None).await.map_err(|error| match error.is_retryable() {
-                true => SourceError::Unreachable(error.to_string()),
-                false => SourceError::Protocol("needs AWS credentials, and none were found; for a public bucket, pass --s3-anonymous"),
-            })?;
         }
-        Ok((url, parts.headers, region.to_owned()))
     }
 }
 
-async fn setup() -> (Signer<Credential>, Option<Profile>) {
+fn bucket_of(address: &Url) -> &str {
+    address.host_str().unwrap_or_default()
+}
+
+async fn load_config() -> AwsConfig {
     let context = Context::new()
         .with_env(OsEnv)
         .with_file_read(Host)
@@ -98,14 +136,9 @@ async fn setup() -> (Signer<Credential>, Option<Profile>) {
         .with_command_execute(Host)
         .with_crypto(Host);
     let profile = SharedConfig::new().load(&context).await.ok();
-    (
-        Signer::new(
-            context,
-            DefaultCredentialProvider::new(),
-            RequestSigner::new("s3", DEFAULT_REGION),
-        ),
-        profile,
-    )
+    let request_signer = RequestSigner::new("s3", DEFAULT_REGION);
+    let signer = Signer::new(context, DefaultCredentialProvider::new(), request_signer);
+    AwsConfig { signer, profile }
 }
 
 /// Gives `reqsign` the files, network, programs and hashes that it asks for.
@@ -132,12 +165,12 @@ impl HttpSend for Host {
             Some("http") => builder.no_proxy().connect_timeout(CONNECT_TIMEOUT).tls_certs_only([]),
             _ => builder,
         };
-        let (client, request) =
-            (builder.build().map_err(failed)?, request.try_into().map_err(failed)?);
+        let client = builder.build().map_err(failed)?;
+        let request = request.try_into().map_err(failed)?;
         let response = client.execute(request).await.map_err(failed)?;
         let mut answer = hyper::Response::new(Bytes::new());
-        (*answer.status_mut(), *answer.headers_mut()) =
-            (response.status(), response.headers().clone());
+        *answer.status_mut() = response.status();
+        *answer.headers_mut() = response.headers().clone();
         *answer.body_mut() = response.bytes().await.map_err(failed)?;
         Ok(answer)
     }

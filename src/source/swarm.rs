@@ -15,6 +15,7 @@ use crate::wire::ppspp::{Content, Swarm};
 const BATCH: usize = 128;
 /// What we ask for; the kernel may grant less.
 const BUFFER_LEN: usize = 4 << 20;
+const MAX_DATAGRAM_LEN: usize = 1 << 16;
 
 /// `[::]` takes IPv4 too, and is all IPv4 addresses on a machine without IPv6.
 pub(crate) fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
@@ -34,13 +35,14 @@ pub(crate) fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket.into())
 }
 
-/// Dropping it closes the channels and ends the thread.
+/// A swarm that is running. Dropping it closes the channels and ends the thread.
 pub(crate) struct Member<C: Content>(Arc<Shared<C>>);
 
 struct Shared<C> {
     swarm: Mutex<Swarm<C>>,
     socket: UdpSocket,
     address: SocketAddr,
+    /// An eventfd that wakes the thread.
     alarm: OwnedFd,
 }
 
@@ -54,10 +56,11 @@ impl<C: Content + Send + 'static> Member<C> {
         let alarm = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         let shared =
             Arc::new(Shared { swarm: swarm.into(), address: socket.local_addr()?, socket, alarm });
-        let (own, runtime) = (shared.clone(), tokio::runtime::Handle::current());
+        let for_thread = shared.clone();
+        let runtime = tokio::runtime::Handle::current();
         std::thread::Builder::new().name("swarm".into()).spawn(move || {
             let _context = runtime.enter();
-            own.run(after_turn);
+            for_thread.run(after_turn);
         })?;
         Ok(Self(shared))
     }
@@ -68,13 +71,13 @@ impl<C: Content> Member<C> {
         self.0.address
     }
 
-    pub(crate) fn look(&self) -> MutexGuard<'_, Swarm<C>> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Swarm<C>> {
         self.0.swarm.lock()
     }
 
     /// Has the thread act on the change at once.
     pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Swarm<C>) -> T) -> T {
-        let result = change(&mut self.look());
+        let result = change(&mut self.lock());
         // A full counter wakes the thread as well.
         let _ = rustix::io::write(&self.0.alarm, &1u64.to_ne_bytes());
         result
@@ -82,7 +85,7 @@ impl<C: Content> Member<C> {
 
     /// Tells the peers that we are leaving.
     pub(crate) fn close(&self) {
-        self.look().close(&mut |to, datagram| self.0.send(to, datagram));
+        self.lock().close(&mut |to, datagram| self.0.send(to, datagram));
     }
 }
 
@@ -94,21 +97,18 @@ impl<C: Content> Drop for Member<C> {
 
 impl<C: Content> Shared<C> {
     fn run(self: Arc<Self>, mut after_turn: impl FnMut(&mut Swarm<C>)) {
-        let (start, mut buffer, mut wait) = (Instant::now(), vec![0; 1 << 16], Duration::ZERO);
+        let mut buffer = vec![0; MAX_DATAGRAM_LEN];
+        let mut wait = Duration::ZERO;
+        let start = Instant::now();
         // Peers subtract our times from their own clocks, so ours start from 1970 too.
         let base = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
         let now = || base + start.elapsed();
         let mut transmit = |to, datagram: &[u8]| self.send(to, datagram);
         loop {
-            let mut sources =
-                [PollFd::new(&self.socket, PollFlags::IN), PollFd::new(&self.alarm, PollFlags::IN)];
-            if poll(&mut sources, wait.try_into().ok().as_ref()).is_ok()
-                && !sources[1].revents().is_empty()
-            {
-                let _ = rustix::io::read(&self.alarm, &mut [0; 8]);
-            }
+            self.sleep(wait);
             let mut swarm = self.swarm.lock();
-            if Arc::strong_count(&self) == 1 {
+            let is_member_dropped = Arc::strong_count(&self) == 1;
+            if is_member_dropped {
                 return;
             }
             for _ in 0..BATCH {
@@ -122,9 +122,23 @@ impl<C: Content> Shared<C> {
         }
     }
 
+    /// Returns with a datagram, with the alarm, or after `limit`.
+    fn sleep(&self, limit: Duration) {
+        let mut sources =
+            [PollFd::new(&self.socket, PollFlags::IN), PollFd::new(&self.alarm, PollFlags::IN)];
+        let polled = poll(&mut sources, limit.try_into().ok().as_ref());
+        let [_, alarm] = &sources;
+        if polled.is_ok() && !alarm.revents().is_empty() {
+            // Reading resets it.
+            let _ = rustix::io::read(&self.alarm, &mut [0; 8]);
+        }
+    }
+
     /// A datagram that cannot be sent counts as lost.
     fn send(&self, mut to: SocketAddr, datagram: &[u8]) {
-        if let (IpAddr::V4(ip), true) = (to.ip(), self.address.is_ipv6()) {
+        if self.address.is_ipv6()
+            && let IpAddr::V4(ip) = to.ip()
+        {
             to.set_ip(ip.to_ipv6_mapped().into());
         }
         let _ = self.socket.send_to(datagram, to);

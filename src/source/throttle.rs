@@ -10,29 +10,33 @@ pub(super) const STEP: u64 = 16 * 1024;
 /// How much unused time may be made up for.
 const BURST: Duration = Duration::from_millis(50);
 
+/// A rate limit.
 pub(crate) struct Throttle {
     bytes_per_second: f64,
-    paid_until: Mutex<Instant>,
+    /// When the bytes admitted so far will have had their time.
+    busy_until: Mutex<Instant>,
 }
 
 impl Throttle {
     pub(crate) fn new(bytes_per_second: u64) -> Self {
-        Self { bytes_per_second: bytes_per_second as f64, paid_until: Instant::now().into() }
+        Self { bytes_per_second: bytes_per_second as f64, busy_until: Instant::now().into() }
     }
 
-    pub(super) async fn admit(&self, len: u64) {
+    /// Waits until `len` more bytes fit the rate, and returns how long that was.
+    pub(super) async fn admit(&self, len: u64) -> Duration {
         let now = Instant::now();
         let due = self.book(now, len);
         if due > now {
             sleep_until(due).await;
         }
+        due.saturating_duration_since(now)
     }
 
     fn book(&self, now: Instant, len: u64) -> Instant {
-        let mut paid_until = self.paid_until.lock();
-        let idle = now.saturating_duration_since(*paid_until).saturating_sub(BURST);
-        *paid_until += idle + Duration::from_secs_f64(len as f64 / self.bytes_per_second);
-        *paid_until
+        let mut busy_until = self.busy_until.lock();
+        let idle = now.saturating_duration_since(*busy_until).saturating_sub(BURST);
+        *busy_until += idle + Duration::from_secs_f64(len as f64 / self.bytes_per_second);
+        *busy_until
     }
 }
 
@@ -42,8 +46,8 @@ mod tests {
 
     #[test]
     fn an_idle_hour_buys_only_a_short_burst() {
-        let (throttle, later) =
-            (Throttle::new(4 * STEP), Instant::now() + Duration::from_secs(3600));
+        let throttle = Throttle::new(4 * STEP);
+        let later = Instant::now() + Duration::from_secs(3600);
         let due = (0..8).map(|_| throttle.book(later, STEP)).max();
         assert_eq!(due, Some(later + Duration::from_secs(2) - BURST));
     }

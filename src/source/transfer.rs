@@ -6,16 +6,22 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
+use tracing::debug;
 
-use super::body::{Body, PROGRESS_STEP, Stream};
-use super::{Freshness, Origin, SourceError};
+use super::body::{Body, BodyKind, PROGRESS_STEP};
+use super::error::SourceError;
+use super::origin::Origin;
+use super::transport::Freshness;
 use crate::format::{KIB, MIB, TreePath};
 
 /// A response that breaks off after this much is resumed at once. An earlier break is an outage.
 const WORTH_RESUMING: u64 = 16 * KIB;
 /// Rather than read this much in vain, we try whether the server has learned about ranges.
 const MAX_PARKED_GAP: u64 = 64 * MIB;
+/// How long the end of a chunked response is waited for, so that its connection can be reused.
+const LAST_CHUNK_WAIT: Duration = Duration::from_millis(5);
 
+/// A range that is being read.
 pub(crate) struct Transfer<'a> {
     origin: &'a Origin,
     path: &'a TreePath,
@@ -25,9 +31,10 @@ pub(crate) struct Transfer<'a> {
     asked_from: u64,
     freshness: Freshness,
     body: Option<Body>,
-    berth: Option<OwnedMutexGuard<Option<Body>>>,
+    /// Held on a server that ignores ranges, so that transfers of one file share one response in turn.
+    parking: Option<OwnedMutexGuard<Option<Body>>>,
     /// That of the last response.
-    suspicion: Option<SourceError>,
+    likely_cause: Option<SourceError>,
 }
 
 /// What a transfer brought.
@@ -37,23 +44,30 @@ pub(crate) enum Received {
     Skipped(Range<u64>),
 }
 
-impl<'a> Transfer<'a> {
-    pub(super) fn new(
-        origin: &'a Origin,
+impl Origin {
+    /// Prepares to read `range`, which is not empty. Nothing is sent before the first read.
+    pub(crate) fn transfer<'a>(
+        &'a self,
         path: &'a TreePath,
         range: Range<u64>,
         freshness: Freshness,
-    ) -> Self {
-        Self {
-            origin,
+    ) -> Transfer<'a> {
+        Transfer {
+            origin: self,
             path,
             asked_from: range.start,
             range,
             freshness,
             body: None,
-            berth: None,
-            suspicion: None,
+            parking: None,
+            likely_cause: None,
         }
+    }
+}
+
+impl Transfer<'_> {
+    pub(crate) fn origin(&self) -> &Origin {
+        self.origin
     }
 
     /// Returns from 1 to `most` bytes. `most` does not reach past the range.
@@ -62,12 +76,13 @@ impl<'a> Transfer<'a> {
         loop {
             let body = match self.body.take() {
                 Some(body) => body,
-                None => self.open().await.inspect(|body| self.suspicion = body.suspicion())?,
+                None => self.open().await?,
             };
             let body = self.body.insert(body);
-            let (gap, got) = (self.range.start - body.position, self.range.start - self.asked_from);
-            let is_part = matches!(body.stream, Stream::Part(_));
-            match body.take(if gap > 0 { gap } else { most as u64 }, self.range.end).await {
+            let gap = self.range.start - body.position;
+            let received = self.range.start - self.asked_from;
+            let is_part = body.kind == BodyKind::Part;
+            match body.take(if gap > 0 { gap } else { most as u64 }).await {
                 Ok(Some(bytes)) if gap > 0 => {
                     skipped += bytes.len() as u64;
                     if skipped >= PROGRESS_STEP as u64 || body.position == self.range.start {
@@ -79,14 +94,15 @@ impl<'a> Transfer<'a> {
                     return Ok(Received::Bytes(bytes));
                 }
                 // A server may send less than was asked for; the rest takes another request.
-                Ok(None) if is_part && got > 0 => self.body = None,
+                Ok(None) if is_part && received > 0 => self.body = None,
                 // Without a length, the end of the connection looks like the end of the file.
-                Ok(None) if self.suspicion.is_none() && (is_part || !body.has_framing()) => {
+                Ok(None) if self.likely_cause.is_none() && (is_part || !body.has_framing) => {
                     return Err(SourceError::Unreachable("the response ended early".into()));
                 }
                 Ok(None) => return Err(SourceError::TooShort),
-                Err(error) if error.is_transient() && is_part && got >= WORTH_RESUMING => {
-                    self.body = None
+                Err(error) if error.is_transient() && is_part && received >= WORTH_RESUMING => {
+                    debug!(received, %error, "the response broke off; asking for the rest");
+                    self.body = None;
                 }
                 Err(error) => return Err(error),
             }
@@ -95,41 +111,53 @@ impl<'a> Transfer<'a> {
 
     async fn open(&mut self) -> Result<Body, SourceError> {
         self.asked_from = self.range.start;
-        if self.origin.ignores_ranges() && self.berth.is_none() {
-            let parked = self.berth.insert(self.origin.berth(self.path).lock_owned().await).take();
-            let is_near = |body: &Body| {
-                self.range.start.checked_sub(body.position).is_some_and(|gap| gap <= MAX_PARKED_GAP)
-            };
-            if let Some(body) =
-                parked.filter(|body| is_near(body) && self.freshness == Freshness::Any)
-            {
-                return Ok(body);
+        let body = match self.take_parked().await {
+            Some(body) => body,
+            None => {
+                self.origin.open(self.path, Some(self.range.clone()), self.freshness, None).await?
             }
-        }
-        self.origin.open(self.path, Some(&self.range), self.freshness, Default::default()).await
+        };
+        self.likely_cause.clone_from(&body.likely_cause);
+        Ok(body)
     }
 
-    /// The error to blame if the bytes turn out wrong.
-    pub(crate) fn suspicion(&self) -> Option<SourceError> {
-        let is_html = self
-            .path
-            .as_path()
-            .extension()
-            .is_some_and(|ending| ending == "html" || ending == "htm");
-        self.suspicion.clone().filter(|error| !is_html || !matches!(error, SourceError::WebPage))
+    /// The response that an earlier transfer left open, if that is the quickest way to the range.
+    async fn take_parked(&mut self) -> Option<Body> {
+        if !self.origin.ignores_ranges() || self.parking.is_some() {
+            return None;
+        }
+        let parking = self.origin.parked_response(self.path).lock_owned().await;
+        let body = self.parking.insert(parking).take()?;
+        let gap = self.range.start.checked_sub(body.position)?;
+        if gap > MAX_PARKED_GAP || self.freshness != Freshness::Any {
+            return None;
+        }
+        debug!(range = ?self.range, gap, "continuing the parked response");
+        Some(body)
+    }
+
+    /// The error to report if the bytes turn out wrong.
+    pub(crate) fn likely_cause(&self) -> Option<SourceError> {
+        match &self.likely_cause {
+            Some(SourceError::WebPage) if is_html(self.path) => None,
+            other => other.clone(),
+        }
     }
 
     /// Leaves the connection ready for the next transfer.
     pub(crate) async fn finish(self) {
         let Some(mut body) = self.body else { return };
-        if matches!(body.stream, Stream::Whole(_)) && self.origin.ignores_ranges() {
-            let berth = self.berth.or_else(|| self.origin.berth(self.path).try_lock_owned().ok());
-            if let Some(mut berth) = berth {
-                *berth = Some(body);
+        if body.kind == BodyKind::Whole && self.origin.ignores_ranges() {
+            let try_lock = || self.origin.parked_response(self.path).try_lock_owned().ok();
+            if let Some(mut parking) = self.parking.or_else(try_lock) {
+                *parking = Some(body);
             }
         } else if body.declared_len.is_none() {
-            // The end of a chunked response is still to come.
-            let _ = timeout(Duration::from_millis(5), body.take(1, 0)).await;
+            let _ = timeout(LAST_CHUNK_WAIT, body.take(1)).await;
         }
     }
+}
+
+fn is_html(path: &TreePath) -> bool {
+    path.as_path().extension().is_some_and(|extension| extension == "html" || extension == "htm")
 }

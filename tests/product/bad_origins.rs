@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use crate::args;
 use crate::rig::formats::{Format, in_every_format};
+use crate::rig::origin::Request;
 use crate::rig::{Fault, KIB, MIB, Origin, Rig, assert_same, eventually, noise};
 
 const NO_CACHE: &str = "--cache-size=0";
@@ -52,7 +53,8 @@ fn a_failed_read_names_its_cause_and_the_same_open_file_reads_afterwards() {
     let content = noise(3, 8 * MIB);
     in_every_format(&content, |site| {
         let mount = site.mount(args![NO_CACHE, "--timeout=1s"]);
-        let (file, mut bytes) = (File::open(mount.path.join("file")).unwrap(), [0; 100]);
+        let file = File::open(mount.path.join("file")).unwrap();
+        let mut bytes = [0; 100];
         for (offset, (fault, cause)) in (MIB..).step_by(MIB).zip([
             (Fault::HangUp, "cannot be reached"),
             (Fault::Stall, "sent too little"),
@@ -97,7 +99,8 @@ fn a_mirror_stands_in_for_any_fault_until_the_first_origin_is_back() {
             assert_same(&mount.read_at("file", 0, 3 * MIB).unwrap(), &content[..3 * MIB]);
         }
         site.origin.recover();
-        let (mount, mut offsets) = (mount(), (0..64).map(|step| step * 23 % 64 * 384 * KIB));
+        let mount = mount();
+        let mut offsets = (0..64).map(|step| step * 23 % 64 * 384 * KIB);
         site.origin.go_down();
         mount.read_at("file", offsets.next().unwrap(), 1).unwrap();
         site.origin.recover();
@@ -106,6 +109,32 @@ fn a_mirror_stands_in_for_any_fault_until_the_first_origin_is_back() {
             std::thread::sleep(std::time::Duration::from_millis(500));
             mount.read_at("file", offsets.next().expect("it never returned"), 1).unwrap();
         }
+    });
+}
+
+#[test]
+fn a_corrupt_first_mirror_is_named_and_demoted() {
+    let content = noise(9, 8 * MIB);
+    in_every_format(&content, |site| {
+        let mirror = Origin::serve(&site.rig.path("www"));
+        let options = args![NO_CACHE, "--no-prefetch"];
+        let mount = site.mount_from(&[&site.origin.url, &mirror.url], options);
+        site.rig.write("www/other", noise(10, content.len()));
+        let is_flic = site.format == Format::Flic;
+        let is_for_content = move |request: &Request| is_flic || request.path == "/file";
+        let fault = if is_flic { Fault::Corrupt(50) } else { Fault::Instead("other", "Age: 0") };
+        site.origin.misbehave(move |request| is_for_content(request).then(|| fault.clone()));
+        let request_count = || site.origin.requests().into_iter().filter(is_for_content).count();
+
+        assert_same(&mount.read_at("file", MIB, 100).unwrap(), &content[MIB..][..100]);
+        let asked = request_count();
+        assert_same(&mount.read_at("file", 5 * MIB, 100).unwrap(), &content[5 * MIB..][..100]);
+        assert_eq!(request_count(), asked, "the corrupt mirror was asked again");
+        let names_it = |line: &str| {
+            line.contains(&format!(" from {}", site.origin.url))
+                && line.ends_with("has the wrong hash; a good copy was found")
+        };
+        eventually(|| mount.log().lines().any(names_it));
     });
 }
 
@@ -121,7 +150,9 @@ fn an_origin_is_left_alone_for_as_long_as_it_asks() {
         site.origin.misbehave_always(answer("429 Slow Down\r\nRetry-After: 200"));
         mount.assert_eio("file", 0);
         let asked = site.origin.requests().len();
-        (0..5).for_each(|_| mount.assert_eio("file", 0));
+        for _ in 0..5 {
+            mount.assert_eio("file", 0);
+        }
         assert_eq!(site.origin.requests().len(), asked);
     });
 }
@@ -130,8 +161,11 @@ fn an_origin_is_left_alone_for_as_long_as_it_asks() {
 fn a_redirect_is_remembered_until_its_link_expires() {
     let content = noise(6, 8 * MIB);
     in_every_format(&content, |site| {
-        let (front, key) = (Origin::serve(&site.rig.dir("nothing")), Arc::new(AtomicUsize::new(0)));
-        let (signing, checking, store) = (key.clone(), key.clone(), site.origin.url.clone());
+        let front = Origin::serve(&site.rig.dir("nothing"));
+        let key = Arc::new(AtomicUsize::new(0));
+        let signing = key.clone();
+        let checking = key.clone();
+        let store = site.origin.url.clone();
         front.misbehave(move |request| {
             Some(answer(&format!(
                 "302 Found\r\nLocation: {store}{}?{signing:?}",
@@ -143,7 +177,9 @@ fn a_redirect_is_remembered_until_its_link_expires() {
         });
         let mount = site.mount_from(&[&front.url], args![NO_CACHE]);
         for offset in (0..8).map(|step| step * 3 % 8 * MIB) {
-            key.fetch_add(usize::from(offset == 4 * MIB), SeqCst);
+            if offset == 4 * MIB {
+                key.fetch_add(1, SeqCst);
+            }
             assert_same(&mount.read_at("file", offset, 100).unwrap(), &content[offset..][..100]);
         }
         let for_the_file =
@@ -177,7 +213,8 @@ fn behind_a_portal_a_mount_starts_from_the_root_that_it_last_had() {
 #[test]
 fn a_head_that_breaks_off_is_asked_for_again() {
     let rig = Rig::default();
-    let (site, mut fault) = (rig.site(b"content", &[]), Some(Fault::CutAfter(5)));
+    let site = rig.site(b"content", &[]);
+    let mut fault = Some(Fault::CutAfter(5));
     site.origin.misbehave(move |_| fault.take());
     assert_eq!(rig.run(args!["cat", site.origin.url, "file", "--trust-origin"]).ok(), b"content");
 }

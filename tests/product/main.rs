@@ -26,6 +26,7 @@ mod origin_server;
 mod peers;
 mod ppspp;
 mod publish;
+mod read_log;
 mod read_path;
 mod revisions;
 mod settings;

@@ -1,3 +1,5 @@
+//! What a read of a tree asks of its origin, and how it fails.
+
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
@@ -26,7 +28,8 @@ fn a_sequential_read_takes_few_requests_on_reused_connections() {
     let content = noise(1, 70 * MIB);
     let site = rig.site(&content, &[]);
     assert_same(&cat(&rig, &site, &[]).ok(), &content);
-    let (requests, connections) = (site.origin.requests().len(), site.origin.connections());
+    let requests = site.origin.requests().len();
+    let connections = site.origin.connections();
     assert!(requests < 100 && connections < requests / 2, "{requests} on {connections}");
     assert!(site.origin.bytes() < content.len() + 64 * KIB);
 }
@@ -90,7 +93,8 @@ fn an_origin_that_ignores_ranges_is_not_read_over_and_over() {
 fn redirects_are_followed_without_the_credentials() {
     let rig = Rig::default();
     let site = rig.site(b"content", &[]);
-    let (front, target) = (Origin::serve(&rig.dir("nothing")), site.origin.url.clone());
+    let front = Origin::serve(&rig.dir("nothing"));
+    let target = site.origin.url.clone();
     front.misbehave(move |request| {
         Some(Fault::Answer(format!("302 Found\r\nLocation: {target}{}", &request.path[1..])))
     });

@@ -20,7 +20,7 @@ pub struct Published {
     pub rig: Rig,
     pub origin: Origin,
     pub format: Format,
-    root: String,
+    pub root: String,
 }
 
 /// Runs `test` for all formats side by side, each on a thread of its name.

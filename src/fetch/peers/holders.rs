@@ -7,7 +7,7 @@ use std::time::Duration;
 use lru::LruCache;
 use tokio::time::Instant;
 
-use super::Address;
+use super::request::BlockAddress;
 use crate::format::pccrc::Version;
 use crate::source::Peer;
 use crate::verify::SegmentId;
@@ -15,8 +15,8 @@ use crate::wire::BlockSet;
 use crate::wire::discovery::{Answer, Holding, Match, Probe, Query};
 use crate::wire::extension::NodeId;
 
-const SEGMENTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
-const OPEN_PROBES: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+const MAX_SEGMENTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+const MAX_OPEN_PROBES: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 const HOLDERS_PER_SEGMENT: usize = 16;
 /// A standard peer answers within 65 ms, and vouchfs answers its own kind within 5.
 const WAIT_FOR_STANDARD: Duration = Duration::from_millis(80);
@@ -31,33 +31,47 @@ const EXPIRY: Duration = Duration::from_secs(60);
 /// A Probe then fits one Ethernet frame.
 const IDS_PER_PROBE: [(Version, usize); 2] = [(Version::V1, 4), (Version::V2, 14)];
 
+/// What Probes and block lists have shown about recent segments.
 pub(super) struct Holders {
-    segments: LruCache<SegmentId, Known>,
+    segments: LruCache<SegmentId, SegmentState>,
     /// The segments of our recent Probes, by message id.
     probes: LruCache<String, Vec<SegmentId>>,
     /// Zero until somebody turns up, and halved by each Probe that nobody answers.
     wait: Duration,
+    /// What `wait` returns to with an answer.
     usual_wait: Duration,
     last_match: Option<Instant>,
 }
 
-struct Known {
+/// How hard to look for holders.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Effort {
+    Usual,
+    /// The origin is failing, so Probes are repeated and waited for in full.
+    Insist,
+}
+
+struct SegmentState {
     since: Instant,
     block_count: u32,
-    probed: Option<Instant>,
+    last_probe: Option<Instant>,
     /// Until when replies are waited for.
     wait_until: Option<Instant>,
     /// Whether a job has gone to the origin for lack of a reply.
     was_given_up: bool,
-    holders: Vec<(Weak<Peer>, BlockSet)>,
+    holders: Vec<Holder>,
+}
+
+struct Holder {
+    peer: Weak<Peer>,
+    blocks: BlockSet,
 }
 
 impl Default for Holders {
     fn default() -> Self {
-        let (segments, probes) = (LruCache::sparse(SEGMENTS), LruCache::sparse(OPEN_PROBES));
         Self {
-            segments,
-            probes,
+            segments: LruCache::sparse(MAX_SEGMENTS),
+            probes: LruCache::sparse(MAX_OPEN_PROBES),
             wait: Duration::ZERO,
             usual_wait: WAIT_FOR_MOUNTS,
             last_match: None,
@@ -66,36 +80,28 @@ impl Default for Holders {
 }
 
 impl Holders {
+    /// Waits for replies again, since a peer has turned up.
     pub(super) fn expect_answers(&mut self) {
         self.wait = self.wait.max(self.usual_wait);
     }
 
-    /// Returns the Probes to send for these segments. `insist` repeats them and waits in full.
+    /// Returns the Probes to send for these segments.
     pub(super) fn probe(
         &mut self,
-        segments: &[&Address],
-        insist: bool,
+        segments: &[&BlockAddress],
+        effort: Effort,
         now: Instant,
     ) -> Vec<Probe> {
-        let wait = if insist { self.wait.max(WAIT_FOR_STANDARD) } else { self.wait };
-        let mut is_due = |address: &&&Address| {
-            let known = self.known(address, now);
-            let is_due =
-                known.probed.is_none_or(|at| now >= at + if insist { wait } else { REPROBE_AFTER });
-            if is_due && (insist || known.probed.is_none()) {
-                known.wait_until = Some(now + wait);
+        let mut due = Vec::new();
+        for address in segments {
+            if self.start_probe(address, effort, now) {
+                due.push(*address);
             }
-            known.probed = if is_due { Some(now) } else { known.probed };
-            is_due
-        };
-        let due: Vec<_> = segments.iter().filter(&mut is_due).collect();
+        }
         let mut probes = Vec::new();
         for (version, most) in IDS_PER_PROBE {
-            let ids: Vec<_> = due
-                .iter()
-                .filter(|one| one.segment.version() == version)
-                .map(|one| one.id)
-                .collect();
+            let of_version = due.iter().filter(|address| address.segment.version() == version);
+            let ids: Vec<_> = of_version.map(|address| address.id).collect();
             for ids in ids.chunks(most) {
                 let id = NodeId::random().urn();
                 self.probes.put(id.clone(), ids.to_vec());
@@ -105,102 +111,122 @@ impl Holders {
         probes
     }
 
+    /// Records a Probe for the segment if one is due, and returns whether it was.
+    fn start_probe(&mut self, address: &BlockAddress, effort: Effort, now: Instant) -> bool {
+        let wait = match effort {
+            Effort::Usual => self.wait,
+            Effort::Insist => self.wait.max(WAIT_FOR_STANDARD),
+        };
+        let interval = if effort == Effort::Insist { wait } else { REPROBE_AFTER };
+        let state = self.state_of(address, now);
+        if state.last_probe.is_some_and(|at| now < at + interval) {
+            return false;
+        }
+        if effort == Effort::Insist || state.last_probe.is_none() {
+            state.wait_until = Some(now + wait);
+        }
+        state.last_probe = Some(now);
+        true
+    }
+
+    /// Whether this is one of our recent Probes.
     pub(super) fn is_open(&self, probe_id: &str) -> bool {
         self.probes.contains(probe_id)
     }
 
-    /// Only the segments that the Probe asked about count.
+    /// Takes a reply. Only the segments that the Probe asked about count.
     pub(super) fn on_match(&mut self, found: &Match, peer: &Arc<Peer>, now: Instant) {
         let asked = self.probes.peek(&found.relates_to).cloned().unwrap_or_default();
         if peer.node().is_none() {
             self.usual_wait = WAIT_FOR_STANDARD;
         }
         let mut is_late = false;
-        for (place, id) in asked.iter().enumerate() {
-            let Some(known) = self.segments.peek_mut(id) else { continue };
-            let holding = match &found.answer {
-                Answer::V2(holdings) => holdings.get(place).copied(),
-                Answer::V1(counts) => {
-                    counts.iter().find(|(held, _)| held == id).map(|(_, count)| match count {
-                        0 => Holding::None,
-                        _ if *count < known.block_count => Holding::Part,
-                        _ => Holding::Whole,
-                    })
+        for (position, id) in asked.iter().enumerate() {
+            let Some(state) = self.segments.peek_mut(id) else { continue };
+            match holding_in(&found.answer, position, id, state.block_count) {
+                Holding::Whole => {
+                    is_late |= state.was_given_up;
+                    state.was_given_up = false;
+                    state.update(peer, |blocks| *blocks = BlockSet::ALL);
                 }
-                Answer::Mount => None,
-            };
-            match holding {
-                Some(Holding::Whole) => {
-                    is_late |= std::mem::take(&mut known.was_given_up);
-                    known.set(peer, |blocks| *blocks = BlockSet::ALL);
-                }
-                Some(Holding::Part) => known.set(peer, |_| ()),
-                _ => continue,
+                // Its block list will say which.
+                Holding::Part => state.update(peer, |_| ()),
+                Holding::None => continue,
             }
             self.last_match = Some(now);
         }
         if self.last_match == Some(now) {
-            self.wait =
-                (self.wait * if is_late { 2 } else { 1 }).clamp(self.usual_wait, LONGEST_WAIT);
+            let wait = if is_late { self.wait * 2 } else { self.wait };
+            self.wait = wait.clamp(self.usual_wait, LONGEST_WAIT);
         }
     }
 
     /// Until when replies about these segments are still worth waiting for.
-    pub(super) fn wait_until(&self, segments: &[&Address]) -> Option<Instant> {
+    pub(super) fn wait_until(&self, segments: &[&BlockAddress]) -> Option<Instant> {
         segments.iter().filter_map(|address| self.segments.peek(&address.id)?.wait_until).max()
     }
 
-    /// Notes that a job which began at `start` has waited in vain for these segments.
-    pub(super) fn give_up(&mut self, segments: &[&Address], start: Instant) {
+    /// Records that a job which began at `start` has waited in vain for these segments.
+    pub(super) fn give_up(&mut self, segments: &[&BlockAddress], start: Instant) {
         let mut was_waiting = false;
-        for known in segments.iter().map(|address| &address.id) {
-            if let Some(known) =
-                self.segments.peek_mut(known).filter(|known| known.wait_until.is_some())
+        for address in segments {
+            if let Some(state) = self.segments.peek_mut(&address.id)
+                && state.wait_until.is_some()
             {
-                (known.wait_until, known.was_given_up, was_waiting) = (None, true, true);
+                state.wait_until = None;
+                state.was_given_up = true;
+                was_waiting = true;
             }
         }
         if was_waiting && self.last_match.is_none_or(|at| at < start) {
-            self.wait =
-                Some(self.wait / 2).filter(|wait| *wait >= SHORTEST_WAIT).unwrap_or_default();
+            let halved = self.wait / 2;
+            self.wait = if halved >= SHORTEST_WAIT { halved } else { Duration::ZERO };
         }
     }
 
     /// Changes what a peer is known to hold of a segment.
     pub(super) fn update(
         &mut self,
-        address: &Address,
+        address: &BlockAddress,
         peer: &Arc<Peer>,
         change: impl FnOnce(&mut BlockSet),
     ) {
-        self.known(address, Instant::now()).set(peer, change);
+        self.state_of(address, Instant::now()).update(peer, change);
     }
 
-    pub(super) fn remove(&mut self, address: &Address, peer: &Arc<Peer>) {
-        self.known(address, Instant::now())
-            .holders
-            .retain(|(holder, _)| holder.as_ptr() != Arc::as_ptr(peer));
+    pub(super) fn remove(&mut self, address: &BlockAddress, peer: &Arc<Peer>) {
+        self.state_of(address, Instant::now()).holders.retain(|holder| !holder.is(peer));
     }
 
-    /// The peers that hold some of the block's segment, each with whether it has that block.
-    pub(super) fn of(&self, address: &Address) -> impl Iterator<Item = (Arc<Peer>, bool)> {
-        let holders = self.segments.peek(&address.id).into_iter().flat_map(|known| &known.holders);
-        holders.filter_map(|(peer, blocks)| Some((peer.upgrade()?, blocks.contains(address.index))))
+    /// The peers that hold some of the block's segment.
+    pub(super) fn of_segment(&self, address: &BlockAddress) -> impl Iterator<Item = Arc<Peer>> {
+        self.holders(address).iter().filter_map(|holder| holder.peer.upgrade())
+    }
+
+    /// The peers that hold the block.
+    pub(super) fn of_block(&self, address: &BlockAddress) -> impl Iterator<Item = Arc<Peer>> {
+        let holders = self.holders(address).iter();
+        let with_block = holders.filter(|holder| holder.blocks.contains(address.index));
+        with_block.filter_map(|holder| holder.peer.upgrade())
+    }
+
+    fn holders(&self, address: &BlockAddress) -> &[Holder] {
+        self.segments.peek(&address.id).map_or(&[], |state| &state.holders)
     }
 
     /// Whether it is time to look for more holders of a segment that has some.
-    pub(super) fn is_stale(&self, address: &Address, now: Instant) -> bool {
-        self.segments.peek(&address.id).is_none_or(|known| now > known.since + EXPIRY)
+    pub(super) fn is_stale(&self, address: &BlockAddress, now: Instant) -> bool {
+        self.segments.peek(&address.id).is_none_or(|state| now > state.since + EXPIRY)
     }
 
-    fn known(&mut self, address: &Address, now: Instant) -> &mut Known {
+    fn state_of(&mut self, address: &BlockAddress, now: Instant) -> &mut SegmentState {
         if self.is_stale(address, now) {
             self.segments.pop(&address.id);
         }
-        self.segments.get_or_insert_mut(address.id, || Known {
+        self.segments.get_or_insert_mut(address.id, || SegmentState {
             since: now,
             block_count: address.segment.block_count(),
-            probed: None,
+            last_probe: None,
             wait_until: None,
             was_given_up: false,
             holders: Vec::new(),
@@ -208,22 +234,39 @@ impl Holders {
     }
 }
 
-impl Known {
-    fn set(&mut self, peer: &Arc<Peer>, change: impl FnOnce(&mut BlockSet)) {
-        let place =
-            self.holders.iter().position(|(holder, _)| holder.as_ptr() == Arc::as_ptr(peer));
-        let mut holder = place.map_or_else(
-            || (Arc::downgrade(peer), BlockSet::default()),
-            |at| self.holders.swap_remove(at),
-        );
-        change(&mut holder.1);
+/// What a reply says of the segment that stood at `position` in the Probe.
+fn holding_in(answer: &Answer, position: usize, id: &SegmentId, block_count: u32) -> Holding {
+    match answer {
+        Answer::V2(holdings) => holdings.get(position).copied().unwrap_or(Holding::None),
+        Answer::V1(counts) => match counts.iter().find(|(held, _)| held == id) {
+            None | Some((_, 0)) => Holding::None,
+            Some((_, count)) if *count < block_count => Holding::Part,
+            Some(_) => Holding::Whole,
+        },
+        Answer::Mount => Holding::None,
+    }
+}
+
+impl SegmentState {
+    fn update(&mut self, peer: &Arc<Peer>, change: impl FnOnce(&mut BlockSet)) {
+        let mut holder = match self.holders.iter().position(|holder| holder.is(peer)) {
+            Some(position) => self.holders.swap_remove(position),
+            None => Holder { peer: Arc::downgrade(peer), blocks: BlockSet::default() },
+        };
+        change(&mut holder.blocks);
         self.holders.push(holder);
         if self.holders.len() > HOLDERS_PER_SEGMENT {
             // Of equals a random one goes, so that different hosts keep different holders.
             fastrand::shuffle(&mut self.holders);
-            self.holders.sort_by_key(|(_, blocks)| std::cmp::Reverse(blocks.len()));
+            self.holders.sort_by_key(|holder| std::cmp::Reverse(holder.blocks.len()));
             self.holders.pop();
         }
+    }
+}
+
+impl Holder {
+    fn is(&self, peer: &Arc<Peer>) -> bool {
+        self.peer.as_ptr() == Arc::as_ptr(peer)
     }
 }
 
@@ -234,34 +277,32 @@ mod tests {
     use crate::source::Role;
     use crate::verify::Algorithm;
 
-    fn address(number: u32) -> Address {
+    fn address(number: u32) -> BlockAddress {
         let segment =
             Arc::new(Segment::for_object(Algorithm::Sha256.hash(&number.to_be_bytes()), 10));
-        Address { id: segment.id(), segment, index: 0 }
+        BlockAddress { id: segment.id(), segment, index: 0 }
     }
 
     #[test]
     fn waiting_ends_on_a_silent_lan_and_returns_with_a_late_answer() {
-        let (mut holders, now) = (Holders::default(), Instant::now());
+        let mut holders = Holders::default();
+        let now = Instant::now();
         holders.expect_answers();
         let mut last_probe = String::new();
-        let waits = (0..6).map(|number| {
+        let mut waits = Vec::new();
+        for number in 0..6 {
             let segments = [&address(number)];
-            last_probe = holders.probe(&segments, false, now).remove(0).id;
-            let wait = holders.wait_until(&segments).unwrap() - now;
+            last_probe = holders.probe(&segments, Effort::Usual, now).remove(0).id;
+            waits.push((holders.wait_until(&segments).unwrap() - now).as_millis());
             holders.give_up(&segments, now);
-            wait.as_millis()
-        });
-        assert_eq!(waits.collect::<Vec<_>>(), [30, 15, 7, 3, 0, 0]);
+        }
+        assert_eq!(waits, [30, 15, 7, 3, 0, 0]);
 
         let peer = Arc::new(Peer::new("127.0.0.1:1".parse().unwrap(), Role::Discovered, None));
         let answer = Answer::V1(vec![(address(5).id, 1), (address(0).id, 1)]);
-        holders.on_match(
-            &Match { relates_to: last_probe, endpoint: None, addresses: Vec::new(), answer },
-            &peer,
-            now,
-        );
-        assert_eq!([5, 0].map(|number| holders.of(&address(number)).count()), [1, 0]);
+        let reply = Match { relates_to: last_probe, endpoint: None, addresses: Vec::new(), answer };
+        holders.on_match(&reply, &peer, now);
+        assert_eq!([5, 0].map(|number| holders.of_segment(&address(number)).count()), [1, 0]);
         assert_eq!(holders.wait, WAIT_FOR_STANDARD);
     }
 }

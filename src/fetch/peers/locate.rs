@@ -1,171 +1,207 @@
 //! Finds holders for a job's blocks, by Probes and by asking peers for their block lists.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until, timeout};
+use tracing::{Instrument, debug};
 
-use super::transfer::Visit;
-use super::{Address, Peers};
-use crate::source::{Patience, Peer, PeerError, Role};
+use super::holders::Effort;
+use super::registry::Peers;
+use super::request::{AddressedBlock, BlockAddress};
+use super::round::PeerRound;
+use crate::source::{Need, Peer, PeerError, Role, Timeouts};
 use crate::verify;
 use crate::wire::retrieval::{Request, Response};
 use crate::wire::{BlockSet, extension};
 
 /// A job goes on without an answer that takes longer. The answer still serves the next job.
-const QUESTION_WAIT: Duration = Duration::from_millis(200);
-/// The most peers that one job asks for their lists.
+const QUERY_WAIT: Duration = Duration::from_millis(200);
+/// The most peers that one search asks for their lists.
 const MAX_ASKED: usize = 32;
 /// Like Windows, we ask a standard peer outright for a segment with fewer blocks.
-const WORTH_A_LIST: u32 = 4;
+const MIN_BLOCKS_FOR_LIST: u32 = 4;
 
-impl Visit<'_> {
-    /// Returns when each block has a holder, or when waiting for one is no longer worth it.
-    pub(super) async fn locate(&self, blocks: &[&Address]) {
-        let (peers, start) = (self.peers, Instant::now());
-        let mut asked: Vec<Arc<Peer>> = Vec::new();
-        let mut questions = FuturesUnordered::new();
-        loop {
-            let learned = peers.learned.notified();
-            let lacking: Vec<_> = {
-                let holders = peers.holders.lock();
-                let is_held = |block: &Address| {
-                    holders.of(block).any(|(peer, has)| has && self.may_ask(&peer))
-                };
-                blocks
-                    .iter()
-                    .copied()
-                    .filter(|block| holders.is_stale(block, start) || !is_held(block))
-                    .collect()
-            };
-            let mut segments = lacking.clone();
-            segments.dedup_by_key(|block| block.id);
-            if segments.is_empty() {
-                return;
-            }
-            if let Some(lan) = peers.lan.get() {
-                let probes = peers.holders.lock().probe(
-                    &segments,
-                    self.is_last_resort() && asked.is_empty(),
-                    start,
-                );
-                probes.iter().for_each(|probe| lan.multicast(&probe.encode()));
-            }
-            for peer in self.candidates(&segments) {
-                if asked.len() < MAX_ASKED && !asked.iter().any(|known| Arc::ptr_eq(known, &peer)) {
-                    asked.push(peer.clone());
-                    questions.push(self.ask(peer, &segments));
-                }
-            }
-
-            let until =
-                peers.holders.lock().wait_until(&segments).filter(|until| *until > Instant::now());
-            if until.is_none() && questions.is_empty() {
-                return peers.holders.lock().give_up(&segments, start);
-            }
-            tokio::select! {
-                () = learned => {}
-                _ = questions.next(), if !questions.is_empty() => {}
-                () = sleep_until(until.unwrap_or(start)), if until.is_some() => {}
+/// Returns when each block has a holder, or when waiting for one is no longer worth it.
+pub(super) async fn locate(round: &PeerRound<'_>, blocks: &[AddressedBlock]) {
+    let peers = round.peers;
+    let start = Instant::now();
+    let mut asked: Vec<Arc<Peer>> = Vec::new();
+    let mut queries = FuturesUnordered::new();
+    let unlocated = loop {
+        let probe_answered = peers.probe_answered.notified();
+        let segments = unlocated_segments(round, blocks, start);
+        if segments.is_empty() {
+            break 0;
+        }
+        let is_urgent = round.need() == Need::LastResort && asked.is_empty();
+        send_probes(
+            peers,
+            &segments,
+            if is_urgent { Effort::Insist } else { Effort::Usual },
+            start,
+        );
+        for peer in candidates(round, &segments) {
+            if asked.len() < MAX_ASKED && !asked.iter().any(|known| Arc::ptr_eq(known, &peer)) {
+                asked.push(peer.clone());
+                queries.push(start_query(round, peer, &segments));
             }
         }
+
+        let wait_until = peers.holders.lock().wait_until(&segments);
+        let wait_until = wait_until.filter(|until| *until > Instant::now());
+        if wait_until.is_none() && queries.is_empty() {
+            peers.holders.lock().give_up(&segments, start);
+            break segments.len();
+        }
+        tokio::select! {
+            () = probe_answered => {}
+            _ = queries.next(), if !queries.is_empty() => {}
+            () = sleep_until(wait_until.unwrap_or(start)), if wait_until.is_some() => {}
+        }
+    };
+    debug!(asked = asked.len(), unlocated, took = ?start.elapsed(), "looked for peers");
+}
+
+/// One block of each segment in which some block has no usable holder.
+fn unlocated_segments<'a>(
+    round: &PeerRound<'_>,
+    blocks: &'a [AddressedBlock],
+    now: Instant,
+) -> Vec<&'a BlockAddress> {
+    let holders = round.peers.holders.lock();
+    let mut segments = Vec::new();
+    for AddressedBlock { address, .. } in blocks {
+        let has_holder = holders.of_block(address).any(|peer| round.may_ask(&peer));
+        if !has_holder || holders.is_stale(address, now) {
+            segments.push(address);
+        }
     }
+    segments.dedup_by_key(|address| address.id);
+    segments
+}
 
-    /// The peers that may have blocks which we do not know of.
-    fn candidates(&self, segments: &[&Address]) -> Vec<Arc<Peer>> {
-        let mut named = self.peers.usable(self.is_last_resort());
-        named.retain(|peer| peer.standing().record.role != Role::Discovered);
-        fastrand::shuffle(&mut named);
-        named.sort_by_key(|peer| peer.standing().record.role != Role::HostedCache);
-
-        let mut candidates = Vec::from_iter(self.peers.last_useful.lock().clone());
-        let holders = self.peers.holders.lock();
-        candidates
-            .extend(segments.iter().flat_map(|segment| holders.of(segment)).map(|(peer, _)| peer));
-        candidates.extend(named);
-        candidates.retain(|peer| self.may_ask(peer));
-        candidates
-    }
-
-    /// Starts asking now. The future ends with the answer, or when the job should go on without it.
-    fn ask(&self, peer: Arc<Peer>, segments: &[&Address]) -> impl Future<Output = ()> + use<> {
-        let (fetcher, segments) =
-            (self.job.fetcher.clone(), Vec::from_iter(segments.iter().map(|&one| one.clone())));
-        let (wait, patience) = (self.stretch(QUESTION_WAIT), self.patience_with(&peer));
-        let (answered, answer) = tokio::sync::oneshot::channel::<()>();
-        tokio::spawn(async move {
-            let mut question =
-                std::pin::pin!(fetcher.peers.take_inventory(&peer, &segments, patience));
-            let result = match timeout(wait, &mut question).await {
-                Ok(result) => result,
-                Err(_) => {
-                    peer.standing().overdue += 1;
-                    let _ = answered.send(());
-                    let result = question.await;
-                    peer.standing().overdue -= 1;
-                    result
-                }
-            };
-            if let Err(error) = result {
-                peer.blame(&error);
-            }
-        });
-        async move { _ = answer.await }
+fn send_probes(peers: &Peers, segments: &[&BlockAddress], effort: Effort, now: Instant) {
+    let Some(lan) = peers.lan() else { return };
+    let probes = peers.holders.lock().probe(segments, effort, now);
+    for probe in probes {
+        lan.multicast(&probe.encode());
     }
 }
 
-impl Peers {
-    async fn take_inventory(
-        &self,
-        peer: &Arc<Peer>,
-        segments: &[Address],
-        patience: Patience,
-    ) -> Result<(), PeerError> {
-        let note = |segment: &Address, blocks: BlockSet| match blocks.len() {
-            0 => self.holders.lock().remove(segment, peer),
-            _ => self.holders.lock().update(segment, peer, |known| *known = blocks),
-        };
-        for segments in segments.chunks(extension::MAX_BATCH) {
-            let mut unsure: Vec<_> = segments.iter().collect();
-            if peer.node().is_none() {
-                if segments.len() > 1 && peer.standing().record.role == Role::HostedCache {
-                    let request = Request::SegmentList {
-                        request_id: verify::random(),
-                        segments: segments.iter().map(|s| s.id).collect(),
-                    };
-                    // A cache that speaks only 1.0 answers with its versions, and is asked as a peer is.
-                    if let [Response::SegmentList { held, .. }] =
-                        &peer.exchange(&[request], patience).await?.responses[..]
-                    {
-                        let is_held = |place: &u32| held.iter().any(|range| range.contains(place));
-                        unsure = (0..)
-                            .zip(segments)
-                            .filter(|(place, _)| is_held(place))
-                            .map(|(_, s)| s)
-                            .collect();
-                    }
-                }
-                unsure
-                    .extract_if(.., |one| one.segment.block_count() < WORTH_A_LIST)
-                    .for_each(|one| note(one, BlockSet::ALL));
+/// The peers that may have blocks which we do not know of, the likeliest first.
+fn candidates(round: &PeerRound<'_>, segments: &[&BlockAddress]) -> Vec<Arc<Peer>> {
+    let mut named = round.peers.matching(|peer| peer.role() != Role::Discovered);
+    fastrand::shuffle(&mut named);
+    named.sort_by_key(|peer| peer.role() != Role::HostedCache);
+
+    let mut candidates = Vec::from_iter(round.peers.last_useful.lock().clone());
+    let holders = round.peers.holders.lock();
+    for segment in segments {
+        candidates.extend(holders.of_segment(segment));
+    }
+    candidates.extend(named);
+    candidates.retain(|peer| round.may_ask(peer));
+    candidates
+}
+
+/// Asks for block lists in a task of its own. The receiver closes with the answer, or when the job
+/// should go on without it.
+fn start_query(
+    round: &PeerRound<'_>,
+    peer: Arc<Peer>,
+    segments: &[&BlockAddress],
+) -> oneshot::Receiver<()> {
+    let peers = round.peers.clone();
+    let segments = Vec::from_iter(segments.iter().copied().cloned());
+    let wait = round.scaled(QUERY_WAIT);
+    let timeouts = round.query_timeouts(&peer);
+    let (holds_job, receiver) = oneshot::channel::<()>();
+    let task = async move {
+        let mut query = pin!(ask_block_lists(&peers, &peer, &segments, timeouts));
+        let result = match timeout(wait, &mut query).await {
+            Ok(result) => result,
+            Err(_) => {
+                debug!(peer = %peer.address(), ?wait, "going on without a peer's block list");
+                peer.health().overdue_queries += 1;
+                drop(holds_job);
+                let result = query.await;
+                peer.health().overdue_queries -= 1;
+                result
             }
-            let list = |one: &&Address| Request::BlockList {
-                segment: one.id,
-                wanted: (0..one.segment.block_count()).collect(),
-            };
-            let exchange =
-                peer.exchange(&Vec::from_iter(unsure.iter().map(list)), patience).await?;
-            for (one, response) in unsure.into_iter().zip(exchange.responses) {
-                match response {
-                    Response::BlockList { segment, held, .. } if segment == one.id => {
-                        note(one, held)
-                    }
-                    _ => return Err(super::transfer::UNASKED),
-                }
+        };
+        if let Err(error) = result {
+            peer.penalize(&error);
+        }
+    };
+    tokio::spawn(task.in_current_span());
+    receiver
+}
+
+/// Records in `holders` which blocks of these segments the peer has.
+async fn ask_block_lists(
+    peers: &Peers,
+    peer: &Arc<Peer>,
+    segments: &[BlockAddress],
+    timeouts: Timeouts,
+) -> Result<(), PeerError> {
+    let record = |segment: &BlockAddress, blocks: BlockSet| match blocks.len() {
+        0 => peers.holders.lock().remove(segment, peer),
+        _ => peers.holders.lock().update(segment, peer, |known| *known = blocks),
+    };
+    for batch in segments.chunks(extension::MAX_BATCH) {
+        let is_standard = peer.node().is_none();
+        let mut unknown = Vec::from_iter(batch);
+        if is_standard && batch.len() > 1 && peer.role() == Role::HostedCache {
+            unknown = ask_segment_list(peer, batch, timeouts).await?;
+        }
+        if is_standard {
+            let is_small =
+                |one: &mut &BlockAddress| one.segment.block_count() < MIN_BLOCKS_FOR_LIST;
+            for small in unknown.extract_if(.., is_small) {
+                record(small, BlockSet::ALL);
             }
         }
-        Ok(())
+        let requests = Vec::from_iter(unknown.iter().copied().map(block_list_request));
+        let exchange = peer.exchange(&requests, timeouts).await?;
+        for (address, response) in unknown.into_iter().zip(exchange.responses) {
+            match response {
+                Response::BlockList { segment, held, .. } if segment == address.id => {
+                    record(address, held);
+                }
+                _ => return Err(PeerError::UNASKED),
+            }
+        }
     }
+    Ok(())
+}
+
+fn block_list_request(address: &BlockAddress) -> Request {
+    Request::BlockList { segment: address.id, wanted: (0..address.segment.block_count()).collect() }
+}
+
+/// Returns those of the segments that a hosted cache may have.
+async fn ask_segment_list<'a>(
+    cache: &Peer,
+    segments: &'a [BlockAddress],
+    timeouts: Timeouts,
+) -> Result<Vec<&'a BlockAddress>, PeerError> {
+    let ids = segments.iter().map(|address| address.id).collect();
+    let request = Request::SegmentList { request_id: verify::random(), segments: ids };
+    let exchange = cache.exchange(&[request], timeouts).await?;
+    let [Response::SegmentList { held, .. }] = &exchange.responses[..] else {
+        // A cache that speaks only 1.0 answers with its versions, and is asked as a peer is.
+        return Ok(segments.iter().collect());
+    };
+    let mut listed = Vec::new();
+    for (position, address) in (0..).zip(segments) {
+        if held.iter().any(|range| range.contains(&position)) {
+            listed.push(address);
+        }
+    }
+    Ok(listed)
 }

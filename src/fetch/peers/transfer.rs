@@ -4,251 +4,224 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+use tracing::debug;
 
-use super::{Address, BUSY_WAIT, Peers, SILENCE};
-use crate::fetch::job::{Candidate, Job};
-use crate::fetch::origins::Wanted;
-use crate::source::{Patience, Peer, PeerError, Role};
-use crate::verify::SegmentId;
-use crate::wire::WireError;
-use crate::wire::extension::{MAX_BATCH_BLOCKS, NodeId};
+use super::registry::IDLE_TIMEOUT;
+use super::request::{AddressedBlock, PeerRequest};
+use super::round::{BUSY_TIMEOUT, PeerRound};
+use crate::fetch::context::{Candidate, Verdict};
+use crate::fetch::store::Offering;
+use crate::format::KIB;
+use crate::source::{Need, Peer, PeerError, Role, Timeouts};
 use crate::wire::retrieval::{Request, Response};
 
-pub(super) const UNASKED: PeerError =
-    PeerError::Malformed(WireError::Malformed("an answer to something else"));
-/// How many holders a block is tried from before the origin.
-const MAX_TRIES: usize = 6;
 /// Before asking a busy peer again.
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
 /// What an index object is taken to weigh, when its size is only a limit.
-const MAX_EXPECTED_LEN: u64 = 128 * 1024;
+const MAX_EXPECTED_LEN: u64 = 128 * KIB;
+/// Below this many bytes a second for all our requests together, a peer has to keep up with the origin.
+const GOOD_RATE: f64 = 4e6;
+/// However slow the origin is, a peer has to bring this many bytes a second.
+const MIN_RATE: f64 = 1e4;
+/// What a request may take before its first byte.
+const FAIR_LATENCY: Duration = Duration::from_millis(50);
+/// A standard peer gets a request for each block, side by side. The slowest is timed, and is allowed
+/// the time for this part of the bytes.
+const STANDARD_PEER_DIVISOR: u64 = 4;
 
-/// A block that a job wants, with its name among peers.
-pub(super) struct Sought {
-    pub(super) wanted: Wanted,
-    pub(super) address: Address,
+/// Why a peer is asked.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Mode {
+    /// It has said that it holds the blocks.
+    Held,
+    /// It has claimed the blocks, and answers once it has fetched them.
+    Follow,
 }
 
-/// One job's dealings with peers.
-pub(in crate::fetch) struct Visit<'a> {
-    pub(super) job: &'a Job,
-    pub(super) peers: &'a Peers,
-    /// How many rounds in a row the origin has failed.
-    pub(in crate::fetch) setbacks: u32,
-    /// Nodes that were said to fetch a block of this job, and did not deliver it.
-    pub(super) passed_over: Mutex<Vec<NodeId>>,
+/// What a peer says about the blocks that it did not send.
+enum Remainder {
+    Missing,
+    /// It is busy, or still fetching them, so asking again can succeed.
+    Pending,
 }
 
-/// Blocks for one request to one peer.
-pub(super) type Errand = (Arc<Peer>, Vec<Sought>);
-
-/// Adds a block to the last errand for its peer, or to a new one.
-pub(super) fn assign(errands: &mut Vec<Errand>, peer: Arc<Peer>, block: Sought) {
-    let has_room = |(other, blocks): &&mut Errand| {
-        Arc::ptr_eq(other, &peer) && blocks.len() < MAX_BATCH_BLOCKS
-    };
-    match errands.iter_mut().rfind(has_room) {
-        Some((_, blocks)) => blocks.push(block),
-        None => errands.push((peer, vec![block])),
+/// Sends the requests side by side, and returns the blocks that did not come.
+pub(super) async fn send_all(
+    round: &PeerRound<'_>,
+    requests: Vec<PeerRequest>,
+    mode: Mode,
+) -> Vec<AddressedBlock> {
+    let mut transfers = Vec::new();
+    for request in requests {
+        transfers.push(send(round, request, mode));
     }
+    join_all(transfers).await.into_iter().flatten().collect()
 }
 
-impl<'a> Visit<'a> {
-    pub(in crate::fetch) fn new(job: &'a Job) -> Self {
-        Self { job, peers: &job.fetcher.peers, setbacks: 0, passed_over: Mutex::default() }
-    }
-
-    /// Gets what it can from peers, and gives the rest to `from_origin`. Returns what is still wanted.
-    pub(in crate::fetch) async fn round<F>(
-        &self,
-        wanted: Vec<Wanted>,
-        from_origin: impl FnOnce(Vec<Wanted>) -> F,
-    ) -> Vec<Wanted>
-    where
-        F: Future<Output = Vec<Wanted>>,
-    {
-        if self.peers.is_unused() {
-            return from_origin(wanted).await;
+async fn send(round: &PeerRound<'_>, request: PeerRequest, mode: Mode) -> Vec<AddressedBlock> {
+    let PeerRequest { peer, mut blocks } = request;
+    let _load = peer.add_load();
+    let address = peer.address();
+    let count = blocks.len();
+    debug!(peer = %address, block = %blocks[0].block(), count, ?mode, "request to a peer");
+    let began = Instant::now();
+    let result = ask_while_busy(round, &peer, &mut blocks, mode).await;
+    let delivered = count - blocks.len();
+    let took = began.elapsed();
+    match result {
+        Ok(()) => debug!(peer = %address, delivered, count, ?took, "peer answered"),
+        Err(error) => {
+            debug!(peer = %address, delivered, count, ?took, %error, "peer failed");
+            peer.penalize(&error);
         }
-        let mut sought = self.name(wanted);
-        self.locate(&Vec::from_iter(sought.iter().map(|one| &one.address))).await;
-        for _ in 0..MAX_TRIES {
-            let errands;
-            (errands, sought) = self.spread(sought);
-            if errands.is_empty() {
-                break;
+    }
+
+    let mut holders = round.peers.holders.lock();
+    for AddressedBlock { address, .. } in &blocks {
+        holders.update(address, &peer, |held| held.set(address.index, false));
+    }
+    if mode == Mode::Follow && !blocks.is_empty() {
+        round.passed_over.lock().extend(peer.node());
+    }
+    blocks
+}
+
+/// Asks again for as long as the peer says that more is coming and the job can wait.
+async fn ask_while_busy(
+    round: &PeerRound<'_>,
+    peer: &Arc<Peer>,
+    blocks: &mut Vec<AddressedBlock>,
+    mode: Mode,
+) -> Result<(), PeerError> {
+    let mut is_waiting = false;
+    while !blocks.is_empty() {
+        match ask_once(round, peer, blocks, mode).await? {
+            Remainder::Missing => break,
+            Remainder::Pending if round.job.progress.last().elapsed() >= round.max_wait() => {
+                return Err(PeerError::Slow);
             }
-            let undelivered = self.run(errands, false).await;
-            // The search ended at the first holder, so there may be others that we have not heard from.
-            self.locate(&Vec::from_iter(undelivered.iter().map(|one| &one.address))).await;
-            sought.extend(undelivered);
-            sought.sort_by_key(|one| one.wanted.block.range().start);
-        }
-
-        // Others may be waiting for our share, so it must not wait for theirs.
-        let (ours, theirs) = self.share_out(sought).await;
-        let unwrap = |sought: Vec<Sought>| Vec::from_iter(sought.into_iter().map(|one| one.wanted));
-        let (mut left, undelivered) =
-            tokio::join!(from_origin(unwrap(ours)), self.run(theirs, true));
-        left.extend(unwrap(undelivered));
-        left.sort_by_key(|one| one.block.range().start);
-        left
-    }
-
-    pub(super) fn is_last_resort(&self) -> bool {
-        self.setbacks > 0
-    }
-
-    pub(super) fn may_ask(&self, peer: &Peer) -> bool {
-        self.peers.is_usable(peer, self.is_last_resort())
-    }
-
-    /// The longer the origin is down, the more a slow peer is worth.
-    pub(super) fn stretch(&self, time: Duration) -> Duration {
-        time.saturating_mul(1 << self.setbacks.min(4)).min(self.job.fetcher.timeout / 3)
-    }
-
-    /// For a request that moves no blocks.
-    pub(super) fn patience_with(&self, peer: &Peer) -> Patience {
-        let total = self.stretch(if peer.node().is_some() { BUSY_WAIT } else { SILENCE });
-        Patience { total, ..Patience::of(self.stretch(SILENCE)) }
-    }
-
-    fn name(&self, wanted: Vec<Wanted>) -> Vec<Sought> {
-        let mut last: Option<Address> = None;
-        let name = |wanted: Wanted| {
-            let (segment, index) = wanted.block.segment(None);
-            let same = last.as_ref().filter(|last| Arc::ptr_eq(&last.segment, &segment));
-            let id: SegmentId = same.map_or_else(|| segment.id(), |last| last.id);
-            Sought { wanted, address: last.insert(Address { segment, id, index }).clone() }
-        };
-        wanted.into_iter().map(name).collect()
-    }
-
-    /// Deals runs of blocks to the holders with the least to do. Also returns those that have none.
-    fn spread(&self, sought: Vec<Sought>) -> (Vec<Errand>, Vec<Sought>) {
-        let (mut errands, mut unheld) = (Vec::<Errand>::new(), Vec::new());
-        let table = self.peers.holders.lock();
-        for one in sought {
-            let holders = table.of(&one.address).filter(|(peer, has)| *has && self.may_ask(peer));
-            let cost = |peer: &Arc<Peer>| {
-                let own = errands.iter().filter(|(other, _)| Arc::ptr_eq(other, peer));
-                let has_room = own.clone().any(|(_, blocks)| blocks.len() < MAX_BATCH_BLOCKS);
-                (!has_room, peer.load() + own.count(), fastrand::u32(..))
-            };
-            match holders.map(|(peer, _)| peer).min_by_key(cost) {
-                Some(peer) => assign(&mut errands, peer, one),
-                None => unheld.push(one),
-            }
-        }
-        (errands, unheld)
-    }
-
-    /// Returns the blocks that did not come. `is_following` waits for a peer that is still fetching.
-    async fn run(&self, errands: Vec<Errand>, is_following: bool) -> Vec<Sought> {
-        let run = async |(peer, mut blocks): Errand| {
-            let _load = peer.add_load();
-            while !blocks.is_empty() {
-                match self.transfer(&peer, &mut blocks, is_following).await {
-                    Ok(true)
-                        if self.job.progress.last().elapsed() < self.job.fetcher.timeout / 3 =>
-                    {
-                        tokio::time::sleep(BUSY_PAUSE).await;
-                        continue;
-                    }
-                    Ok(true) => peer.blame(&PeerError::Slow),
-                    Ok(false) => {}
-                    Err(error) => peer.blame(&error),
+            Remainder::Pending => {
+                if !is_waiting {
+                    debug!(peer = %peer.address(), count = blocks.len(), "waiting for a busy peer");
+                    is_waiting = true;
                 }
-                break;
+                sleep(BUSY_PAUSE).await;
             }
-            let mut holders = self.peers.holders.lock();
-            for Sought { address, .. } in &blocks {
-                holders.update(address, &peer, |held| held.set(address.index, false));
-            }
-            if is_following && !blocks.is_empty() {
-                self.passed_over.lock().extend(peer.node());
-            }
-            blocks
-        };
-        join_all(errands.into_iter().map(run)).await.into_iter().flatten().collect()
+        }
     }
+    Ok(())
+}
 
-    /// One request. It removes the blocks that came, and returns whether the others may yet come.
-    async fn transfer(
-        &self,
-        peer: &Arc<Peer>,
-        blocks: &mut Vec<Sought>,
-        is_following: bool,
-    ) -> Result<bool, PeerError> {
-        let lens = blocks.iter().map(|one| one.wanted.block.max_len().min(MAX_EXPECTED_LEN));
-        // A standard peer gets a request for each block, and is timed by the slowest.
-        let fair = self.peers.fair_time(if peer.node().is_some() {
-            lens.sum()
-        } else {
-            lens.sum::<u64>() / 4
-        });
-        // Our requests share one link and one processor. Where all are slow, no peer is to blame.
-        let fair = || fair * self.peers.load().max(1) as u32;
-        let total = match peer.node() {
-            Some(_) if is_following => Duration::MAX,
-            Some(_) => BUSY_WAIT + 2 * fair(),
-            None => SILENCE + 2 * fair(),
-        };
-        let patience = Patience {
-            silence: self.stretch(SILENCE),
-            total: self.stretch(total),
-            waits_for_fetch: is_following,
-        };
-        let requests: Vec<_> =
-            blocks.iter().map(|one| Request::block(one.address.id, one.address.index)).collect();
-        let exchange = peer.exchange(&requests, patience).await?;
+/// Makes one exchange, and removes the blocks that came.
+async fn ask_once(
+    round: &PeerRound<'_>,
+    peer: &Arc<Peer>,
+    blocks: &mut Vec<AddressedBlock>,
+    mode: Mode,
+) -> Result<Remainder, PeerError> {
+    let fair_alone = fair_time(timed_len(peer, blocks), round.origins.rate());
+    // Our requests share one link and one processor. Where all are slow, no one peer is at fault.
+    let fair_now = || fair_alone * round.peers.load().max(1) as u32;
+    let total = match (peer.node(), mode) {
+        (Some(_), Mode::Follow) => Duration::MAX,
+        (Some(_), Mode::Held) => BUSY_TIMEOUT + 2 * fair_now(),
+        (None, _) => IDLE_TIMEOUT + 2 * fair_now(),
+    };
+    let timeouts = Timeouts { waits_for_fetch: mode == Mode::Follow, ..round.timeouts(total) };
+    let requests =
+        Vec::from_iter(blocks.iter().map(|one| Request::block(one.address.id, one.address.index)));
+    let exchange = peer.exchange(&requests, timeouts).await?;
 
-        let (mut places, mut candidates) = (Vec::new(), Vec::new());
-        for (place, (response, Sought { wanted, address })) in
-            exchange.responses.into_iter().zip(&*blocks).enumerate()
-        {
-            let Response::Block { segment, index, sealed, .. } = response else {
-                return Err(UNASKED);
-            };
-            let Some(sealed) = sealed else { continue };
-            if (segment, index) != (address.id, address.index) {
-                return Err(UNASKED);
-            }
-            let len = wanted.block.exact_len().map(|len| len as usize);
-            places.push(place);
-            candidates.push(Candidate {
-                block: wanted.block.clone(),
-                bytes: sealed.open(address.segment.secret(), len),
-            });
+    let accepted = accept_blocks(round, peer, blocks, exchange.responses).await;
+    let mut timing = Ok(());
+    if mode == Mode::Held && round.need() == Need::Usual {
+        let fair = fair_now();
+        timing = peer.health().record_transfer(exchange.took, fair);
+    }
+    accepted?;
+    timing?;
+    Ok(if exchange.is_pending { Remainder::Pending } else { Remainder::Missing })
+}
+
+/// Decrypts and verifies what the peer sent, and removes the right ones from `blocks`.
+async fn accept_blocks(
+    round: &PeerRound<'_>,
+    peer: &Arc<Peer>,
+    blocks: &mut Vec<AddressedBlock>,
+    responses: Vec<Response>,
+) -> Result<(), PeerError> {
+    let mut positions = Vec::new();
+    let mut lens = Vec::new();
+    let mut candidates = Vec::new();
+    for (position, (response, asked)) in responses.into_iter().zip(blocks.iter()).enumerate() {
+        if let Some(candidate) = decrypt(response, asked)? {
+            positions.push(position);
+            lens.push(candidate.bytes.len() as u64);
+            candidates.push(candidate);
         }
-        let lens: Vec<_> =
-            candidates.iter().map(|candidate| candidate.bytes.len() as u64).collect();
-        let is_news = peer.standing().record.role != Role::HostedCache;
-        let verdicts = if candidates.is_empty() {
-            Vec::new()
-        } else {
-            self.job.accept(candidates, is_news).await
-        };
+    }
+    if candidates.is_empty() {
+        return Ok(());
+    }
+    let offering = if peer.role() == Role::HostedCache { Offering::Skip } else { Offering::Offer };
+    let verdicts = round.job.accept(candidates, offering).await;
 
-        let mut result = Ok(exchange.is_pending);
-        for ((place, len), is_right) in places.into_iter().zip(lens).zip(verdicts).rev() {
-            if is_right {
-                blocks.remove(place);
-                peer.standing().record.bytes += len;
-                *self.peers.last_useful.lock() = Some(peer.clone());
-            } else {
-                peer.standing().record.rejected_blocks += 1;
-                result = Err(PeerError::WrongBlock(blocks[place].wanted.block.to_string()));
+    let mut result = Ok(());
+    // From the back, so that a removal leaves the other positions as they are.
+    for ((position, len), verdict) in positions.into_iter().zip(lens).zip(verdicts).rev() {
+        match verdict {
+            Verdict::Verified => {
+                blocks.remove(position);
+                peer.health().record.bytes += len;
+                *round.peers.last_useful.lock() = Some(peer.clone());
+            }
+            Verdict::BadHash => {
+                peer.health().record.rejected_blocks += 1;
+                result = Err(PeerError::WrongBlock(blocks[position].block().to_string()));
             }
         }
-        let fair = fair();
-        let timed = if is_following || self.is_last_resort() {
-            Ok(())
-        } else {
-            peer.standing().timed(exchange.took, fair)
-        };
-        result.and_then(|is_pending| timed.map(|()| is_pending))
+    }
+    result
+}
+
+/// `None` if the peer did not send the block.
+fn decrypt(response: Response, asked: &AddressedBlock) -> Result<Option<Candidate<'_>>, PeerError> {
+    let Response::Block { segment, index, sealed, .. } = response else {
+        return Err(PeerError::UNASKED);
+    };
+    let Some(sealed) = sealed else { return Ok(None) };
+    if segment != asked.address.id || index != asked.address.index {
+        return Err(PeerError::UNASKED);
+    }
+    let block = asked.block();
+    let len = block.exact_len().map(|len| len as usize);
+    Ok(Some(Candidate { block, bytes: sealed.open(asked.address.segment.secret(), len) }))
+}
+
+/// The bytes that the time of an exchange is measured against.
+fn timed_len(peer: &Peer, blocks: &[AddressedBlock]) -> u64 {
+    let len: u64 = blocks.iter().map(|one| one.block().max_len().min(MAX_EXPECTED_LEN)).sum();
+    if peer.node().is_some() { len } else { len / STANDARD_PEER_DIVISOR }
+}
+
+/// How long a peer may take for `len` bytes and still be worth the traffic that it saves.
+fn fair_time(len: u64, origin_rate: Option<f64>) -> Duration {
+    // Sparing the uplink is worth going at half its speed.
+    let rate = origin_rate.map_or(GOOD_RATE, |origin| (origin / 2.0).clamp(MIN_RATE, GOOD_RATE));
+    FAIR_LATENCY + Duration::from_secs_f64(len as f64 / rate)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_may_be_half_as_fast_as_a_slow_origin() {
+        let millis = |origin_rate| fair_time(1_000_000, origin_rate).as_millis();
+        assert_eq!(millis(None), 300);
+        assert_eq!(millis(Some(1e9)), 300);
+        assert_eq!(millis(Some(1e6)), 2050);
+        assert_eq!(millis(Some(1.0)), 100_050);
     }
 }

@@ -3,14 +3,16 @@
 use std::collections::BTreeMap;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
+use tracing::warn;
 
-use crate::fetch::{Cause, FetchError, Fetcher};
+use crate::fetch::error::{Cause, FetchError, SourceFailure};
+use crate::fetch::fetcher::Fetcher;
 use crate::source::{self, HostPort, Member, RESOLVE_INTERVAL, SourceError};
 use crate::wire::ppspp::{Content, Event, Part, Swarm};
 
@@ -26,66 +28,92 @@ pub(crate) struct Contacts {
     pub(crate) listen: Option<SocketAddr>,
 }
 
+/// Which chunks the swarm is asked for first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Priority {
+    Demand,
+    Readahead,
+}
+
+/// This process's membership of one swarm, as its readers share it.
 pub(super) struct Link<C: Content> {
     pub(super) member: Member<C>,
     pub(super) fetcher: Arc<Fetcher>,
     /// What messages call the file.
-    pub(super) label: String,
-    news: Arc<News>,
-    /// By whether each is only read ahead, and then by age.
-    wants: Mutex<BTreeMap<(bool, u64), Range<u64>>>,
+    pub(super) label: Arc<str>,
+    activity: Arc<Activity>,
+    /// The ranges of chunks that are wanted, the most urgent first.
+    wants: Mutex<BTreeMap<WantKey, Range<u64>>>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct WantKey {
+    priority: Priority,
+    sequence: u64,
+}
+
+/// Chunks are asked for as long as this lives.
+pub(super) struct Want<'a, C: Content> {
+    link: &'a Link<C>,
+    key: WantKey,
+}
+
+impl<C: Content> Drop for Want<'_, C> {
+    fn drop(&mut self) {
+        self.link.change_wants(|wants| wants.remove(&self.key));
+    }
+}
+
+/// What the swarm's thread tells the readers.
 #[derive(Default)]
-struct News {
+struct Activity {
     arrived: Notify,
     last_arrival: Mutex<Option<Instant>>,
     /// The last thing that went wrong with each of a few peers.
     problems: Mutex<BTreeMap<String, Cause>>,
 }
 
-impl News {
-    fn note(&self, peer: String, cause: Cause) {
+impl Activity {
+    fn take_events<C: Content>(&self, swarm: &mut Swarm<C>, fetcher: &Fetcher, label: &str) {
+        let mut has_received = false;
+        for event in swarm.events.drain(..) {
+            match event {
+                Event::Sent(len) => fetcher.stats().count_served(len),
+                Event::Received(address, len) => {
+                    fetcher.stats().update_member(address, |record| record.bytes += len);
+                    has_received = true;
+                }
+                Event::Forged(address) => {
+                    warn!("{label}: peer {address} {}, and is dropped", Cause::Forged);
+                    self.record_fault(address, Cause::Forged, fetcher);
+                }
+                Event::Problem(address, problem) => {
+                    warn!("{label}: peer {address} {problem}");
+                    self.record_fault(address, SourceError::Protocol(problem).into(), fetcher);
+                }
+            }
+        }
+        if has_received {
+            *self.last_arrival.lock() = Some(Instant::now());
+            self.arrived.notify_waiters();
+        }
+    }
+
+    fn record_fault(&self, address: SocketAddr, cause: Cause, fetcher: &Fetcher) {
+        fetcher.stats().update_member(address, |record| {
+            record.rejected_blocks += u64::from(matches!(cause, Cause::Forged));
+            record.errors += 1;
+            record.last_error = Some(cause.to_string());
+        });
+        self.record_problem(format!("peer {address}"), cause);
+    }
+
+    fn record_problem(&self, peer: String, cause: Cause) {
         let mut problems = self.problems.lock();
         if problems.len() >= MAX_NAMED_IN_ERROR {
             problems.pop_first();
         }
         problems.insert(peer, cause);
-    }
-
-    fn take(&self, event: Event, fetcher: &Fetcher, label: &str) {
-        let (address, cause) = match event {
-            Event::Sent(len) => return fetcher.stats.count_served(len),
-            Event::Received(address, len) => {
-                fetcher.stats.update_member(address, |record| record.bytes += len);
-                *self.last_arrival.lock() = Some(Instant::now());
-                return;
-            }
-            Event::Forged(address) => {
-                tracing::warn!(
-                    "{label}: peer {address} sent a forged chunk, hash or signature, and is dropped"
-                );
-                (address, Cause::Forged)
-            }
-            Event::Problem(address, problem) => {
-                tracing::warn!("{label}: peer {address} {problem}");
-                (address, SourceError::Protocol(problem).into())
-            }
-        };
-        fetcher.stats.update_member(address, |record| {
-            record.rejected_blocks += u64::from(matches!(cause, Cause::Forged));
-            (record.errors, record.last_error) = (record.errors + 1, Some(cause.to_string()));
-        });
-        self.note(format!("peer {address}"), cause);
-    }
-}
-
-/// Chunks are asked for as long as this lives.
-pub(super) struct Want<'a, C: Content>(&'a Link<C>, (bool, u64));
-
-impl<C: Content> Drop for Want<'_, C> {
-    fn drop(&mut self) {
-        self.0.change_wants(|wants| wants.remove(&self.1));
     }
 }
 
@@ -98,65 +126,70 @@ impl<C: Content + Send + 'static> Link<C> {
     ) -> Result<Arc<Self>, FetchError> {
         let address = contacts.listen.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into());
         let part = if contacts.listen.is_some() { Part::Both } else { Part::Reader };
-        let (news, fetcher) = (Arc::new(News::default()), fetcher.clone());
+        let label = Arc::<str>::from(label);
+        let activity = Arc::new(Activity::default());
         let after_turn = {
-            let (news, fetcher, label) = (news.clone(), fetcher.clone(), label.clone());
-            move |swarm: &mut Swarm<C>| {
-                let has_news =
-                    swarm.events.iter().any(|event| matches!(event, Event::Received(..)));
-                swarm.events.drain(..).for_each(|event| news.take(event, &fetcher, &label));
-                if has_news {
-                    news.arrived.notify_waiters();
-                }
-            }
+            let activity = activity.clone();
+            let fetcher = fetcher.clone();
+            let label = label.clone();
+            move |swarm: &mut Swarm<C>| activity.take_events(swarm, &fetcher, &label)
         };
         let start = |socket| Member::start(Swarm::new(content, part), socket, after_turn);
         let member = source::bind_udp(address).and_then(start).map_err(|error| {
-            let cause = SourceError::Local(error.to_string()).into();
-            FetchError::new(&label, vec![(format!("the UDP port {address}"), cause)])
+            let port = format!("the UDP port {address}");
+            let failure = SourceFailure::new(port, SourceError::Local(error.to_string()));
+            FetchError::new(&label, vec![failure])
         })?;
         if part == Part::Both {
-            fetcher.peers.serve_at(member.address());
+            fetcher.peers().serve_at(member.address());
         }
-        let link = Arc::new(Self { member, fetcher, label, news, wants: Mutex::default() });
-        contacts.peers.iter().for_each(|name| link.follow(name.clone()));
+        let fetcher = fetcher.clone();
+        let link = Arc::new(Self { member, fetcher, label, activity, wants: Mutex::default() });
+        for name in &contacts.peers {
+            tokio::spawn(Self::follow_name(Arc::downgrade(&link), name.clone()));
+        }
         Ok(link)
     }
 
-    fn follow(self: &Arc<Self>, name: HostPort) {
-        let link = Arc::downgrade(self);
-        tokio::spawn(async move {
-            loop {
-                let found = name.resolve().await;
-                match (link.upgrade(), found) {
-                    (None, _) => return,
-                    (Some(link), Ok(found)) => link.member.change(|swarm| {
-                        found.into_iter().for_each(|address| swarm.add_peer(address))
-                    }),
-                    (Some(link), Err(error)) => link
-                        .news
-                        .note(name.to_string(), SourceError::Unreachable(error.to_string()).into()),
-                }
-                sleep(RESOLVE_INTERVAL).await;
+    /// Adds the addresses of a name as peers, now and again, for as long as the link lives.
+    async fn follow_name(link: Weak<Self>, name: HostPort) {
+        loop {
+            let resolved = name.resolve().await;
+            match link.upgrade() {
+                Some(link) => link.add_peers(&name, resolved),
+                None => return,
             }
-        });
+            sleep(RESOLVE_INTERVAL).await;
+        }
+    }
+
+    fn add_peers(&self, name: &HostPort, resolved: std::io::Result<Vec<SocketAddr>>) {
+        match resolved {
+            Ok(addresses) => self.member.change(|swarm| {
+                for address in addresses {
+                    swarm.add_peer(address);
+                }
+            }),
+            Err(error) => {
+                let cause = SourceError::Unreachable(error.to_string()).into();
+                self.activity.record_problem(name.to_string(), cause);
+            }
+        }
     }
 }
 
 impl<C: Content> Link<C> {
-    pub(super) fn want(&self, chunks: Range<u64>, is_ahead: bool) -> Want<'_, C> {
+    pub(super) fn want(&self, chunks: Range<u64>, priority: Priority) -> Want<'_, C> {
         self.change_wants(|wants| {
-            let last = wants.range(..=(is_ahead, u64::MAX)).next_back();
-            let key = (is_ahead, last.map_or(0, |((_, age), _)| age + 1));
+            let last = wants.range(..=WantKey { priority, sequence: u64::MAX }).next_back();
+            let sequence = last.map_or(0, |(key, _)| key.sequence + 1);
+            let key = WantKey { priority, sequence };
             wants.insert(key, chunks);
-            Want(self, key)
+            Want { link: self, key }
         })
     }
 
-    fn change_wants<T>(
-        &self,
-        change: impl FnOnce(&mut BTreeMap<(bool, u64), Range<u64>>) -> T,
-    ) -> T {
+    fn change_wants<T>(&self, change: impl FnOnce(&mut BTreeMap<WantKey, Range<u64>>) -> T) -> T {
         let mut wants = self.wants.lock();
         let result = change(&mut wants);
         self.member.change(|swarm| swarm.want(wants.values().cloned().collect()));
@@ -164,9 +197,9 @@ impl<C: Content> Link<C> {
     }
 
     /// Calls `check` whenever chunks have come, and now and then, until it gives a result.
-    pub(super) async fn until<T>(&self, mut check: impl FnMut() -> Option<T>) -> T {
+    pub(super) async fn wait_for<T>(&self, mut check: impl FnMut() -> Option<T>) -> T {
         loop {
-            let arrived = self.news.arrived.notified();
+            let arrived = self.activity.arrived.notified();
             if let Some(result) = check() {
                 return result;
             }
@@ -174,26 +207,30 @@ impl<C: Content> Link<C> {
         }
     }
 
-    /// When any chunk last came, if that was after `since`.
+    /// When any chunk last came, or `since` if that is later.
     pub(super) fn last_arrival(&self, since: Instant) -> Instant {
-        self.news.last_arrival.lock().map_or(since, |last| last.max(since))
+        self.activity.last_arrival.lock().map_or(since, |last| last.max(since))
     }
 
-    /// Why the swarm has brought nothing for `waited`.
-    pub(super) fn causes(&self, waited: Duration) -> Vec<(String, Cause)> {
-        let mut causes = self.news.problems.lock().clone();
-        let swarm = self.member.look();
+    /// Why the swarm has brought nothing for `waited`. This locks the swarm.
+    pub(super) fn failures(&self, waited: Duration) -> Vec<SourceFailure> {
+        let mut causes = self.activity.problems.lock().clone();
+        let swarm = self.member.lock();
         for address in swarm.named_peers().take(MAX_NAMED_IN_ERROR) {
-            let cause = match swarm.peers().any(|(open, ..)| open == address) {
-                true => SourceError::stalled(waited),
-                false => SourceError::Unreachable("it does not answer, or lacks this swarm".into()),
+            let is_connected = swarm.peers().any(|(connected, ..)| connected == address);
+            let error = if is_connected {
+                SourceError::stalled(waited)
+            } else {
+                SourceError::Unreachable("it does not answer, or lacks this swarm".into())
             };
-            causes.entry(format!("peer {address}")).or_insert(cause.into());
+            causes.entry(format!("peer {address}")).or_insert(error.into());
         }
-        causes.into_iter().collect()
+        causes.into_iter().map(|(source, cause)| SourceFailure { source, cause }).collect()
     }
 
-    pub(super) fn failure(&self, waited: Duration) -> FetchError {
-        FetchError::unanswered(&self.label, self.causes(waited), waited)
+    /// The error for a whole timeout without progress. This locks the swarm.
+    pub(super) fn timed_out(&self) -> FetchError {
+        let waited = self.fetcher.timeout();
+        FetchError::in_swarm(&self.label, self.failures(waited), waited)
     }
 }

@@ -1,9 +1,12 @@
 //! Gets bytes from PPSPP swarms, where hashes come with the chunks and are not known beforehand.
 
+mod download;
 mod file;
 mod link;
 mod live;
 mod origin;
+mod shape;
+mod slice;
 mod store;
 
 use std::ops::Range;
@@ -11,12 +14,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::FetchError;
-pub(crate) use file::{SwarmFile, learn_shape};
+use super::error::FetchError;
+pub(crate) use file::SwarmFile;
 pub(crate) use link::Contacts;
 pub(crate) use live::LiveStream;
 pub(crate) use origin::TreeOrigin;
+pub(crate) use shape::learn_shape;
 
+/// The content of a swarm.
 pub(crate) enum Swarmed {
     File(Arc<SwarmFile>),
     Live(LiveStream),
@@ -52,14 +57,8 @@ impl Swarmed {
     /// Tells the peers that we are leaving.
     pub(crate) fn close(&self) {
         match self {
-            Self::File(file) => file.link.member.close(),
-            Self::Live(stream) => stream.link.member.close(),
+            Self::File(file) => file.close(),
+            Self::Live(stream) => stream.close(),
         }
     }
-}
-
-/// The part of `bytes`, which start at `offset` in the file, that lies in `range`.
-fn overlap(bytes: &Bytes, offset: u64, range: &Range<u64>) -> Bytes {
-    let place = |at: u64| bytes.len().min(at.saturating_sub(offset) as usize);
-    bytes.slice(place(range.start)..place(range.end))
 }

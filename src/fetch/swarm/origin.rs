@@ -6,134 +6,130 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::Mutex;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
-use crate::fetch::{Cause, Fetcher};
+use super::slice::overlap;
+use crate::fetch::error::Cause;
+use crate::fetch::origins::{MinProgress, RangeReader};
+use crate::fetch::retry::Failure;
+use crate::fetch::stats::Stats;
 use crate::format::TreePath;
 use crate::format::hash_tree::Summary;
-use crate::source::{Freshness, Origin, Received, SourceError};
+use crate::source::{Freshness, Origin, SourceError};
 use crate::verify::merkle::{Offered, Piece, Tree};
 
-/// A download that brings less than this within its patience has stalled.
+/// A download that brings less than this within its idle timeout has stalled.
 const PROGRESS_STEP: usize = 16 * 1024;
 
+/// A mirror of a swarm's file: one origin for its bytes, and one for its hash tree.
 pub(crate) struct TreeOrigin {
     pub(super) bytes: Arc<Origin>,
     hashes: Arc<Origin>,
     /// What has been read of the hash tree. It is dropped when a piece fails with it.
-    known: Mutex<Option<Summary>>,
+    summary: Mutex<Option<Summary>>,
 }
 
-/// Also returns the error to blame if the bytes turn out wrong.
-async fn read_range(
-    fetcher: &Fetcher,
-    origin: &Origin,
-    range: Range<u64>,
-    freshness: Freshness,
-    patience: Duration,
-) -> Result<(Bytes, Option<SourceError>), SourceError> {
-    let (len, path) = ((range.end - range.start) as usize, TreePath::default());
-    let (mut transfer, mut bytes) =
-        (origin.transfer(&path, range, freshness), Vec::with_capacity(len));
-    let mut heard = Instant::now();
-    while bytes.len() < len {
-        let next =
-            timeout(patience.saturating_sub(heard.elapsed()), transfer.next(len - bytes.len()));
-        let steps = bytes.len() / PROGRESS_STEP;
-        let next = next.await.map_err(|_| SourceError::stalled(patience))?;
-        let explain = |error| match error {
-            SourceError::TooShort => transfer.suspicion().unwrap_or(error),
-            error => error,
-        };
-        match next.map_err(explain)? {
-            Received::Bytes(more) => bytes.extend_from_slice(&more),
-            Received::Skipped(_) => heard = Instant::now(),
-        }
-        if bytes.len() / PROGRESS_STEP > steps {
-            heard = Instant::now();
-        }
-    }
-    let suspicion = transfer.suspicion();
-    transfer.finish().await;
-    fetcher.stats.count_from_origin(origin, len as u64);
-    Ok((bytes.into(), suspicion))
+/// What to ask a mirror for, and how.
+pub(super) struct PieceRequest<'a> {
+    pub(super) tree: Tree,
+    pub(super) pieces: Range<u64>,
+    pub(super) freshness: Freshness,
+    pub(super) idle_timeout: Duration,
+    pub(super) stats: &'a Stats,
+}
+
+/// The bytes of a range.
+struct Unverified {
+    bytes: Bytes,
+    /// What to report if they turn out wrong.
+    likely_cause: Option<SourceError>,
 }
 
 impl TreeOrigin {
     pub(crate) fn new(bytes: Arc<Origin>, hashes: Arc<Origin>) -> Self {
-        Self { bytes, hashes, known: Mutex::default() }
+        Self { bytes, hashes, summary: Mutex::default() }
     }
 
-    /// Gives the pieces that verify, and what kept the others away with the address at fault.
-    pub(super) async fn fetch(
-        &self,
-        fetcher: &Fetcher,
-        tree: Tree,
-        pieces: Range<u64>,
-        freshness: Freshness,
-        patience: Duration,
-    ) -> (Vec<Piece>, Option<(String, Cause)>) {
-        let (shape, began) = (tree.shape, Instant::now());
-        let place = shape.bytes(shape.piece_chunks(pieces.clone()));
-        let (bytes, proofs) = tokio::join!(
-            read_range(fetcher, &self.bytes, place.clone(), freshness, patience),
-            timeout(patience, self.proofs(fetcher, tree, pieces.clone(), freshness, patience)),
+    /// Returns each piece, verified, or why it did not come.
+    pub(super) async fn fetch(&self, request: &PieceRequest<'_>) -> Vec<Result<Piece, Failure>> {
+        let shape = request.tree.shape;
+        let range = shape.bytes(shape.piece_chunks(request.pieces.clone()));
+        let (content, proofs) = tokio::join!(
+            request.read(&self.bytes, range.clone()),
+            timeout(request.idle_timeout, self.proofs(request)),
         );
-        let ((bytes, suspicion), proofs) =
-            match (bytes, proofs.unwrap_or(Err(SourceError::stalled(patience)))) {
-                (Ok(bytes), Ok(proofs)) => (bytes, proofs),
-                (bytes, proofs) => {
-                    let culprit = if bytes.is_err() { &self.bytes } else { &self.hashes };
-                    let error = bytes.err().or(proofs.err());
-                    self.bytes.failed(error.as_ref(), began);
-                    fetcher.stats.update_origin(culprit, |record| record.errors += 1);
-                    return (
-                        Vec::new(),
-                        error.map(|error| (culprit.location().to_string(), error.into())),
-                    );
-                }
-            };
-        self.bytes.succeeded();
-        let verify = |(index, proof): (u64, Offered)| {
-            let own = shape.bytes(shape.piece(index).chunks());
-            Piece::verify(
-                tree,
-                index,
-                Bytes::copy_from_slice(&super::overlap(&bytes, place.start, &own)),
-                proof,
-            )
+        let content = match content {
+            Ok(content) => content,
+            Err(error) => return request.fail_all(&self.bytes, error),
         };
-        let right = Vec::from_iter(pieces.clone().zip(proofs).filter_map(verify));
-        let wrong = pieces.end - pieces.start - right.len() as u64;
-        if wrong > 0 {
-            fetcher.stats.update_origin(&self.bytes, |record| record.rejected_blocks += wrong);
-            *self.known.lock().await = None;
+        let proofs = match proofs.unwrap_or(Err(SourceError::stalled(request.idle_timeout))) {
+            Ok(proofs) => proofs,
+            Err(error) => return request.fail_all(&self.hashes, error),
+        };
+
+        let cause = content.likely_cause.map_or(Cause::Mismatch, Cause::from);
+        let mut results = Vec::with_capacity(proofs.len());
+        for (index, proof) in request.pieces.clone().zip(proofs) {
+            let own_range = shape.bytes(shape.piece(index).chunks());
+            // A copy, so that one piece in memory does not hold on to the whole range.
+            let bytes = Bytes::copy_from_slice(&overlap(&content.bytes, range.start, &own_range));
+            let piece = Piece::verify(request.tree, index, bytes, proof);
+            results.push(piece.ok_or_else(|| Failure::new(cause.clone())));
         }
-        let cause = suspicion.map_or(Cause::Mismatch, Cause::from);
-        (right, (wrong > 0).then(|| (self.bytes.location().to_string(), cause)))
+        let rejected = results.iter().filter(|result| result.is_err()).count() as u64;
+        if rejected > 0 {
+            request.stats.update_origin(&self.bytes, |record| record.rejected_blocks += rejected);
+            *self.summary.lock().await = None;
+        }
+        results
     }
 
-    async fn proofs(
-        &self,
-        fetcher: &Fetcher,
-        tree: Tree,
-        pieces: Range<u64>,
-        freshness: Freshness,
-        patience: Duration,
-    ) -> Result<Vec<Offered>, SourceError> {
-        let read = |range| read_range(fetcher, &self.hashes, range, freshness, patience);
-        let mut known = self.known.lock().await;
+    async fn proofs(&self, request: &PieceRequest<'_>) -> Result<Vec<Offered>, SourceError> {
+        let tree = request.tree;
+        let mut known = self.summary.lock().await;
         let summary = match &mut *known {
             Some(summary) => summary,
-            none => none.insert(Summary::parse(tree, &read(Summary::place(tree)).await?.0)),
+            unknown => {
+                let top = request.read(&self.hashes, Summary::place(tree)).await?;
+                unknown.insert(Summary::parse(tree, &top.bytes))
+            }
         };
         let mut proofs = Vec::new();
-        for piece in pieces {
-            proofs.push(match summary.proof(piece) {
+        for piece in request.pieces.clone() {
+            let proof = match summary.proof(piece) {
                 Ok(proof) => proof,
-                Err(place) => summary.proof_from(piece, &read(place).await?.0),
-            });
+                Err(page_range) => {
+                    let page = request.read(&self.hashes, page_range).await?;
+                    summary.proof_from(piece, &page.bytes)
+                }
+            };
+            proofs.push(proof);
         }
         Ok(proofs)
+    }
+}
+
+impl PieceRequest<'_> {
+    async fn read(&self, origin: &Origin, range: Range<u64>) -> Result<Unverified, SourceError> {
+        let len = (range.end - range.start) as usize;
+        let top = TreePath::default();
+        let mut reader = RangeReader {
+            transfer: origin.transfer(&top, range, self.freshness),
+            stats: self.stats,
+            idle_timeout: self.idle_timeout,
+            min_progress: MinProgress::Bytes(PROGRESS_STEP),
+            job: None,
+        };
+        let bytes = reader.read(len).await?;
+        let likely_cause = reader.transfer.likely_cause();
+        reader.transfer.finish().await;
+        Ok(Unverified { bytes, likely_cause })
+    }
+
+    fn fail_all(&self, at_fault: &Origin, error: SourceError) -> Vec<Result<Piece, Failure>> {
+        self.stats.update_origin(at_fault, |record| record.errors += 1);
+        let address = Some(at_fault.location().to_string());
+        let failure = Failure { cause: error.into(), address };
+        self.pieces.clone().map(|_| Err(failure.clone())).collect()
     }
 }

@@ -1,11 +1,11 @@
-//! Keeps the pieces of one file in memory and, as notes, in the cache.
+//! Keeps the pieces of one file in memory and, as metadata records, in the cache.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use crate::cache::{NoteKey, WeightedLru};
-use crate::fetch::Fetcher;
+use crate::fetch::store::DiskCache;
 use crate::format::MIB;
 use crate::format::swarm::SwarmRoot;
 use crate::verify::merkle::{Piece, Tree};
@@ -14,25 +14,29 @@ use crate::wire::ppspp::Pieces;
 /// Twice the largest readahead.
 const MEMORY_LEN: u64 = 32 * MIB;
 
+/// The verified pieces of one file. Its clones share them.
 #[derive(Clone)]
-pub(super) struct Store {
+pub(super) struct PieceStore {
     pub(super) tree: Tree,
-    fetcher: Arc<Fetcher>,
+    pub(super) disk_cache: Arc<DiskCache>,
     memory: Arc<Mutex<WeightedLru<u64, Arc<Piece>>>>,
 }
 
-impl Store {
-    pub(super) fn new(tree: Tree, fetcher: Arc<Fetcher>) -> Self {
-        Self { tree, fetcher, memory: Arc::new(WeightedLru::new(MEMORY_LEN).into()) }
+impl PieceStore {
+    pub(super) fn new(tree: Tree, disk_cache: Arc<DiskCache>) -> Self {
+        Self { tree, disk_cache, memory: Arc::new(Mutex::new(WeightedLru::new(MEMORY_LEN))) }
     }
 
     pub(super) fn in_memory(&self, index: u64) -> Option<Arc<Piece>> {
         self.memory.lock().get(&index).cloned()
     }
 
+    /// Keeps a piece in memory.
     pub(super) fn remember(&self, piece: Piece) -> Arc<Piece> {
-        let (len, piece) = (piece.bytes().len() as u64, Arc::new(piece));
-        self.memory.lock().insert(piece.index(), piece.clone(), len + len / 8);
+        let len = piece.bytes().len() as u64;
+        let len_with_hashes = len + len / 8;
+        let piece = Arc::new(piece);
+        self.memory.lock().insert(piece.index(), piece.clone(), len_with_hashes);
         piece
     }
 
@@ -43,12 +47,13 @@ impl Store {
 
     /// Verifies the piece anew. This blocks.
     pub(super) fn in_cache(&self, index: u64) -> Option<Piece> {
-        let stored = self.fetcher.cache.note(&self.key(index), Piece::MAX_STORED_LEN)?;
+        let stored = self.disk_cache.cache.note(&self.key(index), Piece::MAX_STORED_LEN)?;
         Piece::from_stored(self.tree, index, &stored)
     }
 
+    /// Keeps a piece in memory, and queues it for the cache.
     pub(super) fn keep(&self, piece: Piece) -> Arc<Piece> {
-        self.fetcher.put_note(self.key(piece.index()), piece.to_stored());
+        self.disk_cache.put_record(self.key(piece.index()), piece.to_stored());
         self.remember(piece)
     }
 
@@ -57,16 +62,19 @@ impl Store {
     }
 }
 
-impl Pieces for Store {
+impl Pieces for PieceStore {
     fn load(&mut self, index: u64) -> Option<Arc<Piece>> {
+        if let Some(piece) = self.in_memory(index) {
+            return Some(piece);
+        }
         // The swarm is locked meanwhile, so the disk gets only so long.
         let store = self.clone();
-        let cached = || self.fetcher.disk.block_on(move || store.in_cache(index)).ok()?;
-        self.in_memory(index).or_else(|| Some(self.remember(cached()?)))
+        let piece = self.disk_cache.disk.block_on(move || store.in_cache(index)).ok()??;
+        Some(self.remember(piece))
     }
 
     fn is_stuck(&self) -> bool {
-        self.fetcher.disk.is_hung()
+        self.disk_cache.disk.is_hung()
     }
 
     fn save(&mut self, piece: Piece) {

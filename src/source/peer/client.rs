@@ -1,24 +1,27 @@
-//! POST requests to one address, over connections that are reused.
+//! The transport for real peers: POST requests to one address, over connections that are reused.
 //!
 //! This is `hyper` and not `reqwest`: a URL cannot hold the scope of a link-local address, and no
 //! proxy, redirect or credential must ever apply to a peer.
 
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::http1::{self, SendRequest};
-use hyper::header::{self, HeaderMap};
-use hyper::{Request, Response, StatusCode};
+use hyper::{Request, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::net::TcpSocket;
 use tokio::time::{Instant, timeout};
 
-use super::PeerError;
-use crate::wire::{WireError, extension};
+use super::error::PeerError;
+use super::transport::{PeerReply, PeerTransport, Post};
+use crate::wire::WireError;
+use crate::wire::extension::{self, NodeId};
 
 const MAX_IDLE: usize = 16;
 /// Servers close a connection after 15 idle seconds.
@@ -26,31 +29,32 @@ const IDLE_LIMIT: Duration = Duration::from_secs(10);
 /// What `hyper` may buffer for a connection.
 const BUFFER_LEN: usize = 128 * 1024;
 
-#[derive(Clone, Copy)]
-pub(crate) struct Patience {
-    /// The longest wait for the next bytes.
-    pub(crate) silence: Duration,
-    pub(crate) total: Duration,
-    /// Whether the peer is asked to wait for blocks that it is fetching.
-    pub(crate) waits_for_fetch: bool,
-}
-
-impl Patience {
-    pub(crate) const fn of(time: Duration) -> Self {
-        Self { silence: time, total: time, waits_for_fetch: false }
-    }
-}
-
 type Connection = SendRequest<Full<Bytes>>;
 
+/// An HTTP client for one peer.
 pub(super) struct Client {
     address: SocketAddr,
     local: Option<IpAddr>,
+    /// Each with the time of its last use.
     idle: Mutex<Vec<(Instant, Connection)>>,
 }
 
-fn unreachable(error: impl ToString) -> PeerError {
-    PeerError::Unreachable(error.to_string())
+impl PeerTransport for Client {
+    fn post<'a>(&'a self, post: Post<'a>) -> BoxFuture<'a, Result<PeerReply, PeerError>> {
+        Box::pin(async move {
+            let started = timeout(post.timeouts.idle, self.start(&post)).await;
+            let (connection, response) = started.map_err(|_| PeerError::Silent)??;
+            let (head, body) = response.into_parts();
+            if head.status != StatusCode::OK {
+                return Err(PeerError::Status(head.status));
+            }
+            let body = read_body(body, &post).await?;
+            self.put_idle(connection);
+            let urn = head.headers.get(extension::NODE_HEADER).and_then(|urn| urn.to_str().ok());
+            let is_pending = head.headers.contains_key(extension::PENDING_HEADER);
+            Ok(PeerReply { body, node: urn.and_then(NodeId::from_urn), is_pending })
+        })
+    }
 }
 
 impl Client {
@@ -63,63 +67,31 @@ impl Client {
         Self { address, local: local.filter(fits), idle: Mutex::default() }
     }
 
-    pub(super) async fn post(
-        &self,
-        path: &str,
-        body: Bytes,
-        limit: usize,
-        patience: Patience,
-    ) -> Result<(HeaderMap, Bytes), PeerError> {
-        let exchange = async {
-            let started = timeout(patience.silence, self.start(path, body, patience)).await;
-            let (connection, response) = started.map_err(|_| PeerError::Silent)??;
-            let (head, mut body) = response.into_parts();
-            if head.status != StatusCode::OK {
-                return Err(PeerError::Status(head.status));
-            }
-            let mut bytes = Vec::with_capacity((body.size_hint().lower() as usize).min(limit));
-            while let Some(frame) =
-                timeout(patience.silence, body.frame()).await.map_err(|_| PeerError::Silent)?
-            {
-                let data = frame.map_err(unreachable)?.into_data().unwrap_or_default();
-                if bytes.len() + data.len() > limit {
-                    return Err(WireError::Malformed("more bytes than a response may have").into());
-                }
-                bytes.extend_from_slice(&data);
-            }
-            let mut idle = self.idle.lock();
-            if idle.len() < MAX_IDLE {
-                idle.push((Instant::now(), connection));
-            }
-            Ok((head.headers, bytes.into()))
-        };
-        timeout(patience.total, exchange).await.map_err(|_| PeerError::Slow)?
+    /// The other side may have closed an idle connection, so a failure on one is not its fault.
+    async fn start(&self, post: &Post<'_>) -> Result<(Connection, Response<Incoming>), PeerError> {
+        if let Some(mut reused) = self.take_idle()
+            && let Ok(response) = self.send(&mut reused, post).await
+        {
+            return Ok((reused, response));
+        }
+        let mut connection = self.connect().await.map_err(unreachable)?;
+        let response = self.send(&mut connection, post).await?;
+        Ok((connection, response))
     }
 
-    /// The other side may have closed an idle connection, so a failure on one is not its fault.
-    async fn start(
+    async fn send(
         &self,
-        path: &str,
-        body: Bytes,
-        patience: Patience,
-    ) -> Result<(Connection, Response<Incoming>), PeerError> {
-        let send = async |mut connection: Connection| {
-            let host = SocketAddr::new(self.address.ip(), self.address.port()).to_string();
-            let mut request = Request::post(path).header(header::HOST, host);
-            if patience.waits_for_fetch {
-                request = request.header(extension::PENDING_HEADER, "1");
-            }
-            let request = request.body(Full::new(body.clone())).map_err(unreachable)?;
-            connection.ready().await.map_err(unreachable)?;
-            let response = connection.send_request(request).await.map_err(unreachable)?;
-            Ok((connection, response))
-        };
-        if let Some(reused) = self.take_idle()
-            && let Ok(started) = send(reused).await
-        {
-            return Ok(started);
+        connection: &mut Connection,
+        post: &Post<'_>,
+    ) -> Result<Response<Incoming>, PeerError> {
+        let without_scope = SocketAddr::new(self.address.ip(), self.address.port());
+        let mut request = Request::post(post.path).header(header::HOST, without_scope.to_string());
+        if post.timeouts.waits_for_fetch {
+            request = request.header(extension::PENDING_HEADER, "1");
         }
-        send(self.connect().await.map_err(unreachable)?).await
+        let request = request.body(Full::new(post.body.clone())).map_err(unreachable)?;
+        connection.ready().await.map_err(unreachable)?;
+        connection.send_request(request).await.map_err(unreachable)
     }
 
     fn take_idle(&self) -> Option<Connection> {
@@ -128,16 +100,43 @@ impl Client {
         idle.pop().map(|(_, connection)| connection)
     }
 
-    async fn connect(&self) -> std::io::Result<Connection> {
+    fn put_idle(&self, connection: Connection) {
+        let mut idle = self.idle.lock();
+        if idle.len() < MAX_IDLE {
+            idle.push((Instant::now(), connection));
+        }
+    }
+
+    async fn connect(&self) -> io::Result<Connection> {
         let socket =
             if self.address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        self.local.map_or(Ok(()), |local| socket.bind((local, 0).into()))?;
+        if let Some(local) = self.local {
+            socket.bind((local, 0).into())?;
+        }
         socket.set_nodelay(true)?;
         let stream = TokioIo::new(socket.connect(self.address).await?);
         let mut builder = http1::Builder::new();
         let handshake = builder.title_case_headers(true).max_buf_size(BUFFER_LEN).handshake(stream);
-        let (connection, driver) = handshake.await.map_err(std::io::Error::other)?;
+        let (connection, driver) = handshake.await.map_err(io::Error::other)?;
         tokio::spawn(driver);
         Ok(connection)
     }
+}
+
+async fn read_body(mut body: Incoming, post: &Post<'_>) -> Result<Bytes, PeerError> {
+    let mut bytes = Vec::with_capacity((body.size_hint().lower() as usize).min(post.limit));
+    loop {
+        let frame =
+            timeout(post.timeouts.idle, body.frame()).await.map_err(|_| PeerError::Silent)?;
+        let Some(frame) = frame else { return Ok(bytes.into()) };
+        let data = frame.map_err(unreachable)?.into_data().unwrap_or_default();
+        if bytes.len() + data.len() > post.limit {
+            return Err(WireError::Malformed("more bytes than a response may have").into());
+        }
+        bytes.extend_from_slice(&data);
+    }
+}
+
+fn unreachable(error: impl ToString) -> PeerError {
+    PeerError::Unreachable(error.to_string())
 }

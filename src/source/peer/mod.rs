@@ -1,55 +1,41 @@
 //! A peer: a retrieval server that can cost time but never correctness.
 
 mod client;
-mod standing;
+mod error;
+mod health;
+mod transport;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::try_join_all;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
-use crate::wire::WireError;
 use crate::wire::extension::{self, NodeId};
 use crate::wire::retrieval::{self, Request, Response, Versions};
 use client::Client;
-pub(crate) use client::Patience;
-pub(crate) use standing::{PeerRecord, Role, Standing};
+pub(crate) use error::PeerError;
+use health::PeerHealth;
+pub(crate) use health::{Need, PeerRecord, Role};
+pub(crate) use transport::{PeerReply, PeerTransport, Post, Timeouts};
 
 /// How many standard requests run at once towards one peer.
-const SLOTS: u32 = 16;
-/// A batch counts as this many.
+const SLOTS: usize = 16;
+/// A batch of blocks counts as this many.
 const SLOTS_PER_BATCH: u32 = 4;
 /// The blocks of one batch at their largest, with their framing.
 const MAX_BATCH_RESPONSE_LEN: usize = 3 << 20;
+/// Each response follows its length.
+const LENGTH_PREFIX_LEN: usize = 4;
 
-/// Each message completes a sentence that names the peer.
-#[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum PeerError {
-    #[error("cannot be reached: {0}")]
-    Unreachable(String),
-    #[error("answered {0}")]
-    Status(hyper::StatusCode),
-    #[error("does not answer")]
-    Silent,
-    #[error("is slower than the origin")]
-    Slow,
-    #[error("sent a bad message: {0}")]
-    Malformed(#[from] WireError),
-    #[error("took no offer over HTTPS: it {0}")]
-    Offer(String),
-    #[error("sent {0} with the wrong hash")]
-    WrongBlock(String),
-}
-
+/// Another host that may have blocks: a vouchfs mount, a standard BranchCache peer or a hosted cache.
 pub(crate) struct Peer {
     address: SocketAddr,
-    client: Client,
-    standing: Mutex<Standing>,
+    transport: Box<dyn PeerTransport>,
+    health: Mutex<PeerHealth>,
     slots: Semaphore,
     /// Requests for blocks that are running or waiting.
     load: AtomicUsize,
@@ -63,7 +49,7 @@ pub(crate) struct Exchange {
     pub(crate) took: Duration,
 }
 
-/// One request's part of a peer's load.
+/// One request's part of a peer's load, until it is dropped.
 pub(crate) struct Load<'a>(&'a Peer);
 
 impl Drop for Load<'_> {
@@ -75,11 +61,19 @@ impl Drop for Load<'_> {
 impl Peer {
     /// Connections start from `local`, if that is given and of the peer's family.
     pub(crate) fn new(address: SocketAddr, role: Role, local: Option<IpAddr>) -> Self {
+        Self::with_transport(address, role, Box::new(Client::new(address, local)))
+    }
+
+    pub(super) fn with_transport(
+        address: SocketAddr,
+        role: Role,
+        transport: Box<dyn PeerTransport>,
+    ) -> Self {
         Self {
             address,
-            client: Client::new(address, local),
-            standing: Mutex::new(Standing::new(role, Instant::now())),
-            slots: Semaphore::new(SLOTS as usize),
+            transport,
+            health: Mutex::new(PeerHealth::new(role, Instant::now())),
+            slots: Semaphore::new(SLOTS),
             load: AtomicUsize::new(0),
         }
     }
@@ -88,13 +82,28 @@ impl Peer {
         self.address
     }
 
-    pub(crate) fn standing(&self) -> MutexGuard<'_, Standing> {
-        self.standing.lock()
+    pub(crate) fn health(&self) -> MutexGuard<'_, PeerHealth> {
+        self.health.lock()
     }
 
     /// Its node id, if it is known to be vouchfs.
     pub(crate) fn node(&self) -> Option<NodeId> {
-        self.standing().node
+        self.health().node
+    }
+
+    pub(crate) fn role(&self) -> Role {
+        self.health().record.role
+    }
+
+    /// Its counters as `status` shows them.
+    pub(crate) fn record(&self) -> PeerRecord {
+        let health = self.health();
+        let backoff_left = health.backoff_left(Instant::now());
+        PeerRecord {
+            address: self.address.to_string(),
+            dropped_for_seconds: backoff_left.as_secs_f64().ceil() as u64,
+            ..health.record.clone()
+        }
     }
 
     pub(crate) fn load(&self) -> usize {
@@ -106,11 +115,12 @@ impl Peer {
         Load(self)
     }
 
-    /// Rests the peer for a while, and logs why.
-    pub(crate) fn blame(&self, error: &PeerError) {
-        if let Some(rest) = self.standing().failed(error, Instant::now()) {
-            let (address, rest) = (self.address, humantime::format_duration(rest));
-            tracing::warn!("peer {address} {error}; it is not asked for {rest}");
+    /// Puts the peer in backoff, and logs why.
+    pub(crate) fn penalize(&self, error: &PeerError) {
+        let backoff = self.health().record_failure(error, Instant::now());
+        if let Some(backoff) = backoff {
+            let backoff = humantime::format_duration(backoff);
+            tracing::warn!("peer {} {error}; it is not asked for {backoff}", self.address);
         }
     }
 
@@ -118,27 +128,31 @@ impl Peer {
     pub(crate) async fn exchange(
         &self,
         requests: &[Request],
-        patience: Patience,
+        timeouts: Timeouts,
     ) -> Result<Exchange, PeerError> {
         if self.node().is_none() {
-            let singles = try_join_all(
-                requests.chunks(1).map(|one| self.send(retrieval::PATH, one, 1, patience)),
-            )
-            .await?;
-            let took = singles.iter().map(|single| single.took).max().unwrap_or_default();
-            let responses = singles.into_iter().flat_map(|single| single.responses).collect();
-            return Ok(Exchange { responses, is_pending: false, took });
+            return self.exchange_singly(requests, timeouts).await;
         }
-        // Only transfers are limited: a question or a wait must not queue behind them.
+        // Only transfers are limited: a query or a wait must not queue behind them.
         let is_transfer =
-            !patience.waits_for_fetch && matches!(requests, [Request::Blocks { .. }, ..]);
-        self.send(
-            extension::BATCH_PATH,
-            requests,
-            if is_transfer { SLOTS_PER_BATCH } else { 0 },
-            patience,
-        )
-        .await
+            !timeouts.waits_for_fetch && matches!(requests, [Request::Blocks { .. }, ..]);
+        let slots = if is_transfer { SLOTS_PER_BATCH } else { 0 };
+        self.send(extension::BATCH_PATH, requests, slots, timeouts).await
+    }
+
+    async fn exchange_singly(
+        &self,
+        requests: &[Request],
+        timeouts: Timeouts,
+    ) -> Result<Exchange, PeerError> {
+        let mut sends = Vec::new();
+        for request in requests {
+            sends.push(self.send(retrieval::PATH, std::slice::from_ref(request), 1, timeouts));
+        }
+        let singles = try_join_all(sends).await?;
+        let took = singles.iter().map(|single| single.took).max().unwrap_or_default();
+        let responses = singles.into_iter().flat_map(|single| single.responses).collect();
+        Ok(Exchange { responses, is_pending: false, took })
     }
 
     async fn send(
@@ -146,75 +160,70 @@ impl Peer {
         path: &str,
         requests: &[Request],
         slots: u32,
-        patience: Patience,
+        timeouts: Timeouts,
     ) -> Result<Exchange, PeerError> {
-        let failures = self.standing().record.errors;
+        let errors_before = self.health().record.errors;
         let _slots = self.slots.acquire_many(slots).await;
         // The requests ahead in the queue have already found out.
-        if self.standing().record.errors > failures {
+        if self.health().record.errors > errors_before {
             return Err(PeerError::Silent);
         }
-        let (start, body) = (Instant::now(), requests.iter().flat_map(Request::encode).collect());
-        let limit =
-            (requests.len() * (retrieval::MAX_RESPONSE_LEN + 4)).min(MAX_BATCH_RESPONSE_LEN);
-        let (mut body, is_pending) = self.post(path, body, limit, patience).await?;
-        let responses =
-            requests.iter().map(|_| Response::take(&mut body)).collect::<Result<_, _>>()?;
-        Ok(Exchange { responses, is_pending, took: start.elapsed() })
+        let began = Instant::now();
+        let body = requests.iter().flat_map(Request::encode).collect();
+        let limit = requests.len() * (LENGTH_PREFIX_LEN + retrieval::MAX_RESPONSE_LEN);
+        let mut reply = self.post(path, body, limit.min(MAX_BATCH_RESPONSE_LEN), timeouts).await?;
+        let mut responses = Vec::with_capacity(requests.len());
+        for _ in requests {
+            responses.push(Response::take(&mut reply.body)?);
+        }
+        Ok(Exchange { responses, is_pending: reply.is_pending, took: began.elapsed() })
     }
 
-    /// Returns the response's body, and whether it says to ask again.
+    /// Posts any message. The reply may have `limit` bytes.
     pub(crate) async fn post(
         &self,
         path: &str,
         body: Vec<u8>,
         limit: usize,
-        patience: Patience,
-    ) -> Result<(Bytes, bool), PeerError> {
+        timeouts: Timeouts,
+    ) -> Result<PeerReply, PeerError> {
+        let mut post = Post { path, body: body.into(), limit, timeouts };
         if self.node().is_none() {
-            return self.post_once(path, body, limit, patience).await;
+            return self.post_once(post).await;
         }
-        // With many hosts reading from it, a mount may take seconds to begin an answer.
-        let answer =
-            self.post_once(path, body, limit, Patience { silence: patience.total, ..patience });
+        // With many hosts reading from it, a mount may take seconds to begin an answer. So it counts
+        // as silent only if it does not answer a greeting either.
+        post.timeouts.idle = timeouts.total;
         tokio::select! {
-        answer = answer => answer,
-        error = self.watch(patience.silence) => Err(error),
+            reply = self.post_once(post) => reply,
+            () = self.until_silent(timeouts.idle) => Err(PeerError::Silent),
         }
     }
 
-    /// Ends once the peer no longer answers even a greeting within `silence`.
-    async fn watch(&self, silence: Duration) -> PeerError {
+    /// Ends once the peer no longer answers even a greeting within `idle_timeout`.
+    async fn until_silent(&self, idle_timeout: Duration) {
+        let quiet_for = || self.health().last_heard.elapsed();
         loop {
-            sleep(silence / 2).await;
-            let is_quiet = self.standing().last_heard.elapsed() >= silence / 2;
-            if is_quiet {
-                let greeting = Request::Negotiate(Versions::OURS).encode();
-                let answer = self.post_once(
-                    retrieval::PATH,
-                    greeting,
-                    retrieval::MAX_RESPONSE_LEN,
-                    Patience::of(silence),
-                );
-                if answer.await.is_err() && self.standing().last_heard.elapsed() >= silence {
-                    return PeerError::Silent;
-                }
+            sleep(idle_timeout / 2).await;
+            if quiet_for() < idle_timeout / 2 {
+                continue;
+            }
+            let greeting = Post {
+                path: retrieval::PATH,
+                body: Request::Negotiate(Versions::OURS).encode().into(),
+                limit: retrieval::MAX_RESPONSE_LEN,
+                timeouts: Timeouts::of(idle_timeout),
+            };
+            if self.post_once(greeting).await.is_err() && quiet_for() >= idle_timeout {
+                return;
             }
         }
     }
 
-    async fn post_once(
-        &self,
-        path: &str,
-        body: Vec<u8>,
-        limit: usize,
-        patience: Patience,
-    ) -> Result<(Bytes, bool), PeerError> {
-        let (headers, body) = self.client.post(path, body.into(), limit, patience).await?;
-        let node = headers
-            .get(extension::NODE_HEADER)
-            .and_then(|urn| NodeId::from_urn(urn.to_str().ok()?));
-        self.standing().answered(node, Instant::now());
-        Ok((body, headers.contains_key(extension::PENDING_HEADER)))
+    async fn post_once(&self, post: Post<'_>) -> Result<PeerReply, PeerError> {
+        let posted = timeout(post.timeouts.total, self.transport.post(post)).await;
+        let reply = posted.map_err(|_| PeerError::Slow)??;
+        self.health().record_reply(reply.node, Instant::now());
+        Ok(reply)
     }
 }

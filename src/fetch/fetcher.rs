@@ -1,0 +1,320 @@
+//! The front of `fetch`: gives readers their blocks, and the other folders what they need of the parts.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, timeout_at};
+use tracing::debug;
+
+use super::block::{Block, Run};
+use super::budget::Budget;
+use super::context::{JobContext, JobOptions};
+use super::error::FetchError;
+use super::job::{Job, Network};
+use super::origins::Origins;
+use super::peers::Peers;
+use super::progress::Progress;
+use super::retry::Persistence;
+use super::stats::{Snapshot, Stats};
+use super::store::{Caching, IndexedSegment, PendingOffer, Store, Ticket};
+use crate::cache::{Cache, NoteKey};
+use crate::format::pccrc::Segment;
+use crate::verify::{Digest, SegmentId, Verified};
+use crate::wire::BlockSet;
+
+/// A job reports its own timeout, with the cause. A reader gives it this long to do so.
+const GRACE: Duration = Duration::from_millis(500);
+
+const FOR_READAHEAD: JobOptions =
+    JobOptions { persistence: Persistence::UntilDeadline, caching: Caching::Write };
+
+/// Gets verified blocks from wherever they are. A process has one.
+pub(crate) struct Fetcher {
+    pub(super) store: Arc<Store>,
+    network: Arc<Network>,
+    stats: Arc<Stats>,
+    /// How long a read may go without progress.
+    timeout: Duration,
+}
+
+/// A reader's tickets, one for each block, and the ids of the jobs that were started for it.
+struct Requested {
+    tickets: std::vec::IntoIter<Ticket>,
+    own_jobs: Vec<u64>,
+}
+
+/// Reading blocks.
+impl Fetcher {
+    pub(crate) fn new(cache: Cache, timeout: Duration, memory_limit: Option<u64>) -> Arc<Self> {
+        let budget = Budget::within(memory_limit);
+        let stats = Arc::new(Stats::default());
+        let server = Arc::new(OnceLock::new());
+        let store = Store::new(cache, budget.unread_capacity(), stats.clone(), server.clone());
+        let peers = Arc::new(Peers::new(server));
+        let network = Arc::new(Network { budget, peers, origins: Origins::new(stats.clone()) });
+        Arc::new(Self { store, network, stats, timeout })
+    }
+
+    /// Returns the blocks in their order, or the first failure.
+    pub(crate) async fn get(
+        &self,
+        blocks: &[Block],
+        persistence: Persistence,
+    ) -> Result<Vec<Verified>, FetchError> {
+        self.get_with(blocks, JobOptions { persistence, caching: Caching::Write }).await
+    }
+
+    /// Like [`Self::get`] until the deadline, but writes no block to the cache. Pins have their own store.
+    #[cfg_attr(not(test), expect(dead_code))]
+    pub(crate) async fn get_uncached(&self, blocks: &[Block]) -> Result<Vec<Verified>, FetchError> {
+        let options =
+            JobOptions { persistence: Persistence::UntilDeadline, caching: Caching::Skip };
+        self.get_with(blocks, options).await
+    }
+
+    pub(crate) async fn get_one(
+        &self,
+        block: Block,
+        persistence: Persistence,
+    ) -> Result<Verified, FetchError> {
+        Ok(self.get(&[block], persistence).await?.swap_remove(0))
+    }
+
+    async fn get_with(
+        &self,
+        blocks: &[Block],
+        options: JobOptions,
+    ) -> Result<Vec<Verified>, FetchError> {
+        let mut last_progress = Instant::now();
+        let mut found = Vec::with_capacity(blocks.len());
+        let mut requested = self.request(blocks, last_progress, options);
+        let mut last_joined = None;
+        let mut may_start_over = true;
+        while let Some(ticket) = requested.tickets.next() {
+            let rest = &blocks[found.len()..];
+            let joined = requested.joined_job(&ticket);
+            if joined.is_some() && joined != last_joined {
+                debug!(block = %rest[0], job = joined, "joining a fetch in flight");
+                last_joined = joined;
+            }
+            match self.wait(ticket, &rest[0], last_progress).await {
+                Ok(block) => {
+                    found.push(block);
+                    last_progress = Instant::now();
+                }
+                Err(error) => {
+                    let has_time = last_progress.elapsed() < self.timeout;
+                    if joined.is_none() || !may_start_over || !has_time {
+                        return Err(error);
+                    }
+                    // That job began earlier, and perhaps for another file with an equal block.
+                    debug!(%error, "the joined fetch failed; starting another");
+                    may_start_over = false;
+                    requested = self.request(rest, last_progress, options);
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    /// Starts a job for each run of blocks that are neither in memory nor in flight.
+    fn request(&self, blocks: &[Block], since: Instant, options: JobOptions) -> Requested {
+        let mut jobs = Vec::new();
+        let mut memory = self.store.memory.lock();
+        for run in memory.absent_runs(blocks) {
+            let job = self.new_job(run, since, options);
+            memory.start(&job.run, &job.context.progress);
+            jobs.push(job);
+        }
+        let tickets = Vec::from_iter(blocks.iter().map(|block| memory.ticket(&block.digest)));
+        drop(memory);
+
+        let own_jobs = jobs.iter().map(|job| job.context.progress.id()).collect();
+        for job in jobs {
+            job.spawn(None);
+        }
+        Requested { tickets: tickets.into_iter(), own_jobs }
+    }
+
+    fn new_job(&self, run: Run, since: Instant, options: JobOptions) -> Job {
+        let progress = Arc::new(Progress::new(since, self.timeout));
+        let context = JobContext { store: self.store.clone(), progress, options };
+        Job { context, network: self.network.clone(), run }
+    }
+
+    /// Waits for a block until neither the reader nor the job has made progress for a whole timeout.
+    async fn wait(
+        &self,
+        ticket: Ticket,
+        block: &Block,
+        last_progress: Instant,
+    ) -> Result<Verified, FetchError> {
+        let (mut result, job) = match ticket {
+            Ticket::Ready(block) => return Ok(block),
+            Ticket::InFlight { result, job } => (result, job),
+            Ticket::Absent => return Err(FetchError::cancelled(block)),
+        };
+        loop {
+            let deadline = last_progress.max(job.last()) + self.timeout + GRACE;
+            if deadline <= Instant::now() {
+                return Err(FetchError::timed_out(block, self.timeout));
+            }
+            if let Ok(received) = timeout_at(deadline, &mut result).await {
+                return received.unwrap_or_else(|_| Err(FetchError::cancelled(block)));
+            }
+        }
+    }
+
+    /// Starts fetching blocks that are about to be asked for one by one.
+    pub(crate) fn start(&self, blocks: &[Block]) {
+        self.request(blocks, Instant::now(), FOR_READAHEAD);
+    }
+
+    /// Starts fetching blocks that will be wanted soon. False if memory allowed only some, or none.
+    pub(crate) fn prefetch(&self, blocks: &[Block]) -> bool {
+        let mut jobs = Vec::new();
+        let mut memory = self.store.memory.lock();
+        let runs = memory.absent_runs(blocks);
+        let run_count = runs.len();
+        for run in runs {
+            let Some(reservation) = self.network.budget.try_reserve_readahead(run.len()) else {
+                break;
+            };
+            let job = self.new_job(run, Instant::now(), FOR_READAHEAD);
+            memory.start(&job.run, &job.context.progress);
+            jobs.push((job, reservation));
+        }
+        drop(memory);
+
+        let postponed = run_count - jobs.len();
+        for (job, reservation) in jobs {
+            debug!(run = %job.run, job = job.context.progress.id(), "reading ahead");
+            job.spawn(Some(reservation));
+        }
+        if postponed > 0 {
+            debug!(runs = postponed, "readahead is postponed for lack of memory");
+        }
+        postponed == 0
+    }
+
+    /// Says that a reader has passed this block, so that others are more worth their memory.
+    pub(crate) fn release(&self, digest: &Digest) {
+        self.store.memory.lock().demote(digest);
+    }
+
+    /// How far one of the readers that are streaming now may read ahead.
+    pub(crate) fn window_for(&self, reader: u64) -> u64 {
+        let share = self.network.budget.share_for(reader, Instant::now());
+        self.store.memory.lock().set_capacity(share.unread_capacity);
+        share.window
+    }
+}
+
+impl Requested {
+    /// The id of the job that brings a block, if that was started for someone else.
+    fn joined_job(&self, ticket: &Ticket) -> Option<u64> {
+        match ticket {
+            Ticket::InFlight { job, .. } if !self.own_jobs.contains(&job.id()) => Some(job.id()),
+            _ => None,
+        }
+    }
+}
+
+/// Settings and counters.
+impl Fetcher {
+    pub(crate) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    pub(crate) fn stats(&self) -> &Stats {
+        &self.stats
+    }
+
+    pub(crate) fn peers(&self) -> &Peers {
+        &self.network.peers
+    }
+
+    pub(crate) fn snapshot(&self) -> Snapshot {
+        let records = self.peers().records();
+        self.stats.snapshot(records.current, &records.departed)
+    }
+}
+
+/// The disk cache.
+impl Fetcher {
+    pub(crate) fn cache(&self) -> &Cache {
+        &self.store.disk_cache.cache
+    }
+
+    /// Runs `work` on one of the threads that may block on the cache, for as long as the disk takes.
+    pub(crate) async fn in_turn<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Option<T> {
+        let fetcher = self.clone();
+        self.store.disk_cache.disk.run(move || work(&fetcher)).await
+    }
+
+    /// Makes sure that the cache has these objects, which arrived outside a job or long ago.
+    pub(crate) async fn keep(&self, objects: Vec<Verified>) {
+        self.store.insert_objects(objects).await;
+    }
+
+    /// Whether each block is in the cache, or about to be.
+    pub(crate) async fn has(&self, digests: Vec<Digest>) -> Vec<bool> {
+        self.store.disk_cache.contains(digests).await
+    }
+
+    /// Waits for what has been read to reach the cache.
+    pub(crate) async fn settled(&self) {
+        self.store.disk_cache.flush().await;
+    }
+
+    /// Reads a metadata record.
+    pub(crate) async fn note(&self, key: NoteKey, max_len: u64) -> Option<Bytes> {
+        self.store.disk_cache.read(move |cache| cache.note(&key, max_len)).await?
+    }
+
+    /// Queues a metadata record for writing.
+    pub(crate) fn put_note(&self, key: NoteKey, value: Vec<u8>) {
+        self.store.disk_cache.put_record(key, value);
+    }
+}
+
+/// Serving peers. These methods may block on the disk, unless they are `async`.
+impl Fetcher {
+    pub(crate) fn segment(&self, id: &SegmentId) -> Option<Arc<IndexedSegment>> {
+        self.store.segment(id)
+    }
+
+    /// Which blocks of a segment this host has.
+    pub(crate) fn held(&self, segment: &IndexedSegment) -> BlockSet {
+        self.store.held(segment)
+    }
+
+    /// Blocks from memory or the cache, and never from the network.
+    pub(crate) fn load_held(&self, wanted: &[(&IndexedSegment, u32)]) -> Vec<Option<Verified>> {
+        self.store.load_held(wanted)
+    }
+
+    /// Keeps blocks that a hosted cache has pulled and verified, each given with its index.
+    pub(crate) fn keep_pulled(&self, segment: &Arc<Segment>, blocks: Vec<(u32, Verified)>) {
+        self.store.write_segment_blocks(segment, blocks);
+    }
+
+    /// Waits until `deadline` for those of the blocks that we are fetching ourselves. Returns
+    /// whether any of them is still in flight.
+    pub(crate) async fn await_own(&self, blocks: &[(SegmentId, u32)], deadline: Instant) -> bool {
+        self.store.await_claimed(blocks, deadline).await
+    }
+
+    /// From now on, remembers what to offer to a hosted cache.
+    pub(crate) fn collect_offers(&self) {
+        self.store.segments.collect_offers();
+    }
+
+    pub(crate) fn take_offers(&self) -> Vec<PendingOffer> {
+        self.store.segments.take_offers()
+    }
+}

@@ -1,0 +1,99 @@
+//! Joins a job's attempts to the retry driver, and measures the traffic from all origins.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::attempt::Attempt;
+use crate::fetch::block::Block;
+use crate::fetch::context::JobContext;
+use crate::fetch::retry::{self, Download, Failure, Pending, Round};
+use crate::fetch::stats::Stats;
+use crate::source::{Freshness, Origin};
+
+/// The weight of the latest request in the average rate.
+const RATE_SMOOTHING: f64 = 0.25;
+
+/// The way to the origins, shared by all jobs.
+pub(in crate::fetch) struct Origins {
+    stats: Arc<Stats>,
+    last_arrival: Mutex<Instant>,
+    rate: Mutex<Option<f64>>,
+}
+
+impl Origins {
+    pub(in crate::fetch) fn new(stats: Arc<Stats>) -> Self {
+        Self { stats, last_arrival: Mutex::new(Instant::now()), rate: Mutex::default() }
+    }
+
+    /// Asks each mirror once for blocks of one file. Returns those that are still pending.
+    pub(in crate::fetch) async fn fetch(
+        &self,
+        job: &JobContext,
+        pending: Vec<Pending<Block>>,
+        round: Round,
+    ) -> Vec<Pending<Block>> {
+        let Some(first) = pending.first() else { return pending };
+        let file = first.item.file.clone();
+        let mirrors = Vec::from_iter(file.mirrors.iter().map(Arc::as_ref));
+        let download = BlockDownload { origins: self, job, mirrors: &mirrors };
+        retry::ask_mirrors(&download, &mirrors, pending, round).await
+    }
+
+    /// When any job last got a block from an origin.
+    pub(in crate::fetch) fn last_arrival(&self) -> Instant {
+        *self.last_arrival.lock()
+    }
+
+    /// The bytes a second that one request has lately brought.
+    pub(in crate::fetch) fn rate(&self) -> Option<f64> {
+        *self.rate.lock()
+    }
+
+    fn record_rate(&self, len: u64, took: Duration) {
+        let sample = len as f64 / took.max(Duration::from_micros(1)).as_secs_f64();
+        let mut rate = self.rate.lock();
+        let before = rate.unwrap_or(sample);
+        *rate = Some(before + RATE_SMOOTHING * (sample - before));
+    }
+}
+
+struct BlockDownload<'a> {
+    origins: &'a Origins,
+    job: &'a JobContext,
+    mirrors: &'a [&'a Origin],
+}
+
+impl Download<Block> for BlockDownload<'_> {
+    async fn attempt(
+        &self,
+        mirror: usize,
+        blocks: &[&Block],
+        freshness: Freshness,
+        idle_timeout: Duration,
+    ) -> Vec<Result<(), Failure>> {
+        let began = Instant::now();
+        let attempt = Attempt {
+            job: self.job,
+            origin: self.mirrors[mirror],
+            stats: &self.origins.stats,
+            last_arrival: &self.origins.last_arrival,
+            blocks,
+            freshness,
+            idle_timeout,
+        };
+        let outcome = attempt.run().await;
+        // A single block measures the round trip rather than the rate.
+        if outcome.is_complete && blocks.len() > 1 {
+            let len = blocks.iter().map(|block| block.max_len()).sum();
+            self.origins.record_rate(len, began.elapsed());
+        }
+        outcome.results
+    }
+
+    fn is_out_of_time(&self) -> bool {
+        Instant::now() >= self.job.progress.deadline()
+    }
+}

@@ -1,0 +1,75 @@
+//! Reads a range from an origin in parts of known length, and notices when the origin stalls.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, timeout_at};
+
+use crate::fetch::progress::Progress;
+use crate::fetch::stats::Stats;
+use crate::source::{Received, SourceError, Transfer};
+
+/// How much has to arrive within the idle timeout.
+#[derive(Clone, Copy)]
+pub(in crate::fetch) enum MinProgress {
+    Bytes(usize),
+    /// All that one `read` asks for.
+    WholePart,
+}
+
+/// A transfer with its time limits. It counts the bytes that the origin sends.
+pub(in crate::fetch) struct RangeReader<'a> {
+    pub(in crate::fetch) transfer: Transfer<'a>,
+    pub(in crate::fetch) stats: &'a Stats,
+    pub(in crate::fetch) idle_timeout: Duration,
+    pub(in crate::fetch) min_progress: MinProgress,
+    /// The job whose deadline also ends a read, if any.
+    pub(in crate::fetch) job: Option<&'a Progress>,
+}
+
+impl RangeReader<'_> {
+    /// Returns the next `len` bytes of the range, unverified.
+    pub(in crate::fetch) async fn read(&mut self, len: usize) -> Result<Bytes, SourceError> {
+        let step = match self.min_progress {
+            MinProgress::Bytes(step) => step,
+            MinProgress::WholePart => usize::MAX,
+        };
+        let mut bytes = Vec::with_capacity(len);
+        let mut idle_since = Instant::now();
+        while bytes.len() < len {
+            let steps_before = bytes.len() / step;
+            match self.next(len - bytes.len(), idle_since).await? {
+                Received::Bytes(chunk) => bytes.extend_from_slice(&chunk),
+                Received::Skipped(range) => {
+                    self.stats.count_from_origin(self.transfer.origin(), range.end - range.start);
+                    if let Some(job) = self.job {
+                        job.reach(range.end);
+                    }
+                    idle_since = Instant::now();
+                }
+            }
+            if bytes.len() / step > steps_before {
+                idle_since = Instant::now();
+            }
+        }
+        self.stats.count_from_origin(self.transfer.origin(), len as u64);
+        Ok(bytes.into())
+    }
+
+    async fn next(&mut self, most: usize, idle_since: Instant) -> Result<Received, SourceError> {
+        let mut deadline = idle_since + self.idle_timeout;
+        if let Some(job) = self.job {
+            deadline = deadline.min(job.deadline());
+        }
+        let Ok(received) = timeout_at(deadline, self.transfer.next(most)).await else {
+            let waited = self.job.map_or(self.idle_timeout, |job| job.last().elapsed());
+            return Err(SourceError::stalled(waited));
+        };
+        match received {
+            Err(SourceError::TooShort) => {
+                Err(self.transfer.likely_cause().unwrap_or(SourceError::TooShort))
+            }
+            other => other,
+        }
+    }
+}

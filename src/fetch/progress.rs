@@ -1,0 +1,87 @@
+//! The deadline of a fetch, which moves on whenever the fetch makes progress.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::format::KIB;
+
+/// Bytes that cannot be verified yet count as progress in steps of this size.
+const STEP: u64 = 64 * KIB;
+
+static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+
+/// When a fetch last made progress. The fetch fails once `timeout` has passed since then.
+pub(super) struct Progress {
+    /// Tells this fetch from the others, in the in-flight table and in the log.
+    id: u64,
+    timeout: Duration,
+    last: Mutex<Instant>,
+    furthest_step: AtomicU64,
+}
+
+impl Progress {
+    pub(super) fn new(start: Instant, timeout: Duration) -> Self {
+        Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            timeout,
+            last: Mutex::new(start),
+            furthest_step: AtomicU64::new(0),
+        }
+    }
+
+    pub(super) fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub(super) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    pub(super) fn last(&self) -> Instant {
+        *self.last.lock()
+    }
+
+    pub(super) fn deadline(&self) -> Instant {
+        self.last() + self.timeout
+    }
+
+    pub(super) fn mark(&self) {
+        *self.last.lock() = Instant::now();
+    }
+
+    /// Counts progress that was made at `time`, unless there has been some since.
+    pub(super) fn mark_at(&self, time: Instant) {
+        let mut last = self.last.lock();
+        *last = time.max(*last);
+    }
+
+    /// Records how far into a file a response has come. Getting as far as an earlier one is no progress.
+    pub(super) fn reach(&self, offset: u64) {
+        let step = offset / STEP;
+        let furthest_before = self.furthest_step.fetch_max(step, Ordering::Relaxed);
+        if step > furthest_before {
+            self.mark();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_response_that_gets_further_moves_the_deadline() {
+        let second = Duration::from_secs(1);
+        let start = Instant::now();
+        let progress = Progress::new(start, 30 * second);
+        tokio::time::advance(second).await;
+        progress.reach(3 * STEP);
+        tokio::time::advance(second).await;
+        progress.reach(STEP);
+        progress.reach(3 * STEP + 1);
+        assert_eq!(progress.deadline(), start + 31 * second);
+    }
+}

@@ -1,0 +1,110 @@
+//! The disk cache as async code uses it: read on blocking threads, and written through a queue.
+
+use std::sync::Arc;
+
+use tokio::task::spawn_blocking;
+use tracing::debug;
+
+use super::segment_index::SegmentIndex;
+use super::write_queue::{Batch, Pushed, WriteQueue};
+use crate::blocking::{BlockingPool, HANG_LIMIT};
+use crate::cache::{Cache, NoteKey};
+use crate::fetch::block::SegmentBlock;
+use crate::verify::{Digest, Verified};
+
+/// How many threads work on the cache's disk at a time.
+const THREADS: usize = 8;
+
+/// The cache, the threads that may block on it, and what waits to be written to it.
+pub(in crate::fetch) struct DiskCache {
+    pub(in crate::fetch) cache: Cache,
+    pub(in crate::fetch) disk: BlockingPool,
+    queue: WriteQueue,
+    /// Told of each block that has been written.
+    segments: Arc<SegmentIndex>,
+}
+
+impl DiskCache {
+    pub(super) fn new(cache: Cache, segments: Arc<SegmentIndex>) -> Arc<Self> {
+        Arc::new(Self {
+            cache,
+            disk: BlockingPool::new(THREADS),
+            queue: WriteQueue::default(),
+            segments,
+        })
+    }
+
+    pub(in crate::fetch) fn is_enabled(&self) -> bool {
+        self.cache.quota() > 0
+    }
+
+    /// Runs `work` on a blocking thread. `None` without a cache, or if its disk does not answer.
+    pub(in crate::fetch) async fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Cache) -> T + Send + 'static,
+    ) -> Option<T> {
+        if !self.is_enabled() {
+            return None;
+        }
+        let this = self.clone();
+        let result = self.disk.run_unless_hung(move || work(&this.cache)).await;
+        if result.is_err() {
+            debug!("the cache's disk does not answer; going on without it");
+        }
+        result.ok()
+    }
+
+    /// Whether each block is in the cache, or about to be.
+    pub(in crate::fetch) async fn contains(self: &Arc<Self>, digests: Vec<Digest>) -> Vec<bool> {
+        let is_queued = |digest: &Digest| self.unwritten(digest).is_some();
+        let mut found: Vec<bool> = digests.iter().map(is_queued).collect();
+        let stored = self.read(move |cache| cache.contains(&digests)).await.unwrap_or_default();
+        for (is_found, is_stored) in found.iter_mut().zip(stored) {
+            *is_found |= is_stored;
+        }
+        found
+    }
+
+    /// A block that is still in the write queue.
+    pub(super) fn unwritten(&self, digest: &Digest) -> Option<Verified> {
+        self.queue.unwritten(digest)
+    }
+
+    /// Queues blocks for the cache, and entries for the stored segment index.
+    pub(super) fn put_blocks(self: &Arc<Self>, blocks: &[Verified], entries: &[SegmentBlock]) {
+        if self.is_enabled() && self.queue.push_blocks(blocks, entries) == Pushed::NeedsWriter {
+            self.start_writer();
+        }
+    }
+
+    /// Queues a metadata record for the cache.
+    pub(in crate::fetch) fn put_record(self: &Arc<Self>, key: NoteKey, value: Vec<u8>) {
+        if self.is_enabled() && self.queue.push_record(key, value) == Pushed::NeedsWriter {
+            self.start_writer();
+        }
+    }
+
+    pub(super) async fn keep_pace(&self) {
+        self.queue.keep_pace().await;
+    }
+
+    /// Waits until the queue is written, unless the disk hangs.
+    pub(in crate::fetch) async fn flush(&self) {
+        self.queue.drain_to(0, HANG_LIMIT).await;
+    }
+
+    fn start_writer(self: &Arc<Self>) {
+        let this = self.clone();
+        spawn_blocking(move || this.write_until_empty());
+    }
+
+    fn write_until_empty(&self) {
+        let mut written = Batch::default();
+        while let Some(batch) = self.queue.next_batch(&written) {
+            self.cache.store(&batch.blocks);
+            self.segments.mark_stored(&self.cache, &batch.index_entries);
+            self.cache.put_notes(&batch.records);
+            written = batch;
+        }
+    }
+}

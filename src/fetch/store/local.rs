@@ -1,0 +1,266 @@
+//! Moves blocks between memory, the disk cache and the segment index, for readers and for peers.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
+use tracing::debug;
+
+use super::disk_cache::DiskCache;
+use super::memory::Memory;
+use super::segment_index::{IndexedSegment, SegmentIndex};
+use crate::cache::Cache;
+use crate::fetch::block::{BATCH_BLOCKS, BATCH_LEN, Block, Run, SegmentBlock};
+use crate::fetch::progress::Progress;
+use crate::fetch::stats::Stats;
+use crate::format::pccrc::Segment;
+use crate::verify::{Digest, SegmentId, Verified};
+use crate::wire::BlockSet;
+
+/// The verified blocks that this host has. It never uses the network.
+pub(in crate::fetch) struct Store {
+    pub(in crate::fetch) memory: Mutex<Memory>,
+    pub(in crate::fetch) disk_cache: Arc<DiskCache>,
+    pub(in crate::fetch) segments: Arc<SegmentIndex>,
+    stats: Arc<Stats>,
+    /// Set once this host serves peers.
+    server: Arc<OnceLock<SocketAddr>>,
+}
+
+/// Whether fetched blocks are written to the disk cache.
+#[derive(Clone, Copy)]
+pub(in crate::fetch) enum Caching {
+    Write,
+    Skip,
+}
+
+/// Whether fetched blocks are offered to a hosted cache.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::fetch) enum Offering {
+    Offer,
+    /// They came from the hosted cache.
+    Skip,
+}
+
+/// The side of readers.
+impl Store {
+    pub(in crate::fetch) fn new(
+        cache: Cache,
+        memory_capacity: u64,
+        stats: Arc<Stats>,
+        server: Arc<OnceLock<SocketAddr>>,
+    ) -> Arc<Self> {
+        let memory = Mutex::new(Memory::new(memory_capacity));
+        let segments = Arc::new(SegmentIndex::default());
+        let disk_cache = DiskCache::new(cache, segments.clone());
+        Arc::new(Self { memory, disk_cache, segments, stats, server })
+    }
+
+    /// Gives readers the blocks of `run` that the cache has, and returns the others.
+    ///
+    /// It takes as long as the disk does.
+    pub(in crate::fetch) async fn load_run(
+        self: &Arc<Self>,
+        run: &Run,
+        progress: &Arc<Progress>,
+    ) -> Vec<Block> {
+        let began = Instant::now();
+        let mut missing = Vec::with_capacity(run.blocks().len());
+        for block in run.blocks() {
+            match self.disk_cache.unwritten(&block.digest) {
+                Some(found) => self.complete(std::slice::from_ref(&found)),
+                None => missing.push(block.clone()),
+            }
+        }
+        if !missing.is_empty() && self.disk_cache.is_enabled() {
+            let store = self.clone();
+            let progress = progress.clone();
+            let batch_size = blocks_per_batch(run);
+            let load = move || {
+                let batches = missing.chunks(batch_size);
+                Vec::from_iter(batches.flat_map(|batch| store.load_batch(batch, &progress)))
+            };
+            missing = self.disk_cache.disk.run(load).await.unwrap_or_default();
+        }
+        let misses = missing.len();
+        let hits = run.blocks().len() - misses;
+        let outcome = if misses == 0 { "cache hit" } else { "cache miss" };
+        debug!(%run, hits, misses, took = ?began.elapsed(), "{outcome}");
+        missing
+    }
+
+    /// Returns the blocks that the cache lacks. This blocks.
+    fn load_batch(&self, batch: &[Block], progress: &Progress) -> Vec<Block> {
+        let cache = &self.disk_cache.cache;
+        let keys: Vec<_> = batch.iter().map(|block| (block.digest, block.max_len())).collect();
+        let mut found = Vec::new();
+        let mut index_entries = Vec::new();
+        let mut missing = Vec::new();
+        for (block, loaded) in batch.iter().zip(cache.load(&keys)) {
+            match loaded {
+                Some(verified) => {
+                    index_entries.push(block.in_segment(Some(&verified)));
+                    found.push(verified);
+                }
+                None => missing.push(block.clone()),
+            }
+        }
+        if !found.is_empty() {
+            self.stats.count_cached(found.iter().map(|block| block.len() as u64).sum());
+            self.complete(&found);
+            progress.mark();
+            self.segments.mark_stored(cache, &index_entries);
+        }
+        missing
+    }
+
+    /// Gives fetched blocks to their readers, and queues them for the cache. Each has an index entry.
+    pub(in crate::fetch) async fn insert(
+        &self,
+        blocks: &[Verified],
+        index_entries: &[SegmentBlock],
+        caching: Caching,
+        offering: Offering,
+    ) {
+        // The writer indexes them too, which is soon enough unless peers can ask.
+        if self.server.get().is_some() {
+            self.segments.mark_held(index_entries);
+        }
+        match caching {
+            Caching::Write => self.disk_cache.put_blocks(blocks, index_entries),
+            Caching::Skip => self.disk_cache.put_blocks(&[], index_entries),
+        }
+        if offering == Offering::Offer {
+            self.segments.add_offers(index_entries);
+        }
+        self.complete(blocks);
+        self.disk_cache.keep_pace().await;
+    }
+
+    /// Inserts those of the objects that the cache lacks.
+    pub(in crate::fetch) async fn insert_objects(&self, objects: Vec<Verified>) {
+        let digests: Vec<_> = objects.iter().map(|object| *object.digest()).collect();
+        let stored = self.disk_cache.read(move |cache| cache.will_keep(&digests)).await;
+        let mut missing = Vec::new();
+        let mut index_entries = Vec::new();
+        for (object, is_stored) in objects.into_iter().zip(stored.unwrap_or_default()) {
+            if !is_stored {
+                index_entries.push(SegmentBlock::for_object(*object.digest(), object.len() as u64));
+                missing.push(object);
+            }
+        }
+        self.insert(&missing, &index_entries, Caching::Write, Offering::Offer).await;
+    }
+
+    fn complete(&self, blocks: &[Verified]) {
+        let mut memory = self.memory.lock();
+        for block in blocks {
+            memory.complete(block);
+        }
+    }
+}
+
+/// The side of peers. These methods block on the disk, unless they are `async`.
+impl Store {
+    pub(in crate::fetch) fn segment(&self, id: &SegmentId) -> Option<Arc<IndexedSegment>> {
+        self.segments.load(&self.disk_cache.cache, id)
+    }
+
+    pub(in crate::fetch) fn held(&self, indexed: &IndexedSegment) -> BlockSet {
+        if let Some(blocks) = indexed.recent_count() {
+            return blocks;
+        }
+        let segment = &indexed.segment;
+        let (indexes, digests): (Vec<_>, Vec<_>) = (0..segment.block_count())
+            .filter_map(|index| Some((index, segment.block_hash(index)?)))
+            .unzip();
+        // A block leaves memory only after it has reached the cache, so memory is looked at first.
+        let in_memory: Vec<_> = digests.iter().map(|digest| self.peek(digest).is_some()).collect();
+        let in_cache = self.disk_cache.cache.contains(&digests);
+        indexed.recount(|| {
+            let mut held = BlockSet::default();
+            for (at, digest) in digests.iter().enumerate() {
+                // More may have come while the disk answered.
+                if in_memory[at] || in_cache[at] || self.peek(digest).is_some() {
+                    held.set(indexes[at], true);
+                }
+            }
+            held
+        })
+    }
+
+    pub(in crate::fetch) fn load_held(
+        &self,
+        wanted: &[(&IndexedSegment, u32)],
+    ) -> Vec<Option<Verified>> {
+        let mut found = vec![None; wanted.len()];
+        let mut disk_positions = Vec::new();
+        let mut disk_keys = Vec::new();
+        for (position, (indexed, index)) in wanted.iter().enumerate() {
+            let Some(digest) = indexed.segment.block_hash(*index) else { continue };
+            found[position] = self.peek(&digest);
+            if found[position].is_none() {
+                disk_positions.push(position);
+                disk_keys.push((digest, indexed.segment.block_len()));
+            }
+        }
+        let loaded = self.disk_cache.cache.load(&disk_keys);
+        for (position, block) in disk_positions.into_iter().zip(loaded) {
+            found[position] = block;
+        }
+        for ((indexed, index), block) in wanted.iter().zip(&found) {
+            indexed.set_held(*index, block.is_some());
+        }
+        found
+    }
+
+    /// Writes blocks of a segment, each given with its index, straight to the cache.
+    pub(in crate::fetch) fn write_segment_blocks(
+        &self,
+        segment: &Arc<Segment>,
+        blocks: Vec<(u32, Verified)>,
+    ) {
+        let entry = |index| SegmentBlock { segment: segment.clone(), index };
+        let (index_entries, blocks): (Vec<_>, Vec<_>) =
+            blocks.into_iter().map(|(index, block)| (entry(index), block)).unzip();
+        let cache = &self.disk_cache.cache;
+        self.segments.insert(segment.id(), segment);
+        cache.store(&blocks);
+        self.segments.mark_stored(cache, &index_entries);
+    }
+
+    /// Waits until `deadline` for those of the blocks that this host has claimed. Returns whether any
+    /// of them is still in flight.
+    pub(in crate::fetch) async fn await_claimed(
+        &self,
+        blocks: &[(SegmentId, u32)],
+        deadline: Instant,
+    ) -> bool {
+        let digest_of = |(id, index): &(SegmentId, u32)| {
+            self.segments.in_memory(id)?.segment.block_hash(*index)
+        };
+        let digests: Vec<Digest> = blocks.iter().filter_map(digest_of).collect();
+        for digest in &digests {
+            let arrival = self.memory.lock().follow(digest);
+            if let Some(arrival) = arrival
+                && timeout_at(deadline, arrival).await.is_err()
+            {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// A block that is in memory or in the write queue, without counting that as a use.
+    fn peek(&self, digest: &Digest) -> Option<Verified> {
+        let ready = self.memory.lock().peek(digest);
+        ready.or_else(|| self.disk_cache.unwritten(digest))
+    }
+}
+
+/// How many blocks of `run` are loaded and hashed together: a batch's bytes, and one for each lane.
+fn blocks_per_batch(run: &Run) -> usize {
+    let fitting = (BATCH_LEN * run.blocks().len() as u64).div_ceil(run.len().max(1));
+    BATCH_BLOCKS.max(fitting as usize)
+}

@@ -1,0 +1,110 @@
+//! The transport for HTTP servers and S3 buckets.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use futures_util::stream;
+use reqwest::header::{self, HeaderMap, HeaderValue};
+use reqwest::{Response, StatusCode};
+use tokio::time::Instant;
+
+use super::body::{Body, BodyKind};
+use super::error::SourceError;
+use super::http::{HttpClient, HttpResponse, header_text};
+use super::location::Location;
+use super::transport::{FileRequest, Freshness, Transport};
+use crate::format::Escaped;
+use crate::wire::peerdist::{self, Reply, Wish};
+use crate::wire::range;
+
+/// Reads files with GET requests.
+pub(super) struct WebTransport {
+    pub(super) client: Arc<HttpClient>,
+    /// Whether the server gave Content Information, and so wants to be told that no peer had a range.
+    pub(super) is_branchcache: bool,
+}
+
+impl Transport for WebTransport {
+    fn open<'a>(&'a self, request: FileRequest<'a>) -> BoxFuture<'a, Result<Body, SourceError>> {
+        Box::pin(async move {
+            let Location::Http(url) = request.file else { return Err(SourceError::NotFound) };
+            let response = self.client.get(url, self.headers_for(&request)).await?;
+            self.body_of(response, &request)
+        })
+    }
+
+    fn on_stall(&self, began: Instant) {
+        self.client.on_stall(began);
+    }
+}
+
+impl WebTransport {
+    fn headers_for(&self, request: &FileRequest<'_>) -> HeaderMap {
+        let mut headers = request.wish.map(Wish::headers).unwrap_or_default();
+        if let Some(wanted) = &request.range
+            && let Ok(value) = range::request(wanted).parse()
+        {
+            headers.insert(header::RANGE, value);
+        }
+        if request.freshness == Freshness::Revalidated {
+            headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+        }
+        if self.is_branchcache {
+            headers.insert(peerdist::MAIN, peerdist::MISSING_DATA);
+        }
+        headers
+    }
+
+    fn body_of(
+        &self,
+        HttpResponse { response, is_secure }: HttpResponse,
+        request: &FileRequest<'_>,
+    ) -> Result<Body, SourceError> {
+        // Some S3 servers send a range with the status 200.
+        let is_part = response.status() == StatusCode::PARTIAL_CONTENT
+            || (request.range.is_some() && response.headers().contains_key(header::CONTENT_RANGE));
+        let kind = if is_part { BodyKind::Part } else { BodyKind::Whole };
+        let position = if is_part { start_of_part(&response, request)? } else { 0 };
+        let declared_len = response.content_length();
+        let is_chunked = response.headers().contains_key(header::TRANSFER_ENCODING);
+        let reply = Reply::parse(response.headers());
+        let likely_cause = likely_cause(&response, kind, reply);
+
+        let chunks = stream::try_unfold(response, next_chunk);
+        let mut body = Body::new(chunks, kind, position, declared_len);
+        body.has_framing |= is_chunked;
+        body.is_secure = is_secure;
+        body.reply = reply;
+        body.likely_cause = likely_cause;
+        body.throttle = self.client.options.throttle.clone();
+        Ok(body)
+    }
+}
+
+async fn next_chunk(mut response: Response) -> Result<Option<(Bytes, Response)>, SourceError> {
+    let chunk = response.chunk().await?;
+    Ok(chunk.map(|chunk| (chunk, response)))
+}
+
+fn start_of_part(response: &Response, request: &FileRequest<'_>) -> Result<u64, SourceError> {
+    let wanted_start = request.range.as_ref().map_or(0, |range| range.start);
+    match header_text(response, header::CONTENT_RANGE).and_then(range::response_start) {
+        Some(start) if start <= wanted_start => Ok(start),
+        _ => Err(SourceError::Protocol("sent another range than the one asked for")),
+    }
+}
+
+/// The error to report if the bytes turn out wrong. The labels alone prove nothing: some servers
+/// put `Content-Encoding` on `.gz` files, and some call everything HTML.
+fn likely_cause(response: &Response, kind: BodyKind, reply: Reply) -> Option<SourceError> {
+    let content_type = header_text(response, header::CONTENT_TYPE).unwrap_or_default();
+    if kind == BodyKind::Whole && content_type.to_ascii_lowercase().starts_with("text/html") {
+        return Some(SourceError::WebPage);
+    }
+    let encoding = header_text(response, header::CONTENT_ENCODING)?;
+    if encoding.eq_ignore_ascii_case("identity") || matches!(reply, Reply::Encoded(_)) {
+        return None;
+    }
+    Some(SourceError::Encoded(Escaped(encoding.as_bytes()).to_string()))
+}

@@ -1,0 +1,123 @@
+//! What the log says about reads, and what it must never say.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+
+use crate::args;
+use crate::rig::formats::{Format, Published, in_every_format};
+use crate::rig::{Fault, MIB, Origin, assert_same, eventually, noise};
+
+const PASSWORD: &str = "password-of-the-user";
+const TOKEN: &str = "token-in-the-query";
+/// A log may show the first 16 digits of a hash, so one more is a leak.
+const LEAKED_DIGITS: usize = 17;
+
+/// The arguments that name the site by a URL with a password and a query.
+fn source_with_secrets(site: &Published) -> Vec<String> {
+    let base = site.origin.url.replace("//", &format!("//user:{PASSWORD}@"));
+    let name = match site.format {
+        Format::Descriptor => "file.ci",
+        Format::Ppspp => "file",
+        Format::Tree | Format::TreeV2 | Format::Flic => "",
+    };
+    let mut words = vec![format!("{base}{name}?{TOKEN}"), format!("--root={}", site.root)];
+    if matches!(site.format, Format::Descriptor | Format::Ppspp) {
+        words.push(format!("--origin={base}file?{TOKEN}"));
+    }
+    words
+}
+
+#[track_caller]
+fn assert_no_secret(log: &str, root: &str) {
+    let hash = root.split(|c: char| !c.is_ascii_hexdigit()).max_by_key(|part| part.len()).unwrap();
+    assert!(hash.len() >= 64, "{root}");
+    let mut secrets = vec![PASSWORD, TOKEN];
+    for start in 0..=hash.len() - LEAKED_DIGITS {
+        secrets.push(&hash[start..start + LEAKED_DIGITS]);
+    }
+    for line in log.lines() {
+        assert!(!secrets.iter().any(|secret| line.contains(secret)), "{line}");
+    }
+}
+
+#[test]
+fn no_line_shows_a_root_a_password_or_a_query_whatever_fails() {
+    let content = noise(1, 4 * MIB);
+    in_every_format(&content, |site| {
+        let source = source_with_secrets(site);
+        let mut words = Vec::from_iter(source.iter().map(OsStr::new));
+        words.extend(args!["--log-level=trace", "--cache-size=0"]);
+
+        // Each file is refused once, and then redirected to a signed link.
+        let mut counts = HashMap::new();
+        site.origin.misbehave(move |request| {
+            let path = request.path.split('?').next().unwrap().to_owned();
+            let redirect = format!("302 Found\r\nLocation: {path}?signed-{TOKEN}");
+            let count = counts.entry(path).or_insert(0);
+            *count += 1;
+            match count {
+                1 => Some(Fault::Answer("503 Busy".into())),
+                2 => Some(Fault::Answer(redirect)),
+                _ => None,
+            }
+        });
+        let mount = site.rig.mount(&words);
+        assert_same(&mount.read_at("file", 0, 100).unwrap(), &content[..100]);
+        site.origin.misbehave_always(Fault::Corrupt(2 * MIB as u64));
+        let _may_fail = mount.read_at("file", 2 * MIB, 1);
+        site.origin.misbehave_always(Fault::Answer("403 Forbidden".into()));
+        mount.assert_eio("file", 3 * MIB);
+        eventually(|| mount.log().contains("giving up"));
+        let log = mount.log();
+        for event in ["answered 503", "redirected", "answered 403"] {
+            assert!(log.contains(event), "{event}: {log}");
+        }
+        assert_no_secret(&log, &site.root);
+
+        for fault in [Fault::Answer("404 Gone".into()), Fault::HangUp, Fault::LOGIN_PAGE] {
+            site.origin.misbehave_always(fault);
+            let command = [args!["get"], &words, args!["copy", "--timeout=1s"]].concat();
+            let outcome = site.rig.run(&command);
+            assert!(matches!(outcome.code, Some(1 | 3)), "{}", outcome.stderr);
+            assert!(outcome.stderr.contains("request"), "{}", outcome.stderr);
+            assert_no_secret(&outcome.stderr, &site.root);
+        }
+    });
+}
+
+#[test]
+fn the_debug_log_explains_a_slow_read() {
+    let content = noise(2, 4 * MIB);
+    in_every_format(&content, |site| {
+        let mirror = Origin::serve(&site.rig.path("www"));
+        let options = args!["--log-level=debug", "--no-prefetch"];
+        let mount = site.mount_from(&[&site.origin.url, &mirror.url], options);
+        mount.read_at("file", 0, 1).unwrap();
+        site.origin.misbehave_always(Fault::Stall);
+        let mut refusal = Some(Fault::Answer("429 Slow Down\r\nRetry-After: 1".into()));
+        mirror.misbehave(move |_| refusal.take());
+        mount.read_at("file", 2 * MIB, 1).unwrap();
+
+        let first = site.origin.url.as_str();
+        let second = mirror.url.as_str();
+        eventually(|| mount.log().lines().any(|line| has_all(line, &["origin delivered", second])));
+        let log = mount.log();
+        let of_read = ["read{path=file offset=2097152", "job{id="];
+        let mut lines = log.lines().filter(|line| has_all(line, &of_read));
+        for parts in [
+            &["cache miss", "file"][..],
+            &["request ", first],
+            &["origin failed", first, "took=", "sent too little"],
+            &["changing to the next mirror", second],
+            &["request failed", second, "answered 429", "retry_after=1s"],
+            &["retrying", "pause=", "answered 429"],
+            &["origin delivered", second, "took="],
+        ] {
+            assert!(lines.any(|line| has_all(line, parts)), "{parts:?} is not next in: {log}");
+        }
+    });
+}
+
+fn has_all(line: &str, parts: &[&str]) -> bool {
+    parts.iter().all(|part| line.contains(part))
+}
