@@ -8,10 +8,13 @@ use hyper::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
 use url::Url;
 
+use super::netrc::{self, Machine};
 use super::text::{self, TextError};
 
+/// The largest credentials file or netrc.
 pub(crate) const MAX_LEN: u64 = super::MIB;
 
+/// What is wrong with a credentials file. No message repeats a value.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum CredentialsError {
     #[error(transparent)]
@@ -20,12 +23,87 @@ pub(crate) enum CredentialsError {
     Entry(usize, &'static str),
 }
 
+/// The headers to send to origins, each with the URLs that it was given for.
 #[derive(Default)]
 pub(crate) struct Credentials {
-    by_url: Vec<(Url, HeaderMap)>,
-    by_host: Vec<(String, HeaderValue)>,
+    by_url: Vec<ForUrl>,
+    by_host: Vec<ForHost>,
 }
 
+/// From the TOML file: headers for everything at or below a URL.
+struct ForUrl {
+    base: Url,
+    headers: HeaderMap,
+}
+
+/// From netrc: an `Authorization` header for every scheme and port of a host.
+struct ForHost {
+    host: String,
+    authorization: HeaderValue,
+}
+
+impl Credentials {
+    /// Adds the `[[origin]]` tables of a credentials file.
+    pub(crate) fn add_toml(&mut self, bytes: &[u8]) -> Result<(), CredentialsError> {
+        let document: Document = text::from_toml(bytes)?;
+        for (number, entry) in (1..).zip(document.origin) {
+            let checked = entry.check().map_err(|why| CredentialsError::Entry(number, why))?;
+            self.by_url.push(checked);
+        }
+        Ok(())
+    }
+
+    /// Adds the `machine` entries of a netrc file.
+    ///
+    /// The `default` entry is left out, since it would go to any host that we are redirected to.
+    pub(crate) fn add_netrc(&mut self, bytes: &[u8]) -> Result<(), TextError> {
+        for Machine { host, login, password } in netrc::parse(&text::decode(bytes)?) {
+            if let Some(authorization) = secret(&basic(&login, &password)) {
+                self.by_host.push(ForHost { host, authorization });
+            }
+        }
+        Ok(())
+    }
+
+    /// The headers for exactly this URL: those of the longest entry that it lies under, or else
+    /// netrc's.
+    pub(crate) fn headers_for(&self, url: &Url, may_use_netrc: bool) -> HeaderMap {
+        let covering = self.by_url.iter().filter(|entry| entry.covers(url));
+        let mut headers = HeaderMap::new();
+        if let Some(longest) = covering.max_by_key(|entry| entry.base.path().len()) {
+            headers = longest.headers.clone();
+        } else if may_use_netrc
+            && let Some(entry) = self.by_host.iter().find(|entry| entry.covers(url))
+        {
+            headers.insert(AUTHORIZATION, entry.authorization.clone());
+        }
+        // A user in the URL itself goes before both.
+        if !url.username().is_empty() {
+            headers.remove(AUTHORIZATION);
+        }
+        headers
+    }
+}
+
+impl ForUrl {
+    /// Whether `url` has the same scheme, host and port, and whole path segments below the base.
+    fn covers(&self, url: &Url) -> bool {
+        let Some(rest) = url.path().strip_prefix(self.base.path().trim_end_matches('/')) else {
+            return false;
+        };
+        self.base.origin() == url.origin() && (rest.is_empty() || rest.starts_with('/'))
+    }
+}
+
+impl ForHost {
+    fn covers(&self, url: &Url) -> bool {
+        let Some(host) = url.host_str() else { return false };
+        // netrc writes an IPv6 address without brackets.
+        host.trim_matches(['[', ']']).eq_ignore_ascii_case(&self.host)
+    }
+}
+
+/// The TOML file as it is written.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Document {
@@ -33,6 +111,7 @@ struct Document {
     origin: Vec<Entry>,
 }
 
+/// One `[[origin]]` table.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Entry {
@@ -44,108 +123,43 @@ struct Entry {
     headers: BTreeMap<String, String>,
 }
 
+impl Entry {
+    /// The error completes a sentence that names the entry.
+    fn check(self) -> Result<ForUrl, &'static str> {
+        let authorization = match (self.user, self.password, self.bearer) {
+            (None, None, None) => None,
+            (None, None, Some(token)) => Some(format!("Bearer {}", token.trim())),
+            (Some(user), password, None) => Some(basic(user.trim(), &password.unwrap_or_default())),
+            _ => return Err("needs either a user with a password, or a bearer"),
+        };
+        let base = match Url::parse(&self.url) {
+            Ok(url) if matches!(url.scheme(), "http" | "https") => url,
+            _ => return Err("needs an http or https url"),
+        };
+        let mut texts = self.headers;
+        if let Some(authorization) = authorization {
+            texts.insert(AUTHORIZATION.to_string(), authorization);
+        }
+        let mut headers = HeaderMap::new();
+        for (name, value) in &texts {
+            const BAD_CHARACTER: &str = "has a character that a header cannot hold";
+            let name: HeaderName = name.trim().parse().map_err(|_| BAD_CHARACTER)?;
+            headers.append(name, secret(value).ok_or(BAD_CHARACTER)?);
+        }
+        Ok(ForUrl { base, headers })
+    }
+}
+
+/// A header value that is left out of debug output. `None` if a header cannot hold the text.
 fn secret(text: &str) -> Option<HeaderValue> {
     let mut value = HeaderValue::from_str(text.trim()).ok()?;
     value.set_sensitive(true);
     Some(value)
 }
 
+/// The value of an `Authorization` header for HTTP Basic authentication (RFC 7617).
 fn basic(user: &str, password: &str) -> String {
     format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")))
-}
-
-impl Entry {
-    fn check(mut self) -> Result<(Url, HeaderMap), &'static str> {
-        let url = Url::parse(&self.url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let authorization = match (self.user, self.password, self.bearer) {
-            (None, None, bearer) => bearer.map(|token| format!("Bearer {}", token.trim())),
-            (Some(user), password, None) => Some(basic(user.trim(), &password.unwrap_or_default())),
-            _ => return Err("needs either a user with a password, or a bearer"),
-        };
-        self.headers.extend(authorization.map(|value| (AUTHORIZATION.to_string(), value)));
-        let header = |(name, value): (&String, &String)| {
-            Some((name.trim().parse::<HeaderName>().ok()?, secret(value)?))
-        };
-        let headers = self.headers.iter().map(header).collect::<Option<_>>();
-        Ok((
-            url.ok_or("needs an http or https url")?,
-            headers.ok_or("has a character that a header cannot hold")?,
-        ))
-    }
-}
-
-impl Credentials {
-    pub(crate) fn add_toml(&mut self, bytes: &[u8]) -> Result<(), CredentialsError> {
-        for (number, entry) in (1..).zip(text::from_toml::<Document>(bytes)?.origin) {
-            self.by_url.push(entry.check().map_err(|why| CredentialsError::Entry(number, why))?);
-        }
-        Ok(())
-    }
-
-    /// The `default` entry is left out, since it would go to any host that we are redirected to.
-    pub(crate) fn add_netrc(&mut self, bytes: &[u8]) -> Result<(), TextError> {
-        let (text, mut is_in_macro, mut words) = (text::decode(bytes)?, false, Vec::new());
-        for line in text.lines().map(str::trim).filter(|line| !line.starts_with('#')) {
-            is_in_macro = (is_in_macro && !line.is_empty()) || line.starts_with("macdef ");
-            words.extend(split_words(if is_in_macro { "" } else { line }));
-        }
-        let (mut words, mut entries) = (words.into_iter(), Vec::<[String; 3]>::new());
-        while let Some(word) = words.next().map(|word| word.to_ascii_lowercase()) {
-            entries.extend(matches!(&*word, "machine" | "default").then(Default::default));
-            let place =
-                ["machine", "login", "password", "account"].iter().position(|key| *key == word);
-            if let Some((place, value)) = place.and_then(|place| Some((place, words.next()?)))
-                && let Some(field) = entries.last_mut().and_then(|entry| entry.get_mut(place))
-            {
-                *field = value;
-            }
-        }
-        let usable =
-            |[host, user, password]: [String; 3]| Some((host, secret(&basic(&user, &password))?));
-        self.by_host.extend(entries.into_iter().filter_map(usable));
-        Ok(())
-    }
-
-    /// The headers for exactly this URL: those of the longest entry that it lies under, or else netrc's.
-    pub(crate) fn headers_for(&self, url: &Url, may_use_netrc: bool) -> HeaderMap {
-        let covers = |base: &Url| {
-            let rest = url.path().strip_prefix(base.path().trim_end_matches('/'));
-            base.origin() == url.origin()
-                && rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-        };
-        let own = self
-            .by_url
-            .iter()
-            .filter(|(base, _)| covers(base))
-            .max_by_key(|(base, _)| base.path().len());
-        let is_host = |host: &str| {
-            url.host_str()
-                .is_some_and(|own| own.trim_matches(['[', ']']).eq_ignore_ascii_case(host))
-        };
-        let netrc = self.by_host.iter().find(|(host, _)| may_use_netrc && is_host(host));
-        let netrc = || netrc.map(|(_, value)| (AUTHORIZATION, value.clone())).into_iter().collect();
-        let mut headers: HeaderMap = own.map_or_else(netrc, |(_, headers)| headers.clone());
-        if !url.username().is_empty() {
-            headers.remove(AUTHORIZATION);
-        }
-        headers
-    }
-}
-
-/// Double quotes keep spaces, and within them a backslash keeps the next character.
-fn split_words(line: &str) -> Vec<String> {
-    let (mut chars, mut words) = (line.chars(), Vec::new());
-    while let Some(first) = chars.find(|c| !c.is_whitespace()) {
-        let (is_quoted, mut word) =
-            (first == '"', String::from_iter(Some(first).filter(|c| *c != '"')));
-        while let Some(c) =
-            chars.next().filter(|c| if is_quoted { *c != '"' } else { !c.is_whitespace() })
-        {
-            word.extend(if is_quoted && c == '\\' { chars.next() } else { Some(c) });
-        }
-        words.push(word);
-    }
-    words
 }
 
 #[cfg(test)]

@@ -1,4 +1,7 @@
 //! The file that lets an HTTP server prove the pieces of a PPSPP file. `docs/ppspp.md` describes it.
+//!
+//! It has a text header, a [`Summary`], and then the hash of every piece. Those last hashes are read
+//! a page at a time, so a reader of a large file needs only a little of it.
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -9,109 +12,139 @@ use super::swarm::SwarmRoot;
 use crate::verify::merkle::{Hash, Node, Offered, Shape, Subtree, Tree};
 
 pub(crate) const EXTENSION: &str = ".ppspp";
-/// Each takes about 140 KiB.
-const RECENT_PAGES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+/// The header is [`MAGIC`] and the root, padded with spaces, and a newline.
 pub(crate) const HEADER_LEN: u64 = 256;
 const MAGIC: &str = "vouchfs hash tree 1\nppspp:";
 /// A page has the hashes of `2^PAGE_LEVELS` pieces.
 const PAGE_LEVELS: u32 = 10;
+const PIECES_PER_PAGE: u64 = 1 << PAGE_LEVELS;
+/// How many pages a reader keeps. Each takes about 140 KiB.
+const RECENT_PAGES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 
 /// The tree that a header claims.
 pub(crate) fn parse_header(header: &[u8]) -> Option<Tree> {
-    let root: SwarmRoot =
-        str::from_utf8(header).ok()?.strip_prefix(MAGIC)?.trim_end().parse().ok()?;
+    let text = str::from_utf8(header).ok()?.strip_prefix(MAGIC)?;
+    let root: SwarmRoot = text.trim_end().parse().ok()?;
     Some(Tree { root: root.hash, shape: root.shape? })
 }
 
-/// `pieces` has the hash of each piece, and `last` those within the last one.
+/// Returns the tree and its file. `pieces` has the hash of each piece, and `last` those within the
+/// last one.
 pub(crate) fn encode(shape: Shape, pieces: &[u8], last: &Subtree) -> (Tree, Vec<u8>) {
     let function = last.root().function();
-    let pages = (0..).zip(pieces.chunks(function.width() << PAGE_LEVELS));
-    let (mut tops, mut last_page) = (Vec::new(), None);
-    for (index, hashes) in pages {
-        let page =
-            Subtree::build(page_node(shape, index), shape.piece_level(), function.split(hashes));
-        tops.push(last_page.insert(page).root());
+    let mut page_roots = Vec::new();
+    let mut last_page = None;
+    for (number, hashes) in (0..).zip(pieces.chunks(function.width() << PAGE_LEVELS)) {
+        let page = build_page(shape, number, function.split(hashes));
+        page_roots.push(page.root());
+        last_page = Some(page);
     }
-    let top = Subtree::build(shape.top(), page_node(shape, 0).level(), tops.clone());
+    let top = build_top(shape, page_roots.clone());
     let tree = Tree { root: top.root(), shape };
-    let peak =
-        |node| [&top].into_iter().chain(&last_page).chain([last]).find_map(|part| part.get(node));
-    let mut bytes = format!("{:255}\n", format!("{MAGIC}{}", SwarmRoot::from(tree))).into_bytes();
-    shape.peaks().filter_map(peak).chain(tops).for_each(|hash| bytes.extend(hash.as_bytes()));
+
+    // A peak lies on the right edge: above the pages, within the last page, or within the last piece.
+    let right_edge = [Some(&top), last_page.as_ref(), Some(last)];
+    let peak_hash = |node| right_edge.iter().flatten().find_map(|subtree| subtree.get(node));
+    let mut bytes = encode_header(tree);
+    for hash in shape.peaks().filter_map(peak_hash).chain(page_roots) {
+        bytes.extend(hash.as_bytes());
+    }
     bytes.extend_from_slice(pieces);
     (tree, bytes)
 }
 
-fn page_node(shape: Shape, index: u64) -> Node {
-    let level = (shape.piece_level() + PAGE_LEVELS).min(shape.top().level());
-    Node::above(index << level, level)
+fn encode_header(tree: Tree) -> Vec<u8> {
+    let text = format!("{MAGIC}{}", SwarmRoot::from(tree));
+    let width = HEADER_LEN as usize - 1;
+    format!("{text:width$}\n").into_bytes()
 }
 
-/// The peaks, and the hashes from the pages up. Nothing in it is trusted.
+/// The hashes of the peaks and of the pages' roots, with the pages last used. Nothing in it is
+/// trusted.
 pub(crate) struct Summary {
     tree: Tree,
     peaks: Vec<Hash>,
+    /// From the pages' roots up.
     top: Subtree,
+    /// By page number.
     pages: LruCache<u64, Subtree>,
 }
 
 impl Summary {
-    /// Where it is in the file.
-    pub(crate) fn place(Tree { root, shape }: Tree) -> Range<u64> {
-        let pages = shape.pieces(0..shape.len).end.div_ceil(1 << PAGE_LEVELS);
-        let count = shape.peaks().count() as u64 + pages;
-        HEADER_LEN..HEADER_LEN + count * root.as_bytes().len() as u64
+    /// The bytes of the file that hold the summary.
+    pub(crate) fn place(tree: Tree) -> Range<u64> {
+        let pages = tree.shape.piece_count().div_ceil(PIECES_PER_PAGE);
+        let hashes = tree.shape.peaks().count() as u64 + pages;
+        HEADER_LEN..HEADER_LEN + hashes * hash_len(tree)
     }
 
     /// `bytes` are those at [`Self::place`].
     pub(crate) fn parse(tree: Tree, bytes: &[u8]) -> Self {
         let mut peaks = tree.root.function().split(bytes);
-        let tops = peaks.split_off(tree.shape.peaks().count());
-        Self {
-            tree,
-            peaks,
-            top: Subtree::build(tree.shape.top(), page_node(tree.shape, 0).level(), tops),
-            pages: LruCache::sparse(RECENT_PAGES),
+        let page_roots = peaks.split_off(tree.shape.peaks().count());
+        let top = build_top(tree.shape, page_roots);
+        Self { tree, peaks, top, pages: LruCache::sparse(RECENT_PAGES) }
+    }
+
+    /// The hashes that should tie a piece to the root.
+    ///
+    /// If the piece's page is not in memory, the error is the range of the file to read for
+    /// [`Self::proof_from`].
+    pub(crate) fn proof(&mut self, piece: u64) -> Result<Offered, Range<u64>> {
+        let number = piece / PIECES_PER_PAGE;
+        self.pages.promote(&number);
+        match self.pages.peek(&number) {
+            Some(page) => Ok(self.proof_by(page, piece)),
+            None => Err(self.page_range(number)),
         }
     }
 
-    fn page_place(&self, page: u64) -> Range<u64> {
-        let Tree { root, shape } = self.tree;
-        let (start, pieces) = (Self::place(self.tree).end, shape.pieces(0..shape.len).end);
-        let offset =
-            |page: u64| start + pieces.min(page << PAGE_LEVELS) * root.as_bytes().len() as u64;
-        offset(page)..offset(page + 1)
-    }
-
-    /// The hashes that should tie a piece to the root, or the place in the file of a page that it takes.
-    pub(crate) fn proof(&mut self, piece: u64) -> Result<Offered, Range<u64>> {
-        let number = piece >> PAGE_LEVELS;
-        self.pages.promote(&number);
-        self.pages
-            .peek(&number)
-            .map(|page| self.proof_by(page, piece))
-            .ok_or_else(|| self.page_place(number))
-    }
-
-    /// `bytes` are those that [`Self::proof`] asked for.
+    /// Like [`Self::proof`], given the bytes that it asked for.
     pub(crate) fn proof_from(&mut self, piece: u64, bytes: &[u8]) -> Offered {
-        let (Tree { root, shape }, number) = (self.tree, piece >> PAGE_LEVELS);
-        let page = Subtree::build(
-            page_node(shape, number),
-            shape.piece_level(),
-            root.function().split(bytes),
-        );
+        let number = piece / PIECES_PER_PAGE;
+        let page = build_page(self.tree.shape, number, self.tree.root.function().split(bytes));
         let proof = self.proof_by(&page, piece);
         self.pages.put(number, page);
         proof
     }
 
+    /// The uncles of a piece that lies in `page`, and the peaks.
     fn proof_by(&self, page: &Subtree, piece: u64) -> Offered {
         let shape = self.tree.shape;
-        let uncles = shape.piece(piece).uncles(shape.top(), &|_| false).into_iter();
-        let uncles =
-            uncles.filter_map(|node| Some((node, page.get(node).or_else(|| self.top.get(node))?)));
-        uncles.chain(shape.peaks().zip(self.peaks.iter().copied())).collect()
+        let mut proof = Offered::new();
+        for uncle in shape.piece(piece).all_uncles(shape.top()) {
+            if let Some(hash) = page.get(uncle).or_else(|| self.top.get(uncle)) {
+                proof.insert(uncle, hash);
+            }
+        }
+        proof.extend(shape.peaks().zip(self.peaks.iter().copied()));
+        proof
     }
+
+    /// The bytes of the file that hold a page.
+    fn page_range(&self, number: u64) -> Range<u64> {
+        let first_piece = number * PIECES_PER_PAGE;
+        let pieces_start = Self::place(self.tree).end;
+        let piece_count = self.tree.shape.piece_count();
+        let offset_of = |piece: u64| pieces_start + piece.min(piece_count) * hash_len(self.tree);
+        offset_of(first_piece)..offset_of(first_piece + PIECES_PER_PAGE)
+    }
+}
+
+fn hash_len(tree: Tree) -> u64 {
+    tree.root.function().width() as u64
+}
+
+/// The level of the pages' roots. A small file has one page, whose root is that of the tree.
+fn page_level(shape: Shape) -> u32 {
+    (shape.piece_level() + PAGE_LEVELS).min(shape.top().level())
+}
+
+fn build_page(shape: Shape, number: u64, piece_hashes: Vec<Hash>) -> Subtree {
+    let level = page_level(shape);
+    Subtree::build(Node::above(number << level, level), shape.piece_level(), piece_hashes)
+}
+
+fn build_top(shape: Shape, page_roots: Vec<Hash>) -> Subtree {
+    Subtree::build(shape.top(), page_level(shape), page_roots)
 }

@@ -5,8 +5,13 @@ use serde::{Deserialize, Deserializer, de};
 use super::flic::AesKey;
 use super::text::{self, TextError};
 
+/// The largest keys file.
 pub(crate) const MAX_LEN: u64 = super::MIB;
 
+/// The lengths of keys for AES-128 and AES-256.
+const AES_KEY_LENS: [usize; 2] = [16, 32];
+
+/// What is wrong with a keys file. No message repeats a key.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum KeysError {
     #[error(transparent)]
@@ -15,12 +20,28 @@ pub(crate) enum KeysError {
     Key(u64, &'static str),
 }
 
+/// The keys for encrypted FLIC manifests that a file gives.
 pub(crate) struct Keys {
     pub(crate) aes: Vec<AesKey>,
     /// The paths of PEM files, relative to the file's own folder.
     pub(crate) rsa: Vec<String>,
 }
 
+pub(crate) fn parse(bytes: &[u8]) -> Result<Keys, KeysError> {
+    let document: Document = text::from_toml(bytes)?;
+    let mut aes: Vec<AesKey> = Vec::new();
+    for table in document.aes {
+        let key = table.check()?;
+        if aes.iter().any(|other| other.number == key.number) {
+            return Err(KeysError::Key(key.number, "is given twice"));
+        }
+        aes.push(key);
+    }
+    let rsa = document.rsa.iter().map(|table| table.private_key.trim().to_owned()).collect();
+    Ok(Keys { aes, rsa })
+}
+
+/// The file as it is written.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Document {
@@ -30,6 +51,7 @@ struct Document {
     rsa: Vec<Rsa>,
 }
 
+/// One `[[aes]]` table.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Aes {
@@ -39,51 +61,41 @@ struct Aes {
     kdf_salt: Option<Hex>,
 }
 
+impl Aes {
+    fn check(self) -> Result<AesKey, KeysError> {
+        let Self { number, key: Hex(key), salt, kdf_salt } = self;
+        let Ok(salt) = salt.map(|Hex(salt)| salt.try_into()).transpose() else {
+            return Err(KeysError::Key(number, "has a salt that is not 4 bytes long"));
+        };
+        if !AES_KEY_LENS.contains(&key.len()) {
+            return Err(KeysError::Key(number, "is neither 16 nor 32 bytes long"));
+        }
+        let kdf_salt = kdf_salt.map(|Hex(salt)| salt).unwrap_or_default();
+        Ok(AesKey { number, key, salt, kdf_salt })
+    }
+}
+
+/// One `[[rsa]]` table.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Rsa {
     private_key: String,
 }
 
+/// Bytes written in hexadecimal, in any letter case, with or without spaces and `0x`.
 struct Hex(Vec<u8>);
 
 impl<'de> Deserialize<'de> for Hex {
     /// No error repeats the value, which is a secret.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer)
-            .ok()
-            .map(|text| text.to_ascii_lowercase().replace(char::is_whitespace, ""));
-        let bytes = text.and_then(|text| hex::decode(text.trim_start_matches("0x")).ok());
-        bytes
-            .map(Self)
-            .ok_or_else(|| de::Error::custom("expected pairs of hexadecimal digits, in quotes"))
-    }
-}
-
-pub(crate) fn parse(bytes: &[u8]) -> Result<Keys, KeysError> {
-    let document: Document = text::from_toml(bytes)?;
-    let mut aes: Vec<AesKey> = Vec::new();
-    for Aes { number, key: Hex(key), salt, kdf_salt } in document.aes {
-        let salt = salt.map(|salt| salt.0.try_into()).transpose();
-        let salt =
-            salt.map_err(|_| KeysError::Key(number, "has a salt that is not 4 bytes long"))?;
-        if ![16, 32].contains(&key.len()) {
-            return Err(KeysError::Key(number, "is neither 16 nor 32 bytes long"));
+        const EXPECTED: &str = "expected pairs of hexadecimal digits, in quotes";
+        let text = String::deserialize(deserializer).map_err(|_| de::Error::custom(EXPECTED))?;
+        let digits = text.to_ascii_lowercase().replace(char::is_whitespace, "");
+        match hex::decode(digits.trim_start_matches("0x")) {
+            Ok(bytes) => Ok(Self(bytes)),
+            Err(_) => Err(de::Error::custom(EXPECTED)),
         }
-        if aes.iter().any(|other| other.number == number) {
-            return Err(KeysError::Key(number, "is given twice"));
-        }
-        aes.push(AesKey {
-            number,
-            key,
-            salt,
-            kdf_salt: kdf_salt.map(|salt| salt.0).unwrap_or_default(),
-        });
     }
-    Ok(Keys {
-        aes,
-        rsa: document.rsa.iter().map(|rsa| rsa.private_key.trim().to_owned()).collect(),
-    })
 }
 
 #[cfg(test)]
@@ -96,10 +108,9 @@ mod tests {
             parse(format!("[[AES]]\r\nNumber = 3\r\nkey = {key}\r\nsalt = '0102 0304'").as_bytes())
         };
         let keys = file(&format!("' 0X{} '", "aB".repeat(16))).ok().unwrap();
-        assert_eq!(
-            (keys.aes[0].number, &keys.aes[0].key[..], keys.aes[0].salt),
-            (3, &[0xab; 16][..], Some([1, 2, 3, 4]))
-        );
+        assert_eq!(keys.aes[0].number, 3);
+        assert_eq!(keys.aes[0].key, [0xab; 16]);
+        assert_eq!(keys.aes[0].salt, Some([1, 2, 3, 4]));
         for bad in ["'5ec4e7'", "'5ec4e7x'", "5047"] {
             let message = file(bad).err().unwrap().to_string();
             assert!(!message.contains(bad.trim_matches('\'')), "{message}");

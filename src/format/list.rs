@@ -5,10 +5,12 @@ use serde::Deserialize;
 use super::text::{self, TextError};
 use super::{MIB, NameError, Root, TreePath};
 
+/// The largest list.
 pub(crate) const MAX_LEN: u64 = MIB;
 const MAX_SOURCES: usize = 4096;
 const VERSION: u32 = 1;
 
+/// What is wrong with a list. A table is named by its number, from 1.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ListError {
     #[error(transparent)]
@@ -25,7 +27,7 @@ pub(crate) enum ListError {
     Overlap(TreePath, TreePath),
 }
 
-/// One source and its place.
+/// One source, and the path below the mountpoint at which it appears.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Item {
     pub(crate) path: TreePath,
@@ -34,6 +36,7 @@ pub(crate) struct Item {
     pub(crate) origins: Vec<String>,
 }
 
+/// The file as it is written.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Document {
@@ -42,6 +45,7 @@ struct Document {
     mount: Vec<Table>,
 }
 
+/// One `[[mount]]` table.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Table {
@@ -51,6 +55,7 @@ struct Table {
     origin: Option<OneOrMany>,
 }
 
+/// A value that may be written as one string or as an array.
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a string or an array of strings")]
 enum OneOrMany {
@@ -67,15 +72,22 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Item>, ListError> {
     if !(1..=MAX_SOURCES).contains(&document.mount.len()) {
         return Err(ListError::Count(document.mount.len()));
     }
-    let mut items = (1..).zip(document.mount).map(item).collect::<Result<Vec<_>, _>>()?;
-    items.sort_by(|a, b| a.path.components().cmp(b.path.components()));
-    match items.windows(2).find(|pair| pair[1].path.as_path().starts_with(pair[0].path.as_path())) {
-        Some(pair) => Err(ListError::Overlap(pair[0].path.clone(), pair[1].path.clone())),
-        None => Ok(items),
+    let mut items = Vec::new();
+    for (number, table) in (1..).zip(document.mount) {
+        items.push(item(number, table)?);
     }
+    // In this order, a path is directly followed by any that lie within it.
+    items.sort_by(|a, b| a.path.components().cmp(b.path.components()));
+    for (outer, inner) in items.iter().zip(&items[1..]) {
+        if inner.path.is_within(&outer.path) {
+            return Err(ListError::Overlap(outer.path.clone(), inner.path.clone()));
+        }
+    }
+    Ok(items)
 }
 
-fn item((number, table): (usize, Table)) -> Result<Item, ListError> {
+/// Checks table number `number`, and drops stray spaces.
+fn item(number: usize, table: Table) -> Result<Item, ListError> {
     let path =
         TreePath::parse(table.path.trim().as_bytes()).map_err(|e| ListError::Path(number, e))?;
     if path.is_top() {

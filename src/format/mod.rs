@@ -10,6 +10,7 @@ pub(crate) mod index;
 pub(crate) mod keys;
 pub(crate) mod list;
 mod name;
+mod netrc;
 pub(crate) mod pccrc;
 mod range_set;
 mod reader;

@@ -12,6 +12,7 @@ const MAX_PATH_LEN: usize = 4095;
 /// Bounds the recursion and the open directories of whatever walks a tree.
 const MAX_DEPTH: usize = 256;
 
+/// Why bytes are no [`Name`], or names make no [`TreePath`].
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum NameError {
     #[error("\"{0}\" is not a file name: it is empty, \".\" or \"..\", or holds \"/\" or NUL")]
@@ -61,17 +62,21 @@ pub(crate) struct TreePath(Vec<u8>);
 impl TreePath {
     /// Reads a path as people type it: repeated slashes and `.` are dropped, and `..` is refused.
     pub(crate) fn parse(text: &[u8]) -> Result<Self, NameError> {
-        text.split(|&byte| byte == b'/')
-            .filter(|part| !matches!(*part, b"" | b"."))
-            .try_fold(Self::default(), |path, part| path.join(&Name::new(part)?))
+        let mut path = Self::default();
+        for part in text.split(|&byte| byte == b'/') {
+            if !matches!(part, b"" | b".") {
+                path = path.join(&Name::new(part)?)?;
+            }
+        }
+        Ok(path)
     }
 
-    /// For a path that stands in our own code.
+    /// Parses a path that is a constant of our own code, and so cannot be invalid.
     pub(crate) fn fixed(text: &'static str) -> Self {
         Self::parse(text.as_bytes()).expect("our own names are valid")
     }
 
-    /// Also true for `dir` itself.
+    /// Whether this is `dir` or lies below it.
     pub(crate) fn is_within(&self, dir: &Self) -> bool {
         self.as_path().starts_with(dir.as_path())
     }
@@ -130,9 +135,15 @@ impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for chunk in self.0.utf8_chunks() {
             for c in chunk.valid().chars() {
-                if c.is_control() { write!(f, "{}", c.escape_default())? } else { f.write_char(c)? }
+                if c.is_control() {
+                    write!(f, "{}", c.escape_default())?;
+                } else {
+                    f.write_char(c)?;
+                }
             }
-            chunk.invalid().iter().try_for_each(|byte| write!(f, "\\x{byte:02x}"))?;
+            for byte in chunk.invalid() {
+                write!(f, "\\x{byte:02x}")?;
+            }
         }
         Ok(())
     }

@@ -5,8 +5,13 @@
 #[error("it is truncated: the data ends inside {0}")]
 pub(crate) struct Truncated(pub(crate) &'static str);
 
+/// The unread rest of a byte string.
+///
+/// Each method takes the name of the field for its error. Integers are big-endian unless the method's
+/// name ends in `_le`.
 pub(crate) struct Reader<'a>(&'a [u8]);
 
+/// Defines a method for each integer type and byte order.
 macro_rules! integers {
     ($($name:ident: $ty:ident::$from:ident),*) => {$(
         pub(crate) fn $name(&mut self, field: &'static str) -> Result<$ty, Truncated> {

@@ -7,11 +7,19 @@ use minicbor::{Decode, Decoder, Encode, Encoder};
 
 use super::{MAX_FILE_LEN, MIB, NameError, RangeSet, TreePath};
 
+/// The largest record.
 pub(crate) const MAX_LEN: u64 = 16 * MIB;
+/// The most paths in a record.
 pub(crate) const MAX_USES: usize = 65_536;
+/// The most ranges of one path.
 pub(crate) const MAX_RANGES: usize = 1024;
 const VERSION: u32 = 1;
+/// The longest CBOR for a range: the head of an array, and two integers of 9 bytes.
+const MAX_ENCODED_RANGE_LEN: usize = 1 + 2 * 9;
+/// More than the CBOR heads around a path and its ranges, with enough to spare for the record's own.
+const MAX_USE_OVERHEAD: usize = 32;
 
+/// Why a record cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum RecordError {
     #[error("it is not a record that \"vouchfs mount --record\" wrote")]
@@ -31,12 +39,78 @@ pub(crate) struct Use {
     pub(crate) bytes: RangeSet,
 }
 
-#[derive(Encode, Decode)]
-struct RawUse(#[n(0)] ByteVec, #[n(1)] AtMost<(u64, u64), MAX_RANGES>);
+/// Encodes a record, and leaves out what is past the limits.
+pub(crate) fn encode<'a>(uses: impl Iterator<Item = &'a Use>) -> Vec<u8> {
+    let mut kept = Vec::new();
+    let mut len = 0;
+    for raw in uses.take(MAX_USES).map(RawUse::new) {
+        len += raw.max_encoded_len();
+        if len > MAX_LEN {
+            break;
+        }
+        kept.push(raw);
+    }
+    let record = RawRecord { version: VERSION, uses: AtMost(kept) };
+    minicbor::to_vec(record).expect("writing to a vector cannot fail")
+}
 
+pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Use>, RecordError> {
+    /// The one field that every later version keeps.
+    #[derive(Decode)]
+    #[cbor(map)]
+    struct Versioned(#[n(0)] u32);
+
+    let Versioned(version) = minicbor::decode(bytes).map_err(|_| RecordError::Malformed)?;
+    if version != VERSION {
+        return Err(RecordError::Newer(version));
+    }
+    let record: RawRecord = match minicbor::decode(bytes) {
+        Ok(record) => record,
+        // Only `AtMost` makes a custom error.
+        Err(error) if error.is_custom() => return Err(RecordError::TooLarge),
+        Err(_) => return Err(RecordError::Malformed),
+    };
+    record.uses.0.into_iter().map(RawUse::check).collect()
+}
+
+/// A record as it is stored.
 #[derive(Encode, Decode)]
 #[cbor(map)]
-struct Raw(#[n(0)] u32, #[n(1)] AtMost<RawUse, MAX_USES>);
+struct RawRecord {
+    #[n(0)]
+    version: u32,
+    #[n(1)]
+    uses: AtMost<RawUse, MAX_USES>,
+}
+
+/// A [`Use`] as it is stored.
+#[derive(Encode, Decode)]
+struct RawUse {
+    #[n(0)]
+    path: ByteVec,
+    /// Each is a start and an end.
+    #[n(1)]
+    ranges: AtMost<(u64, u64), MAX_RANGES>,
+}
+
+impl RawUse {
+    fn new(used: &Use) -> Self {
+        let path = used.path.as_path().as_os_str().as_encoded_bytes().to_vec();
+        let ranges = used.bytes.ranges().iter().take(MAX_RANGES);
+        let ranges = ranges.map(|range| (range.start, range.end)).collect();
+        Self { path: path.into(), ranges: AtMost(ranges) }
+    }
+
+    fn max_encoded_len(&self) -> u64 {
+        (self.path.len() + MAX_ENCODED_RANGE_LEN * self.ranges.0.len() + MAX_USE_OVERHEAD) as u64
+    }
+
+    fn check(self) -> Result<Use, RecordError> {
+        let AtMost(ranges) = self.ranges;
+        let bytes = ranges.into_iter().map(|(start, end)| start..end.min(MAX_FILE_LEN)).collect();
+        Ok(Use { path: TreePath::parse(&self.path)?, bytes })
+    }
+}
 
 /// An array that is refused while it is read, since a few bytes of it can take many in memory.
 struct AtMost<T, const N: usize>(Vec<T>);
@@ -54,48 +128,11 @@ impl<C, T: Encode<C>, const N: usize> Encode<C> for AtMost<T, N> {
 impl<'b, C, T: Decode<'b, C>, const N: usize> Decode<'b, C> for AtMost<T, N> {
     fn decode(decoder: &mut Decoder<'b>, context: &mut C) -> Result<Self, Error> {
         let items = decoder.array_iter_with(context)?.take(N + 1).collect::<Result<Vec<_>, _>>()?;
-        if items.len() > N { Err(Error::custom(RecordError::TooLarge)) } else { Ok(Self(items)) }
+        if items.len() > N {
+            return Err(Error::custom(RecordError::TooLarge));
+        }
+        Ok(Self(items))
     }
-}
-
-/// Leaves out what is past the limits.
-pub(crate) fn encode<'a>(uses: impl Iterator<Item = &'a Use>) -> Vec<u8> {
-    let raw = |one: &Use| {
-        let ranges =
-            one.bytes.ranges().iter().take(MAX_RANGES).map(|range| (range.start, range.end));
-        RawUse(
-            one.path.as_path().as_os_str().as_encoded_bytes().to_vec().into(),
-            AtMost(ranges.collect()),
-        )
-    };
-    let mut len = 0;
-    let fits = |RawUse(path, AtMost(ranges)): &RawUse| {
-        len += (path.len() + 19 * ranges.len() + 32) as u64;
-        len <= MAX_LEN
-    };
-    let uses = uses.take(MAX_USES).map(raw).take_while(fits).collect();
-    minicbor::to_vec(Raw(VERSION, AtMost(uses))).expect("writing to a vector cannot fail")
-}
-
-pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Use>, RecordError> {
-    #[derive(Decode)]
-    #[cbor(map)]
-    struct Versioned(#[n(0)] u32);
-
-    match minicbor::decode(bytes).map_err(|_| RecordError::Malformed)? {
-        Versioned(VERSION) => {}
-        Versioned(other) => return Err(RecordError::Newer(other)),
-    }
-    let Raw(_, AtMost(uses)) =
-        minicbor::decode(bytes).map_err(|error| match error.is_custom() {
-            true => RecordError::TooLarge,
-            false => RecordError::Malformed,
-        })?;
-    let check = |RawUse(path, AtMost(ranges))| {
-        let bytes = ranges.into_iter().map(|(start, end)| start..MAX_FILE_LEN.min(end)).collect();
-        Ok(Use { path: TreePath::parse(&path)?, bytes })
-    };
-    uses.into_iter().map(check).collect()
 }
 
 #[cfg(test)]
@@ -109,7 +146,8 @@ mod tests {
             path: TreePath::parse(b"a/\xff").unwrap(),
             bytes: [0..5, 10..12].into_iter().collect(),
         }];
-        assert_eq!((parse(&stored).unwrap(), encode(uses.iter())), (uses.to_vec(), stored));
+        assert_eq!(parse(&stored).unwrap(), uses);
+        assert_eq!(encode(uses.iter()), stored);
         assert!(matches!(parse(&[0xa1, 0, 2]), Err(RecordError::Newer(2))));
         let endless =
             [&[0xa2, 0, 1, 1, 0x9f][..], &[0x82, 0x40, 0x80].repeat(MAX_USES + 1), &[0xff]]

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use super::swarm::{SwarmRoot, SwarmTextError};
 use crate::verify::{Algorithm, Digest};
 
+/// A hash that vouches for content, with the kind of thing that it is the hash of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Root {
     /// The SHA-256 of the root object of a tree index.
@@ -14,11 +15,13 @@ pub(crate) enum Root {
     File(Digest),
     /// The hash of the root manifest of a FLIC file.
     Flic(Digest),
+    /// The root hash of the Merkle tree of a PPSPP file.
     Swarm(SwarmRoot),
     /// The SHA-256 of the ID of a live stream, which is its public key.
     Live(Digest),
 }
 
+/// Why a text is no root.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum RootError {
     #[error(

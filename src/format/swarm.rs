@@ -6,14 +6,16 @@ use std::str::FromStr;
 
 use url::Url;
 
-use crate::verify::merkle::{Hash, Shape, Tree, TreeHash};
+use crate::verify::merkle::{Hash, Shape, Tree};
 
+/// The chunk size that RFC 7574 recommends.
 pub(crate) const DEFAULT_CHUNK_LEN: u32 = 1024;
 /// More than two hashes, which could pass for a chunk, and well within a datagram.
 const CHUNK_LENS: RangeInclusive<u32> = 256..=32 * 1024;
 /// What 32-bit bin numbers can address.
 const MAX_CHUNKS: u64 = 1 << 31;
 
+/// Why a text names no swarm.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum SwarmTextError {
     #[error("a PPSPP root is ppspp:FUNCTION:HEX:SIZE:CHUNK-SIZE, or ppspp:HEX")]
@@ -30,15 +32,21 @@ pub(crate) enum SwarmTextError {
     Value(&'static str),
 }
 
+/// Accepts a chunk size from outside if it is within our limits.
 pub(crate) fn check_chunk_len(len: u64) -> Result<u32, SwarmTextError> {
-    len.try_into().ok().filter(|len| CHUNK_LENS.contains(len)).ok_or(SwarmTextError::ChunkLen)
+    match u32::try_from(len) {
+        Ok(len) if CHUNK_LENS.contains(&len) => Ok(len),
+        _ => Err(SwarmTextError::ChunkLen),
+    }
 }
 
+/// Accepts a file size and a chunk size from outside if they are within our limits.
 pub(crate) fn check_shape(len: u64, chunk_len: u64) -> Result<Shape, SwarmTextError> {
     let shape = Shape { len, chunk_len: check_chunk_len(chunk_len)? };
-    Some(shape)
-        .filter(|shape| (1..=MAX_CHUNKS).contains(&shape.chunks()))
-        .ok_or(SwarmTextError::Size)
+    if !(1..=MAX_CHUNKS).contains(&shape.chunks()) {
+        return Err(SwarmTextError::Size);
+    }
+    Ok(shape)
 }
 
 /// A root hash, which is bare if no shape comes with it.
@@ -59,20 +67,21 @@ impl FromStr for SwarmRoot {
     type Err = SwarmTextError;
 
     fn from_str(text: &str) -> Result<Self, SwarmTextError> {
-        let hash = |text: &str| {
-            hex::decode(text)
-                .ok()
-                .and_then(|bytes| Hash::from_bytes(&bytes))
-                .ok_or(SwarmTextError::Root)
+        let parse_hash = |digits: &str| {
+            let bytes = hex::decode(digits).map_err(|_| SwarmTextError::Root)?;
+            Hash::from_bytes(&bytes).ok_or(SwarmTextError::Root)
         };
-        let number = |text: &str| text.parse().map_err(|_| SwarmTextError::Root);
-        match Vec::from_iter(text.split(':'))[..] {
-            [bare] => Ok(Self { hash: hash(bare)?, shape: None }),
-            [function, hex, len, chunk_len] if hash(hex)?.function().name() == function => {
-                Ok(Self {
-                    hash: hash(hex)?,
-                    shape: Some(check_shape(number(len)?, number(chunk_len)?)?),
-                })
+        let parse_number = |digits: &str| digits.parse().map_err(|_| SwarmTextError::Root);
+        let fields: Vec<&str> = text.split(':').collect();
+        match fields[..] {
+            [digits] => Ok(Self { hash: parse_hash(digits)?, shape: None }),
+            [function, digits, len, chunk_len] => {
+                let hash = parse_hash(digits)?;
+                if hash.function().name() != function {
+                    return Err(SwarmTextError::Root);
+                }
+                let shape = check_shape(parse_number(len)?, parse_number(chunk_len)?)?;
+                Ok(Self { hash, shape: Some(shape) })
             }
             _ => Err(SwarmTextError::Root),
         }
@@ -81,7 +90,8 @@ impl FromStr for SwarmRoot {
 
 impl fmt::Display for SwarmRoot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (function, hex) = (self.hash.function().name(), hex::encode(self.hash.as_bytes()));
+        let function = self.hash.function().name();
+        let hex = hex::encode(self.hash.as_bytes());
         match self.shape {
             Some(Shape { len, chunk_len }) => write!(f, "{function}:{hex}:{len}:{chunk_len}"),
             None => f.write_str(&hex),
@@ -89,14 +99,21 @@ impl fmt::Display for SwarmRoot {
     }
 }
 
-/// `tswift://host:port/ID$CHUNK-SIZE`, or `tswift://host:port/ID/NAME?key=value&…`.
+/// What libswift's URL says of a swarm.
+///
+/// It is `tswift://host:port/ID$CHUNK-SIZE`, or `tswift://host:port/ID/NAME?key=value&…`.
 pub(crate) struct SwarmUrl {
+    /// A root hash, or the public key of a live stream.
     pub(crate) id: Vec<u8>,
+    /// From `cs`, or from after the `$`.
     pub(crate) chunk_len: u32,
+    /// From `cl`: the size of the content.
     pub(crate) len: Option<u64>,
-    /// These two are values of the handshake's options.
+    /// From `cp`: the content integrity protection method, numbered as in the handshake.
     pub(crate) method: Option<u64>,
+    /// From `ca`: the chunk addressing method, numbered as in the handshake.
     pub(crate) addressing: Option<u64>,
+    /// Whether a file name follows the ID.
     pub(crate) has_name: bool,
 }
 
@@ -104,27 +121,44 @@ impl SwarmUrl {
     pub(crate) fn parse(url: &Url) -> Result<Self, SwarmTextError> {
         let path = url.path().trim_matches('/');
         let (first, name) = path.split_once('/').unwrap_or((path, ""));
-        let (id, suffix) = first.split_once('$').map_or((first, None), |(id, len)| (id, Some(len)));
-        let id = hex::decode(id).ok().filter(|id| !id.is_empty()).ok_or(SwarmTextError::Id)?;
-        let value = |key: &'static str| {
-            let found = url.query_pairs().find(|(name, _)| name.eq_ignore_ascii_case(key));
-            found
-                .map(|(_, value)| value.parse::<u64>().map_err(|_| SwarmTextError::Value(key)))
-                .transpose()
+        let (digits, suffix) = match first.split_once('$') {
+            Some((digits, suffix)) => (digits, Some(suffix)),
+            None => (first, None),
         };
-        let suffix =
-            suffix.map(|len| len.parse().map_err(|_| SwarmTextError::ChunkLen)).transpose()?;
-        let chunk_len = value("cs")?.or(suffix).map_or(Ok(DEFAULT_CHUNK_LEN), check_chunk_len)?;
-        let function = Hash::from_bytes(&id).map(|hash| hash.function());
-        if function
-            .zip(value("hf")?)
-            .is_some_and(|(function, named): (TreeHash, _)| function as u64 != named)
+        let id = match hex::decode(digits) {
+            Ok(id) if !id.is_empty() => id,
+            _ => return Err(SwarmTextError::Id),
+        };
+        let suffix = suffix.map(str::parse).transpose().map_err(|_| SwarmTextError::ChunkLen)?;
+        let chunk_len = match query_number(url, "cs")?.or(suffix) {
+            Some(len) => check_chunk_len(len)?,
+            None => DEFAULT_CHUNK_LEN,
+        };
+        // The length of a root hash already tells its function, so `hf` can only agree.
+        if let Some(function) = query_number(url, "hf")?
+            && let Some(root) = Hash::from_bytes(&id)
+            && root.function() as u64 != function
         {
             return Err(SwarmTextError::Value("hf"));
         }
-        let (len, method, addressing) = (value("cl")?, value("cp")?, value("ca")?);
-        Ok(Self { id, chunk_len, len, method, addressing, has_name: !name.is_empty() })
+        Ok(Self {
+            id,
+            chunk_len,
+            len: query_number(url, "cl")?,
+            method: query_number(url, "cp")?,
+            addressing: query_number(url, "ca")?,
+            has_name: !name.is_empty(),
+        })
     }
+}
+
+/// The number that the query gives for `key`, in any letter case.
+fn query_number(url: &Url, key: &'static str) -> Result<Option<u64>, SwarmTextError> {
+    let Some((_, value)) = url.query_pairs().find(|(name, _)| name.eq_ignore_ascii_case(key))
+    else {
+        return Ok(None);
+    };
+    value.parse().map(Some).map_err(|_| SwarmTextError::Value(key))
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::Escaped;
 
+/// What is wrong with a text file, and on which line, counted from 1.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum TextError {
     #[error("line {0} is not UTF-8 or UTF-16 text; save the file as UTF-8")]
@@ -14,8 +15,17 @@ pub(crate) enum TextError {
     Toml { line: usize, message: String },
 }
 
+impl TextError {
+    /// The TOML parser's complaint about `text`, without the line that it would quote.
+    pub(super) fn from_toml(text: &str, error: &toml::de::Error) -> Self {
+        let offset = error.span().map_or(0, |span| span.start);
+        Self::Toml { line: line_at(text.as_bytes(), offset), message: error.message().to_owned() }
+    }
+}
+
 /// Decodes UTF-8 or UTF-16, drops a byte-order mark, and ends every line with LF.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, TextError> {
+    // UTF-16 shows by its byte-order mark, or by the zero byte of an ASCII character at the start.
     let text = match bytes {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
@@ -26,16 +36,74 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, TextError> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// Also drops the spaces around each line, which pasting adds and PEM readers refuse.
+/// Like [`decode`], and drops the spaces around each line, which pasting adds and PEM readers refuse.
 pub(crate) fn decode_pem(bytes: &[u8]) -> Result<String, TextError> {
-    Ok(decode(bytes)?
-        .lines()
-        .map(str::trim)
-        .filter(|line| !line.is_empty())
-        .flat_map(|line| [line, "\n"])
-        .collect())
+    let mut tidy = String::new();
+    for line in decode(bytes)?.lines().map(str::trim) {
+        if !line.is_empty() {
+            tidy.push_str(line);
+            tidy.push('\n');
+        }
+    }
+    Ok(tidy)
 }
 
+/// Reads TOML whose keys may be in any letter case.
+///
+/// An error names the line and does not quote it, since the line may hold a secret.
+pub(crate) fn from_toml<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, TextError> {
+    let text = decode(bytes)?;
+    let explain = |error| TextError::from_toml(&text, &error);
+    let mut table = DeTable::parse(&text).map_err(explain)?;
+    if let Err(DuplicateKey { offset }) = lower_keys(table.get_mut()) {
+        let line = line_at(text.as_bytes(), offset);
+        return Err(TextError::Toml { line, message: "duplicate key".to_owned() });
+    }
+    T::deserialize(toml::de::Deserializer::from(table)).map_err(explain)
+}
+
+/// A key that differs from another of its table only by case.
+struct DuplicateKey {
+    offset: usize,
+}
+
+/// Puts the keys of a table, and of all tables within it, in lower case.
+fn lower_keys(table: &mut DeTable<'_>) -> Result<(), DuplicateKey> {
+    for (key, mut value) in std::mem::take(table) {
+        lower_keys_within(value.get_mut())?;
+        let span = key.span();
+        let key = Spanned::new(span.clone(), key.get_ref().to_ascii_lowercase().into());
+        let Some(earlier) = table.get_mut(&key) else {
+            table.insert(key, value);
+            continue;
+        };
+        let (DeValue::Array(items), DeValue::Array(more)) = (earlier.get_mut(), value.get_ref())
+        else {
+            return Err(DuplicateKey { offset: span.start });
+        };
+        // `[[Mount]]` and `[[mount]]` are one array, in the order of the file.
+        for item in more.iter() {
+            items.push(item.clone());
+        }
+        items.sort_by_key(|item| item.span().start);
+    }
+    Ok(())
+}
+
+fn lower_keys_within(value: &mut DeValue<'_>) -> Result<(), DuplicateKey> {
+    match value {
+        DeValue::Table(table) => lower_keys(table),
+        DeValue::Array(items) => {
+            for item in items.iter_mut() {
+                lower_keys_within(item.get_mut())?;
+            }
+            Ok(())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Decodes UTF-16 in the byte order of `unit`.
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextError> {
     let (pairs, odd) = bytes.as_chunks();
     let mut text = String::new();
@@ -46,51 +114,9 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextError> {
     if odd.is_empty() { Ok(text) } else { Err(broken(&text)) }
 }
 
+/// The number of the line that holds the byte at `offset`.
 fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
-}
-
-/// Reads TOML whose keys may be in any letter case.
-///
-/// An error names the line and does not quote it, since the line may hold a secret.
-pub(crate) fn from_toml<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, TextError> {
-    let text = decode(bytes)?;
-    let at = |offset, message: &str| TextError::Toml {
-        line: line_at(text.as_bytes(), offset),
-        message: message.to_owned(),
-    };
-    let explain =
-        |error: toml::de::Error| at(error.span().map_or(0, |span| span.start), error.message());
-    let mut table = DeTable::parse(&text).map_err(explain)?;
-    lower_keys(table.get_mut()).map_err(|offset| at(offset, "duplicate key"))?;
-    T::deserialize(toml::de::Deserializer::from(table)).map_err(explain)
-}
-
-/// Fails with the offset of a key that differs from another only by case.
-fn lower_keys(table: &mut DeTable<'_>) -> Result<(), usize> {
-    for (key, mut value) in std::mem::take(table) {
-        lower_keys_within(value.get_mut())?;
-        let span = key.span();
-        let key = Spanned::new(span.clone(), key.get_ref().to_ascii_lowercase().into());
-        match (table.get_mut(&key).map(Spanned::get_mut), value.get_mut()) {
-            (None, _) => drop(table.insert(key, value)),
-            // `[[Mount]]` and `[[mount]]` are one array, in the order of the file.
-            (Some(DeValue::Array(earlier)), DeValue::Array(more)) => {
-                more.iter().for_each(|item| earlier.push(item.clone()));
-                earlier.sort_by_key(|item| item.span().start);
-            }
-            _ => return Err(span.start),
-        }
-    }
-    Ok(())
-}
-
-fn lower_keys_within(value: &mut DeValue<'_>) -> Result<(), usize> {
-    match value {
-        DeValue::Table(table) => lower_keys(table),
-        DeValue::Array(items) => items.iter_mut().try_for_each(|v| lower_keys_within(v.get_mut())),
-        _ => Ok(()),
-    }
 }
 
 #[cfg(test)]

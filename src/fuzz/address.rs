@@ -43,11 +43,13 @@ fn location(bytes: &[u8]) -> Option<()> {
         assert!(base.as_local().is_some() || resolved.as_local().is_none());
     }
     let joined = TreePath::parse(reference).ok().map(|path| base.join(&path));
-    for one in
-        [Some(base.parent()), base.forwarder(), resolved, joined, Some(base)].iter().flatten()
-    {
-        keep((one.name(), one.icn_name(), one.is_secure(), one.expose()));
-        show(one);
+    let derived = [Some(base.parent()), base.forwarder(), resolved, joined];
+    for location in derived.iter().flatten().chain([&base]) {
+        keep(location.name());
+        keep(location.icn_name());
+        keep(location.is_secure());
+        keep(location.expose());
+        show(location);
     }
     Some(())
 }
@@ -78,7 +80,9 @@ fn swarm_urls() -> Seeds {
 }
 
 fn path(bytes: &[u8]) -> Option<()> {
-    accepted(Name::new(bytes)).into_iter().for_each(show);
+    if let Some(name) = accepted(Name::new(bytes)) {
+        show(name);
+    }
     let path = accepted(TreePath::parse(bytes))?;
     assert!(path.as_path().components().all(|part| matches!(part, Component::Normal(_))));
     let rejoined = path.names().try_fold(TreePath::default(), |path, name| path.join(&name));

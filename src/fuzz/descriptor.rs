@@ -1,14 +1,15 @@
-//! Content Information 1.0 and 2.0, and the notes that keep one segment.
+//! Content Information 1.0 and 2.0, and the metadata records that keep one segment.
 
 use super::{Parser, Seeds, accepted, keep};
 use crate::format::pccrc::{BLOCK_LEN, Descriptor, Segment, Version};
 use crate::verify::{Algorithm, ServerSecret};
 
 pub(super) const PARSERS: &[Parser] =
-    &[Parser { feed: descriptor, seeds: descriptors }, Parser { feed: note, seeds: notes }];
+    &[Parser { feed: descriptor, seeds: descriptors }, Parser { feed: record, seeds: records }];
 
 pub(super) fn sample_segment(algorithm: Algorithm) -> Segment {
-    let (server, hash) = (ServerSecret::new(algorithm, b"key"), algorithm.hash(b"block"));
+    let server = ServerSecret::new(algorithm, b"key");
+    let hash = algorithm.hash(b"block");
     match Version::of(algorithm) {
         Version::V1 => Segment::from_blocks(&server, 70_000, &[hash; 2]),
         Version::V2 => Segment::from_hash(&server, 70_000, hash),
@@ -19,9 +20,10 @@ fn descriptor(bytes: &[u8]) -> Option<()> {
     let descriptor = accepted(Descriptor::parse(bytes))?;
     assert_eq!(Version::sniff(bytes), Some(descriptor.version()));
     assert_eq!(Descriptor::parse(&descriptor.encode()).as_ref(), Ok(&descriptor));
-    let (range, mut covered) = (descriptor.range(), 0);
-    for (at, segment) in descriptor.segments_in(&range) {
-        let wanted = range.start.saturating_sub(*at)..segment.len().min(range.end - at);
+    let range = descriptor.range();
+    let mut covered = 0;
+    for (start, segment) in descriptor.segments_in(&range) {
+        let wanted = segment.overlap(*start, &range);
         covered += wanted.end - wanted.start;
         for index in segment.blocks_in(wanted) {
             assert!(segment.block_hash(index).is_some() && !segment.block_range(index).is_empty());
@@ -43,14 +45,14 @@ fn descriptors() -> Seeds {
     Algorithm::ALL.into_iter().flat_map(forms).collect()
 }
 
-fn note(bytes: &[u8]) -> Option<()> {
+fn record(bytes: &[u8]) -> Option<()> {
     let segment = Segment::from_note(bytes)?;
     assert!((0..segment.block_count()).all(|index| segment.block_hash(index).is_some()));
-    assert_eq!(segment.to_note().and_then(|note| Segment::from_note(&note)), Some(segment));
+    assert_eq!(segment.to_note().and_then(|record| Segment::from_note(&record)), Some(segment));
     Some(())
 }
 
-fn notes() -> Seeds {
+fn records() -> Seeds {
     let object = Segment::for_object(Algorithm::Sha256.hash(b"object"), 6);
     Algorithm::ALL
         .map(sample_segment)

@@ -9,6 +9,7 @@ pub(super) const PARSERS: &[Parser] = &[Parser { feed: message, seeds: messages 
 
 const SEQUENCE: Sequence = Sequence { instance: 1, number: 1 };
 
+/// The ProbeMatch that we would send for a Probe with this id.
 fn reply(relates_to: &str, answer: Answer) -> String {
     let addresses = ["192.0.2.1:80", "[fd00::1]:8"].iter().flat_map(|text| text.parse()).collect();
     let endpoint = Some(sample_node());
@@ -18,18 +19,19 @@ fn reply(relates_to: &str, answer: Answer) -> String {
 fn message(bytes: &[u8]) -> Option<()> {
     match Message::parse(bytes)? {
         Message::Probe(probe) => {
+            keep(reply(&probe.id, Answer::Mount));
             let again = probe.encode();
             // XML does not keep all white space, and our prefixes may be longer than theirs.
-            let is_kept =
-                !probe.id.is_empty() && !probe.id.contains('\r') && again.len() <= MAX_LEN;
-            keep(reply(&probe.id, Answer::Mount));
-            assert!(!is_kept || Message::parse(again.as_bytes()) == Some(Message::Probe(probe)));
+            if !probe.id.is_empty() && !probe.id.contains('\r') && again.len() <= MAX_LEN {
+                assert_eq!(Message::parse(again.as_bytes()), Some(Message::Probe(probe)));
+            }
         }
         Message::Match(found) => {
             if let Some(Message::Match(again)) =
                 Message::parse(found.encode("id", SEQUENCE).as_bytes())
             {
-                assert_eq!((again.answer, again.endpoint), (found.answer, found.endpoint));
+                assert_eq!(again.answer, found.answer);
+                assert_eq!(again.endpoint, found.endpoint);
             }
         }
     }

@@ -36,7 +36,8 @@ fn parse(dialect: Dialect, payload: &[u8]) -> Result<Manifest, ManifestError> {
 
 fn manifest(dialect: Dialect, payload: &[u8]) -> Option<()> {
     let Manifest { form, node, .. } = match parse(dialect, payload) {
-        // The context has been read whole. Unwrapping its key would take a millisecond for each input.
+        // The context has been read whole. Unwrapping its key would take a millisecond for each
+        // input.
         Err(ManifestError::Security(SecurityError::MissingRsaKey(..))) => return Some(()),
         parsed => accepted(parsed)?,
     };
@@ -57,26 +58,31 @@ fn manifest(dialect: Dialect, payload: &[u8]) -> Option<()> {
 /// A node that uses every field that we keep.
 pub(crate) fn sample_node(dialect: Dialect) -> Node {
     let name = IcnName::empty(dialect).child(b"a");
-    let (hints, some) = (|| Some(Arc::from([name.child(b"b")])), Some(9));
-    let notes = Annotations { size: some, segment: some, link: Some(name.clone()) };
+    let locators = || Some(Arc::from([name.child(b"b")]));
+    let number = Some(9);
+    let annotations = Annotations { size: number, segment: number, link: Some(name.clone()) };
     let schemas = [
-        Schema::Hash(hints()),
+        Schema::Hash(locators()),
         Schema::Prefix(name.clone(), None),
-        Schema::Segmented(name.clone(), 5, hints()),
+        Schema::Segmented(name.clone(), 5, locators()),
     ];
-    let sized = Group { size: some, leaf_size: some, first_segment: some, ..Group::default() };
+    let sized =
+        Group { size: number, leaf_size: number, first_segment: number, ..Group::default() };
     Node {
         size: Some(1 << 40),
         digest: Some(Algorithm::Sha512.hash(b"").into()),
-        locators: hints(),
+        locators: locators(),
         definitions: (0..).zip(schemas.map(Arc::new)).collect(),
         groups: vec![
-            Group { pointers: 0..1, constructor: 2, locators: hints(), ..sized },
+            Group { pointers: 0..1, constructor: 2, locators: locators(), ..sized },
             Group { pointers: 1..2, ..Group::default() },
         ],
         pointers: vec![
             Pointer { digest: Algorithm::Sha256.hash(b"1"), annotations: None },
-            Pointer { digest: Algorithm::Sha512Cut.hash(b"2"), annotations: Some(notes.into()) },
+            Pointer {
+                digest: Algorithm::Sha512Cut.hash(b"2"),
+                annotations: Some(annotations.into()),
+            },
         ],
     }
 }
@@ -90,9 +96,11 @@ fn manifests(dialect: Dialect) -> Seeds {
         Some(Protection::new(&Wrapping::For(sample_rsa_key()), false, Some(Algorithm::Sha256))),
     ];
     let node = sample_node(dialect);
-    let forms = |protection: &Option<Protection>| {
-        [Form::Ccnpy, Form::Draft]
-            .map(|form| encode_payload(&node, dialect, form, protection.as_ref(), true))
-    };
-    protections.iter().flat_map(forms).collect()
+    let mut seeds = Vec::new();
+    for protection in &protections {
+        for form in [Form::Ccnpy, Form::Draft] {
+            seeds.push(encode_payload(&node, dialect, form, protection.as_ref(), true));
+        }
+    }
+    seeds
 }

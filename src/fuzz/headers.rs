@@ -2,7 +2,7 @@
 
 use hyper::header::{self, HeaderMap, HeaderValue};
 
-use super::{Parser, keep, literals};
+use super::{Parser, accepted_if, keep, literals};
 use crate::wire::peerdist::{self, Reply, Wish};
 use crate::wire::range::{self, Selection};
 
@@ -34,20 +34,24 @@ fn wish(bytes: &[u8]) -> Option<()> {
 }
 
 fn reply(bytes: &[u8]) -> Option<()> {
-    (Reply::parse(&headers(header::CONTENT_ENCODING, bytes)) != Reply::Plain).then_some(())
+    let reply = Reply::parse(&headers(header::CONTENT_ENCODING, bytes));
+    accepted_if(reply != Reply::Plain)
 }
 
+/// Accepts a header that selects a part of a file of any of a few sizes.
 fn range(bytes: &[u8]) -> Option<()> {
     let text = str::from_utf8(bytes).ok()?;
-    let check = |len| {
-        let Selection::Part(part) = range::select(text, len) else { return None };
+    let mut has_selected = false;
+    for len in [0, 1, 1000, u64::MAX] {
+        let Selection::Part(part) = range::select(text, len) else { continue };
         assert!(part.start < part.end && part.end <= len);
         assert_eq!(range::select(&range::request(&part), len), Selection::Part(part));
-        Some(())
-    };
-    [0, 1, 1000, u64::MAX].into_iter().filter_map(check).max()
+        has_selected = true;
+    }
+    accepted_if(has_selected)
 }
 
 fn content_range(bytes: &[u8]) -> Option<()> {
-    range::response_start(str::from_utf8(bytes).ok()?).map(keep)
+    keep(range::response_start(str::from_utf8(bytes).ok()?)?);
+    Some(())
 }

@@ -20,8 +20,19 @@ pub(super) const PARSERS: &[Parser] = &[
 /// Leaves room in a packet for the fields that we add when we write it again.
 const MAX_REWRITTEN_LEN: usize = 60_000;
 
+/// More than it takes to tell the length of any packet.
+const MAX_HEAD_LEN: usize = 20;
+const LIFETIME_MILLIS: u64 = 1000;
+const NONCE: [u8; 4] = [1; 4];
+// The types of NDN's link protocol.
+const LP_PACKET: u64 = 100;
+const LP_PIT_TOKEN: u64 = 98;
+const LP_FRAGMENT: u64 = 80;
+
 fn use_name(name: &IcnName) {
-    keep((name.link_file_names(), name.split_last(), name.is_too_long()));
+    keep(name.link_file_names());
+    keep(name.split_last());
+    keep(name.is_too_long());
     show(name);
 }
 
@@ -38,12 +49,15 @@ fn object(bytes: &[u8]) -> Option<()> {
     let object = accepted(Object::parse(&hashed))?;
     assert_eq!(&hashed[object.payload_range()], object.payload);
     keep(object.link_target());
-    accepted(object.parsed_name())?.iter().for_each(use_name);
+    if let Some(name) = accepted(object.parsed_name())? {
+        use_name(&name);
+    }
     Some(())
 }
 
 fn objects(dialect: Dialect) -> Seeds {
     let name = IcnName::empty(dialect).child(b"a").numbered(5, 1);
+    // The payload of a link: a name, and a hash restriction (3) that holds a SHA-256 (1).
     let link = [name.encode(), dialect.tlv(3, &dialect.tlv(1, &[7; 32]))].concat();
     let key = super::keys::sample_signing_key();
     let variants = [
@@ -60,15 +74,18 @@ fn objects(dialect: Dialect) -> Seeds {
 
 fn packet(dialect: Dialect, bytes: &[u8]) -> Option<()> {
     // A stream shows its reader the start of a packet first.
-    (0..bytes.len().min(20)).for_each(|len| keep(packet_len(dialect, &bytes[..len])));
+    for len in 0..bytes.len().min(MAX_HEAD_LEN) {
+        keep(packet_len(dialect, &bytes[..len]));
+    }
     let parse = |bytes: &[u8]| accepted(Received::parse(dialect, Bytes::copy_from_slice(bytes)));
     let received = parse(bytes)?;
     match &received.packet {
         Packet::Interest(interest) if bytes.len() <= MAX_REWRITTEN_LEN => {
             use_name(&interest.name);
             keep(received.answer(Some(b"object")));
-            let [again, returned] = [interest.encode(1000, [1; 4]), received.answer(None)]
-                .map(|bytes| parse(&bytes).map(|again| again.packet));
+            let [again, returned] =
+                [interest.encode(LIFETIME_MILLIS, NONCE), received.answer(None)]
+                    .map(|bytes| parse(&bytes).map(|again| again.packet));
             assert_eq!(again.as_ref(), Some(&received.packet));
             assert!(matches!(returned, Some(Packet::Returned(same, _)) if same == *interest));
         }
@@ -80,15 +97,14 @@ fn packet(dialect: Dialect, bytes: &[u8]) -> Option<()> {
 
 fn packets(dialect: Dialect) -> Seeds {
     let name = IcnName::empty(dialect).child(b"a");
-    let (digest, hints) = (Some(Algorithm::Sha256.hash(b"")), vec![name.child(b"hint")]);
-    let interest = Interest { name, digest, hints }.encode(1000, [1; 4]);
+    let digest = Some(Algorithm::Sha256.hash(b""));
+    let hints = vec![name.child(b"hint")];
+    let interest = Interest { name, digest, hints }.encode(LIFETIME_MILLIS, NONCE);
     let received = Received::parse(dialect, interest.clone().into()).expect("we wrote it");
     let mut seeds = objects(dialect);
     if dialect == Dialect::Ndn {
-        // A link packet with a PIT token.
-        seeds.push(
-            dialect.tlv(100, &[dialect.tlv(98, b"token"), dialect.tlv(80, &interest)].concat()),
-        );
+        let fields = [dialect.tlv(LP_PIT_TOKEN, b"token"), dialect.tlv(LP_FRAGMENT, &interest)];
+        seeds.push(dialect.tlv(LP_PACKET, &fields.concat()));
     }
     seeds.extend([interest, received.answer(None)]);
     seeds

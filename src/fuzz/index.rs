@@ -33,14 +33,16 @@ fn name(byte: u8) -> Name {
 
 fn root(bytes: &[u8]) -> Option<()> {
     let root = accepted(RootObject::parse(bytes))?;
-    keep((root.mtime.to_system_time(), object_path(&root.listing.page.digest())));
+    keep(root.mtime.to_system_time());
+    keep(object_path(&root.listing.page.digest()));
     assert_eq!(RootObject::parse(&root.encode()).ok(), Some(root));
     Some(())
 }
 
 fn roots() -> Seeds {
     let mut root = RootObject::new(0o755, MTIME, sample_listing(), Totals { entries: 3, bytes: 9 });
-    (root.snapshot, root.record) = (Some(true), Some(vec![Pointer::to(b"record")]));
+    root.snapshot = Some(true);
+    root.record = Some(vec![Pointer::to(b"record")]);
     vec![root.encode()]
 }
 
@@ -94,7 +96,8 @@ fn head(bytes: &[u8]) -> Option<()> {
 }
 
 fn heads() -> Seeds {
-    let (root, tree) = (Root::Tree(sample_listing().page.digest()), "a \"tree\"".into());
+    let root = Root::Tree(sample_listing().page.digest());
+    let tree = "a \"tree\"".into();
     let revision =
         Revision { tree, revision: 2, time: 3, expires: Some(4), signatures: Vec::new() };
     let signed = Head::sign(root, revision, &[super::keys::sample_signing_key()]);
@@ -103,15 +106,15 @@ fn heads() -> Seeds {
 
 fn record(bytes: &[u8]) -> Option<()> {
     let uses = accepted(record::parse(bytes))?;
-    assert!(uses.iter().all(|one| one.bytes.count() <= one.bytes.end()));
+    assert!(uses.iter().all(|used| used.bytes.count() <= used.bytes.end()));
     assert_eq!(record::parse(&record::encode(uses.iter())).ok(), Some(uses));
     Some(())
 }
 
 fn records() -> Seeds {
-    let one = |letter| Use {
+    let used = |letter| Use {
         path: name(letter).into(),
         bytes: [0..5, 10..1 << 40].into_iter().collect(),
     };
-    vec![record::encode([one(b'a'), one(b'b')].iter())]
+    vec![record::encode([used(b'a'), used(b'b')].iter())]
 }

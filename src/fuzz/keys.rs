@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
-use super::{Parser, Seeds, accepted, keep};
+use super::{Parser, Seeds, accepted, accepted_if, keep};
 use crate::format::{exported_key, text};
 use crate::verify::keys::{PublicKey, SigningKey, UnwrappingKey};
 use crate::verify::live::{LiveKey, LiveSigner};
@@ -82,12 +82,15 @@ fn public(text: &str) -> Option<()> {
     Some(())
 }
 
+/// Accepts a key that is good for any of our three uses.
 fn private(text: &str) -> Option<()> {
-    let signing = accepted(SigningKey::from_pem(text)).map(|key| keep(key.public().id()));
-    let unwrapping = accepted(UnwrappingKey::from_pem(text)).map(|key| keep(key.id()));
-    let live =
-        accepted(LiveSigner::from_pem(text, false)).map(|key| keep(key.public().signature_len()));
-    signing.or(unwrapping).or(live)
+    let signing = accepted(SigningKey::from_pem(text));
+    let unwrapping = accepted(UnwrappingKey::from_pem(text));
+    let live = accepted(LiveSigner::from_pem(text, false));
+    keep(signing.as_ref().map(|key| key.public().id()));
+    keep(unwrapping.as_ref().map(UnwrappingKey::id));
+    keep(live.as_ref().map(|key| key.public().signature_len()));
+    accepted_if(signing.is_some() || unwrapping.is_some() || live.is_some())
 }
 
 fn live_id(bytes: &[u8]) -> Option<()> {
@@ -97,6 +100,7 @@ fn live_id(bytes: &[u8]) -> Option<()> {
     Some(())
 }
 
+/// P-256, P-384, and RSA with each of the two forms of the exponent's length.
 fn live_ids() -> Seeds {
     vec![
         sample_live_signer().public().id().to_vec(),

@@ -1,7 +1,7 @@
 //! Feeds any bytes to our parsers, for the fuzzers in `fuzz/` and for a quick property test.
 //!
-//! A target is a family of parsers, and the first byte of an input is a place in that family. Add a
-//! parser at the end of its family, so that the inputs in `fuzz/findings` keep their meaning.
+//! A target is a family of parsers, and the first byte of an input is an index into that family.
+//! Add a parser at the end of its family, so that the inputs in `fuzz/findings` keep their meaning.
 
 mod address;
 mod descriptor;
@@ -23,7 +23,7 @@ use std::hint::black_box;
 use std::path::Path;
 use std::{fs, io};
 
-/// Each has a file of its name in `fuzz/fuzz_targets`.
+/// The targets by name. Each has a file of its name in `fuzz/fuzz_targets`.
 const TARGETS: [(&str, &[Parser]); 12] = [
     ("address", address::PARSERS),
     ("descriptor", descriptor::PARSERS),
@@ -39,8 +39,10 @@ const TARGETS: [(&str, &[Parser]); 12] = [
     ("swarm", swarm::PARSERS),
 ];
 
+/// Valid inputs, from which a fuzzer starts.
 type Seeds = Vec<Vec<u8>>;
 
+/// One parser under test.
 struct Parser {
     /// Parses the bytes and uses the result as the product does. `None` means that they were refused.
     feed: fn(&[u8]) -> Option<()>,
@@ -56,24 +58,34 @@ pub fn run(target: &str, input: &[u8]) {
 /// Writes a target's valid inputs into a folder, for a fuzzer to start from.
 pub fn write_seeds(target: &str, folder: &Path) -> io::Result<()> {
     fs::create_dir_all(folder)?;
-    let write = |(number, seed)| fs::write(folder.join(format!("seed-{number}")), seed);
-    seeds(parsers(target)).into_iter().enumerate().try_for_each(write)
+    for (number, seed) in seeds(parsers(target)).into_iter().enumerate() {
+        fs::write(folder.join(format!("seed-{number}")), seed)?;
+    }
+    Ok(())
 }
 
 fn parsers(target: &str) -> &'static [Parser] {
-    TARGETS.iter().find(|(name, _)| *name == target).expect("the target is in the table").1
+    let (_, parsers) =
+        TARGETS.iter().find(|(name, _)| *name == target).expect("the target is in the table");
+    parsers
 }
 
+/// Gives an input to the parser that its first byte chooses.
 fn feed(parsers: &[Parser], input: &[u8]) -> Option<()> {
-    let (&place, bytes) = input.split_first()?;
-    (parsers.get(usize::from(place))?.feed)(bytes)
+    let (&index, bytes) = input.split_first()?;
+    let parser = parsers.get(usize::from(index))?;
+    (parser.feed)(bytes)
 }
 
+/// The seeds of all these parsers, each after the byte that chooses its parser.
 fn seeds(parsers: &[Parser]) -> Seeds {
-    let inputs = |(place, parser): (u8, &Parser)| {
-        (parser.seeds)().into_iter().map(move |seed| [vec![place], seed].concat())
-    };
-    (0..).zip(parsers).flat_map(inputs).collect()
+    let mut inputs = Vec::new();
+    for (index, parser) in (0u8..).zip(parsers) {
+        for seed in (parser.seeds)() {
+            inputs.push([vec![index], seed].concat());
+        }
+    }
+    inputs
 }
 
 fn literals(texts: &[&str]) -> Seeds {
@@ -85,11 +97,24 @@ fn keep<T>(value: T) {
     black_box(value);
 }
 
+/// Formats a value, as a message or a log line would.
 fn show(value: impl Display) {
     keep(value.to_string());
 }
 
-/// Messages quote the input, so making one is part of the test.
+/// The value of a parser that accepted its input. An error is formatted, since messages quote the
+/// input.
 fn accepted<T>(result: Result<T, impl Display>) -> Option<T> {
-    result.map_err(show).ok()
+    match result {
+        Ok(value) => Some(value),
+        Err(error) => {
+            show(error);
+            None
+        }
+    }
+}
+
+/// The answer of a `feed` function whose input counts as accepted only under a condition.
+fn accepted_if(condition: bool) -> Option<()> {
+    condition.then_some(())
 }

@@ -43,7 +43,8 @@ fn request(bytes: &[u8]) -> Option<()> {
 }
 
 fn requests() -> Seeds {
-    let (segment, wanted) = (sample_segment_id(), BlockSet::from_iter([0, 1, 9, 511]));
+    let segment = sample_segment_id();
+    let wanted = BlockSet::from_iter([0, 1, 9, 511]);
     let requests = [
         Request::Negotiate(Versions::OURS),
         Request::BlockList { segment, wanted },
@@ -95,7 +96,8 @@ fn claim(bytes: &[u8]) -> Option<()> {
 }
 
 fn claims() -> Seeds {
-    let (node, key) = (sample_node(), BlockKey::new(&sample_segment_id(), 3));
+    let node = sample_node();
+    let key = BlockKey::new(&sample_segment_id(), 3);
     vec![Claim { node, passed_over: vec![node; 2], blocks: vec![key; 2] }.encode()]
 }
 
@@ -121,7 +123,11 @@ fn offer(bytes: &[u8]) -> Option<()> {
     match &offer.body {
         // Unusable entries are passed over, and an offer of none has no encoding.
         Body::Batched(entries) if entries.is_empty() => return Some(()),
-        Body::Batched(entries) => entries.iter().for_each(use_entry),
+        Body::Batched(entries) => {
+            for entry in entries {
+                use_entry(entry);
+            }
+        }
         Body::SegmentInfo(segment) => keep(segment.as_deref().map(Entry::of)),
         Body::Initial(_) => {}
     }

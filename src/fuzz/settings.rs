@@ -40,8 +40,7 @@ fn config(bytes: &[u8]) -> Option<()> {
 fn list(bytes: &[u8]) -> Option<()> {
     let items = accepted(list::parse(bytes))?;
     for item in &items {
-        let within =
-            items.iter().filter(|other| other.path.as_path().starts_with(item.path.as_path()));
+        let within = items.iter().filter(|other| other.path.is_within(&item.path));
         assert_eq!(within.count(), 1);
         show(&item.path);
     }
@@ -49,7 +48,9 @@ fn list(bytes: &[u8]) -> Option<()> {
 }
 
 fn keys(bytes: &[u8]) -> Option<()> {
-    assert!(accepted(keys::parse(bytes))?.aes.iter().all(|key| [16, 32].contains(&key.key.len())));
+    for key in accepted(keys::parse(bytes))?.aes {
+        assert!([16, 32].contains(&key.key.len()));
+    }
     Some(())
 }
 

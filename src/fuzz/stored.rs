@@ -13,25 +13,34 @@ use crate::verify::merkle::{Node, Offered, Piece, Shape, Subtree, Tree, TreeHash
 
 pub(super) const PARSERS: &[Parser] = &[
     Parser { feed: hash_tree, seeds: hash_trees },
-    Parser { feed: piece, seeds: || vec![SAMPLE.pieces[LAST as usize].to_stored()] },
+    Parser { feed: piece, seeds: || vec![SAMPLE.last_piece().to_stored()] },
     Parser { feed: cache::scan, seeds: || vec![cache::sample_pack().expect("a file can be made")] },
     Parser {
         feed: cache::look_up,
         seeds: || vec![cache::sample_table().expect("a file can be made")],
     },
-    Parser { feed: |line| mounts::parse_line(line).map(keep), seeds: || literals(&[MOUNT]) },
+    Parser { feed: mount_line, seeds: || literals(&[MOUNT]) },
 ];
 
+/// A line of `/proc/self/mountinfo`.
 const MOUNT: &str =
     r"36 25 0:50 / /mnt/a\040b ro shared:1 - fuse.vouchfs a ro,user_id=7,group_id=7";
 
 /// One whole piece and a short one, which is quick to hash.
 pub(super) const SHAPE: Shape = Shape { len: 65_536 + 300, chunk_len: 256 };
+/// The index of the short piece.
 const LAST: u64 = 1;
 
+/// A file of [`SHAPE`], verified.
 pub(super) struct Sample {
     pub(super) tree: Tree,
     pub(super) pieces: [Arc<Piece>; 2],
+}
+
+impl Sample {
+    fn last_piece(&self) -> &Piece {
+        &self.pieces[LAST as usize]
+    }
 }
 
 pub(super) static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
@@ -54,12 +63,12 @@ fn hash_tree(bytes: &[u8]) -> Option<()> {
     let read = |range: Range<u64>| bytes.get(range.start as usize..range.end as usize);
     let tree = hash_tree::parse_header(read(0..HEADER_LEN)?)?;
     let mut summary = Summary::parse(tree, read(Summary::place(tree))?);
-    for index in [0, tree.shape.pieces(0..tree.shape.len).end - 1] {
+    for index in [0, tree.shape.piece_count() - 1] {
         let proof = match summary.proof(index) {
             Ok(proof) => proof,
-            Err(place) => summary.proof_from(index, read(place)?),
+            Err(page) => summary.proof_from(index, read(page)?),
         };
-        keep(Piece::verify(tree, index, SAMPLE.pieces[1].bytes().clone(), proof));
+        keep(Piece::verify(tree, index, SAMPLE.last_piece().bytes().clone(), proof));
     }
     Some(())
 }
@@ -68,17 +77,23 @@ fn hash_trees() -> Seeds {
     let last = Subtree::over(
         SHAPE.piece(LAST),
         TreeHash::Sha256,
-        SAMPLE.pieces[1].bytes(),
+        SAMPLE.last_piece().bytes(),
         SHAPE.chunk_len,
     );
     let hashes = SAMPLE.pieces.iter().filter_map(|piece| piece.hash(SHAPE.piece(piece.index())));
     let hashes = Vec::from_iter(hashes.flat_map(|hash| hash.as_bytes().to_vec()));
-    vec![hash_tree::encode(SHAPE, &hashes, &last).1]
+    let (_, file) = hash_tree::encode(SHAPE, &hashes, &last);
+    vec![file]
 }
 
 fn piece(bytes: &[u8]) -> Option<()> {
     let piece = Piece::from_stored(SAMPLE.tree, LAST, &Bytes::copy_from_slice(bytes))?;
-    assert_eq!(piece.bytes(), SAMPLE.pieces[1].bytes());
+    assert_eq!(piece.bytes(), SAMPLE.last_piece().bytes());
     assert!(Piece::from_stored(SAMPLE.tree, LAST, &piece.to_stored().into()).is_some());
+    Some(())
+}
+
+fn mount_line(line: &[u8]) -> Option<()> {
+    keep(mounts::parse_line(line)?);
     Some(())
 }

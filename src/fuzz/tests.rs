@@ -7,6 +7,13 @@ use crate::wire::mutate;
 
 const MUTATIONS_PER_TARGET: usize = 10_000;
 
+/// What a parser must do with an input.
+#[derive(PartialEq)]
+enum Expected {
+    Accepted,
+    NoPanic,
+}
+
 fn folder(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz").join(name)
 }
@@ -16,22 +23,26 @@ fn parsers_accept_their_seeds_and_survive_damage_and_past_findings() {
     let mut faults = Vec::new();
     for (target, parsers) in TARGETS {
         assert!(parsers.iter().all(|parser| !(parser.seeds)().is_empty()), "{target}");
-        let (mut rng, seeds) = (fastrand::Rng::with_seed(1), seeds(parsers));
         // Nonces and signatures differ from run to run, so a fault is reported with its whole input.
-        let mut check = |input: &[u8], is_seed: bool| {
+        let mut check = |input: &[u8], expected: Expected| {
             let fault = match std::panic::catch_unwind(|| feed(parsers, input)) {
-                Ok(None) if is_seed => "refuses the seed",
+                Ok(None) if expected == Expected::Accepted => "refuses the seed",
                 Ok(_) => return,
                 Err(_) => "panics on",
             };
             faults.push(format!("{target} {fault} {}", hex::encode(input)));
         };
-        seeds.iter().for_each(|seed| check(seed, true));
+        let seeds = seeds(parsers);
+        for seed in &seeds {
+            check(seed, Expected::Accepted);
+        }
+        let mut rng = fastrand::Rng::with_seed(1);
         for seed in seeds.iter().cycle().take(MUTATIONS_PER_TARGET) {
-            check(&[&seed[..1], &mutate(&mut rng, &seed[1..])].concat(), false);
+            let (parser_index, bytes) = seed.split_at(1);
+            check(&[parser_index, &mutate(&mut rng, bytes)].concat(), Expected::NoPanic);
         }
         for finding in fs::read_dir(folder("findings").join(target)).into_iter().flatten() {
-            check(&fs::read(finding.unwrap().path()).unwrap(), false);
+            check(&fs::read(finding.unwrap().path()).unwrap(), Expected::NoPanic);
         }
     }
     assert!(faults.is_empty(), "{}", faults.join("\n"));

@@ -11,12 +11,16 @@ use bytes::Bytes;
 
 use super::{SegmentSecret, Verified, random};
 
+/// The size of an AES block.
 pub(crate) const BLOCK_LEN: usize = 16;
 /// CBC encryption is one chain, but the processor can work on about this many chains at once.
 const CHAINS: usize = 8;
 
+/// An initialisation vector, or any other single AES block.
 type Iv = [u8; BLOCK_LEN];
 
+/// The cipher of a block that travels between peers.
+///
 /// The key is the start of the segment secret (MS-PCCRR section 2.2.3).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Cipher {
@@ -34,19 +38,17 @@ pub(crate) struct Sealed {
     pub(crate) ciphertext: Bytes,
 }
 
-/// Encrypts blocks of one segment. A wish for no cipher gets AES-128: plaintext never leaves.
-pub(crate) fn seal(wish: Cipher, secret: &SegmentSecret, blocks: &[&Verified]) -> Vec<Sealed> {
-    let mut chains: Vec<_> = blocks.iter().map(|block| (random(), padded(block))).collect();
-    let cipher = if wish == Cipher::None { Cipher::Aes128 } else { wish };
+/// Encrypts blocks of one segment. A request for no cipher gets AES-128: plaintext never leaves.
+pub(crate) fn seal(requested: Cipher, secret: &SegmentSecret, blocks: &[&Verified]) -> Vec<Sealed> {
+    let mut chains: Vec<_> = blocks.iter().map(|block| Chain::new(random(), block)).collect();
+    let cipher = if requested == Cipher::None { Cipher::Aes128 } else { requested };
     match cipher {
         Cipher::None | Cipher::Aes128 => encrypt::<Aes128>(secret.expose(), &mut chains),
         Cipher::Aes192 => encrypt::<Aes192>(secret.expose(), &mut chains),
         Cipher::Aes256 => encrypt::<Aes256>(secret.expose(), &mut chains),
     }
-    chains
-        .into_iter()
-        .map(|(iv, ciphertext)| Sealed { cipher, iv, ciphertext: ciphertext.into() })
-        .collect()
+    let sealed = |Chain { iv, text }| Sealed { cipher, iv, ciphertext: text.into() };
+    chains.into_iter().map(sealed).collect()
 }
 
 impl Sealed {
@@ -54,16 +56,16 @@ impl Sealed {
     ///
     /// No specification names the padding, so it is never checked: the hash decides.
     pub(crate) fn open(&self, secret: &SegmentSecret, len: Option<usize>) -> Bytes {
-        let (key, whole) =
-            (secret.expose(), &self.ciphertext[..self.ciphertext.len() / BLOCK_LEN * BLOCK_LEN]);
+        let key = secret.expose();
+        let whole_blocks = &self.ciphertext[..self.ciphertext.len() / BLOCK_LEN * BLOCK_LEN];
         let mut plaintext = match self.cipher {
             Cipher::None => self.ciphertext.to_vec(),
-            Cipher::Aes128 => decrypt::<Aes128>(key, &self.iv, whole),
-            Cipher::Aes192 => decrypt::<Aes192>(key, &self.iv, whole),
-            Cipher::Aes256 => decrypt::<Aes256>(key, &self.iv, whole),
+            Cipher::Aes128 => decrypt::<Aes128>(key, &self.iv, whole_blocks),
+            Cipher::Aes192 => decrypt::<Aes192>(key, &self.iv, whole_blocks),
+            Cipher::Aes256 => decrypt::<Aes256>(key, &self.iv, whole_blocks),
         };
-        let unpadded =
-            plaintext.len().saturating_sub(plaintext.last().map_or(0, |&last| last.into()));
+        let padding = plaintext.last().map_or(0, |&last| last.into());
+        let unpadded = plaintext.len().saturating_sub(padding);
         plaintext.truncate(len.unwrap_or(unpadded));
         plaintext.into()
     }
@@ -71,10 +73,9 @@ impl Sealed {
 
 /// Encrypts with AES-256, a zero IV and PKCS#7 padding (MS-PCCRC section 2.5).
 pub(crate) fn seal_key_file(key: &[u8; 32], plaintext: &[u8]) -> Vec<u8> {
-    let mut chains = [([0; BLOCK_LEN], padded(plaintext))];
-    encrypt::<Aes256>(key, &mut chains);
-    let [(_, ciphertext)] = chains;
-    ciphertext
+    let mut chain = Chain::new([0; BLOCK_LEN], plaintext);
+    encrypt::<Aes256>(key, std::slice::from_mut(&mut chain));
+    chain.text
 }
 
 /// Reverses [`seal_key_file`]. `None` means that the padding is wrong.
@@ -85,12 +86,7 @@ pub(crate) fn open_key_file(key: &[u8; 32], ciphertext: &[u8]) -> Option<Vec<u8>
         .map(<[u8]>::to_vec)
 }
 
-/// PKCS#7.
-fn padded(plaintext: &[u8]) -> Vec<u8> {
-    let padding = BLOCK_LEN - plaintext.len() % BLOCK_LEN;
-    [plaintext, &[padding as u8; BLOCK_LEN][..padding]].concat()
-}
-
+/// Decrypts whole blocks, and leaves the padding on.
 fn decrypt<C>(key: &[u8], iv: &Iv, ciphertext: &[u8]) -> Vec<u8>
 where
     C: BlockCipherDecrypt<BlockSize = U16> + KeyInit,
@@ -103,17 +99,31 @@ where
     buffer
 }
 
+/// One message in CBC mode.
+struct Chain {
+    iv: Iv,
+    /// The padded plaintext, and after [`encrypt`] the ciphertext.
+    text: Vec<u8>,
+}
+
+impl Chain {
+    /// Pads by PKCS#7.
+    fn new(iv: Iv, plaintext: &[u8]) -> Self {
+        let padding = BLOCK_LEN - plaintext.len() % BLOCK_LEN;
+        Self { iv, text: [plaintext, &[padding as u8; BLOCK_LEN][..padding]].concat() }
+    }
+}
+
 /// Encrypts padded messages in place, each under its own IV.
-fn encrypt<C: BlockCipherEncrypt<BlockSize = U16> + KeyInit>(
-    key: &[u8],
-    chains: &mut [(Iv, Vec<u8>)],
-) {
+fn encrypt<C: BlockCipherEncrypt<BlockSize = U16> + KeyInit>(key: &[u8], chains: &mut [Chain]) {
     let cipher = C::new_from_slice(&key[..C::key_size()]).expect("the key is cut to its size");
-    chains.chunks_mut(CHAINS).for_each(|chains| cipher.encrypt_with_backend(Interleaved(chains)));
+    for group in chains.chunks_mut(CHAINS) {
+        cipher.encrypt_with_backend(Interleaved(group));
+    }
 }
 
 /// Takes one step of each chain in turn, which the `cbc` crate cannot do.
-struct Interleaved<'a>(&'a mut [(Iv, Vec<u8>)]);
+struct Interleaved<'a>(&'a mut [Chain]);
 
 impl BlockSizeUser for Interleaved<'_> {
     type BlockSize = U16;
@@ -123,9 +133,11 @@ impl BlockCipherEncClosure for Interleaved<'_> {
     // Inlining puts the loop where the AES instructions are enabled.
     #[inline(always)]
     fn call<B: BlockCipherEncBackend<BlockSize = U16>>(self, backend: &B) {
+        // For each chain: its last block of ciphertext, which starts as the IV, and its blocks.
         let mut chains: Vec<(Iv, &mut [Iv])> =
-            self.0.iter_mut().map(|(iv, data)| (*iv, data.as_chunks_mut().0)).collect();
-        for step in 0..chains.iter().map(|(_, blocks)| blocks.len()).max().unwrap_or(0) {
+            self.0.iter_mut().map(|chain| (chain.iv, chain.text.as_chunks_mut().0)).collect();
+        let steps = chains.iter().map(|(_, blocks)| blocks.len()).max().unwrap_or(0);
+        for step in 0..steps {
             for (previous, blocks) in &mut chains {
                 if let Some(block) = blocks.get_mut(step) {
                     let mut mixed =
@@ -151,8 +163,9 @@ mod tests {
         let secret = SegmentSecret::new(Algorithm::Sha256.hash(b"secret"));
         let blocks: Vec<_> =
             (0..20u8).map(|i| Verified::trusted_root(vec![i; usize::from(i) * 8].into())).collect();
-        for wish in [Cipher::None, Cipher::Aes128, Cipher::Aes192, Cipher::Aes256] {
-            for (sealed, block) in seal(wish, &secret, &Vec::from_iter(&blocks)).iter().zip(&blocks)
+        for requested in [Cipher::None, Cipher::Aes128, Cipher::Aes192, Cipher::Aes256] {
+            for (sealed, block) in
+                seal(requested, &secret, &Vec::from_iter(&blocks)).iter().zip(&blocks)
             {
                 assert!(sealed.cipher != Cipher::None && sealed.ciphertext.len() > block.len());
                 assert_eq!(&sealed.open(&secret, None), block.bytes());

@@ -7,6 +7,10 @@ use sha2::{Digest as _, Sha256, Sha384, Sha512};
 
 use super::lanes;
 
+/// The length of the longest digest, that of SHA-512.
+pub(super) const MAX_WIDTH: usize = 64;
+
+/// A hash function that can name a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Algorithm {
     Sha256,
@@ -51,10 +55,13 @@ impl Algorithm {
             .unwrap_or_else(|| messages.iter().map(|message| self.hash(message)).collect())
     }
 
+    /// The HMAC of `parts`, joined.
     pub(super) fn hmac(self, key: &[u8], parts: &[&[u8]]) -> Digest {
         fn run<M: Mac + KeyInit>(algorithm: Algorithm, key: &[u8], parts: &[&[u8]]) -> Digest {
             let mut mac = M::new_from_slice(key).expect("HMAC takes a key of any length");
-            parts.iter().for_each(|part| mac.update(part));
+            for part in parts {
+                mac.update(part);
+            }
             algorithm.cut(&mac.finalize().into_bytes())
         }
         match self {
@@ -66,32 +73,36 @@ impl Algorithm {
 
     /// Keeps the first [`Self::width`] bytes of `output`, which has at least that many.
     pub(crate) fn cut(self, output: &[u8]) -> Digest {
-        let mut bytes = [0; 64];
+        let mut bytes = [0; MAX_WIDTH];
         bytes[..self.width()].copy_from_slice(&output[..self.width()]);
         Digest { algorithm: self, bytes }
     }
 }
 
 /// The hash of bytes that come in pieces.
-pub(crate) struct RunningHash(Algorithm, Box<dyn sha2::digest::DynDigest + Send>);
+pub(crate) struct RunningHash {
+    algorithm: Algorithm,
+    state: Box<dyn sha2::digest::DynDigest + Send>,
+}
 
 impl RunningHash {
     pub(crate) fn new(algorithm: Algorithm) -> Self {
-        match algorithm {
-            Algorithm::Sha256 => Self(algorithm, Box::new(Sha256::new())),
-            Algorithm::Sha384 => Self(algorithm, Box::new(Sha384::new())),
-            Algorithm::Sha512 | Algorithm::Sha512Cut => Self(algorithm, Box::new(Sha512::new())),
-        }
+        let state: Box<dyn sha2::digest::DynDigest + Send> = match algorithm {
+            Algorithm::Sha256 => Box::new(Sha256::new()),
+            Algorithm::Sha384 => Box::new(Sha384::new()),
+            Algorithm::Sha512 | Algorithm::Sha512Cut => Box::new(Sha512::new()),
+        };
+        Self { algorithm, state }
     }
 
     pub(crate) fn update(&mut self, bytes: &[u8]) {
-        self.1.update(bytes);
+        self.state.update(bytes);
     }
 
     pub(crate) fn finish(mut self) -> Digest {
-        let mut output = vec![0; self.1.output_size()];
-        self.1.finalize_into_reset(&mut output).expect("the buffer has the hash's size");
-        self.0.cut(&output)
+        let mut output = vec![0; self.state.output_size()];
+        self.state.finalize_into_reset(&mut output).expect("the buffer has the hash's size");
+        self.algorithm.cut(&output)
     }
 }
 
@@ -99,13 +110,17 @@ impl RunningHash {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Digest {
     algorithm: Algorithm,
-    bytes: [u8; 64],
+    /// Zeros past the algorithm's width.
+    bytes: [u8; MAX_WIDTH],
 }
 
 impl Digest {
     /// Returns `None` unless `bytes` has the algorithm's width.
     pub(crate) fn new(algorithm: Algorithm, bytes: &[u8]) -> Option<Self> {
-        (bytes.len() == algorithm.width()).then(|| algorithm.cut(bytes))
+        if bytes.len() != algorithm.width() {
+            return None;
+        }
+        Some(algorithm.cut(bytes))
     }
 
     pub(crate) fn algorithm(&self) -> Algorithm {
@@ -126,6 +141,7 @@ impl Digest {
     }
 }
 
+/// Feeds only the bytes that every algorithm has.
 impl std::hash::Hash for Digest {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         state.write(&self.bytes[..32]);

@@ -49,17 +49,16 @@ impl Deref for Verified {
 /// Checks many blocks at once, and answers in their order with `None` for each mismatch.
 pub(crate) fn check_batch(candidates: Vec<(Digest, Bytes)>) -> Vec<Option<Verified>> {
     let mut results = vec![None; candidates.len()];
+    // Only messages of one hash function can be hashed side by side.
     for algorithm in Algorithm::ALL {
-        let (places, messages): (Vec<usize>, Vec<&[u8]>) = candidates
-            .iter()
-            .enumerate()
-            .filter(|(_, (digest, _))| digest.algorithm() == algorithm)
-            .map(|(place, (_, bytes))| (place, &bytes[..]))
-            .unzip();
-        for (place, found) in places.into_iter().zip(algorithm.hash_batch(&messages)) {
-            let (digest, bytes) = &candidates[place];
-            if found == *digest {
-                results[place] = Some(Verified { digest: found, bytes: bytes.clone() });
+        let indexes: Vec<usize> = (0..candidates.len())
+            .filter(|&index| candidates[index].0.algorithm() == algorithm)
+            .collect();
+        let messages: Vec<&[u8]> = indexes.iter().map(|&index| &candidates[index].1[..]).collect();
+        for (index, found) in indexes.into_iter().zip(algorithm.hash_batch(&messages)) {
+            let (expected, bytes) = &candidates[index];
+            if found == *expected {
+                results[index] = Some(Verified { digest: found, bytes: bytes.clone() });
             }
         }
     }

@@ -2,22 +2,26 @@
 //!
 //! One grammar serves all three. `docs/flic.md` lists where they differ.
 
+mod codec;
+mod codes;
+mod context;
+mod decrypt;
+mod encrypt;
 mod node;
-mod security;
+mod parse;
 #[cfg(test)]
 mod tests;
 mod write;
 
-use super::icn::{Dialect, IcnName, Object, Tlv, TlvError, required, set_once};
+use super::icn::{Object, TlvError, required, set_once};
+use codec::Codec;
+use codes::manifest::{AUTH_TAG, ENCRYPTED_NODE, NODE, SECURITY_CONTEXT};
+pub(crate) use decrypt::{AesKey, Keyring, SecurityError};
+pub(crate) use encrypt::{Protection, Wrapping};
 pub(crate) use node::{Annotations, Group, Node, Pointer, Schema};
-pub(crate) use security::{AesKey, Keyring, Protection, SecurityError, Wrapping};
 pub(crate) use write::encode_payload;
 
-/// The draft assigns no type numbers for NDN, so ours are those of CCNx plus this.
-const NDN_TYPE_OFFSET: u64 = 128;
-/// Keeps NDN's own types, those of names and digests, apart from the draft's.
-const NATIVE: u64 = 1 << 32;
-
+/// Whose encoding a manifest follows.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Form {
     Ccnpy,
@@ -25,6 +29,7 @@ pub(crate) enum Form {
     Draft,
 }
 
+/// Why a manifest cannot be read.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum ManifestError {
     #[error(transparent)]
@@ -33,6 +38,7 @@ pub(crate) enum ManifestError {
     Security(#[from] SecurityError),
 }
 
+/// The payload of a manifest object, decrypted if need be.
 pub(crate) struct Manifest {
     pub(crate) form: Form,
     pub(crate) node: Node,
@@ -43,39 +49,33 @@ pub(crate) struct Manifest {
 }
 
 impl Manifest {
-    /// `inherited` are the keys that manifests above this one carried.
+    /// Parses the payload of `object`. `inherited` are the keys that manifests above it carried.
     pub(crate) fn parse(
         object: &Object,
         keyring: &Keyring,
         inherited: &[AesKey],
     ) -> Result<Self, ManifestError> {
-        let codec = Codec(object.dialect);
-        let (form, fields) = match codec.fields(object.payload).next().transpose()? {
-            Some(outer) if outer.kind == 0 && outer.whole.len() == object.payload.len() => {
-                (Form::Draft, outer.value)
-            }
-            _ => (Form::Ccnpy, object.payload),
-        };
-        let (mut context, mut node, mut tag) = (None, None, None);
+        let codec = Codec { dialect: object.dialect };
+        let (form, fields) = strip_outer_tlv(codec, object.payload)?;
+        let mut context = None;
+        let mut node = None;
+        let mut tag = None;
         for field in codec.fields(fields) {
-            match field? {
-                field @ Tlv { kind: 0, .. } => set_once(&mut context, field, "a security context")?,
-                field @ Tlv { kind: 1 | 2, .. } => set_once(&mut node, field, "a node")?,
-                Tlv { kind: 3, value, .. } => set_once(&mut tag, value, "an authentication tag")?,
-                other => return Err(codec.unknown("the manifest", &other).into()),
+            let field = field?;
+            match field.kind {
+                SECURITY_CONTEXT => set_once(&mut context, field, "a security context")?,
+                NODE | ENCRYPTED_NODE => set_once(&mut node, field, "a node")?,
+                AUTH_TAG => set_once(&mut tag, field.value, "an authentication tag")?,
+                _ => return Err(codec.unknown("the manifest", &field).into()),
             }
         }
         let node = required(node, "a node")?;
         // A node that was decrypted in place keeps its context and tag, and is plain all the same.
-        if node.kind == 1 {
-            return Ok(Self {
-                form,
-                node: Node::parse(codec, node.value)?,
-                cipher: None,
-                unwrapped: None,
-            });
+        if node.kind == NODE {
+            let node = parse::node(codec, node.value)?;
+            return Ok(Self { form, node, cipher: None, unwrapped: None });
         }
-        let sealed = security::Sealed {
+        let sealed = decrypt::Sealed {
             codec,
             form,
             context: required(context, "a security context")?,
@@ -84,65 +84,20 @@ impl Manifest {
             object_name: object.name.map(|name| name.whole),
         };
         let opened = sealed.open(keyring, inherited)?;
-        Ok(Self {
-            form,
-            node: Node::parse(codec, &opened.plaintext)?,
-            cipher: Some(opened.cipher),
-            unwrapped: opened.unwrapped,
-        })
+        let node = parse::node(codec, &opened.plaintext)?;
+        Ok(Self { form, node, cipher: Some(opened.cipher), unwrapped: opened.unwrapped })
     }
 }
 
-/// Reads and writes the TLVs inside a manifest by the draft's numbers.
-#[derive(Clone, Copy)]
-struct Codec(Dialect);
-
-impl Codec {
-    /// Leaves out padding, vendor and experimental TLVs, which may stand anywhere.
-    fn fields(self, bytes: &[u8]) -> impl Iterator<Item = Result<Tlv<'_>, TlvError>> {
-        let renumber = move |field: Tlv<'_>| match self.0 {
-            Dialect::Ccnx => field.kind,
-            Dialect::Ndn => field
-                .kind
-                .checked_sub(NDN_TYPE_OFFSET)
-                .map_or_else(|| NATIVE + field.kind, |kind| kind.min(NATIVE - 1)),
-        };
-        let fields = self
-            .0
-            .tlvs(bytes)
-            .map(move |field| field.map(|field| Tlv { kind: renumber(field), ..field }));
-        fields.filter(|field| !matches!(field, Ok(Tlv { kind: 0x0ffe..=0x1fff, .. })))
+/// Tells the form of a payload, and gives the fields of its manifest.
+///
+/// A security context has the same type as the outer TLV, but is never alone in a payload.
+fn strip_outer_tlv(codec: Codec, payload: &[u8]) -> Result<(Form, &[u8]), TlvError> {
+    if let Some(outer) = codec.fields(payload).next().transpose()?
+        && outer.kind == codes::MANIFEST
+        && outer.whole.len() == payload.len()
+    {
+        return Ok((Form::Draft, outer.value));
     }
-
-    fn unknown(self, container: &'static str, field: &Tlv) -> TlvError {
-        TlvError::Unknown(container, self.0.first(field.whole).map_or(field.kind, |raw| raw.kind))
-    }
-
-    /// The number under which [`Self::fields`] gives a type that the network itself defines.
-    fn native(self, kind: u64) -> u64 {
-        if self.0 == Dialect::Ndn { NATIVE + kind } else { kind }
-    }
-
-    fn is_name(self, field: &Tlv) -> bool {
-        field.kind == self.native(self.0.name_type())
-    }
-
-    fn head(self, kind: u64, len: usize) -> Vec<u8> {
-        self.0.head(if self.0 == Dialect::Ndn { kind + NDN_TYPE_OFFSET } else { kind }, len)
-    }
-
-    fn tlv(self, kind: u64, value: &[u8]) -> Vec<u8> {
-        [&self.head(kind, value.len()), value].concat()
-    }
-
-    /// Nothing for `None`.
-    fn integer(self, kind: u64, value: Option<u64>) -> Vec<u8> {
-        value.map(|value| self.tlv(kind, &self.0.integer(value))).unwrap_or_default()
-    }
-
-    /// The name in a Link. Its restrictions are of no use to us, since the pointer has the hash.
-    fn link(self, value: &[u8]) -> Result<IcnName, TlvError> {
-        let name = self.fields(value).next().transpose()?.filter(|field| self.is_name(field));
-        IcnName::parse(self.0, required(name, "the name of a link")?.value)
-    }
+    Ok((Form::Ccnpy, payload))
 }

@@ -1,12 +1,12 @@
 use super::*;
-use crate::format::icn::{ObjectKind, Seal, Template};
+use crate::format::icn::{Dialect, ObjectKind, Seal, Template};
 use crate::fuzz::flic::sample_node as node;
 use crate::verify::Algorithm;
 
 fn parse(dialect: Dialect, payload: &[u8], keys: &[AesKey]) -> Result<Manifest, ManifestError> {
-    let object = Template { dialect, name: None, kind: ObjectKind::Manifest, seal: Seal::None }
-        .encode(payload);
-    Manifest::parse(&Object::parse(&object)?, &Keyring { aes: keys.to_vec(), rsa: Vec::new() }, &[])
+    let template = Template { dialect, name: None, kind: ObjectKind::Manifest, seal: Seal::None };
+    let keyring = Keyring { aes: keys.to_vec(), rsa: Vec::new() };
+    Manifest::parse(&Object::parse(&template.encode(payload))?, &keyring, &[])
 }
 
 #[test]
@@ -17,7 +17,8 @@ fn every_field_survives_every_form_and_damage_gives_an_error_or_another_node() {
     {
         let payload = encode_payload(&node(dialect), dialect, form, None, true);
         let manifest = parse(dialect, &payload, &[]).unwrap();
-        assert_eq!((manifest.form, manifest.node), (form, node(dialect)));
+        assert_eq!(manifest.form, form);
+        assert_eq!(manifest.node, node(dialect));
         for _ in 0..5000 {
             let mut damaged = payload.clone();
             damaged[rng.usize(..payload.len())] = rng.u8(..);
@@ -28,46 +29,70 @@ fn every_field_survives_every_form_and_damage_gives_an_error_or_another_node() {
     }
 }
 
+/// A round trip cannot show that a type number or the order of fields has changed, but a root would.
+#[test]
+fn a_manifest_is_written_with_the_bytes_of_the_first_release() {
+    let hash = |dialect, form| {
+        let template =
+            Template { dialect, name: None, kind: ObjectKind::Manifest, seal: Seal::UnsignedRoot };
+        let object = template.encode(&encode_payload(&node(dialect), dialect, form, None, true));
+        Algorithm::Sha256.hash(&object).to_hex()
+    };
+    assert_eq!(
+        hash(Dialect::Ccnx, Form::Ccnpy),
+        "061006761a9eb0b33f7d3b69e34db6e9878f9b5e937421a0cefd24f5807c2fb1"
+    );
+    assert_eq!(
+        hash(Dialect::Ccnx, Form::Draft),
+        "54ac5922ae78bd1d4ba8ff260c7156e18ea54d23f7befe264cdb58f9d6bb1121"
+    );
+    assert_eq!(
+        hash(Dialect::Ndn, Form::Draft),
+        "5e0a0bbf016fe31bf51ed2c45b2eee49a55cb70f185df093c87fa309d31c423b"
+    );
+}
+
 #[test]
 fn vendor_experimental_and_padding_tlvs_are_skipped_and_others_are_not() {
-    let (d, codec) = (Dialect::Ccnx, Codec(Dialect::Ccnx));
-    let plain = encode_payload(&node(d), d, Form::Ccnpy, None, true);
+    let dialect = Dialect::Ccnx;
+    let codec = Codec { dialect };
+    let plain = encode_payload(&node(dialect), dialect, Form::Ccnpy, None, true);
+    let node_value = dialect.first(&plain).unwrap().value;
     let with = |kind| {
-        parse(d, &codec.tlv(1, &[&codec.tlv(kind, b"abc"), &plain[4..]].concat()), &[])
-            .map(|m| m.node)
+        let extended = [&codec.tlv(kind, b"abc"), node_value].concat();
+        parse(dialect, &codec.tlv(NODE, &extended), &[]).map(|manifest| manifest.node)
     };
-    assert!(
-        [0x0ffe, 0x0fff, 0x1000, 0x1fff].into_iter().all(|kind| with(kind).unwrap() == node(d))
-    );
+    for kind in [0x0ffe, 0x0fff, 0x1000, 0x1fff] {
+        assert_eq!(with(kind).unwrap(), node(dialect));
+    }
     assert!(matches!(with(0x2000), Err(ManifestError::Tlv(TlvError::Unknown("a node", 0x2000)))));
 }
 
 #[test]
 fn each_cipher_opens_only_with_its_key() {
-    let d = Dialect::Ccnx;
+    let dialect = Dialect::Ccnx;
+    // Each bit of the variant makes one of five choices.
     for variant in 0..32 {
-        let is = |bit: u8| variant >> bit & 1 == 1;
-        let form = if is(0) { Form::Draft } else { Form::Ccnpy };
-        let key = AesKey {
-            number: 7,
-            key: vec![1; if is(1) { 32 } else { 16 }],
-            salt: is(2).then_some([2; 4]),
-            kdf_salt: vec![],
-        };
-        let protection = Protection::new(
-            &Wrapping::Shared(key.clone()),
-            is(3),
-            is(4).then_some(Algorithm::Sha384),
+        let bit = |index: u8| variant >> index & 1 == 1;
+        let form = if bit(0) { Form::Draft } else { Form::Ccnpy };
+        let key_len = if bit(1) { 32 } else { 16 };
+        let salt = bit(2).then_some([2; 4]);
+        let is_ccm = bit(3);
+        let kdf = bit(4).then_some(Algorithm::Sha384);
+        let key = AesKey { number: 7, key: vec![1; key_len], salt, kdf_salt: vec![] };
+        let protection = Protection::new(&Wrapping::Shared(key.clone()), is_ccm, kdf);
+        let payload = encode_payload(&node(dialect), dialect, form, Some(&protection), true);
+        assert_eq!(
+            parse(dialect, &payload, std::slice::from_ref(&key)).unwrap().node,
+            node(dialect)
         );
-        let payload = encode_payload(&node(d), d, form, Some(&protection), true);
-        assert_eq!(parse(d, &payload, std::slice::from_ref(&key)).unwrap().node, node(d));
         assert!(matches!(
-            parse(d, &payload, &[]),
+            parse(dialect, &payload, &[]),
             Err(ManifestError::Security(SecurityError::MissingKey(7)))
         ));
         let wrong = AesKey { key: vec![3; key.key.len()], ..key };
         assert!(matches!(
-            parse(d, &payload, &[wrong]),
+            parse(dialect, &payload, &[wrong]),
             Err(ManifestError::Security(SecurityError::WrongKey(7)))
         ));
     }

@@ -1,9 +1,10 @@
 //! Encodes manifests. ccnpy hashes what it re-encodes, so fields go in the order that it uses.
 
-use std::sync::Arc;
-
+use super::codes::{self, LINK, LOCATORS, SHA512};
+use super::node::Locators;
 use super::{Codec, Form, Group, Node, Pointer, Protection, Schema};
-use crate::format::icn::{Dialect, IcnName};
+use crate::format::icn::Dialect;
+use crate::format::icn::codes::SHA256;
 use crate::verify::{Algorithm, Digest};
 
 /// The payload of a manifest object. A root carries the wrapped key, if there is one.
@@ -14,84 +15,112 @@ pub(crate) fn encode_payload(
     protection: Option<&Protection>,
     is_root: bool,
 ) -> Vec<u8> {
-    let codec = Codec(dialect);
+    let codec = Codec { dialect };
     let value = node_value(codec, node);
     let fields = match protection {
         Some(protection) => protection.seal(codec, form, value, is_root),
-        None => codec.tlv(1, &value),
+        None => codec.tlv(codes::manifest::NODE, &value),
     };
-    if form == Form::Draft { codec.tlv(0, &fields) } else { fields }
+    match form {
+        Form::Draft => codec.tlv(codes::MANIFEST, &fields),
+        Form::Ccnpy => fields,
+    }
 }
 
+/// The value of a Node TLV, which is what gets encrypted. The functions below give whole TLVs.
 fn node_value(codec: Codec, node: &Node) -> Vec<u8> {
-    let mut data = codec.integer(2, node.size);
-    data.extend(node.digest.iter().flat_map(|digest| codec.tlv(3, &hash(codec, digest))));
-    data.extend(locators(codec, &node.locators));
-    data.extend(node.definitions.iter().flat_map(|(id, schema)| definition(codec, *id, schema)));
-    let mut value = if data.is_empty() { data } else { codec.tlv(0, &data) };
+    let mut value = node_data(codec, node);
     for group in &node.groups {
-        value.extend(
-            codec.tlv(1, &group_value(codec, group, &node.pointers[group.pointers.clone()])),
-        );
+        let mut fields = group_data(codec, group);
+        fields.extend(pointer_list(codec, &node.pointers[group.pointers.clone()]));
+        value.extend(codec.tlv(codes::node::HASH_GROUP, &fields));
     }
     value
 }
 
-fn group_value(codec: Codec, group: &Group, pointers: &[Pointer]) -> Vec<u8> {
-    let numbers = [
-        (2, group.size),
-        (0, group.leaf_size),
-        (5, Some(group.constructor)),
-        (4, group.first_segment),
-    ];
-    let data = [
-        numbers.map(|(kind, number)| codec.integer(kind, number)).concat(),
-        locators(codec, &group.locators),
-    ];
-    let block = |pointer: &Pointer| {
-        let notes = pointer.annotations.as_deref().cloned().unwrap_or_default();
-        let link = notes.link.map(|name| codec.tlv(0x0d, &name.encode())).unwrap_or_default();
-        let fields = [
-            codec.integer(0, notes.size),
-            codec.integer(1, notes.segment),
-            link,
-            codec.tlv(0x0a, &hash(codec, &pointer.digest)),
-        ];
-        codec.tlv(9, &fields.concat())
+/// Nothing if it would be empty.
+fn node_data(codec: Codec, node: &Node) -> Vec<u8> {
+    use codes::node_data::{SUBTREE_DIGEST, SUBTREE_SIZE};
+    let mut fields = codec.integer(SUBTREE_SIZE, node.size);
+    if let Some(digest) = &node.digest {
+        fields.extend(codec.tlv(SUBTREE_DIGEST, &hash(codec, digest)));
+    }
+    fields.extend(locators(codec, node.locators.as_ref()));
+    for (id, schema) in &node.definitions {
+        fields.extend(definition(codec, *id, schema));
+    }
+    if fields.is_empty() { fields } else { codec.tlv(codes::node::NODE_DATA, &fields) }
+}
+
+fn definition(codec: Codec, id: u64, schema: &Schema) -> Vec<u8> {
+    use codes::definition::{HASH_SCHEMA, ID, PREFIX_SCHEMA, SEGMENTED_SCHEMA};
+    let mut schema_fields = Vec::new();
+    let kind = match schema {
+        Schema::Hash(_) => HASH_SCHEMA,
+        Schema::Prefix(name, _) => {
+            schema_fields.extend(name.encode());
+            PREFIX_SCHEMA
+        }
+        Schema::Segmented(name, suffix_type, _) => {
+            let suffix_type = (*suffix_type as u16).to_be_bytes();
+            schema_fields.extend(name.encode());
+            schema_fields.extend(codec.tlv(codes::schema::SUFFIX_TYPE, &suffix_type));
+            SEGMENTED_SCHEMA
+        }
     };
-    let list = match pointers.iter().any(|pointer| pointer.annotations.is_some()) {
-        true => codec.tlv(8, &Vec::from_iter(pointers.iter().map(block)).concat()),
-        false => codec.tlv(
-            7,
-            &Vec::from_iter(pointers.iter().map(|pointer| hash(codec, &pointer.digest))).concat(),
-        ),
-    };
-    [codec.tlv(0x0b, &data.concat()), list].concat()
+    schema_fields.extend(locators(codec, schema.locators()));
+    let fields = [codec.integer(ID, Some(id)), codec.tlv(kind, &schema_fields)];
+    codec.tlv(codes::node_data::DEFINITION, &fields.concat())
+}
+
+fn group_data(codec: Codec, group: &Group) -> Vec<u8> {
+    use codes::group_data::{CONSTRUCTOR_ID, LEAF_SIZE, START_SEGMENT_ID, SUBTREE_SIZE};
+    let fields = [
+        codec.integer(SUBTREE_SIZE, group.size),
+        codec.integer(LEAF_SIZE, group.leaf_size),
+        codec.integer(CONSTRUCTOR_ID, Some(group.constructor)),
+        codec.integer(START_SEGMENT_ID, group.first_segment),
+        locators(codec, group.locators.as_ref()),
+    ];
+    codec.tlv(codes::hash_group::GROUP_DATA, &fields.concat())
+}
+
+/// Bare hashes, or pointer blocks if any pointer has annotations.
+fn pointer_list(codec: Codec, pointers: &[Pointer]) -> Vec<u8> {
+    use codes::hash_group::{ANNOTATED_POINTERS, POINTERS};
+    if pointers.iter().any(|pointer| pointer.annotations.is_some()) {
+        let blocks: Vec<_> = pointers.iter().map(|pointer| pointer_block(codec, pointer)).collect();
+        codec.tlv(ANNOTATED_POINTERS, &blocks.concat())
+    } else {
+        let hashes: Vec<_> = pointers.iter().map(|pointer| hash(codec, &pointer.digest)).collect();
+        codec.tlv(POINTERS, &hashes.concat())
+    }
+}
+
+fn pointer_block(codec: Codec, pointer: &Pointer) -> Vec<u8> {
+    use codes::pointer_block::{POINTER, SEGMENT_ID, SIZE};
+    let mut fields = Vec::new();
+    if let Some(annotations) = &pointer.annotations {
+        fields.extend(codec.integer(SIZE, annotations.size));
+        fields.extend(codec.integer(SEGMENT_ID, annotations.segment));
+        if let Some(name) = &annotations.link {
+            fields.extend(codec.tlv(LINK, &name.encode()));
+        }
+    }
+    fields.extend(codec.tlv(POINTER, &hash(codec, &pointer.digest)));
+    codec.tlv(codes::annotated_pointers::POINTER_BLOCK, &fields)
+}
+
+/// Nothing for `None`.
+fn locators(codec: Codec, names: Option<&Locators>) -> Vec<u8> {
+    let Some(names) = names else { return Vec::new() };
+    let links: Vec<_> = names.iter().map(|name| codec.tlv(LINK, &name.encode())).collect();
+    codec.tlv(LOCATORS, &links.concat())
 }
 
 fn hash(codec: Codec, digest: &Digest) -> Vec<u8> {
     match digest.algorithm() {
-        Algorithm::Sha256 => codec.0.tlv(1, digest.as_bytes()),
-        _ => codec.tlv(2, digest.as_bytes()),
+        Algorithm::Sha256 => codec.dialect.tlv(SHA256, digest.as_bytes()),
+        _ => codec.tlv(SHA512, digest.as_bytes()),
     }
-}
-
-fn locators(codec: Codec, names: &Option<Arc<[IcnName]>>) -> Vec<u8> {
-    let links = |names: &Arc<[IcnName]>| {
-        Vec::from_iter(names.iter().flat_map(|name| codec.tlv(0x0d, &name.encode())))
-    };
-    names.as_ref().map(|names| codec.tlv(6, &links(names))).unwrap_or_default()
-}
-
-fn definition(codec: Codec, id: u64, schema: &Schema) -> Vec<u8> {
-    let (kind, fields) = match schema {
-        Schema::Hash(hints) => (0x10, locators(codec, hints)),
-        Schema::Prefix(name, hints) => (0x11, [name.encode(), locators(codec, hints)].concat()),
-        Schema::Segmented(name, suffix, hints) => (
-            0x12,
-            [name.encode(), codec.tlv(2, &(*suffix as u16).to_be_bytes()), locators(codec, hints)]
-                .concat(),
-        ),
-    };
-    codec.tlv(4, &[codec.integer(5, Some(id)), codec.tlv(kind, &fields)].concat())
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use minicbor::bytes::{ByteArray, ByteSlice};
 use minicbor::{Decode, Encode};
 
+use super::IndexError::Inconsistent;
 use super::{IndexError, MAX_ENTRIES, MODE_MASK, Part, Parts, Pointer, Timestamp};
 use super::{at_most, decode, encode, ensure};
 use crate::format::icn::IcnName;
@@ -14,6 +15,7 @@ use crate::verify::{Algorithm, Digest};
 /// The longest link target that Linux can return.
 const MAX_TARGET_LEN: u64 = 4095;
 
+// The values of `RawEntry::kind`.
 const FILE: u32 = 0;
 const DIRECTORY: u32 = 1;
 const LINK: u32 = 2;
@@ -34,6 +36,7 @@ impl Listing {
     }
 }
 
+/// A file, directory or link, as its directory lists it.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Entry {
     pub(crate) name: Name,
@@ -42,10 +45,15 @@ pub(crate) struct Entry {
     pub(crate) body: Body,
 }
 
+/// What kind of thing an entry is, and what it holds.
 #[derive(Clone, Debug, PartialEq, Hash)]
 pub(crate) enum Body {
-    File { len: u64, content: Content },
+    File {
+        len: u64,
+        content: Content,
+    },
     Directory(Listing),
+    /// With its target.
     Link(Arc<[u8]>),
 }
 
@@ -55,6 +63,7 @@ pub(crate) enum Content {
     Empty,
     /// The file's whole Content Information.
     Descriptor(Arc<[u8]>),
+    /// Content Information in several objects, for a large file.
     Parts(Parts),
     /// The hash of its root manifest, and that manifest's name.
     Flic([u8; 32], IcnName),
@@ -81,7 +90,7 @@ pub(crate) struct Child {
     pub(crate) listing: Listing,
 }
 
-/// Names ascend strictly within a page, and a branch is never empty.
+/// One object of a listing. Names ascend strictly within it, and a branch is never empty.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Page {
     Leaf(Vec<Entry>),
@@ -97,21 +106,21 @@ impl Page {
             RawPage { entries: None, children: Some(children) } if !children.is_empty() => {
                 Self::Branch(children.into_iter().map(RawChild::check).collect::<Result<_, _>>()?)
             }
-            _ => return Err(IndexError::Inconsistent("a page needs either entries or children")),
+            _ => return Err(Inconsistent("a page needs either entries or children")),
         };
         ensure(page.names().is_sorted_by(|a, b| a < b), "names are repeated or out of order")?;
         Ok(page)
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        encode(match self {
-            Self::Leaf(entries) => {
-                RawPage { entries: Some(entries.iter().map(Into::into).collect()), children: None }
-            }
+        let mut raw = RawPage { entries: None, children: None };
+        match self {
+            Self::Leaf(entries) => raw.entries = Some(entries.iter().map(RawEntry::from).collect()),
             Self::Branch(children) => {
-                RawPage { entries: None, children: Some(children.iter().map(Into::into).collect()) }
+                raw.children = Some(children.iter().map(RawChild::from).collect());
             }
-        })
+        }
+        encode(raw)
     }
 
     /// How many entries lie in or under this page.
@@ -122,6 +131,7 @@ impl Page {
         }
     }
 
+    /// The names of a leaf's entries, or the first names of a branch's children.
     pub(crate) fn names(&self) -> impl DoubleEndedIterator<Item = &Name> {
         let (entries, children): (&[Entry], &[Child]) = match self {
             Self::Leaf(entries) => (entries, &[]),
@@ -132,11 +142,13 @@ impl Page {
 }
 
 impl Entry {
+    /// What the entry adds to the size of a page.
     pub(crate) fn encoded_len(&self) -> usize {
         encode(RawEntry::from(self)).len()
     }
 }
 
+/// A [`Page`] as it is stored, with exactly one of the two fields.
 #[derive(Encode, Decode)]
 #[cbor(map)]
 struct RawPage<'a> {
@@ -146,14 +158,16 @@ struct RawPage<'a> {
     children: Option<Vec<RawChild<'a>>>,
 }
 
+/// A [`Child`] as it is stored: its first name and its listing.
 #[derive(Encode, Decode)]
 struct RawChild<'a>(#[b(0)] &'a ByteSlice, #[n(1)] Listing);
 
 impl RawChild<'_> {
     fn check(self) -> Result<Child, IndexError> {
-        self.1.check()?;
-        ensure(self.1.count > 0, "a branch has an empty child")?;
-        Ok(Child { first: Name::new(self.0)?, listing: self.1 })
+        let Self(first, listing) = self;
+        listing.check()?;
+        ensure(listing.count > 0, "a branch has an empty child")?;
+        Ok(Child { first: Name::new(first)?, listing })
     }
 }
 
@@ -163,6 +177,7 @@ impl<'a> From<&'a Child> for RawChild<'a> {
     }
 }
 
+/// An [`Entry`] as it is stored. Its kind says which of the optional fields it needs.
 #[derive(Encode, Decode)]
 #[cbor(map)]
 struct RawEntry<'a> {
@@ -190,44 +205,46 @@ struct RawEntry<'a> {
 
 impl RawEntry<'_> {
     fn check(self) -> Result<Entry, IndexError> {
-        let missing = IndexError::Inconsistent;
-        self.mtime.check()?;
+        let Self { name, mode, mtime, .. } = self;
+        mtime.check()?;
         let body = match self.kind {
-            FILE => {
-                let len = self.len.ok_or(missing("a file has no size"))?;
-                at_most("the size of a file", len, MAX_FILE_LEN)?;
-                let content = match (self.descriptor, self.parts.map(Parts::new).transpose()?) {
-                    (None, None) if len == 0 => Content::Empty,
-                    (None, None) => match self.flic {
-                        Some((hash, name)) => Content::Flic(
-                            *hash,
-                            name.parse().map_err(|_| missing("a FLIC root has no name"))?,
-                        ),
-                        None => Content::Unknown,
-                    },
-                    (Some(descriptor), None) if len > 0 => {
-                        Content::Descriptor(descriptor[..].into())
-                    }
-                    (None, Some(parts)) if parts.len() == len => Content::Parts(parts),
-                    _ => return Err(missing("a file's size differs from that of its content")),
-                };
-                Body::File { len, content }
-            }
-            DIRECTORY => {
-                let listing = self.listing.ok_or(missing("a directory has no listing"))?;
-                listing.check()?;
-                Body::Directory(listing)
-            }
-            LINK => {
-                let target: &[u8] = self.target.ok_or(missing("a link has no target"))?;
-                at_most("the length of a link target", target.len() as u64, MAX_TARGET_LEN)?;
-                ensure(!target.is_empty() && !target.contains(&0), "a link target is no path")?;
-                Body::Link(target.into())
-            }
+            FILE => self.file_body()?,
+            DIRECTORY => self.directory_body()?,
+            LINK => self.link_body()?,
             other => return Err(IndexError::Newer("entry type", other)),
         };
-        let name = Name::new(self.name)?;
-        Ok(Entry { name, mode: self.mode & MODE_MASK, mtime: self.mtime, body })
+        Ok(Entry { name: Name::new(name)?, mode: mode & MODE_MASK, mtime, body })
+    }
+
+    fn file_body(self) -> Result<Body, IndexError> {
+        let len = self.len.ok_or(Inconsistent("a file has no size"))?;
+        at_most("the size of a file", len, MAX_FILE_LEN)?;
+        let parts = self.parts.map(Parts::new).transpose()?;
+        let content = match (self.descriptor, parts, self.flic) {
+            (Some(descriptor), None, _) if len > 0 => Content::Descriptor(descriptor[..].into()),
+            (None, Some(parts), _) if parts.len() == len => Content::Parts(parts),
+            (None, None, _) if len == 0 => Content::Empty,
+            (None, None, Some((hash, name))) => {
+                let name = name.parse().map_err(|_| Inconsistent("a FLIC root has no name"))?;
+                Content::Flic(*hash, name)
+            }
+            (None, None, None) => Content::Unknown,
+            _ => return Err(Inconsistent("a file's size differs from that of its content")),
+        };
+        Ok(Body::File { len, content })
+    }
+
+    fn directory_body(self) -> Result<Body, IndexError> {
+        let listing = self.listing.ok_or(Inconsistent("a directory has no listing"))?;
+        listing.check()?;
+        Ok(Body::Directory(listing))
+    }
+
+    fn link_body(self) -> Result<Body, IndexError> {
+        let target: &[u8] = self.target.ok_or(Inconsistent("a link has no target"))?;
+        at_most("the length of a link target", target.len() as u64, MAX_TARGET_LEN)?;
+        ensure(!target.is_empty() && !target.contains(&0), "a link target is no path")?;
+        Ok(Body::Link(target.into()))
     }
 }
 
@@ -257,8 +274,14 @@ impl<'a> From<&'a Entry> for RawEntry<'a> {
                     Content::Parts(parts) => raw.parts = Some(parts.as_slice().to_vec()),
                 }
             }
-            Body::Directory(listing) => (raw.kind, raw.listing) = (DIRECTORY, Some(*listing)),
-            Body::Link(target) => (raw.kind, raw.target) = (LINK, Some(target[..].into())),
+            Body::Directory(listing) => {
+                raw.kind = DIRECTORY;
+                raw.listing = Some(*listing);
+            }
+            Body::Link(target) => {
+                raw.kind = LINK;
+                raw.target = Some(target[..].into());
+            }
         }
         raw
     }

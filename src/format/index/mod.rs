@@ -22,6 +22,7 @@ pub(crate) use parts::{Part, Parts};
 pub(crate) const FOLDER: &str = "_vouchfs";
 /// The folder, within the index, that holds FLIC objects.
 pub(crate) const FLIC_FOLDER: &str = "flic";
+/// The folder, within the index, that holds the objects that pointers name.
 pub(crate) const OBJECTS_FOLDER: &str = "objects";
 /// The folder, within the index, that holds the files of snapshots.
 pub(crate) const CONTENT_FOLDER: &str = "content";
@@ -35,6 +36,11 @@ const VERSION: u32 = 1;
 /// The permission bits and the sticky bit. An index cannot grant setuid or setgid.
 pub(crate) const MODE_MASK: u16 = 0o1777;
 
+/// Seconds beyond this are clamped, which keeps every conversion of a time clear of overflow.
+const MAX_SECONDS: u64 = 1 << 55;
+const MAX_NANOS: u64 = 999_999_999;
+
+/// What is wrong with an object or the head of an index.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum IndexError {
     #[error("it is malformed: {0}")]
@@ -59,6 +65,7 @@ pub(crate) struct Pointer {
 }
 
 impl Pointer {
+    /// The pointer to an object with these bytes.
     pub(crate) fn to(object: &[u8]) -> Self {
         Self { hash: Algorithm::Sha256.hash(object).prefix(), len: object.len() as u32 }
     }
@@ -86,6 +93,7 @@ pub(crate) fn content_path(content: &Content) -> TreePath {
     path_by_hash(CONTENT_FOLDER, &content.id())
 }
 
+/// `FOLDER/ab/cdef…`: the first byte of the hash spreads the files over 256 subfolders.
 fn path_by_hash(folder: &str, digest: &Digest) -> TreePath {
     let hex = digest.to_hex();
     let path = format!("{folder}/{}/{}", &hex[..2], &hex[2..]);
@@ -103,15 +111,14 @@ pub(crate) struct Timestamp {
 
 impl Timestamp {
     pub(crate) fn to_system_time(self) -> SystemTime {
-        // The clamp keeps this and every later conversion clear of overflow.
-        let whole = Duration::from_secs(self.seconds.unsigned_abs().min(1 << 55));
+        let whole = Duration::from_secs(self.seconds.unsigned_abs().min(MAX_SECONDS));
         let epoch = SystemTime::UNIX_EPOCH;
         let second = if self.seconds < 0 { epoch - whole } else { epoch + whole };
         second + Duration::from_nanos(self.nanos.into())
     }
 
     fn check(&self) -> Result<(), IndexError> {
-        at_most("a count of nanoseconds", self.nanos.into(), 999_999_999)
+        at_most("a count of nanoseconds", self.nanos.into(), MAX_NANOS)
     }
 }
 
@@ -159,6 +166,7 @@ impl RootObject {
         Self { version: VERSION, mode, mtime, listing, totals, snapshot: None, record: None }
     }
 
+    /// Checks the version and every limit, and drops the mode bits that an index cannot grant.
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, IndexError> {
         /// The one field that every later version keeps.
         #[derive(Decode)]
@@ -172,8 +180,11 @@ impl RootObject {
         let root: Self = decode(bytes)?;
         root.mtime.check()?;
         root.listing.check()?;
-        root.record.iter().flatten().try_for_each(Pointer::check)?;
-        let record_len = root.record.as_ref().map_or(0, Vec::len) as u64 * MAX_OBJECT_LEN;
+        let record = root.record.as_deref().unwrap_or_default();
+        for pointer in record {
+            pointer.check()?;
+        }
+        let record_len = record.len() as u64 * MAX_OBJECT_LEN;
         at_most("the size of its record", record_len, super::record::MAX_LEN)?;
         at_most("the number of entries", root.totals.entries, MAX_ENTRIES)?;
         Ok(Self { mode: root.mode & MODE_MASK, ..root })
@@ -184,6 +195,7 @@ impl RootObject {
     }
 }
 
+/// Decodes one CBOR value that fills `bytes`.
 fn decode<'b, T: Decode<'b, ()>>(bytes: &'b [u8]) -> Result<T, IndexError> {
     let mut decoder = minicbor::Decoder::new(bytes);
     let value = decoder.decode().map_err(|error| IndexError::Encoding(error.to_string()))?;
@@ -197,10 +209,12 @@ fn encode(value: impl Encode<()>) -> Vec<u8> {
     minicbor::to_vec(value).expect("writing to a vector cannot fail")
 }
 
+/// Fails if `value` is beyond `limit`. `what` names it in the error.
 fn at_most(what: &'static str, value: u64, limit: u64) -> Result<(), IndexError> {
     if value <= limit { Ok(()) } else { Err(IndexError::Limit(what, limit)) }
 }
 
+/// Fails unless a rule holds. `otherwise` says in the error what is wrong.
 fn ensure(holds: bool, otherwise: &'static str) -> Result<(), IndexError> {
     if holds { Ok(()) } else { Err(IndexError::Inconsistent(otherwise)) }
 }

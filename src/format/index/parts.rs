@@ -23,6 +23,7 @@ pub(crate) struct Part {
 #[derive(Clone, Debug, PartialEq, Hash)]
 pub(crate) struct Parts(Arc<[Part]>);
 
+/// A page of parts as it is stored.
 #[derive(Encode, Decode)]
 #[cbor(map)]
 struct RawPage(#[n(0)] Vec<Part>);
@@ -42,7 +43,8 @@ impl Parts {
     }
 
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, IndexError> {
-        Self::new(decode::<RawPage>(bytes)?.0)
+        let RawPage(parts) = decode(bytes)?;
+        Self::new(parts)
     }
 
     pub(crate) fn encode(parts: &[Part]) -> Vec<u8> {
@@ -58,12 +60,15 @@ impl Parts {
         self.0.iter().map(|part| part.len).sum()
     }
 
-    /// The part that holds the byte at `offset`, and where that part starts.
+    /// Where the part that holds the byte at `offset` starts, and that part.
     pub(crate) fn locate(&self, offset: u64) -> Option<(u64, Part)> {
-        let mut end = 0;
-        self.0.iter().find_map(|part| {
-            end += part.len;
-            (offset < end).then_some((end - part.len, *part))
-        })
+        let mut start = 0;
+        for part in self.as_slice() {
+            if offset < start + part.len {
+                return Some((start, *part));
+            }
+            start += part.len;
+        }
+        None
     }
 }

@@ -10,6 +10,7 @@ fn listing() -> Listing {
     Listing { page: Pointer::to(b"page"), count: 3 }
 }
 
+/// A page with an entry of each common kind.
 fn leaf() -> Page {
     let parts =
         Parts::new(vec![Part { object: Pointer::to(b"piece"), len: 9, height: 0 }]).unwrap();
@@ -22,6 +23,7 @@ fn leaf() -> Page {
     ])
 }
 
+/// `bytes` with the first occurrence of `from` replaced.
 fn replaced(bytes: &[u8], from: &[u8], to: &[u8]) -> Vec<u8> {
     let at = bytes.windows(from.len()).position(|window| window == from).unwrap();
     [&bytes[..at], to, &bytes[at + from.len()..]].concat()

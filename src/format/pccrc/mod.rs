@@ -1,4 +1,7 @@
 //! Content Information (MS-PCCRC): the descriptor that lists the hashes of a file's blocks.
+//!
+//! A file is cut into segments. In version 1.0 a segment has up to 512 blocks, and its *hash of data*
+//! is the hash of their hashes. In version 2.0 segments vary in size, and each is one block.
 
 mod segment;
 #[cfg(test)]
@@ -17,12 +20,14 @@ pub(crate) use segment::Segment;
 pub(crate) const BLOCK_LEN: u64 = 64 * KIB;
 /// The size of every version 1.0 segment but the last.
 pub(crate) const V1_SEGMENT_LEN: u64 = 32 * MIB;
+/// The size of the largest version 2.0 segment.
 pub(crate) const V2_MAX_SEGMENT_LEN: u64 = 128 * KIB;
-/// A descriptor is held in memory whole. This one describes 127 GiB in version 1.0 with SHA-256.
+/// The largest descriptor, which is held in memory whole. It describes 127 GiB in 1.0 with SHA-256.
 pub(crate) const MAX_LEN: u64 = 64 * MIB;
 /// What a descriptor that we write has besides its segments.
 pub(crate) const MAX_HEADER_LEN: u64 = 36;
 
+/// The version of Content Information, and of the protocols that carry its segments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Version {
     V1,
@@ -30,20 +35,22 @@ pub(crate) enum Version {
 }
 
 impl Version {
-    /// The two versions share no hash function, so that tells them apart.
+    /// The version that uses this hash function. The two share none.
     pub(crate) fn of(algorithm: Algorithm) -> Self {
         if algorithm == Algorithm::Sha512Cut { Self::V2 } else { Self::V1 }
     }
 
-    /// Recognises a descriptor by its first bytes.
+    /// Recognises a descriptor by its first bytes: a version, and a hash algorithm of that version.
     pub(crate) fn sniff(bytes: &[u8]) -> Option<Self> {
-        match bytes {
-            [0, 1, 0x0c..=0x0e, 0x80, 0, 0, ..] => Some(Self::V1),
-            [0, 2, 4, ..] => Some(Self::V2),
+        let mut reader = Reader::new(bytes);
+        match reader.array("the version").ok()? {
+            v1::VERSION if v1::has_known_algorithm(&mut reader) => Some(Self::V1),
+            v2::VERSION if v2::has_known_algorithm(&mut reader) => Some(Self::V2),
             _ => None,
         }
     }
 
+    /// What the command line and its output call the format.
     pub(crate) fn format_name(self) -> &'static str {
         match self {
             Self::V1 => "pccrc1",
@@ -52,6 +59,7 @@ impl Version {
     }
 }
 
+/// What is wrong with a descriptor. A segment is named by its index among those listed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum DescriptorError {
     #[error(transparent)]
@@ -87,19 +95,20 @@ impl Descriptor {
     /// Describes a whole file that consists of these segments.
     pub(crate) fn whole(algorithm: Algorithm, segments: impl IntoIterator<Item = Segment>) -> Self {
         let mut end = 0;
-        let place = |segment: Segment| {
+        let mut with_offsets = Vec::new();
+        for segment in segments {
+            let offset = end;
             end += segment.len();
-            (end - segment.len(), Arc::new(segment))
-        };
-        let segments = segments.into_iter().map(place).collect();
-        Self { algorithm, range: 0..end, first_index: 0, segments }
+            with_offsets.push((offset, Arc::new(segment)));
+        }
+        Self { algorithm, range: 0..end, first_index: 0, segments: with_offsets }
     }
 
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, DescriptorError> {
         let mut reader = Reader::new(bytes);
         match reader.array("the version")? {
-            [0, 1] => v1::parse(reader),
-            [0, 2] => v2::parse(reader),
+            v1::VERSION => v1::parse(reader),
+            v2::VERSION => v2::parse(reader),
             _ => Err(DescriptorError::Version),
         }
     }
@@ -116,9 +125,9 @@ impl Descriptor {
         if range.is_empty() || range.start < self.range.start || range.end > self.range.end {
             return None;
         }
-        let touched = self.touched(&range);
-        let first_index = self.first_index + touched.start as u64;
-        let segments = self.segments[touched].to_vec();
+        let indexes = self.overlapping(&range);
+        let first_index = self.first_index + indexes.start as u64;
+        let segments = self.segments[indexes].to_vec();
         Some(Self { algorithm: self.algorithm, range, first_index, segments })
     }
 
@@ -139,30 +148,37 @@ impl Descriptor {
         self.range.end - self.range.start
     }
 
+    /// Each segment with its offset in the file.
     pub(crate) fn segments(&self) -> &[(u64, Arc<Segment>)] {
         &self.segments
     }
 
     /// The one segment that it describes, if it lists all its blocks and has no other.
     pub(crate) fn only_segment(&self) -> Option<Arc<Segment>> {
-        let [(_, segment)] = &self.segments[..] else { return None };
-        segment.is_listed_whole().then(|| segment.clone())
+        match &self.segments[..] {
+            [(_, segment)] if segment.is_listed_whole() => Some(segment.clone()),
+            _ => None,
+        }
     }
 
     /// The segments that overlap `range`, each with its offset in the file.
     pub(crate) fn segments_in(&self, range: &Range<u64>) -> &[(u64, Arc<Segment>)] {
-        &self.segments[self.touched(range)]
+        &self.segments[self.overlapping(range)]
     }
 
-    fn touched(&self, range: &Range<u64>) -> Range<usize> {
-        let first = self.segments.partition_point(|(at, s)| at + s.len() <= range.start);
-        first..self.segments.partition_point(|(at, _)| *at < range.end).max(first)
+    /// The indexes of the segments that overlap `range`.
+    fn overlapping(&self, range: &Range<u64>) -> Range<usize> {
+        let segments = &self.segments;
+        let first =
+            segments.partition_point(|(start, segment)| start + segment.len() <= range.start);
+        let end = segments.partition_point(|(start, _)| *start < range.end);
+        first..end.max(first)
     }
 
     /// From the start of the first segment to the end of the last.
     fn span(&self) -> Range<u64> {
         match (self.segments.first(), self.segments.last()) {
-            (Some((start, _)), Some((at, last))) => *start..at + last.len(),
+            (Some((start, _)), Some((last_start, last))) => *start..last_start + last.len(),
             _ => 0..0,
         }
     }

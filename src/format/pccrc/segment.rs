@@ -3,12 +3,18 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{BLOCK_LEN, Descriptor, Version};
+use super::{BLOCK_LEN, Descriptor, Version, v1};
 use crate::verify::{Algorithm, Digest, SegmentId, SegmentSecret, ServerSecret};
 
-/// The first byte of the note of an object, with which no descriptor starts.
-const OBJECT_NOTE: u8 = 1;
+/// The first byte of the metadata record of an object. No descriptor starts with it.
+const OBJECT_RECORD: u8 = 1;
+/// The fields of a segment besides its hashes and secret: offset, size, block size and block count.
+const V1_FIXED_LEN: usize = 8 + 4 + 4 + 4;
+/// In version 2.0, only the size.
+const V2_FIXED_LEN: usize = 4;
 
+/// A run of a file's blocks, with their hashes.
+///
 /// A version 2.0 segment counts as one block, whose hash is the hash of data.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Segment {
@@ -47,31 +53,55 @@ impl Segment {
         }
     }
 
-    /// How the segment is stored. `None` for a partial block list, which its id would not prove.
+    /// The segment as a metadata record of the cache: a descriptor of it alone, or for an object
+    /// its size and hash.
+    ///
+    /// `None` for a partial block list, which the segment id would not prove.
     pub(crate) fn to_note(&self) -> Option<Vec<u8>> {
-        if self.version() == Version::of(self.algorithm()) {
-            return self
-                .is_listed_whole()
-                .then(|| Descriptor::whole(self.algorithm(), [self.clone()]).encode());
+        if self.is_object() {
+            let mut record = vec![OBJECT_RECORD];
+            record.extend(self.len.to_be_bytes());
+            record.extend(self.hash_of_data.as_bytes());
+            return Some(record);
         }
-        Some([&[OBJECT_NOTE][..], &self.len.to_be_bytes(), self.hash_of_data.as_bytes()].concat())
+        if !self.is_listed_whole() {
+            return None;
+        }
+        Some(self.descriptor().encode())
     }
 
-    pub(crate) fn from_note(note: &[u8]) -> Option<Arc<Self>> {
-        let Some(([OBJECT_NOTE, len @ ..], hash)) = note.split_first_chunk::<5>() else {
-            return Descriptor::parse(note).ok()?.only_segment();
+    /// Reverses [`Self::to_note`]. `None` for a damaged record.
+    pub(crate) fn from_note(record: &[u8]) -> Option<Arc<Self>> {
+        let [OBJECT_RECORD, fields @ ..] = record else {
+            return Descriptor::parse(record).ok()?.only_segment();
         };
-        let len = Some(u32::from_be_bytes(*len)).filter(|len| u64::from(*len) <= super::MAX_LEN)?;
-        Some(Arc::new(Self::for_object(Digest::new(Algorithm::Sha256, hash)?, len)))
+        let (len, hash) = fields.split_first_chunk()?;
+        let len = u32::from_be_bytes(*len);
+        if u64::from(len) > super::MAX_LEN {
+            return None;
+        }
+        let digest = Digest::new(Algorithm::Sha256, hash)?;
+        Some(Arc::new(Self::for_object(digest, len)))
     }
 
     /// The Content Information of a 1.0 offer, which states the length where a file's has 0.
     pub(crate) fn encode_alone(&self) -> Vec<u8> {
-        let mut bytes = Descriptor::whole(self.algorithm(), [self.clone()]).encode();
-        bytes[10..14].copy_from_slice(&self.len.to_le_bytes());
+        let mut bytes = self.descriptor().encode();
+        bytes[v1::BYTES_IN_LAST_FIELD].copy_from_slice(&self.len.to_le_bytes());
         bytes
     }
 
+    /// Describes a file that is just this segment.
+    fn descriptor(&self) -> Descriptor {
+        Descriptor::whole(self.algorithm(), [self.clone()])
+    }
+
+    /// Whether [`Self::for_object`] made it: it has the shape of 2.0, and a hash function of 1.0.
+    fn is_object(&self) -> bool {
+        self.version() != Version::of(self.algorithm())
+    }
+
+    /// The version of the protocols by which peers exchange it.
     pub(crate) fn version(&self) -> Version {
         if self.block_hashes.is_empty() { Version::V2 } else { Version::V1 }
     }
@@ -80,6 +110,7 @@ impl Segment {
         &self.secret
     }
 
+    /// Whether it has the hash of every block.
     pub(super) fn is_listed_whole(&self) -> bool {
         self.block_hash(0).is_some() && self.block_hash(self.block_count() - 1).is_some()
     }
@@ -110,25 +141,37 @@ impl Segment {
         start..self.len().min(start + self.block_len())
     }
 
+    /// The bytes of the segment that lie in `range` of the file, if the segment starts at `start`.
+    ///
+    /// `range` does not end before `start`.
+    pub(crate) fn overlap(&self, start: u64, range: &Range<u64>) -> Range<u64> {
+        range.start.saturating_sub(start)..self.len().min(range.end - start)
+    }
+
     /// The blocks that hold any of these bytes of the segment.
     pub(crate) fn blocks_in(&self, bytes: Range<u64>) -> Range<u32> {
         (bytes.start / self.block_len()) as u32..bytes.end.div_ceil(self.block_len()) as u32
     }
 
-    /// `None` for a block that a partial list leaves out, or that the segment does not have.
+    /// The hash of a block. `None` if a partial list leaves it out, or the segment does not have it.
     pub(crate) fn block_hash(&self, index: u32) -> Option<Digest> {
         let algorithm = self.algorithm();
         if self.version() == Version::V2 {
             return (index == 0).then_some(self.hash_of_data);
         }
-        let place = index.checked_sub(self.first_listed)? as usize;
-        self.block_hashes.chunks_exact(algorithm.width()).nth(place).map(|hash| algorithm.cut(hash))
+        let index_in_list = index.checked_sub(self.first_listed)? as usize;
+        let hash = self.block_hashes.chunks_exact(algorithm.width()).nth(index_in_list)?;
+        Some(algorithm.cut(hash))
     }
 
     /// What the segment adds to the size of a descriptor.
     pub(crate) fn encoded_len(&self) -> usize {
-        let fixed_fields = if Version::of(self.algorithm()) == Version::V1 { 20 } else { 4 };
-        fixed_fields + 2 * self.algorithm().width() + self.block_hashes.len()
+        let fixed_len = match Version::of(self.algorithm()) {
+            Version::V1 => V1_FIXED_LEN,
+            Version::V2 => V2_FIXED_LEN,
+        };
+        let hash_and_secret_len = 2 * self.algorithm().width();
+        fixed_len + hash_and_secret_len + self.block_hashes.len()
     }
 
     /// The size of every block but the last.

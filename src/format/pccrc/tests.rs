@@ -15,6 +15,7 @@ fn sample(algorithm: Algorithm, lens: &[u64]) -> Descriptor {
     Descriptor::whole(algorithm, lens.iter().map(segment))
 }
 
+/// Three large descriptors of version 1.0, and then a small one of each version.
 fn samples() -> Vec<Descriptor> {
     let v1 = [Algorithm::Sha256, Algorithm::Sha384, Algorithm::Sha512];
     let mut all = Vec::from(v1.map(|a| sample(a, &[V1_SEGMENT_LEN, V1_SEGMENT_LEN, 200_000])));
@@ -54,6 +55,7 @@ fn bytes_in_last_segment_count_from_the_start_of_a_range_within_one_segment() {
 fn partial_block_lists_are_read_in_both_forms() {
     let whole = sample(Algorithm::Sha256, &[5 * BLOCK_LEN]);
     let part = whole.slice(2 * BLOCK_LEN + 5..4 * BLOCK_LEN).unwrap().encode();
+    // The count of the block list is at byte 98, and its hashes follow.
     let listing = |blocks: Range<usize>| {
         let hashes = &part[102..][blocks.start * 32..blocks.end * 32];
         Descriptor::parse(&[&part[..98], &(blocks.len() as u32).to_le_bytes(), hashes].concat())
@@ -81,6 +83,7 @@ fn a_block_list_must_match_its_hash_of_data() {
 fn version_2_segments_may_come_in_several_chunks() {
     let whole = sample(Algorithm::Sha512Cut, &[10, 20]);
     let bytes = whole.encode();
+    // The descriptor's header has 31 bytes, a chunk's 5, and a segment's description 68.
     let header = [0, 0, 0, 0, 68];
     let split = [&bytes[..31], &header, &bytes[36..104], &header, &bytes[104..]].concat();
     assert_eq!(Descriptor::parse(&split).unwrap(), whole);

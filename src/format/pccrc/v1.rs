@@ -7,13 +7,22 @@ use super::{BLOCK_LEN, Descriptor, DescriptorError, Segment, V1_SEGMENT_LEN, seg
 use crate::format::Reader;
 use crate::verify::{Algorithm, SegmentSecret};
 
+/// The first two bytes.
+pub(super) const VERSION: [u8; 2] = [0, 1];
+/// Where the header has `dwReadBytesInLastSegment`.
+pub(super) const BYTES_IN_LAST_FIELD: Range<usize> = 10..14;
+/// The values of `dwHashAlgo`.
 const ALGORITHMS: [(u32, Algorithm); 3] =
     [(0x800c, Algorithm::Sha256), (0x800d, Algorithm::Sha384), (0x800e, Algorithm::Sha512)];
 
+/// Whether what follows the version names a hash function of this version.
+pub(super) fn has_known_algorithm(reader: &mut Reader) -> bool {
+    parse_algorithm(reader).is_ok()
+}
+
+/// Parses what follows the version: a header, each segment's description, and each one's block list.
 pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
-    let code = reader.u32_le("the header")?;
-    let known = ALGORITHMS.into_iter().find(|&(known, _)| known == code);
-    let (_, algorithm) = known.ok_or(DescriptorError::Algorithm(code))?;
+    let algorithm = parse_algorithm(&mut reader)?;
     let offset_in_first = reader.u32_le("the header")?.into();
     let bytes_in_last = reader.u32_le("the header")?.into();
     let count = reader.u32_le("the header")? as usize;
@@ -24,7 +33,7 @@ pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
         if segment.len() != V1_SEGMENT_LEN && number + 1 < count {
             return Err(DescriptorError::Segment(number, "is not the last, yet is not 32 MiB"));
         }
-        if segments.last().is_some_and(|(at, before)| at + before.len() != offset) {
+        if segments.last().is_some_and(|(start, before)| start + before.len() != offset) {
             return Err(DescriptorError::Segment(number, "does not adjoin the one before it"));
         }
         segments.push((offset, segment));
@@ -32,17 +41,27 @@ pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
 
     let range = range(&segments, offset_in_first, bytes_in_last).ok_or(DescriptorError::Range)?;
     for (number, (offset, segment)) in segments.iter_mut().enumerate() {
-        let wanted = range.start.saturating_sub(*offset)..segment.len().min(range.end - *offset);
+        let wanted = segment.overlap(*offset, &range);
         block_list(&mut reader, segment, wanted, number)?;
     }
     if !reader.is_empty() {
         return Err(DescriptorError::Trailing(reader.rest().len()));
     }
     let first_index = range.start / V1_SEGMENT_LEN;
-    let segments = segments.into_iter().map(|(at, segment)| (at, Arc::new(segment))).collect();
+    let segments =
+        segments.into_iter().map(|(start, segment)| (start, Arc::new(segment))).collect();
     Ok(Descriptor { algorithm, range, first_index, segments })
 }
 
+fn parse_algorithm(reader: &mut Reader) -> Result<Algorithm, DescriptorError> {
+    let code = reader.u32_le("the header")?;
+    match ALGORITHMS.into_iter().find(|&(known, _)| known == code) {
+        Some((_, algorithm)) => Ok(algorithm),
+        None => Err(DescriptorError::Algorithm(code)),
+    }
+}
+
+/// Reads the offset of segment `number`, and the segment without its block hashes.
 fn description(
     reader: &mut Reader,
     algorithm: Algorithm,
@@ -63,18 +82,22 @@ fn description(
     Ok((offset, Segment { len, hash_of_data, secret, first_listed: 0, block_hashes: [].into() }))
 }
 
+/// The bytes of the file that the header's two numbers mean. `None` if they do not fit the segments.
 fn range(segments: &[(u64, Segment)], offset_in_first: u64, in_last: u64) -> Option<Range<u64>> {
-    let (Some((first_at, first)), Some((last_at, last))) = (segments.first(), segments.last())
-    else {
+    if segments.is_empty() && offset_in_first == 0 && in_last == 0 {
         // The specification has no form for an empty file, so that is written as no segments.
-        return (offset_in_first == 0 && in_last == 0).then_some(0..0);
-    };
-    let start = first_at + offset_in_first;
-    let end = match in_last {
-        0 => last_at + last.len(),
-        _ => start.max(*last_at) + in_last,
-    };
-    (offset_in_first < first.len() && end <= last_at + last.len()).then_some(start..end)
+        return Some(0..0);
+    }
+    let (first_start, first) = segments.first()?;
+    let (last_start, last) = segments.last()?;
+    let last_end = last_start + last.len();
+    let start = first_start + offset_in_first;
+    // 0 means all of the last segment. Within one segment, the count is from the start of the range.
+    let end = if in_last == 0 { last_end } else { start.max(*last_start) + in_last };
+    if offset_in_first >= first.len() || end > last_end {
+        return None;
+    }
+    Some(start..end)
 }
 
 /// Reads the hashes of one segment, of whose bytes the range covers `wanted`.
@@ -88,10 +111,12 @@ fn block_list(
     let block_count = segment.len().div_ceil(BLOCK_LEN) as u32;
     let listed = reader.u32_le("a block list")?;
     // The text of section 2.3.1.2 lists only the touched blocks; its examples start at block 0.
-    segment.first_listed = match listed {
-        _ if (touched.end..=block_count).contains(&listed) => 0,
-        _ if listed == touched.end - touched.start => touched.start,
-        _ => return Err(DescriptorError::Segment(number, "lists the wrong number of blocks")),
+    segment.first_listed = if (touched.end..=block_count).contains(&listed) {
+        0
+    } else if listed == touched.end - touched.start {
+        touched.start
+    } else {
+        return Err(DescriptorError::Segment(number, "lists the wrong number of blocks"));
     };
     let algorithm = segment.algorithm();
     let hashes = reader.take(listed as usize * algorithm.width(), "a block list")?;
@@ -107,11 +132,11 @@ pub(super) fn encode(descriptor: &Descriptor) -> Vec<u8> {
     let span = descriptor.span();
     let code = ALGORITHMS.iter().find(|(_, known)| known == algorithm).map_or(0, |(code, _)| *code);
     let bytes_in_last = match segments.last() {
-        Some((last_at, _)) if range.end < span.end => range.end - range.start.max(*last_at),
+        Some((last_start, _)) if range.end < span.end => range.end - range.start.max(*last_start),
         _ => 0,
     };
 
-    let mut out = vec![0, 1];
+    let mut out = VERSION.to_vec();
     out.extend(code.to_le_bytes());
     out.extend(((range.start - span.start) as u32).to_le_bytes());
     out.extend((bytes_in_last as u32).to_le_bytes());

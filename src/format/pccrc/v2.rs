@@ -6,11 +6,22 @@ use super::{Descriptor, DescriptorError, Segment, V2_MAX_SEGMENT_LEN, segment_en
 use crate::format::Reader;
 use crate::verify::{Algorithm, SegmentSecret};
 
+/// The first two bytes.
+pub(super) const VERSION: [u8; 2] = [0, 2];
+/// The only hash function, and its value of `bHashAlgo`.
 const ALGORITHM: Algorithm = Algorithm::Sha512Cut;
 const ALGORITHM_CODE: u8 = 4;
+/// The only type of chunk: a list of segment descriptions.
 const SEGMENT_CHUNK: u8 = 0;
-const DESCRIPTION_LEN: usize = 68;
+/// A segment's size, hash of data and secret.
+const DESCRIPTION_LEN: usize = 4 + 2 * ALGORITHM.width();
 
+/// Whether what follows the version names the hash function of this version.
+pub(super) fn has_known_algorithm(reader: &mut Reader) -> bool {
+    reader.u8("the header") == Ok(ALGORITHM_CODE)
+}
+
+/// Parses what follows the version: a header, and one or more chunks.
 pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
     let code = reader.u8("the header")?;
     if code != ALGORITHM_CODE {
@@ -21,7 +32,8 @@ pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
     let offset_in_first = u64::from(reader.u32("the header")?);
     let range_len = reader.u64("the header")?;
 
-    // An empty file has one empty chunk, so a descriptor cut off after its header is not taken for one.
+    // An empty file has one empty chunk, so a descriptor cut off after its header is not taken for
+    // one.
     let mut segments = Vec::new();
     let mut span_end = span_start;
     loop {
@@ -48,7 +60,7 @@ pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
         Some((_, first)) => {
             offset_in_first < first.len() && end <= span_end && first_index <= start
         }
-        None => (start, end, first_index) == (0, 0, 0),
+        None => start == 0 && end == 0 && first_index == 0,
     };
     if !fits {
         return Err(DescriptorError::Range);
@@ -56,6 +68,7 @@ pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
     Ok(Descriptor { algorithm: ALGORITHM, range: start..end, first_index, segments })
 }
 
+/// Reads segment `number`.
 fn description(reader: &mut Reader, number: usize) -> Result<Segment, DescriptorError> {
     const FIELD: &str = "a segment description";
     let len = reader.u32(FIELD)?;
@@ -70,9 +83,11 @@ fn description(reader: &mut Reader, number: usize) -> Result<Segment, Descriptor
 pub(super) fn encode(descriptor: &Descriptor) -> Vec<u8> {
     let Descriptor { range, first_index, segments, .. } = descriptor;
     let span = descriptor.span();
+    // A length of 0 stands for the whole file.
     let range_len = if *range == (0..span.end) { 0 } else { descriptor.len() };
 
-    let mut out = vec![0, 2, ALGORITHM_CODE];
+    let mut out = VERSION.to_vec();
+    out.push(ALGORITHM_CODE);
     out.extend(span.start.to_be_bytes());
     out.extend(first_index.to_be_bytes());
     out.extend(((range.start - span.start) as u32).to_be_bytes());

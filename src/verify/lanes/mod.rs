@@ -12,6 +12,9 @@ use super::{Algorithm, Digest};
 /// The most lanes that any kernel has.
 const MAX_LANES: usize = 16;
 
+/// The padded end of a message takes at most two blocks of SHA-512.
+const MAX_TAIL_LEN: usize = 2 * 128;
+
 /// The eight state words, each across all lanes.
 type State<W> = [[W; MAX_LANES]; 8];
 
@@ -30,8 +33,10 @@ trait Word: Copy + Default {
     /// The size of the blocks that the compression function takes.
     const BLOCK: usize = 16 * Self::BYTES;
 
+    /// Takes the upper bits of one of the 64-bit [`constants`].
     fn from_constant(constant: u64) -> Self;
     fn write_be(self, out: &mut [u8]);
+    /// Compresses blocks of one message, without lanes.
     fn compress_one(state: &mut [Self; 8], blocks: &[u8]);
     /// The kernels that this processor can run, best first.
     fn kernels() -> Vec<Kernel<Self>>;
@@ -67,32 +72,38 @@ macro_rules! word {
 word!(u32, compress256, sha256_kernels);
 word!(u64, compress512, sha512_kernels);
 
-/// Returns `None` when no kernel would beat hashing these messages one by one.
+/// Hashes each message in lanes. Returns `None` when no kernel would beat hashing them one by one.
 pub(super) fn hash_batch(algorithm: Algorithm, messages: &[&[u8]]) -> Option<Vec<Digest>> {
-    fn with_best<W: Word>(algorithm: Algorithm, messages: &[&[u8]]) -> Option<Vec<Digest>> {
-        let worthwhile = |kernel: &Kernel<W>| kernel.break_even <= kernel.lanes.min(messages.len());
-        Some(hash_with(&W::kernels().into_iter().find(worthwhile)?, algorithm, messages))
+    if messages.len() < 2 {
+        return None;
     }
     match algorithm {
-        _ if messages.len() < 2 => None,
-        Algorithm::Sha256 => with_best::<u32>(algorithm, messages),
-        _ => with_best::<u64>(algorithm, messages),
+        Algorithm::Sha256 => hash_with_best::<u32>(algorithm, messages),
+        _ => hash_with_best::<u64>(algorithm, messages),
     }
+}
+
+fn hash_with_best<W: Word>(algorithm: Algorithm, messages: &[&[u8]]) -> Option<Vec<Digest>> {
+    let is_worthwhile = |kernel: &Kernel<W>| kernel.break_even <= kernel.lanes.min(messages.len());
+    let kernel = W::kernels().into_iter().find(is_worthwhile)?;
+    Some(hash_with(&kernel, algorithm, messages))
 }
 
 /// What is left of one message: its whole blocks, then its padded end.
 struct Lane<'a> {
+    /// The index of the message in its batch.
     message: usize,
     body: &'a [u8],
-    tail: [u8; 256],
+    tail: [u8; MAX_TAIL_LEN],
     tail_left: std::ops::Range<usize>,
 }
 
 impl<'a> Lane<'a> {
     fn new<W: Word>(message: usize, bytes: &'a [u8]) -> Self {
         let (body, rest) = bytes.split_at(bytes.len() - bytes.len() % W::BLOCK);
+        // FIPS 180-4 section 5.1: a 1 bit, zeros, and the length in bits as two words.
         let end = (rest.len() + 1 + 2 * W::BYTES).next_multiple_of(W::BLOCK);
-        let mut tail = [0; 256];
+        let mut tail = [0; MAX_TAIL_LEN];
         tail[..rest.len()].copy_from_slice(rest);
         tail[rest.len()] = 0x80;
         tail[end - 8..end].copy_from_slice(&(bytes.len() as u64 * 8).to_be_bytes());
@@ -113,6 +124,7 @@ impl<'a> Lane<'a> {
     }
 }
 
+/// Runs `kernel` while enough lanes are busy, refilling each as its message ends.
 fn hash_with<W: Word>(kernel: &Kernel<W>, algorithm: Algorithm, messages: &[&[u8]]) -> Vec<Digest> {
     let start = match algorithm {
         Algorithm::Sha384 => constants::START_384,
@@ -138,6 +150,7 @@ fn hash_with<W: Word>(kernel: &Kernel<W>, algorithm: Algorithm, messages: &[&[u8
             break;
         }
 
+        // All lanes advance by as much as the shortest input has.
         let step = lanes.iter().map(|lane| lane.input().len()).min().unwrap_or(0);
         // An idle lane repeats the last busy one, and its result is ignored.
         let inputs: [&[u8]; MAX_LANES] =
@@ -147,12 +160,17 @@ fn hash_with<W: Word>(kernel: &Kernel<W>, algorithm: Algorithm, messages: &[&[u8
         for i in (0..lanes.len()).rev() {
             lanes[i].advance(step);
             if lanes[i].input().is_empty() {
-                digests[lanes.swap_remove(i).message] = finish(algorithm, column(&state, i));
-                state.iter_mut().for_each(|row| row[i] = row[lanes.len()]);
+                // The last lane moves into the gap, with its column of the state.
+                let done = lanes.swap_remove(i);
+                digests[done.message] = finish(algorithm, column(&state, i));
+                for row in &mut state {
+                    row[i] = row[lanes.len()];
+                }
             }
         }
     }
 
+    // The few that are left are faster one by one.
     for (i, lane) in lanes.iter().enumerate() {
         let mut words = column(&state, i);
         W::compress_one(&mut words, lane.body);
@@ -162,10 +180,12 @@ fn hash_with<W: Word>(kernel: &Kernel<W>, algorithm: Algorithm, messages: &[&[u8
     digests
 }
 
+/// The state words of one lane.
 fn column<W: Word>(state: &State<W>, lane: usize) -> [W; 8] {
     std::array::from_fn(|row| state[row][lane])
 }
 
+/// The digest that a final state stands for.
 fn finish<W: Word>(algorithm: Algorithm, words: [W; 8]) -> Digest {
     let mut output = [0; 64];
     for (word, out) in words.into_iter().zip(output.chunks_exact_mut(W::BYTES)) {
@@ -176,7 +196,8 @@ fn finish<W: Word>(algorithm: Algorithm, words: [W; 8]) -> Digest {
 
 #[cfg(test)]
 mod tests {
-    // The benchmark compiles this file too, without the test, so all that the test needs is inside it.
+    // The benchmark compiles this file too, without the test, so all that the test needs is inside
+    // it.
     #[test]
     fn every_kernel_agrees_with_sha2() {
         use super::*;
@@ -187,7 +208,9 @@ mod tests {
                 for (lane, input) in inputs.iter().enumerate() {
                     let mut words = column(state, lane);
                     W::compress_one(&mut words, input);
-                    state.iter_mut().zip(words).for_each(|(row, word)| row[lane] = word);
+                    for (row, word) in state.iter_mut().zip(words) {
+                        row[lane] = word;
+                    }
                 }
             };
             Kernel { lanes: 5, break_even: 2, compress }

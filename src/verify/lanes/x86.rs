@@ -8,19 +8,26 @@ use std::arch::x86_64::*;
 use super::constants::ROUNDS;
 use super::{Kernel, State, Word};
 
+/// The SHA-256 kernels that this processor can run, best first, each with its break-even.
 pub(super) fn sha256_kernels() -> Vec<Kernel<u32>> {
-    // The SHA extensions hash one message about as fast as ten AVX-512 lanes, and beat all of AVX2.
-    let (wide, narrow) = if is_x86_feature_detected!("sha") { (11, 9) } else { (2, 3) };
-    [avx512_sha256::kernel(wide), avx2_sha256::kernel(narrow)].into_iter().flatten().collect()
+    let kernels = if is_x86_feature_detected!("sha") {
+        // The SHA extensions hash one message about as fast as ten AVX-512 lanes. They beat all
+        // eight lanes of AVX2, so that kernel gets a break-even which it cannot reach.
+        [avx512_sha256::kernel(11), avx2_sha256::kernel(9)]
+    } else {
+        [avx512_sha256::kernel(2), avx2_sha256::kernel(3)]
+    };
+    kernels.into_iter().flatten().collect()
 }
 
+/// The same for SHA-512, which the SHA extensions do not speed up.
 pub(super) fn sha512_kernels() -> Vec<Kernel<u64>> {
     [avx512_sha512::kernel(3), avx2_sha512::kernel(3)].into_iter().flatten().collect()
 }
 
 /// The rotations of Σ0, Σ1, σ0 and σ1. The last number of each σ is a shift.
-const SHA256_TURNS: [[u32; 3]; 4] = [[2, 13, 22], [6, 11, 25], [7, 18, 3], [17, 19, 10]];
-const SHA512_TURNS: [[u32; 3]; 4] = [[28, 34, 39], [14, 18, 41], [1, 8, 7], [19, 61, 6]];
+const SHA256_ROTATIONS: [[u32; 3]; 4] = [[2, 13, 22], [6, 11, 25], [7, 18, 3], [17, 19, 10]];
+const SHA512_ROTATIONS: [[u32; 3]; 4] = [[28, 34, 39], [14, 18, 41], [1, 8, 7], [19, 61, 6]];
 
 /// A byte shuffle that reverses each word of `width` bytes.
 const fn byte_swap(width: usize) -> [u8; 64] {
@@ -44,8 +51,9 @@ macro_rules! ops {
     };
 }
 
+/// Defines a kernel from the vector type `V`, the word `W` and the operations that are in scope.
 macro_rules! kernel {
-    ($features:literal, $available:expr, $turns:expr, $rounds:literal) => {
+    ($features:literal, $available:expr, $rotations:expr, $rounds:literal) => {
         const LANES: usize = size_of::<V>() / W::BYTES;
 
         pub(super) fn kernel(break_even: usize) -> Option<Kernel<W>> {
@@ -70,7 +78,7 @@ macro_rules! kernel {
 
         #[target_feature(enable = $features)]
         fn compress(state: &mut State<W>, inputs: &[&[u8]]) {
-            const T: [[u32; 3]; 4] = $turns;
+            const T: [[u32; 3]; 4] = $rotations;
             let big = |x, [a, b, c]: [u32; 3]| xor3(rotate(x, a), rotate(x, b), rotate(x, c));
             let small = |x, [a, b, c]: [u32; 3]| xor3(rotate(x, a), rotate(x, b), shift(x, c));
             let swap = load(&const { byte_swap(W::BYTES) });
@@ -184,7 +192,7 @@ mod avx512_sha256 {
             [_mm512_permutex2var_epi32(a, low, b), _mm512_permutex2var_epi32(a, high, b)]
         }
     }
-    kernel!("avx512f,avx512bw", has_avx512(), SHA256_TURNS, 64);
+    kernel!("avx512f,avx512bw", has_avx512(), SHA256_ROTATIONS, 64);
 }
 
 mod avx512_sha512 {
@@ -202,7 +210,7 @@ mod avx512_sha512 {
             [_mm512_permutex2var_epi64(a, low, b), _mm512_permutex2var_epi64(a, high, b)]
         }
     }
-    kernel!("avx512f,avx512bw", has_avx512(), SHA512_TURNS, 80);
+    kernel!("avx512f,avx512bw", has_avx512(), SHA512_ROTATIONS, 80);
 }
 
 mod avx2_sha256 {
@@ -218,7 +226,7 @@ mod avx2_sha256 {
             join_halves(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b))
         }
     }
-    kernel!("avx2", is_x86_feature_detected!("avx2"), SHA256_TURNS, 64);
+    kernel!("avx2", is_x86_feature_detected!("avx2"), SHA256_ROTATIONS, 64);
 }
 
 mod avx2_sha512 {
@@ -236,5 +244,5 @@ mod avx2_sha512 {
             join_halves(_mm256_unpacklo_epi64(a, b), _mm256_unpackhi_epi64(a, b))
         }
     }
-    kernel!("avx2", is_x86_feature_detected!("avx2"), SHA512_TURNS, 80);
+    kernel!("avx2", is_x86_feature_detected!("avx2"), SHA512_ROTATIONS, 80);
 }

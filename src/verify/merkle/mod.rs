@@ -1,4 +1,9 @@
 //! The Merkle hash trees of PPSPP (RFC 7574 section 5).
+//!
+//! A file is cut into *chunks*, whose hashes are the leaves of a binary tree. The *uncles* of a
+//! node are the siblings on its way to the root, and prove it. The *peaks* are the tops of the
+//! largest full subtrees, from left to right, and prove the file's size. A *piece* is our own unit:
+//! the chunks under one node.
 
 mod node;
 mod piece;
@@ -16,7 +21,10 @@ pub(crate) use proven::{Offered, Proven, Unproven};
 /// Chunks are cached, and fetched from origins, in pieces of up to this size.
 const MAX_PIECE_LEN: u32 = 64 * 1024;
 
-/// The values are those of the handshake option.
+/// The length of the longest hash, that of SHA-512.
+const MAX_WIDTH: usize = 64;
+
+/// The hash function of a tree. The values are those of the handshake option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum TreeHash {
     Sha1 = 0,
@@ -30,19 +38,32 @@ impl TreeHash {
     pub(crate) const ALL: [Self; 5] =
         [Self::Sha1, Self::Sha224, Self::Sha256, Self::Sha384, Self::Sha512];
 
+    /// The length of a hash in bytes.
     pub(crate) fn width(self) -> usize {
-        [20, 28, 32, 48, 64][self as usize]
+        match self {
+            Self::Sha1 => 20,
+            Self::Sha224 => 28,
+            Self::Sha256 => 32,
+            Self::Sha384 => 48,
+            Self::Sha512 => 64,
+        }
     }
 
     pub(crate) fn name(self) -> &'static str {
-        ["sha1", "sha224", "sha256", "sha384", "sha512"][self as usize]
+        match self {
+            Self::Sha1 => "sha1",
+            Self::Sha224 => "sha224",
+            Self::Sha256 => "sha256",
+            Self::Sha384 => "sha384",
+            Self::Sha512 => "sha512",
+        }
     }
 
     pub(crate) fn hash(self, bytes: &[u8]) -> Hash {
         self.hash_parts([bytes, &[]])
     }
 
-    /// `bytes` has this function's width.
+    /// Takes `bytes`, which have this function's width, as one of its hashes.
     pub(crate) fn wrap(self, bytes: &[u8]) -> Hash {
         let mut hash = self.zeros();
         hash.bytes[..bytes.len()].copy_from_slice(bytes);
@@ -56,7 +77,7 @@ impl TreeHash {
 
     /// The hash of a subtree without chunks, at any height.
     fn zeros(self) -> Hash {
-        Hash { function: self, bytes: [0; 64] }
+        Hash { function: self, bytes: [0; MAX_WIDTH] }
     }
 
     fn hash_parts(self, parts: [&[u8]; 2]) -> Hash {
@@ -73,16 +94,19 @@ impl TreeHash {
     }
 }
 
+/// The hash of a node, with the function that made it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Hash {
     function: TreeHash,
-    bytes: [u8; 64],
+    bytes: [u8; MAX_WIDTH],
 }
 
 impl Hash {
-    /// Each function has a width of its own, so the length tells which it is.
+    /// Takes `bytes` as a hash of the function that has their width. No two have the same.
     pub(crate) fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        TreeHash::ALL.into_iter().find(|f| f.width() == bytes.len()).map(|f| f.wrap(bytes))
+        let function =
+            TreeHash::ALL.into_iter().find(|function| function.width() == bytes.len())?;
+        Some(function.wrap(bytes))
     }
 
     pub(crate) fn function(&self) -> TreeHash {
@@ -93,6 +117,7 @@ impl Hash {
         &self.bytes[..self.function.width()]
     }
 
+    /// The hash of the node whose children have this hash and `right`.
     fn join(&self, right: &Self) -> Self {
         self.function.hash_parts([self.as_bytes(), right.as_bytes()])
     }
@@ -105,7 +130,7 @@ impl fmt::Debug for Hash {
     }
 }
 
-/// How a file that is not empty is cut.
+/// How a file that is not empty is cut into chunks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Shape {
     pub(crate) len: u64,
@@ -113,10 +138,12 @@ pub(crate) struct Shape {
 }
 
 impl Shape {
+    /// The number of chunks.
     pub(crate) fn chunks(self) -> u64 {
         self.len.div_ceil(self.chunk_len.into())
     }
 
+    /// The node whose hash is the root.
     pub(crate) fn top(self) -> Node {
         Node::covering(self.chunks())
     }
@@ -131,12 +158,18 @@ impl Shape {
         offset(chunks.start)..offset(chunks.end)
     }
 
+    /// The level of the nodes that are pieces.
     pub(crate) fn piece_level(self) -> u32 {
         (MAX_PIECE_LEN / self.chunk_len).ilog2().min(self.top().level())
     }
 
+    /// The node of a piece.
     pub(crate) fn piece(self, index: u64) -> Node {
         Node::above(index << self.piece_level(), self.piece_level())
+    }
+
+    pub(crate) fn piece_count(self) -> u64 {
+        self.pieces(0..self.len).end
     }
 
     /// The pieces that hold these bytes.
@@ -147,7 +180,9 @@ impl Shape {
 
     /// The chunks that the file has in these pieces.
     pub(crate) fn piece_chunks(self, pieces: Range<u64>) -> Range<u64> {
-        pieces.start << self.piece_level()..self.chunks().min(pieces.end << self.piece_level())
+        let start = pieces.start << self.piece_level();
+        let end = pieces.end << self.piece_level();
+        start..end.min(self.chunks())
     }
 }
 
@@ -166,19 +201,20 @@ pub(crate) struct Subtree {
 }
 
 impl Subtree {
-    /// `base` is not empty, and holds the hashes at `level` from the left edge of `top` on.
+    /// Hashes up from `base`, which holds one or more hashes at `level`, from the left edge of
+    /// `top` on.
     pub(crate) fn build(top: Node, level: u32, base: Vec<Hash>) -> Self {
         let mut rows = vec![base];
         for _ in level..top.level() {
-            let join =
-                |pair: &[Hash]| pair[0].join(pair.get(1).unwrap_or(&pair[0].function.zeros()));
-            rows.push(rows[rows.len() - 1].chunks(2).map(join).collect());
+            let below = &rows[rows.len() - 1];
+            let row = below.chunks(2).map(parent_hash).collect();
+            rows.push(row);
         }
         rows.reverse();
         Self { top, rows }
     }
 
-    /// `bytes` is not empty.
+    /// Hashes up from the chunks in `bytes`, which is not empty.
     pub(crate) fn over(top: Node, function: TreeHash, bytes: &[u8], chunk_len: u32) -> Self {
         let leaves = bytes.chunks(chunk_len as usize).map(|chunk| function.hash(chunk));
         Self::build(top, 0, leaves.collect())
@@ -188,9 +224,19 @@ impl Subtree {
         self.rows[0][0]
     }
 
+    /// The hash of a node. `None` if it is outside the subtree, below its base, or empty.
     pub(crate) fn get(&self, node: Node) -> Option<Hash> {
         let depth = self.top.level().checked_sub(node.level())?;
-        let place = node.index().checked_sub(self.top.index() << depth)?;
-        self.rows.get(depth as usize)?.get(place as usize).copied()
+        let index = node.index().checked_sub(self.top.index() << depth)?;
+        self.rows.get(depth as usize)?.get(index as usize).copied()
+    }
+}
+
+/// The hash above two siblings, or above a left child whose sibling is empty.
+fn parent_hash(children: &[Hash]) -> Hash {
+    let left = &children[0];
+    match children.get(1) {
+        Some(right) => left.join(right),
+        None => left.join(&left.function.zeros()),
     }
 }

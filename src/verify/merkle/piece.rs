@@ -9,13 +9,17 @@ use super::{Hash, Node, Offered, Proven, Subtree, Tree, Unproven};
 
 const STORED_VERSION: u8 = 1;
 
-/// Only this module can make one, so holding one is the proof.
+/// A stored bin number is a little-endian `u64`.
+const BIN_LEN: usize = size_of::<u64>();
+
+/// The verified chunks under one node. Only this module can make one, so holding one is the proof.
 pub(crate) struct Piece {
     tree: Tree,
     index: u64,
     bytes: Bytes,
     /// Its own hash, its uncles and the peaks.
     proof: Offered,
+    /// The hashes from its chunks up to its own, computed when they are first needed.
     within: OnceLock<Subtree>,
 }
 
@@ -23,13 +27,15 @@ impl Piece {
     /// The most that [`Self::to_stored`] gives.
     pub(crate) const MAX_STORED_LEN: u64 = 96 * 1024;
 
+    /// Checks that `bytes` are piece `index` of the tree, with the help of the `offered` hashes.
     pub(crate) fn verify(
         tree: Tree,
         index: u64,
         bytes: Bytes,
         mut offered: Offered,
     ) -> Option<Self> {
-        let (node, shape) = (tree.shape.piece(index), tree.shape);
+        let shape = tree.shape;
+        let node = shape.piece(index);
         let range = shape.bytes(node.chunks());
         if bytes.is_empty() || bytes.len() as u64 != range.end - range.start {
             return None;
@@ -41,25 +47,30 @@ impl Piece {
         Some(Self { tree, index, bytes, proof, within: within.into() })
     }
 
-    /// A version byte, a count byte, that many pairs of a bin number and a hash, and the chunks.
+    /// Its form in the cache: a version byte, a count byte, that many pairs of a bin number and a
+    /// hash, and the chunks.
     pub(crate) fn to_stored(&self) -> Vec<u8> {
         let mut stored = vec![STORED_VERSION, self.proof.len() as u8];
         for (node, hash) in &self.proof {
-            stored.extend(node.bin().to_le_bytes().iter().chain(hash.as_bytes()));
+            stored.extend(node.bin().to_le_bytes());
+            stored.extend(hash.as_bytes());
         }
         stored.extend_from_slice(&self.bytes);
         stored
     }
 
+    /// Reverses [`Self::to_stored`], and verifies the result, since the disk is not trusted.
     pub(crate) fn from_stored(tree: Tree, index: u64, stored: &Bytes) -> Option<Self> {
         let [STORED_VERSION, count, rest @ ..] = &stored[..] else { return None };
-        let pair_len = 8 + tree.root.function.width();
+        let function = tree.root.function;
+        let pair_len = BIN_LEN + function.width();
         let (pairs, bytes) = rest.split_at_checked(usize::from(*count) * pair_len)?;
-        let parse = |pair: &[u8]| {
-            let (bin, hash) = pair.split_first_chunk()?;
-            Some((Node::from_bin(u64::from_le_bytes(*bin))?, tree.root.function.wrap(hash)))
-        };
-        let offered = pairs.chunks(pair_len).map(parse).collect::<Option<_>>()?;
+        let mut offered = Offered::new();
+        for pair in pairs.chunks(pair_len) {
+            let (bin, hash) = pair.split_first_chunk::<BIN_LEN>()?;
+            let node = Node::from_bin(u64::from_le_bytes(*bin))?;
+            offered.insert(node, function.wrap(hash));
+        }
         Self::verify(tree, index, stored.slice_ref(bytes), offered)
     }
 
@@ -74,14 +85,17 @@ impl Piece {
     /// Any hash within the piece or in its proof.
     pub(crate) fn hash(&self, node: Node) -> Option<Hash> {
         let Tree { root, shape } = self.tree;
-        let within =
-            || Subtree::over(shape.piece(self.index), root.function, &self.bytes, shape.chunk_len);
-        self.within.get_or_init(within).get(node).or_else(|| self.proof.get(&node).copied())
+        let within = self.within.get_or_init(|| {
+            Subtree::over(shape.piece(self.index), root.function, &self.bytes, shape.chunk_len)
+        });
+        within.get(node).or_else(|| self.proof.get(&node).copied())
     }
 }
 
+/// Collects the hashes of a piece's uncles, the peaks and the piece itself, as far as `hash` has
+/// them.
 fn proof_of(tree: Tree, piece: Node, hash: impl Fn(Node) -> Option<Hash>) -> Offered {
-    let uncles = piece.uncles(tree.shape.top(), &|_| false);
+    let uncles = piece.all_uncles(tree.shape.top());
     let nodes = uncles.into_iter().chain(tree.shape.peaks()).chain([piece]);
     nodes.filter_map(|node| Some((node, hash(node)?))).collect()
 }
@@ -90,8 +104,15 @@ fn proof_of(tree: Tree, piece: Node, hash: impl Fn(Node) -> Option<Hash>) -> Off
 pub(crate) struct Assembler {
     tree: Tree,
     proven: Proven,
-    /// The bytes of each piece that has been begun, and how many of them are lacking.
-    begun: HashMap<u64, (Vec<u8>, usize)>,
+    /// The pieces that have some of their chunks, by index.
+    begun: HashMap<u64, PartialPiece>,
+}
+
+/// A piece whose chunks are still arriving.
+struct PartialPiece {
+    /// It has the piece's whole length, with zeros for the missing chunks.
+    bytes: Vec<u8>,
+    missing_len: usize,
 }
 
 impl Assembler {
@@ -107,29 +128,32 @@ impl Assembler {
         bytes: &[u8],
         offered: &mut Offered,
     ) -> Result<Option<Piece>, Unproven> {
-        let (tree, shape) = (self.tree, self.tree.shape);
-        let (index, place) = (chunk >> shape.piece_level(), shape.bytes(chunk..chunk + 1));
-        if bytes.len() as u64 != place.end - place.start {
+        let tree = self.tree;
+        let shape = tree.shape;
+        let chunk_range = shape.bytes(chunk..chunk + 1);
+        if bytes.len() as u64 != chunk_range.end - chunk_range.start {
             return Err(Unproven::Forged);
         }
         self.proven.prove(Node::leaf(chunk), tree.root.function.hash(bytes), offered)?;
-        let whole = shape.bytes(shape.piece(index).chunks());
-        let len = (whole.end - whole.start) as usize;
-        let (buffer, lacking) = self.begun.entry(index).or_insert_with(|| (vec![0; len], len));
-        buffer[(place.start - whole.start) as usize..][..bytes.len()].copy_from_slice(bytes);
-        *lacking -= bytes.len();
-        if *lacking > 0 {
+
+        let index = chunk >> shape.piece_level();
+        let piece_range = shape.bytes(shape.piece(index).chunks());
+        let piece_len = (piece_range.end - piece_range.start) as usize;
+        let partial = self
+            .begun
+            .entry(index)
+            .or_insert_with(|| PartialPiece { bytes: vec![0; piece_len], missing_len: piece_len });
+        let offset = (chunk_range.start - piece_range.start) as usize;
+        partial.bytes[offset..offset + bytes.len()].copy_from_slice(bytes);
+        partial.missing_len -= bytes.len();
+        if partial.missing_len > 0 {
             return Ok(None);
         }
+
+        let bytes = std::mem::take(&mut partial.bytes).into();
+        self.begun.remove(&index);
         let proof = proof_of(tree, shape.piece(index), |node| self.proven.get(node));
-        let finish = |(bytes, _): (Vec<u8>, _)| Piece {
-            tree,
-            index,
-            bytes: bytes.into(),
-            proof,
-            within: OnceLock::new(),
-        };
-        Ok(self.begun.remove(&index).map(finish))
+        Ok(Some(Piece { tree, index, bytes, proof, within: OnceLock::new() }))
     }
 
     /// Learns the hashes of a piece that came by another way.
@@ -146,15 +170,17 @@ impl Assembler {
         self.proven.prune(node);
     }
 
+    /// The hash of a node, if it has been proved.
     pub(crate) fn hash(&self, node: Node) -> Option<Hash> {
         self.proven.get(node)
     }
 
-    /// Only the chunks that were added are meaningful in it.
+    /// The bytes of an unfinished piece. Only the chunks that were added are meaningful in them.
     pub(crate) fn begun(&self, index: u64) -> Option<&[u8]> {
-        self.begun.get(&index).map(|(bytes, _)| &bytes[..])
+        self.begun.get(&index).map(|partial| &partial.bytes[..])
     }
 
+    /// The number of unfinished pieces.
     pub(crate) fn count_begun(&self) -> usize {
         self.begun.len()
     }
