@@ -1,199 +1,256 @@
-//! Learns how many bytes lie under a pointer that does not say, without recursion.
+//! Learns how many bytes lie under a pointer that does not say.
+//!
+//! It is a depth-first traversal that stops wherever a size is declared. It keeps its own stack,
+//! since a chain of manifests can be as deep as its file is long.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::graph::{Found, Graph, Visited};
+use super::graph::{Graph, OnMeasure, Visited};
 use super::scope::{Frame, Parent};
-use super::{FlicError, MAX_LEN};
+use super::sizes::{Measured, Target};
+use super::{FETCH_BATCH, FlicError, MAX_LEN};
 use crate::content::ContentError;
+use crate::format::flic::Group;
 use crate::verify::Digest;
 
-/// How many objects are fetched together.
-pub(super) const BATCH: usize = 64;
 /// Empty objects yield no bytes, so there may be only this many objects more than twice the bytes.
 const SPARE_OBJECTS: u64 = 1 << 20;
-/// Shared subtrees are measured once. Beyond this many, the cache's notes have to do.
+/// Shared subtrees are measured once. Beyond this many, the cache's metadata records have to do.
 const MAX_MEMO: usize = 1 << 18;
 
 /// A manifest whose children are being added up.
 struct Level<'a> {
     parent: Parent<'a>,
-    /// The next pointer, and the end of those whose fetch has begun.
-    next: usize,
-    started: usize,
+    /// The index of the pointer that is being measured.
+    current: usize,
+    /// The end of the pointers whose fetch has begun.
+    prefetched_to: usize,
+}
+
+/// The state of one traversal.
+struct Traversal<'a> {
+    graph: &'a Graph,
+    on_measure: Option<&'a OnMeasure>,
+    /// The manifests from the top down to the one that is being added up.
+    levels: Vec<Level<'a>>,
+    /// The totals of manifests that are finished.
+    memo: HashMap<Digest, Measured>,
+    seen_bytes: u64,
+    seen_objects: u64,
 }
 
 impl Graph {
     /// The root's frame with the size of the file.
     pub(super) async fn size_root(&self, root: &Arc<Frame>) -> Result<Arc<Frame>, ContentError> {
-        if let Visited::Manifest(loaded) = self.visit(root).await? {
-            let parent = self.enter(root.clone(), loaded)?;
-            // Without node sizes, ccnpy counts a child manifest as nothing in the size of its group.
-            if let (None, [group], [_]) =
-                (parent.node().size, &parent.node().groups[..], &parent.node().pointers[..])
-                && group.size == Some(0)
-                && matches!(self.visit(&*parent.child(0, 0, 0)?).await?, Visited::Manifest(_))
-            {
-                self.ignores_group_sizes.store(true, Ordering::Relaxed);
-            }
+        if self.omits_manifests_from_group_sizes(root).await? {
+            self.ignores_group_sizes.store(true, Ordering::Relaxed);
         }
-        Ok(root.with_len(self.measure(root.clone(), true).await?.len))
+        let measured = Traversal::new(self, self.on_measure.as_ref()).run(root.clone()).await?;
+        Ok(root.with_len(measured.len))
     }
 
-    /// Finds out what a pointer leads to, and holds that against what its manifest declares.
-    pub(super) async fn learn(
+    /// Without node sizes, ccnpy counts a child manifest as nothing in the size of its group. That
+    /// shows in a root whose only pointer leads to a manifest, in a group of size 0.
+    async fn omits_manifests_from_group_sizes(
+        &self,
+        root: &Arc<Frame>,
+    ) -> Result<bool, ContentError> {
+        let Visited::Manifest(loaded) = self.visit(root).await? else { return Ok(false) };
+        let parent = self.enter(root.clone(), loaded)?;
+        let node = parent.node();
+        let [group] = &node.groups[..] else { return Ok(false) };
+        if node.size.is_some() || node.pointers.len() != 1 || group.size != Some(0) {
+            return Ok(false);
+        }
+        let child = parent.unpositioned_child(0)?;
+        Ok(matches!(self.visit(&child).await?, Visited::Manifest(_)))
+    }
+
+    /// Measures and records the bytes under one pointer.
+    pub(super) async fn measure_child(
         &self,
         parent: &Parent<'_>,
-        place: usize,
+        index: usize,
     ) -> Result<u64, ContentError> {
-        let found = self.measure(parent.child(place, 0, 0)?, false).await?;
-        self.record(parent, place, found).map(|()| found.len)
+        let child = parent.unpositioned_child(index)?;
+        let measured = Traversal::new(self, None).run(child).await?;
+        self.record(parent, index, measured)?;
+        Ok(measured.len)
     }
 
-    pub(super) fn record(
+    /// Keeps what was measured of a pointer, if that agrees with what its manifest declares.
+    fn record(
         &self,
         parent: &Parent,
-        place: usize,
-        found: Found,
+        index: usize,
+        measured: Measured,
     ) -> Result<(), ContentError> {
-        self.check_size(
-            &parent.node().pointers[place].digest,
-            parent.claim(place).unwrap_or(found.len),
-            found.len,
-        )?;
-        parent.loaded.set_found(place, found);
+        if let Some(declared) = parent.declared_len(index) {
+            self.check_size(&parent.node().pointers[index].digest, declared, measured.len)?;
+        }
+        parent.loaded.sizes.set(index, measured);
         Ok(())
     }
 
-    async fn measure(&self, top: Arc<Frame>, is_reported: bool) -> Result<Found, ContentError> {
-        let (mut levels, mut memo) = (Vec::<Level>::new(), HashMap::<Digest, Found>::new());
-        let (mut next, mut seen_bytes, mut seen_objects) = (Some(top), 0u64, 0);
-        loop {
-            let mut found = None;
-            if let Some(frame) = next.take() {
-                seen_objects += 1;
-                self.check_yield(&frame.digest, seen_objects, seen_bytes)?;
-                found = match memo.get(&frame.digest) {
-                    Some(known) => Some(*known),
-                    None => self.size_or_open(frame, &mut levels).await?,
-                };
-                seen_bytes = seen_bytes.saturating_add(found.map_or(0, |found| found.len));
-                if let Some(on_measure) = self
-                    .on_measure
-                    .as_ref()
-                    .filter(|_| is_reported && found.is_some_and(|f| f.is_data))
-                {
-                    on_measure(seen_bytes);
-                }
-            } else if let Some(Level { parent, .. }) =
-                levels.pop_if(|level| level.next == level.parent.node().pointers.len())
-            {
-                let total = self.total(&parent)?;
-                parent.node().size.map_or(Ok(()), |declared| {
-                    self.check_size(&parent.frame.digest, declared, total.len)
-                })?;
-                self.remember(&parent.frame.digest, &parent.loaded);
-                if memo.len() < MAX_MEMO {
-                    memo.insert(parent.frame.digest, total);
-                }
-                found = Some(total);
+    /// Adds up a manifest whose needed sizes are all known, and checks those that its groups declare.
+    pub(super) fn total(&self, parent: &Parent) -> Result<Measured, ContentError> {
+        let mut total = Measured::manifest(0);
+        for group in &parent.node().groups {
+            let len = self.group_len(parent, group)?;
+            self.check_leaf_size(parent, group)?;
+            total.len = parent.add(total.len, len)?;
+            for index in group.pointers.clone() {
+                let objects = parent.loaded.sizes.get(index).map_or(1, |child| child.objects);
+                total.objects = total.objects.saturating_add(objects);
             }
-
-            let Some(level) = levels.last_mut() else {
-                return found.ok_or_else(|| ContentError::UnknownFormat(self.remote.label.clone()));
-            };
-            if let Some(found) = found {
-                self.record(&level.parent, level.next, found)?;
-            }
-            next = self.advance(level)?;
         }
+        self.check_yield(&parent.frame.digest, total.objects, total.len)?;
+        Ok(total)
+    }
+
+    /// The bytes under a group: the sum over its pointers if all are known, or else what it declares.
+    fn group_len(&self, parent: &Parent, group: &Group) -> Result<u64, ContentError> {
+        if group.pointers.clone().any(|index| parent.known_len(index).is_none()) {
+            return Ok(group.size.unwrap_or(MAX_LEN));
+        }
+        let sum = parent.sum_known(group.pointers.clone())?;
+        if let Some(declared) = group.size
+            && self.uses_group_sizes()
+        {
+            self.check_size(&parent.frame.digest, declared, sum)?;
+        }
+        Ok(sum)
+    }
+
+    /// Checks the bytes in a group's own data objects, once it is known which pointers lead to data.
+    fn check_leaf_size(&self, parent: &Parent, group: &Group) -> Result<(), ContentError> {
+        let Some(declared) = group.leaf_size else { return Ok(()) };
+        let mut sum = 0;
+        for index in group.pointers.clone() {
+            let Some(child) = parent.loaded.sizes.get(index) else { return Ok(()) };
+            if child.target == Target::Data {
+                sum += child.len;
+            }
+        }
+        self.check_size(&parent.frame.digest, declared, sum)
+    }
+
+    /// Refuses a graph that takes too many objects for its bytes, as it would keep a read busy for
+    /// ever.
+    fn check_yield(&self, object: &Digest, objects: u64, len: u64) -> Result<(), ContentError> {
+        let allowed = len.saturating_mul(2).saturating_add(SPARE_OBJECTS);
+        if objects > allowed {
+            let cause = FlicError::Limit("a million objects that yield no bytes");
+            return Err(self.error(object, cause));
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Traversal<'a> {
+    fn new(graph: &'a Graph, on_measure: Option<&'a OnMeasure>) -> Self {
+        let memo = HashMap::new();
+        Self { graph, on_measure, levels: Vec::new(), memo, seen_bytes: 0, seen_objects: 0 }
+    }
+
+    /// Measures all that lies under `top`.
+    async fn run(mut self, top: Arc<Frame>) -> Result<Measured, ContentError> {
+        let graph = self.graph;
+        let mut next = Some(top);
+        loop {
+            let measured = match next {
+                Some(frame) => self.visit(frame).await?,
+                None => self.finish_level()?,
+            };
+            let Some(level) = self.levels.last_mut() else {
+                let unknown = || ContentError::UnknownFormat(graph.remote.label.clone());
+                return measured.ok_or_else(unknown);
+            };
+            if let Some(measured) = measured {
+                graph.record(&level.parent, level.current, measured)?;
+            }
+            next = level.advance(graph)?;
+        }
+    }
+
+    /// Counts an object and gives its size. `None` means that it has become a new level.
+    async fn visit(&mut self, frame: Arc<Frame>) -> Result<Option<Measured>, ContentError> {
+        self.seen_objects += 1;
+        self.graph.check_yield(&frame.digest, self.seen_objects, self.seen_bytes)?;
+        let measured = match self.memo.get(&frame.digest) {
+            Some(known) => Some(*known),
+            None => self.size_or_descend(frame).await?,
+        };
+        let Some(measured) = measured else { return Ok(None) };
+        self.seen_bytes = self.seen_bytes.saturating_add(measured.len);
+        if let Some(on_measure) = self.on_measure
+            && measured.target == Target::Data
+        {
+            on_measure(self.seen_bytes);
+        }
+        Ok(Some(measured))
     }
 
     /// The size of data, or of a manifest that declares one. Any other manifest becomes a new level.
-    async fn size_or_open<'a>(
-        &'a self,
+    async fn size_or_descend(
+        &mut self,
         frame: Arc<Frame>,
-        levels: &mut Vec<Level<'a>>,
-    ) -> Result<Option<Found>, ContentError> {
-        let loaded = match self.visit(&frame).await? {
+    ) -> Result<Option<Measured>, ContentError> {
+        let graph = self.graph;
+        let loaded = match graph.visit(&frame).await? {
             Visited::Data(block, payload) => {
-                self.fetcher.release(&block.digest);
-                return Ok(Some(Found { len: payload.len() as u64, objects: 1, is_data: true }));
+                graph.fetcher.release(&block.digest);
+                return Ok(Some(Measured::data(payload.len() as u64)));
             }
             Visited::Manifest(loaded) => loaded,
         };
-        let parent = self.enter(frame, loaded)?;
-        if let Some(size) = parent.node().size.filter(|size| *size > 0) {
-            return Ok(Some(Found { len: parent.add(0, size)?, objects: 1, is_data: false }));
+        let parent = graph.enter(frame, loaded)?;
+        if let Some(size) = parent.node().size
+            && size > 0
+        {
+            let len = parent.add(0, size)?;
+            return Ok(Some(Measured::manifest(len)));
         }
-        self.recall(&parent.frame.digest, &parent.loaded).await;
-        levels.push(Level { parent, next: 0, started: 0 });
+        graph.load_sizes(&parent).await;
+        self.levels.push(Level { parent, current: 0, prefetched_to: 0 });
         Ok(None)
     }
 
-    /// Moves on to the next pointer whose size is needed, and starts the fetch of it and its like.
-    fn advance(&self, level: &mut Level) -> Result<Option<Arc<Frame>>, ContentError> {
-        let parent = &level.parent;
-        let open =
-            parent.node().groups.iter().filter(|group| {
-                group.pointers.end > level.next && parent.group_size(group).is_none()
-            });
-        let mut unknown = open
-            .flat_map(|group| group.pointers.start.max(level.next)..group.pointers.end)
-            .filter(|&place| parent.known_len(place).is_none());
-        let Some(first) = unknown.next() else {
-            level.next = parent.node().pointers.len();
-            return Ok(None);
-        };
-        if first >= level.started {
-            let batch: Vec<_> = [first].into_iter().chain(unknown).take(BATCH).collect();
-            level.started = batch[batch.len() - 1] + 1;
-            self.start(parent, batch.into_iter());
+    /// Leaves the innermost manifest, which has no pointer left to measure, and gives its total.
+    fn finish_level(&mut self) -> Result<Option<Measured>, ContentError> {
+        let Some(Level { parent, .. }) = self.levels.pop() else { return Ok(None) };
+        let total = self.graph.total(&parent)?;
+        if let Some(declared) = parent.node().size {
+            self.graph.check_size(&parent.frame.digest, declared, total.len)?;
         }
-        level.next = first;
-        parent.child(first, 0, 0).map(Some)
+        self.graph.store_sizes(&parent);
+        if self.memo.len() < MAX_MEMO {
+            self.memo.insert(parent.frame.digest, total);
+        }
+        Ok(Some(total))
     }
+}
 
-    /// Adds up a manifest whose needed sizes are all known, and checks those that its groups declare.
-    pub(super) fn total(&self, parent: &Parent) -> Result<Found, ContentError> {
-        let (digest, mut total) =
-            (&parent.frame.digest, Found { len: 0, objects: 1, is_data: false });
-        for group in &parent.node().groups {
-            let lens: Option<Vec<_>> =
-                group.pointers.clone().map(|place| parent.known_len(place)).collect();
-            let sum = lens
-                .map(|lens| lens.into_iter().try_fold(0, |sum, len| parent.add(sum, len)))
-                .transpose()?;
-            if let (Some(declared), Some(sum)) =
-                (group.size.filter(|_| self.uses_group_sizes()), sum)
-            {
-                self.check_size(digest, declared, sum)?;
-            }
-            let found: Vec<_> =
-                group.pointers.clone().map(|place| parent.loaded.found(place)).collect();
-            if let Some(declared) = group.leaf_size.filter(|_| found.iter().all(Option::is_some)) {
-                self.check_size(
-                    digest,
-                    declared,
-                    found.iter().flatten().filter(|f| f.is_data).map(|f| f.len).sum(),
-                )?;
-            }
-            total.len = parent.add(total.len, sum.or(group.size).unwrap_or(MAX_LEN))?;
-            total.objects = found.iter().fold(total.objects, |sum, found| {
-                sum.saturating_add(found.map_or(1, |f| f.objects))
-            });
+impl Level<'_> {
+    /// Moves on to the next pointer whose size is needed, and starts fetching a batch of such.
+    fn advance(&mut self, graph: &Graph) -> Result<Option<Arc<Frame>>, ContentError> {
+        let parent = &self.parent;
+        let from = self.current;
+        let groups = parent.node().groups.iter();
+        let mut needed = groups
+            .filter(|group| group.pointers.end > from && parent.group_size(group).is_none())
+            .flat_map(|group| group.pointers.start.max(from)..group.pointers.end)
+            .filter(|&index| parent.known_len(index).is_none());
+        let Some(first) = needed.next() else { return Ok(None) };
+        if first >= self.prefetched_to {
+            let mut batch = vec![first];
+            batch.extend(needed.take(FETCH_BATCH - 1));
+            self.prefetched_to = batch[batch.len() - 1] + 1;
+            graph.prefetch_children(parent, &batch);
         }
-        self.check_yield(digest, total.objects, total.len).map(|()| total)
-    }
-
-    fn check_yield(&self, place: &Digest, objects: u64, len: u64) -> Result<(), ContentError> {
-        match objects <= len.saturating_mul(2).saturating_add(SPARE_OBJECTS) {
-            true => Ok(()),
-            false => {
-                Err(self.error(place, FlicError::Limit("a million objects that yield no bytes")))
-            }
-        }
+        self.current = first;
+        parent.unpositioned_child(first).map(Some)
     }
 }

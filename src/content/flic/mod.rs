@@ -1,12 +1,20 @@
 //! Files that FLIC manifests describe.
 //!
-//! A pointer does not say whether it leads to data or to a manifest, and need not say how much lies
-//! under it. So unlike other layouts this one fetches the objects that it is asked about.
+//! A manifest lists pointers, each the hash of a data object or of another manifest. The file is its
+//! data objects in depth-first order. A pointer does not say which kind it leads to, and need not say
+//! how many bytes lie under it. So unlike other layouts this one fetches the objects that it is asked
+//! about.
+//!
+//! `graph` loads objects, and `scope` gives each its offset and name. `walk` finds the data objects
+//! of a range, and asks `measure` for each size that no manifest declares. `sizes` keeps those.
 
 mod graph;
 mod measure;
 mod report;
 mod scope;
+mod sizes;
+#[cfg(test)]
+mod tests;
 mod walk;
 
 use std::ops::Range;
@@ -24,12 +32,17 @@ pub(crate) use graph::{FlicKeys, OnMeasure};
 pub(super) use graph::{Graph, Visited};
 pub(crate) use report::ManifestReport;
 pub(super) use scope::Frame;
-use walk::Fingers;
+use walk::{RecentFrames, Walked};
 
-/// 16 TiB. A few dozen objects that share their subtrees can claim any size.
+/// The largest file: 16 TiB. A few dozen objects that share their subtrees can claim any size.
 const MAX_LEN: u64 = 1 << 44;
 
-/// Each message completes a sentence that names an object.
+/// How many objects are fetched together.
+const FETCH_BATCH: usize = 64;
+/// How many manifests are asked for the digest of the file: the root, and the one that it wraps.
+const DIGEST_LEVELS: usize = 2;
+
+/// What is wrong with an object. Each message completes a sentence that names the object.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum FlicError {
     #[error("cannot be read: {0}")]
@@ -46,6 +59,7 @@ pub(crate) enum FlicError {
     Limit(&'static str),
 }
 
+/// A file that is read by walking its manifests.
 pub(crate) struct FlicFile {
     graph: Graph,
     root: Arc<Frame>,
@@ -53,24 +67,26 @@ pub(crate) struct FlicFile {
     claimed_len: u64,
     /// The root with the file's size, once that is known.
     top: OnceCell<Arc<Frame>>,
-    fingers: Mutex<Fingers>,
+    recent: Mutex<RecentFrames>,
 }
 
 impl FlicFile {
     /// Learns the file's size, which takes every object if the manifests have no sizes.
     pub(super) async fn open(graph: Graph, root: Arc<Frame>) -> Result<Self, ContentError> {
         let top = graph.size_root(&root).await?;
-        Ok(Self { claimed_len: top.len, top: top.into(), graph, root, fingers: Mutex::default() })
+        Ok(Self { claimed_len: top.len, top: top.into(), graph, root, recent: Mutex::default() })
     }
 
     /// For a file in a tree, which is not looked at before it is read.
     pub(super) fn lazy(graph: Graph, root: Arc<Frame>, claimed_len: u64) -> Self {
-        Self { graph, root, claimed_len, top: OnceCell::new(), fingers: Mutex::default() }
+        Self { graph, root, claimed_len, top: OnceCell::new(), recent: Mutex::default() }
     }
 
+    /// The root with the file's size, which must be the size that was claimed.
     async fn top(&self) -> Result<&Arc<Frame>, ContentError> {
         let top = self.top.get_or_try_init(|| self.graph.size_root(&self.root)).await?;
-        self.graph.check_size(&top.digest, self.claimed_len, top.len).map(|()| top)
+        self.graph.check_size(&top.digest, self.claimed_len, top.len)?;
+        Ok(top)
     }
 }
 
@@ -82,9 +98,9 @@ impl Layout for FlicFile {
     fn extents(&self, range: Range<u64>) -> BoxFuture<'_, Result<Vec<Extent>, ContentError>> {
         async move {
             let top = self.top().await?;
-            let start = self.fingers.lock().nearest(range.start).unwrap_or_else(|| top.clone());
-            let (extents, end) = self.graph.walk(start, range).await?;
-            self.fingers.lock().remember(end);
+            let start = self.recent.lock().nearest(range.start).unwrap_or_else(|| top.clone());
+            let Walked { extents, last_manifest } = self.graph.walk(start, range).await?;
+            self.recent.lock().insert(last_manifest);
             Ok(extents)
         }
         .boxed()
@@ -94,13 +110,16 @@ impl Layout for FlicFile {
     fn whole_digest(&self) -> BoxFuture<'_, Result<Option<Digest>, ContentError>> {
         async move {
             let mut frame = self.top().await?.clone();
-            for _ in 0..2 {
+            for _ in 0..DIGEST_LEVELS {
                 let Visited::Manifest(loaded) = self.graph.visit(&frame).await? else { break };
-                match (&loaded.manifest.node.digest, &loaded.manifest.node.pointers[..]) {
-                    (Some(digest), _) => return Ok(Some(**digest)),
-                    (None, [_]) => frame = self.graph.enter(frame, loaded)?.child(0, 0, 0)?,
-                    (None, _) => break,
+                let node = &loaded.manifest.node;
+                if let Some(digest) = &node.digest {
+                    return Ok(Some(**digest));
                 }
+                if node.pointers.len() != 1 {
+                    break;
+                }
+                frame = self.graph.enter(frame, loaded)?.unpositioned_child(0)?;
             }
             Ok(None)
         }

@@ -1,13 +1,15 @@
 //! The manifest tree of a file, for `inspect`.
 
+use std::collections::HashSet;
+
 use serde::Serialize;
 
-use super::FlicFile;
 use super::graph::Visited;
 use super::scope::Parent;
+use super::{FETCH_BATCH, FlicFile};
 use crate::content::ContentError;
 use crate::format::flic::{Form, Schema};
-use crate::format::icn::MAX_PACKET_LEN;
+use crate::format::icn::{Dialect, MAX_PACKET_LEN};
 
 /// One manifest. The field names are part of `inspect --json`.
 #[derive(Serialize)]
@@ -27,60 +29,72 @@ pub(crate) struct ManifestReport {
 }
 
 impl FlicFile {
-    /// Up to `most` manifests, parents first. One that stands in several places is listed once.
-    ///
-    /// Only a fetch tells data from a manifest, so a pointer whose size would fit one object and that
-    /// has siblings is taken for data.
+    /// Up to `most` manifests, parents first. One that occurs at several positions is listed once.
     pub(crate) async fn manifests(&self, most: usize) -> Result<Vec<ManifestReport>, ContentError> {
-        let (mut reports, mut seen) = (Vec::new(), std::collections::HashSet::new());
-        let mut left = vec![(0, self.root.clone())];
-        while let Some((depth, frame)) = left.pop().filter(|_| reports.len() < most) {
+        let mut reports = Vec::new();
+        let mut seen = HashSet::new();
+        let mut stack = vec![self.root.clone()];
+        while reports.len() < most
+            && let Some(frame) = stack.pop()
+        {
             let Visited::Manifest(loaded) = self.graph.visit(&frame).await? else { continue };
             let parent = self.graph.enter(frame, loaded)?;
-            let count = parent.node().pointers.len();
-            let may_be_manifest = |place: &usize| {
-                count == 1
-                    || parent.claim(*place).is_none_or(|len| len > MAX_PACKET_LEN)
-                    || *place + 1 == count
-            };
-            let places: Vec<_> = (0..count)
-                .filter(may_be_manifest)
-                .filter(|&place| seen.insert(parent.node().pointers[place].digest))
-                .collect();
-            self.graph.start(&parent, places.iter().copied().take(super::measure::BATCH));
-            for place in places.into_iter().rev() {
-                left.push((depth + 1, parent.child(place, 0, 0)?));
+            let mut indexes = Vec::new();
+            for (index, pointer) in parent.node().pointers.iter().enumerate() {
+                if may_be_manifest(&parent, index) && seen.insert(pointer.digest) {
+                    indexes.push(index);
+                }
             }
-            reports.push(report(depth, &parent));
+            self.graph.prefetch_children(&parent, &indexes[..indexes.len().min(FETCH_BATCH)]);
+            for index in indexes.into_iter().rev() {
+                stack.push(parent.unpositioned_child(index)?);
+            }
+            reports.push(report(&parent));
         }
         Ok(reports)
     }
 }
 
-fn report(depth: usize, parent: &Parent) -> ManifestReport {
-    let (loaded, node) = (&parent.loaded, parent.node());
-    let constructor = |(id, schema): &(u64, std::sync::Arc<Schema>)| match &**schema {
-        Schema::Hash(hints) => format!(
-            "{id}: hash{}",
-            String::from_iter(hints.iter().flat_map(|h| h.iter()).map(|h| format!(" {h}")))
-        ),
-        Schema::Prefix(name, _) => format!("{id}: prefix {name}"),
-        Schema::Segmented(name, ..) => format!("{id}: segmented {name}"),
+/// Only a fetch tells data from a manifest. To save fetching the whole file, a pointer is taken for
+/// data if its size would fit one object, unless it is the last.
+fn may_be_manifest(parent: &Parent, index: usize) -> bool {
+    let is_last = index + 1 == parent.node().pointers.len();
+    is_last || parent.declared_len(index).is_none_or(|len| len > MAX_PACKET_LEN)
+}
+
+fn report(parent: &Parent) -> ManifestReport {
+    let loaded = &parent.loaded;
+    let node = parent.node();
+    let form = match (loaded.dialect, loaded.manifest.form) {
+        (Dialect::Ndn, _) => "ndn",
+        (Dialect::Ccnx, Form::Ccnpy) => "ccnpy",
+        (Dialect::Ccnx, Form::Draft) => "draft",
     };
     ManifestReport {
-        depth,
+        depth: parent.frame.depth as usize,
         hash: parent.frame.digest.to_hex(),
         name: loaded.name.as_ref().map(ToString::to_string),
-        form: match loaded.manifest.form {
-            _ if loaded.dialect == crate::format::icn::Dialect::Ndn => "ndn",
-            Form::Ccnpy => "ccnpy",
-            Form::Draft => "draft",
-        },
+        form,
         size: node.size,
         signed: loaded.is_signed,
         cipher: loaded.manifest.cipher,
-        constructors: node.definitions.iter().map(constructor).collect(),
+        constructors: node.definitions.iter().map(|(id, schema)| describe(*id, schema)).collect(),
         groups: node.groups.len(),
         pointers: node.pointers.len(),
+    }
+}
+
+/// A name constructor, for people to read.
+fn describe(id: u64, schema: &Schema) -> String {
+    match schema {
+        Schema::Hash(locators) => {
+            let mut text = format!("{id}: hash");
+            for locator in locators.as_deref().unwrap_or_default() {
+                text += &format!(" {locator}");
+            }
+            text
+        }
+        Schema::Prefix(name, _) => format!("{id}: prefix {name}"),
+        Schema::Segmented(name, ..) => format!("{id}: segmented {name}"),
     }
 }

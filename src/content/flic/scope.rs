@@ -1,7 +1,8 @@
-//! An object's place in a manifest graph: its offset, its names, and what it inherits.
+//! An object's position in a manifest graph: its offset, its names, and what it inherits.
 //!
-//! One object can stand in many places, with other names in each.
+//! One object can occur at many positions, with other names at each.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -9,55 +10,35 @@ use super::graph::{Graph, Loaded};
 use super::{FlicError, MAX_LEN};
 use crate::content::ContentError;
 use crate::format::MIB;
-use crate::format::flic::{AesKey, Group, Node, Schema};
+use crate::format::flic::{AesKey, Group, Manifest, Node, Schema};
 use crate::format::icn::IcnName;
 use crate::source::Route;
 use crate::verify::Digest;
 
-/// Bounds the memory of the ways from their roots to all the objects that are being looked at. A chain
-/// of small manifests can be about 150,000 deep.
-const MAX_CHARGED: u64 = 128 * MIB;
+/// Bounds the memory of the paths from their roots to all the objects that are being looked at. A
+/// chain of small manifests can be about 150,000 deep.
+const MAX_RESERVED: u64 = 128 * MIB;
+/// The most name constructors, and the most keys, that are in scope at one position.
 const MAX_CONSTRUCTORS: usize = 256;
 const MAX_KEYS: usize = 64;
+/// The name constructor that a group can use without a definition: nameless objects.
+const DEFAULT_CONSTRUCTOR: u64 = 0;
 
-static CHARGED: AtomicU64 = AtomicU64::new(0);
+/// The sum of all the [`Reservation`]s of this process.
+static RESERVED: AtomicU64 = AtomicU64::new(0);
 
-/// A part of [`MAX_CHARGED`], which is given back when dropped.
-#[derive(Default)]
-pub(super) struct Charge(u64);
-
-impl Charge {
-    pub(super) fn of(len: u64) -> Result<Self, FlicError> {
-        let (before, charge) = (CHARGED.fetch_add(len, Relaxed), Self(len));
-        (before + len <= MAX_CHARGED)
-            .then_some(charge)
-            .ok_or(FlicError::Limit("128 MiB of manifests on the way from the root"))
-    }
-}
-
-impl Drop for Charge {
-    fn drop(&mut self) {
-        CHARGED.fetch_sub(self.0, Relaxed);
-    }
-}
-
-#[derive(Clone, Default, PartialEq)]
-struct Scope {
-    constructors: Vec<(u64, Arc<Schema>)>,
-    /// Those that manifests above carried, outermost first.
-    keys: Vec<AesKey>,
-}
-
+/// One object at one position, linked to the manifests above it.
 pub(in crate::content) struct Frame {
     pub(super) parent: Option<Arc<Frame>>,
     pub(super) digest: Digest,
+    /// How a network is asked for it.
     pub(super) route: Arc<Route>,
     /// Its bytes within the file, once they are known.
     pub(super) start: u64,
     pub(super) len: u64,
     scope: Arc<Scope>,
     pub(super) depth: u64,
-    _charge: Charge,
+    _reservation: Reservation,
 }
 
 impl Frame {
@@ -72,25 +53,28 @@ impl Frame {
             len: 0,
             scope: Arc::default(),
             depth: 0,
-            _charge: Charge::default(),
+            _reservation: Reservation::default(),
         })
     }
 
+    /// The same position, now that its size is known.
     pub(super) fn with_len(&self, len: u64) -> Arc<Self> {
         Arc::new(Self {
             parent: self.parent.clone(),
             route: self.route.clone(),
             scope: self.scope.clone(),
             len,
-            _charge: Charge::default(),
+            _reservation: Reservation::default(),
             ..*self
         })
     }
 
+    /// The keys that the manifests above carried, outermost first.
     pub(super) fn keys(&self) -> &[AesKey] {
         &self.scope.keys
     }
 
+    /// Whether the byte at this offset of the file lies under the object.
     pub(super) fn holds(&self, offset: u64) -> bool {
         (self.start..self.start + self.len).contains(&offset)
     }
@@ -106,7 +90,7 @@ impl Drop for Frame {
     }
 }
 
-/// A manifest in its place, ready to give its children theirs.
+/// A manifest at its position, which makes the frames of its children.
 pub(super) struct Parent<'a> {
     graph: &'a Graph,
     pub(super) frame: Arc<Frame>,
@@ -122,36 +106,22 @@ impl<'a> Parent<'a> {
         frame: Arc<Frame>,
         loaded: Arc<Loaded>,
     ) -> Result<Self, ContentError> {
-        let (manifest, refuse) = (&loaded.manifest, |cause| Err(graph.error(&frame.digest, cause)));
-        let (mut scope, mut scope_weight) = (frame.scope.clone(), 0);
+        let manifest = &loaded.manifest;
+        let fail = |cause| graph.error(&frame.digest, cause);
+        let mut scope = frame.scope.clone();
+        let mut scope_weight = 0;
         if !manifest.node.definitions.is_empty() || manifest.unwrapped.is_some() {
-            let mut own = Scope::clone(&scope);
-            for (id, schema) in manifest.node.definitions.iter().take(MAX_CONSTRUCTORS + 1) {
-                own.constructors.retain(|(other, _)| other != id);
-                own.constructors.push((*id, schema.clone()));
-            }
-            own.keys.retain(|key| {
-                manifest.unwrapped.as_ref().is_none_or(|new| new.number != key.number)
-            });
-            own.keys.extend(manifest.unwrapped.clone());
-            // The nearest keys are the ones in use: each older root of a long log brings its own.
-            own.keys.drain(..own.keys.len().saturating_sub(MAX_KEYS));
-            if own.constructors.len().max(manifest.node.definitions.len()) > MAX_CONSTRUCTORS {
-                return refuse(FlicError::Limit("256 name constructors"));
-            }
-            if own != *scope {
-                scope_weight = (size_of_val(&own.constructors[..]) + 2 * size_of_val(&own.keys[..]))
-                    as u64
-                    + manifest.node.definitions_weight();
-                scope = own.into();
+            let extended = scope.extended(manifest).map_err(fail)?;
+            // A chain that repeats its definitions at every level shares one scope.
+            if extended != *scope {
+                scope_weight = extended.weight() + manifest.node.definitions_weight();
+                scope = Arc::new(extended);
             }
         }
-        let is_defined =
-            |id: u64| id == 0 || scope.constructors.iter().any(|(known, _)| *known == id);
-        if let Some(group) =
-            manifest.node.groups.iter().find(|group| !is_defined(group.constructor))
-        {
-            return refuse(FlicError::UnknownConstructor(group.constructor));
+        for &Group { constructor, .. } in &manifest.node.groups {
+            if constructor != DEFAULT_CONSTRUCTOR && scope.schema(constructor).is_none() {
+                return Err(fail(FlicError::UnknownConstructor(constructor)));
+            }
         }
         Ok(Self { graph, frame, loaded, scope, scope_weight })
     }
@@ -167,89 +137,202 @@ impl<'a> Parent<'a> {
         group.size.filter(|size| *size > 0 && self.graph.uses_group_sizes())
     }
 
-    /// The size that the manifest declares for one pointer.
-    pub(super) fn claim(&self, place: usize) -> Option<u64> {
-        let group = self.group_of(place);
-        let alone =
-            group.size.filter(|_| group.pointers.len() == 1 && self.graph.uses_group_sizes());
-        self.node().pointers[place].annotations.as_ref().and_then(|notes| notes.size).or(alone)
+    /// The size that the manifest declares for one pointer: its own, or that of a group of one.
+    pub(super) fn declared_len(&self, index: usize) -> Option<u64> {
+        if let Some(annotations) = &self.node().pointers[index].annotations
+            && annotations.size.is_some()
+        {
+            return annotations.size;
+        }
+        let group = self.group_of(index);
+        if group.pointers.len() == 1 && self.graph.uses_group_sizes() { group.size } else { None }
     }
 
     /// The size under a pointer, if it is known without a fetch.
-    pub(super) fn known_len(&self, place: usize) -> Option<u64> {
-        self.claim(place).filter(|size| *size > 0).or_else(|| Some(self.loaded.found(place)?.len))
+    pub(super) fn known_len(&self, index: usize) -> Option<u64> {
+        match self.declared_len(index) {
+            None | Some(0) => self.loaded.sizes.get(index).map(|measured| measured.len),
+            declared => declared,
+        }
     }
 
+    /// The sum of the sizes that are known among these pointers.
+    pub(super) fn sum_known(&self, indexes: Range<usize>) -> Result<u64, ContentError> {
+        let mut sum = 0;
+        for len in indexes.filter_map(|index| self.known_len(index)) {
+            sum = self.add(sum, len)?;
+        }
+        Ok(sum)
+    }
+
+    /// Adds two sizes, and fails beyond the size of the largest file.
     pub(super) fn add(&self, sum: u64, len: u64) -> Result<u64, ContentError> {
         let too_large =
             || self.graph.error(&self.frame.digest, FlicError::Limit("16 TiB for a file"));
         sum.checked_add(len).filter(|sum| *sum <= MAX_LEN).ok_or_else(too_large)
     }
 
+    /// The frame of a child whose offset and size are not known yet, or do not matter.
+    pub(super) fn unpositioned_child(&self, index: usize) -> Result<Arc<Frame>, ContentError> {
+        self.child(index, 0, 0)
+    }
+
+    /// The frame of the child that has `len` bytes of the file from `start` on.
     pub(super) fn child(
         &self,
-        place: usize,
+        index: usize,
         start: u64,
         len: u64,
     ) -> Result<Arc<Frame>, ContentError> {
-        let (parent, scope, route) =
-            (Some(self.frame.clone()), self.scope.clone(), Arc::new(self.route(place)?));
-        let own_locators = route
-            .locators
-            .iter()
-            .filter(|_| !Arc::ptr_eq(&route.locators, &self.frame.route.locators));
-        let names: u64 = route.name.iter().chain(own_locators).map(IcnName::weight).sum();
-        let charge = Charge::of(size_of::<(Frame, Route)>() as u64 + names + self.scope_weight);
+        let route = Arc::new(self.route(index)?);
+        let reservation = Reservation::new(self.child_weight(&route))
+            .map_err(|cause| self.graph.error(&self.frame.digest, cause))?;
         Ok(Arc::new(Frame {
-            parent,
-            digest: self.node().pointers[place].digest,
+            parent: Some(self.frame.clone()),
+            digest: self.node().pointers[index].digest,
             route,
             start,
             len,
-            scope,
+            scope: self.scope.clone(),
             depth: self.frame.depth + 1,
-            _charge: charge.map_err(|cause| self.graph.error(&self.frame.digest, cause))?,
+            _reservation: reservation,
         }))
     }
 
-    fn group_of(&self, place: usize) -> &Group {
-        let groups = &self.node().groups;
-        &groups[groups.partition_point(|group| group.pointers.end <= place)]
+    /// The memory that a child with this route keeps alive, beyond what its parent does.
+    fn child_weight(&self, route: &Route) -> u64 {
+        let mut weight = size_of::<(Frame, Route)>() as u64 + self.scope_weight;
+        weight += route.name.as_ref().map_or(0, IcnName::weight);
+        if !Arc::ptr_eq(&route.locators, &self.frame.route.locators) {
+            weight += route.locators.iter().map(IcnName::weight).sum::<u64>();
+        }
+        weight
     }
 
-    fn route(&self, place: usize) -> Result<Route, ContentError> {
-        let (group, notes) =
-            (self.group_of(place), self.node().pointers[place].annotations.as_deref());
-        let schema = self.scope.constructors.iter().find(|(id, _)| *id == group.constructor);
-        let (name, hints) = match schema.map(|(_, schema)| &**schema) {
-            None => (None, &None),
-            Some(Schema::Hash(hints)) => (None, hints),
-            Some(Schema::Prefix(name, hints)) => (Some(name.clone()), hints),
-            Some(Schema::Segmented(name, kind, hints)) => {
-                let by_place = group
-                    .first_segment
-                    .and_then(|first| first.checked_add((place - group.pointers.start) as u64));
-                let id = notes.and_then(|notes| notes.segment).or(by_place);
-                let is_linked = notes.is_some_and(|notes| notes.link.is_some());
-                let id = id
-                    .or(is_linked.then_some(0))
-                    .ok_or_else(|| self.graph.error(&self.frame.digest, FlicError::NoSegmentId))?;
-                (Some(name.numbered(*kind, id)), hints)
-            }
+    fn group_of(&self, index: usize) -> &Group {
+        let groups = &self.node().groups;
+        &groups[groups.partition_point(|group| group.pointers.end <= index)]
+    }
+
+    /// The name and the locators under which a network is asked for a child.
+    fn route(&self, index: usize) -> Result<Route, ContentError> {
+        let group = self.group_of(index);
+        let schema = self.scope.schema(group.constructor);
+        let name = self.child_name(index, schema)?;
+        let most_specific_first = [
+            schema.and_then(Schema::locators),
+            group.locators.as_ref(),
+            self.node().locators.as_ref(),
+        ];
+        let locators = match most_specific_first.into_iter().flatten().find(|list| !list.is_empty())
+        {
+            Some(declared) => declared.clone(),
+            None if name.is_some() => self.frame.route.locators.clone(),
+            None => self.locators_for_nameless(),
         };
-        let name = notes.and_then(|notes| notes.link.clone()).or(name);
-        let locators = [hints, &group.locators, &self.node().locators]
-            .into_iter()
-            .flatten()
-            .find(|names| !names.is_empty());
-        // With no locator at all, a nameless object is asked for as its manifest was.
-        let inherited = || match (&name, &self.frame.route.name) {
-            (None, Some(own)) => [own.clone()].into(),
-            (None, None) if self.frame.route.locators.is_empty() => {
-                self.loaded.name.iter().cloned().collect()
+        Ok(Route { name, locators })
+    }
+
+    /// The link of a pointer if it has one, or else the name that its schema constructs.
+    fn child_name(
+        &self,
+        index: usize,
+        schema: Option<&Schema>,
+    ) -> Result<Option<IcnName>, ContentError> {
+        let annotations = self.node().pointers[index].annotations.as_deref();
+        if let Some(link) = annotations.and_then(|annotations| annotations.link.as_ref()) {
+            return Ok(Some(link.clone()));
+        }
+        match schema {
+            None | Some(Schema::Hash(_)) => Ok(None),
+            Some(Schema::Prefix(name, _)) => Ok(Some(name.clone())),
+            Some(Schema::Segmented(name, suffix_type, _)) => {
+                let group = self.group_of(index);
+                let index_in_group = (index - group.pointers.start) as u64;
+                let counted = group.first_segment.and_then(|id| id.checked_add(index_in_group));
+                let annotated = annotations.and_then(|annotations| annotations.segment);
+                let Some(id) = annotated.or(counted) else {
+                    return Err(self.graph.error(&self.frame.digest, FlicError::NoSegmentId));
+                };
+                Ok(Some(name.numbered(*suffix_type, id)))
             }
-            _ => self.frame.route.locators.clone(),
-        };
-        Ok(Route { locators: locators.cloned().unwrap_or_else(inherited), name })
+        }
+    }
+
+    /// With no locator at all, a nameless child is asked for as its manifest was.
+    fn locators_for_nameless(&self) -> Arc<[IcnName]> {
+        let route = &self.frame.route;
+        match &route.name {
+            Some(name) => [name.clone()].into(),
+            None if route.locators.is_empty() => self.loaded.name.iter().cloned().collect(),
+            None => route.locators.clone(),
+        }
+    }
+}
+
+/// What an object inherits from the manifests above it.
+#[derive(Clone, Default, PartialEq)]
+struct Scope {
+    constructors: Vec<(u64, Arc<Schema>)>,
+    /// Those that manifests above carried, outermost first.
+    keys: Vec<AesKey>,
+}
+
+impl Scope {
+    /// This scope with the name constructors and the key of `manifest`, which replace their
+    /// namesakes.
+    fn extended(&self, manifest: &Manifest) -> Result<Self, FlicError> {
+        let too_many = FlicError::Limit("256 name constructors");
+        if manifest.node.definitions.len() > MAX_CONSTRUCTORS {
+            return Err(too_many);
+        }
+        let mut scope = self.clone();
+        for (id, schema) in &manifest.node.definitions {
+            scope.constructors.retain(|(other, _)| other != id);
+            scope.constructors.push((*id, schema.clone()));
+        }
+        if scope.constructors.len() > MAX_CONSTRUCTORS {
+            return Err(too_many);
+        }
+        if let Some(key) = &manifest.unwrapped {
+            scope.keys.retain(|other| other.number != key.number);
+            scope.keys.push(key.clone());
+        }
+        // The nearest keys are the ones in use: each older root of a long log brings its own.
+        let excess = scope.keys.len().saturating_sub(MAX_KEYS);
+        scope.keys.drain(..excess);
+        Ok(scope)
+    }
+
+    fn schema(&self, constructor: u64) -> Option<&Schema> {
+        let (_, schema) = self.constructors.iter().find(|(id, _)| *id == constructor)?;
+        Some(schema)
+    }
+
+    /// About how much memory its lists take. A key's bytes are reckoned as large as its struct.
+    fn weight(&self) -> u64 {
+        (size_of_val(&self.constructors[..]) + 2 * size_of_val(&self.keys[..])) as u64
+    }
+}
+
+/// A part of [`MAX_RESERVED`], which is given back when dropped.
+#[derive(Default)]
+pub(super) struct Reservation(u64);
+
+impl Reservation {
+    pub(super) fn new(len: u64) -> Result<Self, FlicError> {
+        let before = RESERVED.fetch_add(len, Relaxed);
+        // Made before the check, so that a refusal gives the bytes back too.
+        let reservation = Self(len);
+        if before + len > MAX_RESERVED {
+            return Err(FlicError::Limit("128 MiB of manifests on the way from the root"));
+        }
+        Ok(reservation)
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        RESERVED.fetch_sub(self.0, Relaxed);
     }
 }

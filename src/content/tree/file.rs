@@ -1,0 +1,150 @@
+//! A file of a tree index, whose block hashes are in its entry or in a tree of parts.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::{Tree, inconsistent};
+use crate::content::objects::{self, Object};
+use crate::content::{ContentError, Extent, Layout, pccrc};
+use crate::fetch::RemoteFile;
+use crate::format::TreePath;
+use crate::format::index::{self, Content, Part, Parts};
+use crate::format::pccrc::Descriptor;
+
+/// How many more descriptors a miss fetches. With the one that missed, they are as large as a block.
+const PREFETCHED_DESCRIPTORS: usize = 3;
+/// The value of [`IndexedFile::last_miss`] before any miss.
+const NO_MISS: u64 = 0;
+
+/// A file that Content Information describes, in one descriptor or in many.
+pub(super) struct IndexedFile {
+    tree: Arc<Tree>,
+    path: TreePath,
+    len: u64,
+    content: Content,
+    /// Made at the first read, since most entries are only listed.
+    remote: OnceLock<Arc<RemoteFile>>,
+    /// A fingerprint of the last descriptor that a read had to wait for.
+    last_miss: AtomicU64,
+}
+
+/// A descriptor, and the bytes of the file that it must describe.
+struct Located {
+    descriptor: Arc<Descriptor>,
+    range: Range<u64>,
+}
+
+impl Layout for IndexedFile {
+    fn len(&self) -> u64 {
+        self.len
+    }
+
+    fn extents(&self, range: Range<u64>) -> BoxFuture<'_, Result<Vec<Extent>, ContentError>> {
+        let extents = async move {
+            let Located { descriptor, range: Range { start, end } } =
+                self.descriptor_at(range.start).await?;
+            if descriptor.range() != (0..end - start) {
+                return Err(inconsistent(&self.path, "a descriptor differs in size from its file"));
+            }
+            let within = range.start - start..range.end.min(end) - start;
+            Ok(pccrc::extents(&descriptor, within, self.remote(), start))
+        };
+        extents.boxed()
+    }
+}
+
+impl IndexedFile {
+    pub(super) fn new(tree: Arc<Tree>, path: TreePath, len: u64, content: Content) -> Self {
+        let last_miss = AtomicU64::new(NO_MISS);
+        Self { tree, path, len, content, remote: OnceLock::new(), last_miss }
+    }
+
+    /// The descriptor that covers the byte at `offset`.
+    async fn descriptor_at(&self, offset: u64) -> Result<Located, ContentError> {
+        match &self.content {
+            Content::Parts(parts) => self.descend(parts.clone(), offset).await,
+            Content::Descriptor(bytes) => {
+                let descriptor = Descriptor::decode(bytes, || objects::label(&self.path))?;
+                Ok(Located { descriptor: Arc::new(descriptor), range: 0..self.len })
+            }
+            Content::Empty | Content::Flic(..) | Content::Unknown => {
+                Err(ContentError::UnknownFormat(self.path.to_string()))
+            }
+        }
+    }
+
+    /// Follows the parts that hold `offset` down to a descriptor. Heights must fall, so this ends.
+    async fn descend(&self, mut parts: Parts, offset: u64) -> Result<Located, ContentError> {
+        let mut start = 0;
+        let mut parent_height = u8::MAX;
+        loop {
+            let (offset_in_parent, part) = parts
+                .locate(offset - start)
+                .filter(|(_, part)| part.height < parent_height)
+                .ok_or_else(|| inconsistent(&self.path, "its parts do not nest"))?;
+            start += offset_in_parent;
+            parent_height = part.height;
+            if part.height == 0 {
+                self.prefetch_neighbours(parts.as_slice(), &part);
+                let descriptor = self.tree.objects.load(&part.object, &self.path).await?;
+                return Ok(Located { descriptor, range: start..start + part.len });
+            }
+            let lower: Arc<Parts> = self.tree.objects.load(&part.object, &self.path).await?;
+            if lower.len() != part.len {
+                return Err(inconsistent(&self.path, "a part differs from the sum of its parts"));
+            }
+            parts = Parts::clone(&lower);
+        }
+    }
+
+    /// Starts loading the descriptors next to `wanted`, if it misses and another has missed before.
+    ///
+    /// A descriptor that is not in memory costs a read a second round trip. One miss may be a
+    /// program that reads only a header, but a second suggests that more will follow.
+    fn prefetch_neighbours(&self, parts: &[Part], wanted: &Part) {
+        if !self.is_unloaded_descriptor(wanted) {
+            return;
+        }
+        // The lowest bit keeps a fingerprint apart from `NO_MISS`.
+        let fingerprint = u64::from_le_bytes(wanted.object.digest().prefix()) | 1;
+        let previous = self.last_miss.swap(fingerprint, Relaxed);
+        if previous == NO_MISS || previous == fingerprint {
+            return;
+        }
+        let index = parts.iter().position(|part| part == wanted).unwrap_or(0);
+        let neighbours = parts[index + 1..].iter().chain(&parts[..index]);
+        let unloaded = neighbours.filter(|part| self.is_unloaded_descriptor(part));
+        for part in unloaded.take(PREFETCHED_DESCRIPTORS) {
+            let objects = self.tree.objects.clone();
+            let pointer = part.object;
+            let path = self.path.clone();
+            tokio::spawn(async move {
+                // A read that needs this descriptor asks again, and reports the failure.
+                let _ = objects.load::<Descriptor>(&pointer, &path).await;
+            });
+        }
+    }
+
+    fn is_unloaded_descriptor(&self, part: &Part) -> bool {
+        let decoded = &self.tree.objects.decoded;
+        part.height == 0 && decoded.get::<Descriptor>(&part.object.digest()).is_none()
+    }
+
+    /// Where the bytes are: under the file's own path, or in the index folder for a snapshot.
+    fn remote(&self) -> &Arc<RemoteFile> {
+        self.remote.get_or_init(|| {
+            let label = self.path.to_string();
+            let remote = if self.tree.is_snapshot {
+                let mirrors = self.tree.objects.mirrors.clone();
+                RemoteFile { label, mirrors, path: index::content_path(&self.content) }
+            } else {
+                RemoteFile { label, mirrors: self.tree.files.clone(), path: self.path.clone() }
+            };
+            Arc::new(remote)
+        })
+    }
+}

@@ -1,0 +1,102 @@
+//! The directories and files of a tree index, loaded a page at a time.
+//!
+//! `docs/index-format.md` specifies the objects, and `format::index` parses them one by one. This
+//! module follows the pointers between them, and checks that each object fits the one above it.
+
+mod directory;
+mod file;
+#[cfg(test)]
+mod tests;
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+
+use super::flic::FlicKeys;
+use super::objects::{self, Objects};
+use super::{ContentError, Directory, Node};
+use crate::fetch::{Mirrors, Persistence};
+use crate::format::TreePath;
+use crate::format::index::{self, Body, IndexError, RootObject};
+use crate::format::record::{self, Use};
+use crate::verify::Digest;
+use directory::IndexedDirectory;
+
+/// What all the directories and files of one revision share.
+struct Tree {
+    objects: Objects,
+    /// Folders that hold the files.
+    files: Mirrors,
+    flic: FlicStore,
+    /// Whether files are read from their copies in the index folder instead.
+    is_snapshot: bool,
+}
+
+/// Where the objects of a tree's FLIC files are.
+pub(super) struct FlicStore {
+    pub(super) mirrors: Mirrors,
+    pub(super) keys: Arc<FlicKeys>,
+}
+
+/// Loads the root object, and returns it with the top directory.
+pub(super) async fn open(
+    objects: Objects,
+    files: Mirrors,
+    flic: FlicStore,
+    root: Digest,
+) -> Result<(RootObject, Node), ContentError> {
+    let label = || "the root of the index".to_owned();
+    let bytes = objects.fetch(root, index::MAX_OBJECT_LEN, label(), Persistence::Brief).await?;
+    let root = RootObject::parse(&bytes).map_err(|error| ContentError::Index(label(), error))?;
+
+    // A mount whose top directory cannot be listed is of no use, so that fails here and at once.
+    let page = root.listing.page;
+    let path = TreePath::default();
+    let first_page =
+        objects.fetch(page.digest(), page.len(), objects::label(&path), Persistence::Brief).await?;
+    objects.decoded.hold(bytes);
+    objects.decoded.hold(first_page);
+
+    let tree = Arc::new(Tree { objects, files, flic, is_snapshot: root.snapshot == Some(true) });
+    let top = IndexedDirectory::new(tree, path, root.listing);
+    top.list(0, 1).await?;
+    Ok((root, Node::Directory(Arc::new(top))))
+}
+
+/// The [`Entry::version`](super::Entry::version) of an entry with this body.
+///
+/// A directory that becomes part of a snapshot counts as changed, since its files are read elsewhere.
+pub(super) fn version_of(body: &Body, is_snapshot: bool) -> u64 {
+    let is_snapshot_directory = is_snapshot && matches!(body, Body::Directory(_));
+    BuildHasherDefault::<DefaultHasher>::new().hash_one((body, is_snapshot_directory))
+}
+
+/// The record of a workload that a tree was published with, as pointers to its parts. It may have
+/// none.
+pub(crate) struct PublishedRecord(pub(super) Objects, pub(super) Vec<index::Pointer>);
+
+impl PublishedRecord {
+    /// Fetches the parts, joins them and parses the result.
+    pub(crate) async fn load(&self) -> Result<Vec<Use>, ContentError> {
+        let Self(objects, pointers) = self;
+        if pointers.is_empty() {
+            return Ok(Vec::new());
+        }
+        let label = || "the published record".to_owned();
+        let fetch = |pointer: &index::Pointer| {
+            objects.fetch(pointer.digest(), pointer.len(), label(), Persistence::Brief)
+        };
+        let mut bytes = Vec::new();
+        for part in try_join_all(pointers.iter().map(fetch)).await? {
+            bytes.extend_from_slice(&part);
+        }
+        record::parse(&bytes)
+            .map_err(|error| ContentError::Index(label(), IndexError::Encoding(error.to_string())))
+    }
+}
+
+/// The error for objects of `owner` that are each valid, but contradict one another.
+fn inconsistent(owner: &TreePath, what: &'static str) -> ContentError {
+    ContentError::Index(objects::label(owner), IndexError::Inconsistent(what))
+}
