@@ -16,6 +16,7 @@ mod range_set;
 mod reader;
 pub(crate) mod record;
 mod root;
+mod short_hashes;
 pub(crate) mod swarm;
 pub(crate) mod text;
 
@@ -23,6 +24,7 @@ pub(crate) use name::{Escaped, Name, NameError, TreePath};
 pub(crate) use range_set::RangeSet;
 pub(crate) use reader::{Reader, Truncated};
 pub(crate) use root::Root;
+pub(crate) use short_hashes::shorten_hashes;
 
 pub(crate) const KIB: u64 = 1 << 10;
 pub(crate) const MIB: u64 = 1 << 20;

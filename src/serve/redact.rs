@@ -2,13 +2,11 @@
 //!
 //! An index object is named by its hash, which can be the root, and a root is a capability.
 
-use crate::format::Escaped;
+use crate::format::{self, Escaped};
 use crate::verify::SegmentId;
 
 /// A run of this many hexadecimal digits is taken for a hash.
 const MIN_HASH_DIGITS: usize = 16;
-/// Enough to tell objects apart in a log, and far too few to fetch one.
-const SHOWN_DIGITS: usize = 8;
 
 /// The path of a request, decoded, on one line, and with its hashes shortened. The query is left out.
 pub(super) fn request_path(uri: &hyper::Uri) -> String {
@@ -23,22 +21,7 @@ pub(super) fn segment_id(id: &SegmentId) -> String {
 
 /// Cuts each long run of hexadecimal digits down to its start.
 pub(super) fn shorten_hashes(text: &str) -> String {
-    let mut short = String::new();
-    let mut rest = text;
-    while let Some(start) = rest.find(|c: char| c.is_ascii_hexdigit()) {
-        let (before, from_run) = rest.split_at(start);
-        let run_len = from_run.bytes().take_while(u8::is_ascii_hexdigit).count();
-        let (run, after) = from_run.split_at(run_len);
-        short.push_str(before);
-        if run_len >= MIN_HASH_DIGITS {
-            short.push_str(&run[..SHOWN_DIGITS]);
-            short.push('…');
-        } else {
-            short.push_str(run);
-        }
-        rest = after;
-    }
-    short + rest
+    format::shorten_hashes(text, MIN_HASH_DIGITS)
 }
 
 #[cfg(test)]

@@ -10,13 +10,12 @@ use url::{Position, Url};
 
 use crate::format::icn::{IcnName, UriError};
 use crate::format::swarm::SwarmTextError;
-use crate::format::{Escaped, Name, TreePath};
+use crate::format::{Escaped, Name, TreePath, shorten_hashes};
 
 /// Everything but the unreserved characters of RFC 3986, so that no server reads a name as syntax.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 /// The name of an index object or a FLIC object is no shorter. A Git commit's is, and is shown whole.
 const MIN_HASH_DIGITS: usize = 56;
-const SHOWN_HASH_DIGITS: usize = 8;
 
 /// Why text is not an address.
 #[derive(Debug, thiserror::Error)]
@@ -220,37 +219,22 @@ fn has_scheme(text: &str) -> bool {
 /// named by its hash can be the root.
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = match self {
-            Self::Local(path) => return write_short_hashes(f, &Escaped::path(path).to_string()),
-            Self::Swarm(url) => return write!(f, "tswift://{}/", host_and_port(url)),
+        let address = match self {
+            Self::Local(path) => Escaped::path(path).to_string(),
+            Self::Swarm(url) => format!("tswift://{}/", host_and_port(url)),
+            Self::Http(url) | Self::Named(url) | Self::Forwarder(url) if url.has_authority() => {
+                format!("{}://{}{}", url.scheme(), host_and_port(url), url.path())
+            }
             Self::Http(url) | Self::Named(url) | Self::Forwarder(url) => {
-                write!(f, "{}:", url.scheme())?;
-                if url.has_authority() {
-                    write!(f, "//{}", host_and_port(url))?;
-                }
-                url.path()
+                format!("{}:{}", url.scheme(), url.path())
             }
         };
-        write_short_hashes(f, path)
+        f.write_str(&shorten_hashes(&address, MIN_HASH_DIGITS))
     }
 }
 
 fn host_and_port(url: &Url) -> &str {
     &url[Position::BeforeHost..Position::AfterPort]
-}
-
-/// Writes `text` with only the first digits of each hash in it.
-fn write_short_hashes(f: &mut fmt::Formatter<'_>, text: &str) -> fmt::Result {
-    // Each part is a row of hexadecimal digits, and the character that ends it.
-    for part in text.split_inclusive(|c: char| !c.is_ascii_hexdigit()) {
-        let end = part.trim_start_matches(|c: char| c.is_ascii_hexdigit());
-        if part.len() - end.len() >= MIN_HASH_DIGITS {
-            write!(f, "{}…{end}", &part[..SHOWN_HASH_DIGITS])?;
-        } else {
-            f.write_str(part)?;
-        }
-    }
-    Ok(())
 }
 
 impl fmt::Debug for Location {
