@@ -111,13 +111,14 @@ impl Cache {
 
     /// Cuts a claimed pack after the record that ends at `len`, and removes it if nothing is left.
     pub(super) fn cut_pack(&self, pack: PackId, claim: &File, len: u64) -> io::Result<()> {
+        // This also spares an empty pack, whose maker may hold the folder's lock and wait for the claim.
+        if len >= claim.metadata()?.len() {
+            return Ok(());
+        }
         if len == 0 {
             return self.folder.lock()?.remove(pack, Reason::Empty);
         }
-        if len < claim.metadata()?.len() {
-            claim.set_len(len)?;
-        }
-        Ok(())
+        claim.set_len(len)
     }
 }
 
