@@ -1,6 +1,7 @@
 //! Gives any bytes to the readers of packs and of the table, which only this folder can see.
 
-use std::{fs, io};
+use std::fs;
+use std::io::{self, Write};
 
 use tempfile::NamedTempFile;
 
@@ -14,7 +15,8 @@ const FIRST_LEVEL_LEN: u64 = 16 * 1024;
 
 fn file_of(bytes: &[u8]) -> io::Result<NamedTempFile> {
     let file = NamedTempFile::new()?;
-    io::Write::write_all(&mut file.as_file(), bytes).map(|()| file)
+    file.as_file().write_all(bytes)?;
+    Ok(file)
 }
 
 /// A pack counts as accepted if it has a sound record.
@@ -23,7 +25,8 @@ pub(crate) fn scan(bytes: &[u8]) -> Option<()> {
     let open = || Scan::open(file.path(), SLOT.pack).ok();
     let wanted = open()?.wanted_len(&|_, _| true).ok()?;
     assert!(wanted <= bytes.len() as u64);
-    let (mut scan, mut found) = (open()?, None);
+    let mut scan = open()?;
+    let mut found = None;
     while let Some((slot, record)) = scan.next().ok()? {
         assert_eq!(record.bytes, &bytes[slot.offset as usize..][..slot.len as usize]);
         found = Some(());
@@ -34,8 +37,8 @@ pub(crate) fn scan(bytes: &[u8]) -> Option<()> {
 pub(crate) fn sample_pack() -> io::Result<Vec<u8>> {
     let file = NamedTempFile::new()?;
     let blocks = ["one", "two"].map(|text| Verified::trusted_root(text.into()));
-    let note = Record::metadata(Algorithm::Sha256.hash(b"name"), &[7; 20]);
-    let records = [Record::block(&blocks[0]), note, Record::block(&blocks[1])];
+    let metadata = Record::metadata(Algorithm::Sha256.hash(b"name"), &[7; 20]);
+    let records = [Record::block(&blocks[0]), metadata, Record::block(&blocks[1])];
     PackWriter::new(SLOT.pack, file.path().into(), file.reopen()?, 4096)?.append(&records)?;
     fs::read(&file)
 }
@@ -47,7 +50,8 @@ fn key() -> Key {
 
 fn table_in(file: &NamedTempFile) -> io::Result<Table> {
     let table = Table::open(file.path())?;
-    table.grow(FIRST_LEVEL_LEN).map(|()| table)
+    table.grow(FIRST_LEVEL_LEN)?;
+    Ok(table)
 }
 
 /// A table counts as accepted if it has the key.
@@ -57,7 +61,8 @@ pub(crate) fn look_up(bytes: &[u8]) -> Option<()> {
     let found = table.find(key()).next();
     table.insert(key(), SLOT, |pack| pack.0 > 0, |slot| slot.len > 0).ok()?;
     table.replace_oldest(key(), SLOT).ok()?;
-    found.map(|slot| table.remove(key(), slot))
+    table.remove(key(), found?);
+    Some(())
 }
 
 pub(crate) fn sample_table() -> io::Result<Vec<u8>> {

@@ -4,10 +4,18 @@ use std::hash::Hash;
 
 use lru::LruCache;
 
+/// A least-recently-used map whose capacity is in bytes.
 pub(crate) struct WeightedLru<K, V> {
-    entries: LruCache<K, (V, u64)>,
+    entries: LruCache<K, Entry<V>>,
+    /// The sum of the entries' weights.
     weight: u64,
     capacity: u64,
+}
+
+struct Entry<V> {
+    value: V,
+    /// The memory that the entry takes.
+    weight: u64,
 }
 
 impl<K: Hash + Eq, V> WeightedLru<K, V> {
@@ -19,16 +27,16 @@ impl<K: Hash + Eq, V> WeightedLru<K, V> {
     }
 
     pub(crate) fn get(&mut self, key: &K) -> Option<&V> {
-        self.entries.get(key).map(|(value, _)| value)
+        self.entries.get(key).map(|entry| &entry.value)
     }
 
     /// Like `get`, without counting as a use.
     pub(crate) fn peek(&self, key: &K) -> Option<&V> {
-        self.entries.peek(key).map(|(value, _)| value)
+        self.entries.peek(key).map(|entry| &entry.value)
     }
 
     pub(crate) fn values(&self) -> impl Iterator<Item = &V> {
-        self.entries.iter().map(|(_, (value, _))| value)
+        self.entries.iter().map(|(_, entry)| &entry.value)
     }
 
     pub(crate) fn contains(&self, key: &K) -> bool {
@@ -52,11 +60,13 @@ impl<K: Hash + Eq, V> WeightedLru<K, V> {
             return;
         }
         self.weight += weight;
-        self.weight -= self.entries.put(key, (value, weight)).map_or(0, |(_, weight)| weight);
+        if let Some(replaced) = self.entries.put(key, Entry { value, weight }) {
+            self.weight -= replaced.weight;
+        }
         while self.weight > self.capacity
-            && let Some((_, (_, weight))) = self.entries.pop_lru()
+            && let Some((_, evicted)) = self.entries.pop_lru()
         {
-            self.weight -= weight;
+            self.weight -= evicted.weight;
         }
     }
 }
@@ -68,7 +78,9 @@ mod tests {
     #[test]
     fn the_least_wanted_entry_goes_first() {
         let mut map = WeightedLru::new(3500);
-        (0..3).for_each(|key| map.insert(key, (), 1000));
+        for key in 0..3 {
+            map.insert(key, (), 1000);
+        }
         map.get(&0);
         map.insert(3, (), 1000);
         map.demote(&3);

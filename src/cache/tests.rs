@@ -1,10 +1,12 @@
+//! Tests of the block store through `Cache`. Each `Cache` stands for a process.
+
 use std::fs;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 
 use super::*;
 use crate::format::{KIB, MIB};
-use crate::verify::Verified;
+use crate::verify::{Algorithm, Digest, Verified};
 
 fn blocks(numbers: Range<u64>, len: usize) -> Vec<Verified> {
     let block = |number| {
@@ -15,12 +17,17 @@ fn blocks(numbers: Range<u64>, len: usize) -> Vec<Verified> {
     numbers.map(block).collect()
 }
 
+/// How many of the blocks can be loaded.
 fn hits(cache: &Cache, blocks: &[Verified]) -> usize {
     let wanted: Vec<_> = blocks.iter().map(|block| (*block.digest(), MIB)).collect();
-    let loaded = cache.load(&wanted);
-    let pairs =
-        loaded.iter().zip(blocks).filter_map(|(found, block)| Some((found.as_ref()?, block)));
-    pairs.inspect(|(found, block)| assert_eq!(found.bytes(), block.bytes())).count()
+    let mut hits = 0;
+    for (found, block) in cache.load(&wanted).iter().zip(blocks) {
+        if let Some(found) = found {
+            assert_eq!(found.bytes(), block.bytes());
+            hits += 1;
+        }
+    }
+    hits
 }
 
 fn files(dir: &Path) -> Vec<PathBuf> {
@@ -33,6 +40,22 @@ fn on_disk(dir: &Path) -> u64 {
     all.filter_map(|path| fs::metadata(path).ok()).map(|file| file.blocks() * 512).sum()
 }
 
+fn packs(dir: &Path) -> Vec<PathBuf> {
+    let mut packs = files(dir);
+    packs.retain(|path| path.extension() == Some("pack".as_ref()));
+    packs.sort();
+    packs
+}
+
+fn digests(blocks: &[Verified]) -> Vec<Digest> {
+    blocks.iter().map(|block| *block.digest()).collect()
+}
+
+/// The pin store `name` of the cache in `dir`, as another process would open it.
+fn pin_store(dir: &Path, name: &str) -> Cache {
+    Cache::unevicting(&dir.join("v1/pins").join(name))
+}
+
 #[test]
 fn many_small_blocks_outlive_the_process_in_a_few_files() {
     let dir = tempfile::tempdir().unwrap();
@@ -41,7 +64,8 @@ fn many_small_blocks_outlive_the_process_in_a_few_files() {
         Cache::open(dir.path(), 1024 * MIB).store(batch);
     }
     assert_eq!(hits(&Cache::open(dir.path(), 1024 * MIB), &all), all.len());
-    assert!(packs(dir.path()).len() < 3 && files(dir.path()).len() < 8);
+    assert!(packs(dir.path()).len() < 3);
+    assert!(files(dir.path()).len() < 8);
     assert_eq!(fs::metadata(dir.path()).unwrap().mode() & 0o777, 0o700);
 }
 
@@ -51,7 +75,8 @@ fn writers_that_share_a_folder_never_pass_the_quota() {
     let caches = [0, 1, 2].map(|_| Cache::open(dir.path(), 2 * MIB));
     for round in 0..300 {
         let len = [65_536, 1500, 40][round as usize % 7 % 3];
-        let batch = blocks(round * 100..round * 100 + if len > 2000 { 2 } else { 60 }, len);
+        let count = if len > 2000 { 2 } else { 60 };
+        let batch = blocks(round * 100..round * 100 + count, len);
         caches[round as usize % 3].store(&batch);
         assert!(on_disk(dir.path()) <= 2 * MIB);
         assert_eq!(hits(&caches[(round as usize + 1) % 3], &batch), batch.len());
@@ -72,7 +97,8 @@ fn a_block_that_was_read_outlasts_ones_that_were_not() {
     let cache = Cache::open(dir.path(), 4 * MIB);
     assert_eq!(hits(&cache, &old[..1]), 1);
     cache.store(&blocks(100..130, 65_536));
-    assert_eq!((hits(&cache, &old[..1]), hits(&cache, &old[6..12])), (1, 0));
+    assert_eq!(hits(&cache, &old[..1]), 1);
+    assert_eq!(hits(&cache, &old[6..12]), 0);
 }
 
 #[test]
@@ -93,10 +119,11 @@ fn any_damage_to_any_file_is_a_miss_and_heals() {
             let dir = tempfile::tempdir().unwrap();
             let cache = Cache::open(dir.path(), 8 * MIB);
             cache.store(&all);
-            let victims = files(dir.path()).into_iter();
-            victims
-                .filter(|path| path.to_str().unwrap().ends_with(suffix))
-                .for_each(|p| damage(&p));
+            for path in files(dir.path()) {
+                if path.to_str().unwrap().ends_with(suffix) {
+                    damage(&path);
+                }
+            }
             hits(&cache, &all);
             cache.store(&all);
             assert_eq!(hits(&cache, &all), all.len());
@@ -108,7 +135,8 @@ fn any_damage_to_any_file_is_a_miss_and_heals() {
 #[test]
 fn a_folder_deleted_under_a_running_cache_comes_back() {
     let dir = tempfile::tempdir().unwrap();
-    let (cache, all) = (Cache::open(&dir.path().join("cache"), MIB), blocks(0..10, 100));
+    let cache = Cache::open(&dir.path().join("cache"), MIB);
+    let all = blocks(0..10, 100);
     cache.store(&all);
     fs::remove_dir_all(dir.path().join("cache")).unwrap();
     assert_eq!(hits(&cache, &all), 0);
@@ -119,25 +147,11 @@ fn a_folder_deleted_under_a_running_cache_comes_back() {
 #[test]
 fn a_quota_of_zero_writes_nothing() {
     let dir = tempfile::tempdir().unwrap();
-    let (cache, all) = (Cache::open(dir.path(), 0), blocks(0..10, 100));
+    let cache = Cache::open(dir.path(), 0);
+    let all = blocks(0..10, 100);
     cache.store(&all);
-    assert_eq!((hits(&cache, &all), fs::read_dir(dir.path()).unwrap().count()), (0, 0));
-}
-
-fn packs(dir: &Path) -> Vec<PathBuf> {
-    let mut packs = files(dir);
-    packs.retain(|path| path.extension() == Some("pack".as_ref()));
-    packs.sort();
-    packs
-}
-
-fn digests(blocks: &[Verified]) -> Vec<crate::verify::Digest> {
-    blocks.iter().map(|block| *block.digest()).collect()
-}
-
-/// The pin store `name` of the cache in `dir`, as another process would open it.
-fn pin_store(dir: &Path, name: &str) -> Cache {
-    Cache::unevicting(&dir.join("v1/pins").join(name))
+    assert_eq!(hits(&cache, &all), 0);
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
 }
 
 #[test]
@@ -255,7 +269,7 @@ fn names_with_one_key_do_not_replace_each_other() {
     let names = [1, 2].map(|last| {
         let mut bytes = [7; 32];
         bytes[31] = last;
-        crate::verify::Algorithm::Sha256.cut(&bytes)
+        Algorithm::Sha256.cut(&bytes)
     });
     store.write(&names.map(|name| pack::Record::metadata(name, b"value")));
     assert_eq!(store.contains(&names), [true, true]);

@@ -1,4 +1,4 @@
-//! `vouchfs doctor`
+//! `vouchfs doctor`: checks that this host can mount, cache, reach a source and multicast.
 
 use std::ffi::OsString;
 use std::io;
@@ -22,6 +22,8 @@ use crate::source::{Freshness, Interfaces, Lan, Location, Origin, SourceError, u
 
 const ORIGIN_WAIT: Duration = Duration::from_secs(10);
 const ECHO_WAIT: Duration = Duration::from_secs(1);
+/// A datagram may be lost, so it is sent four times within [`ECHO_WAIT`].
+const ECHO_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -43,7 +45,7 @@ pub(super) struct Args {
     network: NetworkArgs,
 }
 
-/// The field names are part of the JSON output.
+/// The outcome of one check, as it is shown. The field names are part of the JSON output.
 #[derive(Serialize)]
 struct Check {
     check: &'static str,
@@ -52,49 +54,63 @@ struct Check {
     message: String,
 }
 
+/// What is in order, or else what is wrong and its remedy.
 type Finding = Result<String, String>;
+
+impl Check {
+    fn new(check: &'static str, finding: Finding) -> Self {
+        match finding {
+            Ok(message) => Self { check, ok: true, message },
+            Err(message) => Self { check, ok: false, message },
+        }
+    }
+
+    fn row(&self) -> (&'static str, String) {
+        let verdict = if self.ok { "ok" } else { "FAILED" };
+        (self.check, format!("{verdict:7} {}", self.message))
+    }
+}
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let runtime = Runtime::start()?;
-    let mut findings = vec![("fuse", fuse()), ("cache", cache(&args.cache)?)];
+    let mut checks = vec![Check::new("fuse", fuse()), Check::new("cache", cache(&args.cache)?)];
     if let Some(source) = &args.source {
         let location = Location::parse(source)
             .map_err(|error| Failure::usage(format_args!("SOURCE is unusable: {error}")))?;
-        findings.push((
-            "origin",
-            runtime.block_on(origin(&Origin::new(location, Arc::new(args.network.client()?)))),
-        ));
+        let client = Arc::new(args.network.client()?);
+        let finding = runtime.block_on(origin(&Origin::new(location, client)));
+        checks.push(Check::new("origin", finding));
     }
-    findings.push(("multicast", runtime.block_on(multicast(args.lan))));
-    let check = |(check, finding): (_, Finding)| Check {
-        check,
-        ok: finding.is_ok(),
-        message: finding.unwrap_or_else(|why| why),
-    };
-    let checks = Vec::from_iter(findings.into_iter().map(check));
-    let row = |one: &Check| {
-        (one.check, format!("{} {}", if one.ok { "ok     " } else { "FAILED " }, one.message))
-    };
+    let finding = runtime
+        .block_on(async { if args.lan { multicast_echo().await } else { multicast_interfaces() } });
+    checks.push(Check::new("multicast", finding));
+
     if args.json {
-        output::json(&checks)
+        output::json(&checks)?;
     } else {
-        output::table(&Vec::from_iter(checks.iter().map(row)))
-    }?;
-    if checks.iter().all(|one| one.ok) { Ok(()) } else { Err(Failure::silent(1)) }
+        output::table(&Vec::from_iter(checks.iter().map(Check::row)))?;
+    }
+    if checks.iter().all(|check| check.ok) { Ok(()) } else { Err(Failure::silent(1)) }
 }
 
 fn fuse() -> Finding {
     mounts::check_device().map_err(|error| error.to_string())?;
-    if rustix::process::geteuid().is_root() {
-        let may_mount = rustix::thread::capabilities(None)
-            .is_ok_and(|own| own.effective.contains(rustix::thread::CapabilitySet::SYS_ADMIN));
-        return may_mount
-            .then(|| "/dev/fuse opens, and root may mount".into())
-            .ok_or("root lacks CAP_SYS_ADMIN; give the container --cap-add SYS_ADMIN".into());
+    if rustix::process::geteuid().is_root() { mount_capability() } else { mount_helper() }
+}
+
+fn mount_capability() -> Finding {
+    let may_mount = rustix::thread::capabilities(None)
+        .is_ok_and(|own| own.effective.contains(rustix::thread::CapabilitySet::SYS_ADMIN));
+    if !may_mount {
+        return Err("root lacks CAP_SYS_ADMIN; give the container --cap-add SYS_ADMIN".into());
     }
+    Ok("/dev/fuse opens, and root may mount".into())
+}
+
+fn mount_helper() -> Finding {
     let path = std::env::var_os("PATH").unwrap_or("/usr/bin:/bin".into());
     match std::env::split_paths(&path).find_map(|dir| dir.join("fusermount3").metadata().ok()) {
-        Some(helper) if helper.uid() == 0 && helper.mode() & 0o4000 != 0 => {
+        Some(helper) if helper.uid() == 0 && helper.mode() & libc::S_ISUID != 0 => {
             Ok("/dev/fuse opens, and fusermount3 is there".into())
         }
         Some(_) => Err("fusermount3 is not setuid root; install the fuse3 package again".into()),
@@ -138,20 +154,18 @@ fn free_space(dir: &Path) -> io::Result<u64> {
     Ok(disk.f_bavail * disk.f_frsize)
 }
 
+/// Asks for one byte of the head of a tree, of the head in an index folder, or of the source itself.
 async fn origin(origin: &Origin) -> Finding {
-    let (shown, mut failure) = (origin.location(), SourceError::NotFound);
-    for path in ["_vouchfs/head", "head", ""]
-        .map(|path| TreePath::parse(path.as_bytes()).unwrap_or_default())
-    {
+    let shown = origin.location();
+    let mut failure = SourceError::NotFound;
+    for name in ["_vouchfs/head", "head", ""] {
+        let path = TreePath::parse(name.as_bytes()).unwrap_or_default();
         if path.is_top() && shown.is_folder() {
             break;
         }
-        let first_byte =
-            async { origin.transfer(&path, 1..2, Freshness::Revalidated).next(1).await };
-        match timeout(ORIGIN_WAIT, first_byte)
-            .await
-            .unwrap_or(Err(SourceError::stalled(ORIGIN_WAIT)))
-        {
+        let one_byte = async { origin.transfer(&path, 1..2, Freshness::Revalidated).next(1).await };
+        let answer = timeout(ORIGIN_WAIT, one_byte).await;
+        match answer.unwrap_or(Err(SourceError::stalled(ORIGIN_WAIT))) {
             Ok(_) if origin.ignores_ranges() => {
                 return Err(format!(
                     "{shown} ignores Range requests; turn off compression and proxies for it, or use another server"
@@ -173,39 +187,53 @@ async fn origin(origin: &Origin) -> Finding {
     })
 }
 
-async fn multicast(may_send: bool) -> Finding {
-    let selection = Interfaces { names: Vec::new(), server: Ipv6Addr::UNSPECIFIED.into() };
-    let names = usable_interfaces(&selection).join(", ");
-    match (names.is_empty(), may_send) {
-        (true, true) => {
-            return Err(
-                "no interface can multicast; bring one up, or name peers with --peer".into()
-            );
-        }
-        (true, false) => return Ok("no interface can multicast, which only --lan needs".into()),
-        (false, false) => return Ok(format!("--lan would use {names}; pass --lan to try it")),
-        (false, true) => {}
+fn all_interfaces() -> Interfaces {
+    Interfaces { names: Vec::new(), server: Ipv6Addr::UNSPECIFIED.into() }
+}
+
+/// Says what `--lan` would use, and sends nothing.
+fn multicast_interfaces() -> Finding {
+    let names = usable_interfaces(&all_interfaces()).join(", ");
+    if names.is_empty() {
+        return Ok("no interface can multicast, which only --lan needs".into());
     }
-    // Each ignores its own datagrams.
-    let [(lan, _unread), (listener, mut received)] = [selection.clone(), selection].map(Lan::new);
-    let echo = format!("<echo{:x}/>", fastrand::u64(..));
-    lan.refresh();
+    Ok(format!("--lan would use {names}; pass --lan to try it"))
+}
+
+/// Multicasts a datagram, and waits for it to come back.
+async fn multicast_echo() -> Finding {
+    let names = usable_interfaces(&all_interfaces()).join(", ");
+    if names.is_empty() {
+        return Err("no interface can multicast; bring one up, or name peers with --peer".into());
+    }
+    // It takes two, since each ignores its own datagrams.
+    let (sender, _unread) = Lan::new(all_interfaces());
+    let (listener, mut received) = Lan::new(all_interfaces());
+    sender.refresh();
     listener.refresh();
+
+    let echo = format!("<echo{:x}/>", fastrand::u64(..));
     let arrival = async {
-        while received.recv().await.is_some_and(|datagram| datagram.bytes != echo.as_bytes()) {}
+        while let Some(datagram) = received.recv().await {
+            if datagram.bytes == echo.as_bytes() {
+                break;
+            }
+        }
     };
     let sending = async {
         loop {
-            lan.multicast(&echo);
-            tokio::time::sleep(ECHO_WAIT / 4).await;
+            sender.multicast(&echo);
+            tokio::time::sleep(ECHO_INTERVAL).await;
         }
     };
-    tokio::select! {
+    let outcome = tokio::select! {
         outcome = timeout(ECHO_WAIT, arrival) => outcome,
         never = sending => never,
+    };
+    if outcome.is_err() {
+        return Err(format!(
+            "a datagram on {names} did not come back; let UDP port 3702 through the firewall"
+        ));
     }
-    .map(|()| format!("a datagram on {names} came back; switches and other hosts are not checked"))
-    .map_err(|_| {
-        format!("a datagram on {names} did not come back; let UDP port 3702 through the firewall")
-    })
+    Ok(format!("a datagram on {names} came back; switches and other hosts are not checked"))
 }

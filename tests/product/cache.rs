@@ -1,3 +1,5 @@
+//! What the cache saves, and that it is shared, bounded and never believed.
+
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
@@ -18,7 +20,8 @@ fn with_the_origin_down_a_mount_serves_what_the_cache_holds() {
         assert_same(&mount.read("file"), &content);
         assert_eq!(mount.read_at("unread", 0, 1).unwrap_err().raw_os_error(), Some(libc::EIO));
         let bytes = &mount.status()["bytes"];
-        assert!(bytes["origin"] == 0 && bytes["cache"].as_u64() > Some(3 * MIB as u64), "{bytes}");
+        assert_eq!(bytes["origin"], 0, "{bytes}");
+        assert!(bytes["cache"].as_u64() > Some(3 * MIB as u64), "{bytes}");
     }
     rig.run(args!["cat", site.origin.url, "file"]).fails(1, "cannot be reached");
 }
@@ -29,7 +32,8 @@ fn equal_blocks_of_other_files_and_mounts_are_fetched_once() {
     let content = noise(2, 2 * MIB);
     rig.write("www/copy", &content);
     let site = rig.site(&content, &[]);
-    let (first, second) = (rig.mount(&site.source(&[])), rig.mount(&site.source(&[])));
+    let first = rig.mount(&site.source(&[]));
+    let second = rig.mount(&site.source(&[]));
     assert_same(&first.read("file"), &content);
     drop(first);
     assert_same(&second.read("copy"), &content);
@@ -43,12 +47,13 @@ fn a_tampered_cache_is_never_believed() {
     let site = rig.site(&content, &[]);
     let cat = [args!["cat"], &site.source(args!["file"])].concat();
     rig.run(&cat).ok();
-    for path in tree::files(&rig.path(".cache"))
-        .iter()
-        .filter(|path| path.extension() == Some("pack".as_ref()))
-    {
+    let mut packs = tree::files(&rig.path(".cache"));
+    packs.retain(|path| path.extension() == Some("pack".as_ref()));
+    for path in &packs {
         let mut bytes = fs::read(path).unwrap();
-        bytes.iter_mut().step_by(300_000).for_each(|byte| *byte ^= 1);
+        for byte in bytes.iter_mut().step_by(300_000) {
+            *byte ^= 1;
+        }
         fs::write(path, bytes).unwrap();
     }
     let before = site.origin.bytes();

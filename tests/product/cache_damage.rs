@@ -1,5 +1,6 @@
 //! What becomes of a cache after kills and damage, and on disks that are read-only or hang.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -12,6 +13,7 @@ use crate::rig::{self, KIB, MIB, Rig, assert_same, eventually, noise, tree};
 
 const CACHE: &str = ".cache/vouchfs";
 
+/// Something that can happen to a file.
 type Damage = fn(&Path);
 
 const DAMAGES: [Damage; 5] = [
@@ -31,24 +33,43 @@ fn damage_all(dir: &Path, ending: &str, damage: Damage) {
     let mut victims = tree::files(dir);
     victims.retain(|path| path.to_str().unwrap().ends_with(ending));
     assert!(!victims.is_empty(), "there is no {ending}");
-    victims.iter().for_each(|path| damage(path));
+    for path in &victims {
+        damage(path);
+    }
+}
+
+/// Every damage, with each of these endings of file names.
+fn damages_to<'a>(endings: &[&'a str]) -> Vec<(Damage, &'a str)> {
+    let mut pairs = Vec::new();
+    for damage in DAMAGES {
+        for ending in endings {
+            pairs.push((damage, *ending));
+        }
+    }
+    pairs
+}
+
+/// Pins `file` through a mount of its own.
+fn pin_file(rig: &Rig, source: &[&OsStr]) {
+    let mount = rig.mount(source);
+    rig.run(args!["pin", mount.path.join("file")]).ok();
 }
 
 #[test]
 fn after_any_damage_to_any_file_reads_succeed_and_the_cache_heals() {
     let content = noise(2, MIB);
     in_every_format(&content, |site| {
-        let (quota, cache) = (args!["--cache-size=4M", "--timeout=1s"], site.rig.path(CACHE));
-        site.mount(quota).read("file");
-        for (damage, ending) in
-            DAMAGES.iter().flat_map(|damage| ["table", "pack", ""].map(|ending| (*damage, ending)))
-        {
+        let quota = args!["--cache-size=4M"];
+        let quota_and_short_timeout = args!["--cache-size=4M", "--timeout=1s"];
+        let cache = site.rig.path(CACHE);
+        site.mount(quota_and_short_timeout).read("file");
+        for (damage, ending) in damages_to(&["table", "pack", ""]) {
             site.origin.recover();
             damage_all(&cache, ending, damage);
-            assert_same(&site.mount(&quota[..1]).read("file"), &content);
+            assert_same(&site.mount(quota).read("file"), &content);
             assert!(tree::disk_use(&cache) <= 4 * MIB);
             site.origin.go_down();
-            assert_same(&site.mount(quota).read("file"), &content);
+            assert_same(&site.mount(quota_and_short_timeout).read("file"), &content);
         }
     });
 }
@@ -57,19 +78,22 @@ fn after_any_damage_to_any_file_reads_succeed_and_the_cache_heals() {
 fn a_cache_outlives_being_killed_at_any_moment() {
     let content = noise(3, 12 * MIB);
     in_every_format(&content, |site| {
-        let (quota, mut rng) = (args!["--cache-size=8M"], fastrand::Rng::with_seed(1));
+        let quota = args!["--cache-size=8M"];
+        let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..6 {
             let mount = site.mount(quota);
-            let (pid, file) = (mount.pid(), File::open(mount.path.join("file")).unwrap());
-            let (start, fatal) = (rng.usize(..6 * MIB), rng.usize(..40));
-            for (step, offset) in (start..content.len() - 100 * KIB).step_by(100 * KIB).enumerate()
-            {
+            let pid = mount.pid();
+            let file = File::open(mount.path.join("file")).unwrap();
+            let start = rng.usize(..6 * MIB);
+            let fatal_step = rng.usize(..40);
+            let offsets = (start..content.len() - 100 * KIB).step_by(100 * KIB);
+            for (step, offset) in offsets.enumerate() {
                 let mut bytes = vec![0; 100 * KIB];
                 match file.read_exact_at(&mut bytes, offset as u64) {
                     Ok(()) => assert_same(&bytes, &content[offset..][..100 * KIB]),
-                    Err(_) => assert!(step > fatal),
+                    Err(_) => assert!(step > fatal_step),
                 }
-                if step == fatal {
+                if step == fatal_step {
                     rig::signal(pid, Signal::KILL);
                 }
             }
@@ -92,23 +116,22 @@ fn a_cache_outlives_being_killed_at_any_moment() {
 
 #[test]
 fn pins_are_made_whole_after_damage_and_never_take_more_room() {
-    let (rig, content) = (Rig::default(), noise(4, 20 * MIB));
+    let rig = Rig::default();
+    let content = noise(4, 20 * MIB);
     let site = rig.site(&content, &[]);
-    let (source, pins) = (site.source(args!["--cache-size=32M"]), rig.path(CACHE).join("v1/pins"));
-    let pin = || drop(rig.run(args!["pin", rig.mount(&source).path.join("file")]).ok());
-    pin();
-    for (damage, ending) in DAMAGES
-        .iter()
-        .flat_map(|damage| ["table", "pack", "claim", "paths"].map(|ending| (*damage, ending)))
-    {
+    let source = site.source(args!["--cache-size=32M"]);
+    let pins = rig.path(CACHE).join("v1/pins");
+    pin_file(&rig, &source);
+    for (damage, ending) in damages_to(&["table", "pack", "claim", "paths"]) {
         site.origin.recover();
         damage_all(&pins, ending, damage);
         if ending == "pack" {
             // Only hashing finds bytes that have changed in place.
             rig.run(args!["cache", "check"]).ok();
         }
-        pin();
-        assert!(tree::disk_use(&pins) < 22 * MIB && tree::disk_use(&rig.path(CACHE)) <= 32 * MIB);
+        pin_file(&rig, &source);
+        assert!(tree::disk_use(&pins) < 22 * MIB);
+        assert!(tree::disk_use(&rig.path(CACHE)) <= 32 * MIB);
         rig.run(args!["cache", "clear"]).ok();
         site.origin.go_down();
         assert_same(&rig.mount(&source).read("file"), &content);
@@ -117,13 +140,14 @@ fn pins_are_made_whole_after_damage_and_never_take_more_room() {
 
 #[test]
 fn a_cut_pack_of_pins_is_refilled_and_a_damaged_list_loses_nothing() {
-    let (rig, content) = (Rig::default(), noise(5, 20 * MIB));
+    let rig = Rig::default();
+    let content = noise(5, 20 * MIB);
     let site = rig.site(&content, &[]);
-    let (source, pins) = (site.source(&[]), rig.path(CACHE).join("v1/pins"));
-    let pin = || drop(rig.run(args!["pin", rig.mount(&source).path.join("file")]).ok());
-    pin();
+    let source = site.source(&[]);
+    let pins = rig.path(CACHE).join("v1/pins");
+    pin_file(&rig, &source);
     damage_all(&pins, "1.pack", |path| cut(path, |len| len / 8));
-    pin();
+    pin_file(&rig, &source);
     rig.run(args!["cache", "clear"]).ok();
     damage_all(&pins, "paths", |path| cut(path, |_| 0));
     site.origin.go_down();
@@ -143,7 +167,8 @@ fn a_read_only_cache_serves_what_it_has_and_one_that_hangs_is_passed_by() {
         let disk = disk.mount(args![site.rig.path(CACHE)]);
         let mount = site.mount(args!["--cache-dir", disk.path]);
         assert_same(&mount.read_at("file", 0, 100).unwrap(), &content[..100]);
-        assert!(mount.bytes_from("cache") > 0 && mount.bytes_from("origin") == 0);
+        assert!(mount.bytes_from("cache") > 0);
+        assert_eq!(mount.bytes_from("origin"), 0);
         assert_same(&mount.read_at("file", 5 * MIB, 100).unwrap(), &content[5 * MIB..][..100]);
         eventually(|| mount.log().contains("reads go on without it"));
 
