@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
 
 use super::folder::{self, FileId};
-use super::note;
+use super::metadata;
 use crate::verify::{Algorithm, Digest, Verified};
 
 pub(super) const HEADER_LEN: usize = 40;
@@ -128,7 +128,7 @@ impl<'a> Record<'a> {
     /// Whether a block matches its hash, or a metadata record its checksum.
     pub(super) fn is_sound(&self) -> bool {
         if self.kind == METADATA_KIND {
-            return note::is_whole(self.name, self.bytes);
+            return metadata::is_whole(self.name, self.bytes);
         }
         let index = usize::from(self.kind).checked_sub(1);
         let Some(algorithm) = index.and_then(|index| BLOCK_KINDS.get(index)) else {

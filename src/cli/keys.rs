@@ -6,7 +6,7 @@ use super::files;
 use super::{Failure, dirs, disk, secret};
 use crate::format::flic::Keyring;
 use crate::format::{MIB, keys, text};
-use crate::verify::NoteSecret;
+use crate::verify::MetadataSecret;
 use crate::verify::keys::{KeyKind, PublicKey, SigningKey, UnwrappingKey};
 
 pub(super) fn read_pem(path: &Path) -> Result<String, Failure> {
@@ -44,7 +44,7 @@ pub(super) fn keyring(path: Option<&Path>) -> Result<Keyring, Failure> {
 
 /// The key of the cache's metadata records, made on first use. Without it, what is learned of a file is
 /// not kept for the next mount.
-pub(super) fn note_secret() -> Option<NoteSecret> {
+pub(super) fn metadata_secret() -> Option<MetadataSecret> {
     let path = dirs::state()?.join("note-key");
     let load = move || {
         if !path.exists() {
@@ -53,5 +53,5 @@ pub(super) fn note_secret() -> Option<NoteSecret> {
         files::read_limited_blocking(&path, 32).ok()
     };
     let bytes = disk::try_at_start(load).ok()??;
-    Some(NoteSecret::new(bytes.try_into().ok()?))
+    Some(MetadataSecret::new(bytes.try_into().ok()?))
 }

@@ -157,7 +157,7 @@ impl SourceArgs {
         };
         let keys = FlicKeys {
             keyring: keys::keyring(self.keys.as_deref())?,
-            note_secret: blocking::unless_hung(keys::note_secret).unwrap_or_default(),
+            metadata_secret: blocking::unless_hung(keys::metadata_secret).unwrap_or_default(),
         };
         let (opener, bar) = (
             Opener::new(

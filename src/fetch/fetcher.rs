@@ -18,7 +18,7 @@ use super::progress::Progress;
 use super::retry::Persistence;
 use super::stats::{Snapshot, Stats};
 use super::store::{Caching, IndexedSegment, PendingOffer, Store, Ticket};
-use crate::cache::{Cache, NoteKey};
+use crate::cache::{Cache, MetadataKey};
 use crate::format::pccrc::Segment;
 use crate::verify::{Digest, SegmentId, Verified};
 use crate::wire::BlockSet;
@@ -272,12 +272,12 @@ impl Fetcher {
     }
 
     /// Reads a metadata record.
-    pub(crate) async fn note(&self, key: NoteKey, max_len: u64) -> Option<Bytes> {
-        self.store.disk_cache.read(move |cache| cache.note(&key, max_len)).await?
+    pub(crate) async fn metadata(&self, key: MetadataKey, max_len: u64) -> Option<Bytes> {
+        self.store.disk_cache.read(move |cache| cache.metadata(&key, max_len)).await?
     }
 
     /// Queues a metadata record for writing.
-    pub(crate) fn put_note(&self, key: NoteKey, value: Vec<u8>) {
+    pub(crate) fn put_metadata(&self, key: MetadataKey, value: Vec<u8>) {
         self.store.disk_cache.put_record(key, value);
     }
 }

@@ -46,9 +46,12 @@ fn descriptors() -> Seeds {
 }
 
 fn record(bytes: &[u8]) -> Option<()> {
-    let segment = Segment::from_note(bytes)?;
+    let segment = Segment::from_metadata(bytes)?;
     assert!((0..segment.block_count()).all(|index| segment.block_hash(index).is_some()));
-    assert_eq!(segment.to_note().and_then(|record| Segment::from_note(&record)), Some(segment));
+    assert_eq!(
+        segment.to_metadata().and_then(|record| Segment::from_metadata(&record)),
+        Some(segment)
+    );
     Some(())
 }
 
@@ -58,6 +61,6 @@ fn records() -> Seeds {
         .map(sample_segment)
         .iter()
         .chain([&object])
-        .filter_map(Segment::to_note)
+        .filter_map(Segment::to_metadata)
         .collect()
 }

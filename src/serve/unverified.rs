@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 
 use super::holdings::Held;
-use crate::cache::{Cache, NoteKey};
+use crate::cache::{Cache, MetadataKey};
 use crate::format::KIB;
 use crate::verify::SegmentId;
 use crate::verify::cipher::Sealed;
@@ -54,7 +54,7 @@ impl Unverified {
     }
 
     pub(super) fn block(&self, id: &SegmentId, index: u32) -> Option<Sealed> {
-        let mut stored: Bytes = self.cache.note(&block_key(id, index), MAX_RECORD_LEN)?;
+        let mut stored: Bytes = self.cache.metadata(&block_key(id, index), MAX_RECORD_LEN)?;
         match Response::take(&mut stored) {
             Ok(Response::Block { sealed, .. }) => sealed,
             _ => None,
@@ -83,23 +83,23 @@ impl Unverified {
         if let Ok(record) = serde_json::to_vec(&offered) {
             records.push((segment_key(&entry.id), record));
         }
-        self.cache.put_notes(&records);
+        self.cache.put_metadata(&records);
     }
 
     fn has_block(&self, id: &SegmentId, index: u32) -> bool {
-        self.cache.has_note(&block_key(id, index))
+        self.cache.has_metadata(&block_key(id, index))
     }
 
     fn offered(&self, id: &SegmentId) -> Option<Offered> {
-        let record = self.cache.note(&segment_key(id), MAX_RECORD_LEN)?;
+        let record = self.cache.metadata(&segment_key(id), MAX_RECORD_LEN)?;
         serde_json::from_slice(&record).ok()
     }
 }
 
-fn segment_key(id: &SegmentId) -> NoteKey {
-    NoteKey::new("offered", id.as_bytes())
+fn segment_key(id: &SegmentId) -> MetadataKey {
+    MetadataKey::new("offered", id.as_bytes())
 }
 
-fn block_key(id: &SegmentId, index: u32) -> NoteKey {
-    NoteKey::new("sealed", &[id.as_bytes(), &index.to_be_bytes()].concat())
+fn block_key(id: &SegmentId, index: u32) -> MetadataKey {
+    MetadataKey::new("sealed", &[id.as_bytes(), &index.to_be_bytes()].concat())
 }

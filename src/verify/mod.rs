@@ -14,7 +14,7 @@ use std::ops::Deref;
 use bytes::Bytes;
 
 pub(crate) use digest::{Algorithm, Digest, RunningHash};
-pub(crate) use secret::{NoteSecret, SegmentId, SegmentSecret, ServerSecret, random};
+pub(crate) use secret::{MetadataSecret, SegmentId, SegmentSecret, ServerSecret, random};
 
 /// Bytes that matched their hash. Only this module can make one, so holding one is the proof.
 #[derive(Clone, Debug)]

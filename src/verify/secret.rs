@@ -93,9 +93,9 @@ impl fmt::Display for SegmentId {
 /// This user's key for authenticating metadata records, which are kept on an untrusted disk.
 ///
 /// It is for records that no hash can prove, such as a size that was measured.
-pub(crate) struct NoteSecret([u8; 32]);
+pub(crate) struct MetadataSecret([u8; 32]);
 
-impl NoteSecret {
+impl MetadataSecret {
     pub(crate) fn new(key: [u8; 32]) -> Self {
         Self(key)
     }

@@ -167,7 +167,8 @@ impl FlicArgs {
         };
         let location =
             Location::Local(std::path::absolute(folder).map_err(Failure::at("read", folder))?);
-        let keys = FlicKeys { keyring: keys::keyring(self.keys.as_deref())?, note_secret: None };
+        let keys =
+            FlicKeys { keyring: keys::keyring(self.keys.as_deref())?, metadata_secret: None };
         let opener = Opener::new(
             Fetcher::new(Cache::open(folder, 0), Duration::from_secs(30), memory_limit()),
             crate::source::HttpClient::without_proxy(),

@@ -7,14 +7,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::FlicError;
 use super::scope::{Frame, Parent, Reservation};
 use super::sizes::PointerSizes;
-use crate::cache::NoteKey;
+use crate::cache::MetadataKey;
 use crate::content::ContentError;
 use crate::content::objects::Decoded;
 use crate::fetch::{Block, Fetcher, Mirrors, Persistence, Place, RemoteFile};
 use crate::format::TreePath;
 use crate::format::flic::{Keyring, Manifest, ManifestError};
 use crate::format::icn::{Dialect, IcnName, Object, ObjectKind};
-use crate::verify::{Digest, NoteSecret, Verified};
+use crate::verify::{Digest, MetadataSecret, Verified};
 
 /// The largest metadata record of sizes that is read back. A manifest has under 2,000 pointers.
 const MAX_RECORD_LEN: u64 = 64 * 1024;
@@ -27,7 +27,7 @@ pub(crate) type OnMeasure = Arc<dyn Fn(u64) + Send + Sync>;
 pub(crate) struct FlicKeys {
     pub(crate) keyring: Keyring,
     /// Vouches for sizes in the cache. A wrong size would put right bytes at the wrong offset.
-    pub(crate) note_secret: Option<NoteSecret>,
+    pub(crate) metadata_secret: Option<MetadataSecret>,
 }
 
 /// The objects of one file, and the means to fetch and decrypt them.
@@ -163,12 +163,12 @@ impl Graph {
 
     /// Fills in the sizes that an earlier mount measured. The cache is asked once for each manifest.
     pub(super) async fn load_sizes(&self, parent: &Parent<'_>) {
-        let Some(secret) = &self.keys.note_secret else { return };
+        let Some(secret) = &self.keys.metadata_secret else { return };
         if parent.loaded.has_asked_cache.swap(true, Relaxed) {
             return;
         }
         let key = self.sizes_key(&parent.frame.digest);
-        let sealed = self.fetcher.note(key, MAX_RECORD_LEN).await.unwrap_or_default();
+        let sealed = self.fetcher.metadata(key, MAX_RECORD_LEN).await.unwrap_or_default();
         if let Some(record) = secret.open(key.as_bytes(), &sealed) {
             parent.loaded.sizes.fill_from(record);
         }
@@ -176,17 +176,17 @@ impl Graph {
 
     /// Writes the sizes that are known of a manifest's pointers to the cache.
     pub(super) fn store_sizes(&self, parent: &Parent) {
-        let Some(secret) = &self.keys.note_secret else { return };
+        let Some(secret) = &self.keys.metadata_secret else { return };
         let key = self.sizes_key(&parent.frame.digest);
         let sealed = secret.seal(key.as_bytes(), parent.loaded.sizes.encode());
-        self.fetcher.put_note(key, sealed);
+        self.fetcher.put_metadata(key, sealed);
     }
 
     /// Sizes that were added up without those of groups can differ, so they have a record of their
     /// own.
-    fn sizes_key(&self, digest: &Digest) -> NoteKey {
+    fn sizes_key(&self, digest: &Digest) -> MetadataKey {
         let kind = if self.uses_group_sizes() { "flic sizes" } else { "flic sizes without groups" };
-        NoteKey::new(kind, digest.as_bytes())
+        MetadataKey::new(kind, digest.as_bytes())
     }
 
     /// Fails unless an object has the size that was declared for it.

@@ -8,7 +8,7 @@ use tracing::debug;
 use super::segment_index::SegmentIndex;
 use super::write_queue::{Batch, Pushed, WriteQueue};
 use crate::blocking::{BlockingPool, HANG_LIMIT};
-use crate::cache::{Cache, NoteKey};
+use crate::cache::{Cache, MetadataKey};
 use crate::fetch::block::SegmentBlock;
 use crate::verify::{Digest, Verified};
 
@@ -78,7 +78,7 @@ impl DiskCache {
     }
 
     /// Queues a metadata record for the cache.
-    pub(in crate::fetch) fn put_record(self: &Arc<Self>, key: NoteKey, value: Vec<u8>) {
+    pub(in crate::fetch) fn put_record(self: &Arc<Self>, key: MetadataKey, value: Vec<u8>) {
         if self.is_enabled() && self.queue.push_record(key, value) == Pushed::NeedsWriter {
             self.start_writer();
         }
@@ -103,7 +103,7 @@ impl DiskCache {
         while let Some(batch) = self.queue.next_batch(&written) {
             self.cache.store(&batch.blocks);
             self.segments.mark_stored(&self.cache, &batch.index_entries);
-            self.cache.put_notes(&batch.records);
+            self.cache.put_metadata(&batch.records);
             written = batch;
         }
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::cache::{Cache, NoteKey, WeightedLru};
+use crate::cache::{Cache, MetadataKey, WeightedLru};
 use crate::fetch::block::SegmentBlock;
 use crate::format::pccrc::Segment;
 use crate::format::{KIB, MIB};
@@ -85,8 +85,8 @@ impl SegmentIndex {
         if let Some(indexed) = self.in_memory(id) {
             return Some(indexed);
         }
-        let record = cache.note(&record_key(id), MAX_RECORD_LEN)?;
-        let segment = Segment::from_note(&record)?;
+        let record = cache.metadata(&record_key(id), MAX_RECORD_LEN)?;
+        let segment = Segment::from_metadata(&record)?;
         // The disk is not trusted, so a record counts only if the id follows from it.
         if segment.id() != *id {
             return None;
@@ -107,13 +107,13 @@ impl SegmentIndex {
         for of_segment in blocks.chunk_by(SegmentBlock::is_in_same_segment) {
             let id = self.mark_in_segment(of_segment);
             let key = record_key(&id);
-            if !cache.has_note(&key)
-                && let Some(record) = of_segment[0].segment.to_note()
+            if !cache.has_metadata(&key)
+                && let Some(record) = of_segment[0].segment.to_metadata()
             {
                 records.push((key, record));
             }
         }
-        cache.put_notes(&records);
+        cache.put_metadata(&records);
     }
 
     /// Marks blocks of one segment as held, and returns its id.
@@ -178,8 +178,8 @@ impl IndexedSegment {
     }
 }
 
-fn record_key(id: &SegmentId) -> NoteKey {
-    NoteKey::new("segment", id.as_bytes())
+fn record_key(id: &SegmentId) -> MetadataKey {
+    MetadataKey::new("segment", id.as_bytes())
 }
 
 #[cfg(test)]
@@ -198,7 +198,10 @@ mod tests {
         let stored = object(b"stored");
         let other_id = object(b"other").segment.id();
         SegmentIndex::default().mark_stored(&cache, std::slice::from_ref(&stored));
-        cache.put_notes(&[(record_key(&other_id), stored.segment.to_note().expect("a record"))]);
+        cache.put_metadata(&[(
+            record_key(&other_id),
+            stored.segment.to_metadata().expect("a record"),
+        )]);
 
         let restarted = SegmentIndex::default();
         assert!(restarted.load(&cache, &stored.segment.id()).is_some());

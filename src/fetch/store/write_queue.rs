@@ -8,7 +8,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
-use crate::cache::NoteKey;
+use crate::cache::MetadataKey;
 use crate::fetch::block::SegmentBlock;
 use crate::format::MIB;
 use crate::verify::{Digest, Verified};
@@ -44,7 +44,7 @@ pub(super) struct Batch {
     pub(super) blocks: Vec<Verified>,
     /// What to add to the segment index.
     pub(super) index_entries: Vec<SegmentBlock>,
-    pub(super) records: Vec<(NoteKey, Vec<u8>)>,
+    pub(super) records: Vec<(MetadataKey, Vec<u8>)>,
     len: u64,
 }
 
@@ -67,7 +67,7 @@ impl WriteQueue {
         })
     }
 
-    pub(super) fn push_record(&self, key: NoteKey, value: Vec<u8>) -> Pushed {
+    pub(super) fn push_record(&self, key: MetadataKey, value: Vec<u8>) -> Pushed {
         self.push(value.len() as u64 + ITEM_OVERHEAD, |state| state.next.records.push((key, value)))
     }
 

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::link::{Contacts, Link};
 use super::store::PieceStore;
-use crate::cache::NoteKey;
+use crate::cache::MetadataKey;
 use crate::fetch::error::{FetchError, SourceFailure};
 use crate::fetch::fetcher::Fetcher;
 use crate::format::swarm::check_shape;
@@ -25,7 +25,7 @@ pub(crate) async fn learn_shape(
     (root, chunk_len, addressing): (Hash, u32, Addressing),
     contacts: &Contacts,
 ) -> Result<Shape, FetchError> {
-    let key = NoteKey::new("ppspp size", &[root.as_bytes(), &chunk_len.to_le_bytes()].concat());
+    let key = MetadataKey::new("ppspp size", &[root.as_bytes(), &chunk_len.to_le_bytes()].concat());
     if let Some(shape) = cached_shape(fetcher, key, root, chunk_len).await {
         return Ok(shape);
     }
@@ -49,18 +49,18 @@ pub(crate) async fn learn_shape(
         Some(Err(link.timed_out()))
     };
     let len = link.wait_for(check).await?;
-    fetcher.put_note(key, len.to_le_bytes().into());
+    fetcher.put_metadata(key, len.to_le_bytes().into());
     Ok(Shape { len, chunk_len })
 }
 
 /// The shape from last time, if the first and the last piece in the cache still prove it.
 async fn cached_shape(
     fetcher: &Fetcher,
-    key: NoteKey,
+    key: MetadataKey,
     root: Hash,
     chunk_len: u32,
 ) -> Option<Shape> {
-    let record = fetcher.note(key, size_of::<u64>() as u64).await?;
+    let record = fetcher.metadata(key, size_of::<u64>() as u64).await?;
     let len = u64::from_le_bytes(record[..].try_into().ok()?);
     let shape = check_shape(len, chunk_len.into()).ok()?;
     // Any root can pass for one chunk that is as long as two hashes.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::cache::{NoteKey, WeightedLru};
+use crate::cache::{MetadataKey, WeightedLru};
 use crate::fetch::store::DiskCache;
 use crate::format::MIB;
 use crate::format::swarm::SwarmRoot;
@@ -47,7 +47,7 @@ impl PieceStore {
 
     /// Verifies the piece anew. This blocks.
     pub(super) fn in_cache(&self, index: u64) -> Option<Piece> {
-        let stored = self.disk_cache.cache.note(&self.key(index), Piece::MAX_STORED_LEN)?;
+        let stored = self.disk_cache.cache.metadata(&self.key(index), Piece::MAX_STORED_LEN)?;
         Piece::from_stored(self.tree, index, &stored)
     }
 
@@ -57,8 +57,9 @@ impl PieceStore {
         self.remember(piece)
     }
 
-    fn key(&self, index: u64) -> NoteKey {
-        NoteKey::new("ppspp piece", format!("{} {index}", SwarmRoot::from(self.tree)).as_bytes())
+    fn key(&self, index: u64) -> MetadataKey {
+        let name = format!("{} {index}", SwarmRoot::from(self.tree));
+        MetadataKey::new("ppspp piece", name.as_bytes())
     }
 }
 

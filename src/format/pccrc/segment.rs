@@ -57,7 +57,7 @@ impl Segment {
     /// its size and hash.
     ///
     /// `None` for a partial block list, which the segment id would not prove.
-    pub(crate) fn to_note(&self) -> Option<Vec<u8>> {
+    pub(crate) fn to_metadata(&self) -> Option<Vec<u8>> {
         if self.is_object() {
             let mut record = vec![OBJECT_RECORD];
             record.extend(self.len.to_be_bytes());
@@ -70,8 +70,8 @@ impl Segment {
         Some(self.descriptor().encode())
     }
 
-    /// Reverses [`Self::to_note`]. `None` for a damaged record.
-    pub(crate) fn from_note(record: &[u8]) -> Option<Arc<Self>> {
+    /// Reverses [`Self::to_metadata`]. `None` for a damaged record.
+    pub(crate) fn from_metadata(record: &[u8]) -> Option<Arc<Self>> {
         let [OBJECT_RECORD, fields @ ..] = record else {
             return Descriptor::parse(record).ok()?.only_segment();
         };
