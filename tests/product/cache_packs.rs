@@ -39,7 +39,10 @@ fn a_pin_reads_offline_after_another_was_read_and_unpinned() {
     rig.run(args!["cache", "clear"]).ok();
     mount.read("b");
     run("unpin", "b");
-    run("pin", "c");
+    // The first mount would still have in memory what it had fetched itself.
+    let other = rig.mount(&site.source(&[]));
+    rig.run(args!["pin", other.path.join("c")]).ok();
+    drop(other);
 
     site.origin.go_down();
     rig.run(args!["cache", "clear"]).ok();
@@ -130,7 +133,7 @@ fn pins_outlive_a_kill_while_their_packs_are_thinned_out() {
         let metadata = packs.iter().filter_map(|pack| pack.metadata().ok());
         metadata.map(|pack| pack.modified().unwrap()).max()
     };
-    for delay in 0..8 {
+    for delay in 0..12 {
         site.origin.recover();
         rig.run(args!["cache", "clear", "--pins"]).ok();
         let mount = rig.mount(&source);
@@ -145,7 +148,7 @@ fn pins_outlive_a_kill_while_their_packs_are_thinned_out() {
         while newest_change() == before && unpin.try_wait().unwrap().is_none() {
             std::thread::yield_now();
         }
-        std::thread::sleep(std::time::Duration::from_millis(delay * delay * 3));
+        std::thread::sleep(std::time::Duration::from_millis(delay * delay));
         rig::signal(pid, Signal::KILL);
         unpin.wait().unwrap();
         drop(mount);
