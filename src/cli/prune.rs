@@ -1,10 +1,10 @@
 //! `vouchfs prune`
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::{Failure, output};
 use crate::format::index;
-use crate::publish;
+use crate::publish::{self, IndexFolder, Pruned};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -18,10 +18,10 @@ pub(super) struct Args {
 
 pub(super) fn run(Args { dir, keep }: &Args) -> Result<(), Failure> {
     let within = dir.join(index::FOLDER);
-    let (folder, is_named): (&Path, _) =
-        if within.is_dir() { (&within, false) } else { (dir, true) };
-    let pruned = publish::prune(folder, is_named, *keep as usize)?;
-    let (revisions, files, size) = (pruned.revisions, pruned.files, output::size(pruned.bytes));
+    let folder =
+        if within.is_dir() { IndexFolder::Default(&within) } else { IndexFolder::Named(dir) };
+    let Pruned { revisions, files, bytes } = publish::prune(folder, *keep as usize)?;
+    let size = output::size(bytes);
     output::note(format_args!("Dropped {size} (revisions: {revisions}, files: {files})"));
     Ok(())
 }

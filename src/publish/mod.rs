@@ -1,14 +1,28 @@
 //! Makes the descriptor of a file and the index of a tree.
+//!
+//! `tree.rs` shows a whole run. `access/` decides who may read what is written, and `state.rs` which
+//! revision comes next.
 
+mod access;
+mod copies;
+mod description;
 mod flic;
+mod folder;
+mod memo;
+mod old_copies;
 mod pages;
 mod ppspp;
 mod previous;
 mod prune;
 mod replace;
+mod scan;
+mod secrets;
 mod segments;
+mod snapshot;
+mod state;
 mod store;
 mod tree;
+mod walk;
 
 use std::fs::{File, Metadata};
 use std::io;
@@ -19,11 +33,17 @@ use crate::format::index::IndexError;
 use crate::format::pccrc::{self, Descriptor};
 use crate::format::{Escaped, NameError};
 use crate::verify::ServerSecret;
+use access::{Access, Audience, Readers};
+pub(crate) use description::{holds_other_data, write_description};
 pub(crate) use flic::{Earlier, Encryption, FlicJob, FlicOptions, SchemaChoice, Sizes};
+pub(crate) use memo::Rehash;
 pub(crate) use ppspp::hash_tree;
-pub(crate) use prune::prune;
+pub(crate) use prune::{Pruned, prune};
 pub(crate) use replace::replace_file;
-pub(crate) use tree::{Signing, TreeJob, files_under};
+pub(crate) use secrets::SecretFiles;
+pub(crate) use state::{Signing, SigningChoice};
+pub(crate) use store::IndexFolder;
+pub(crate) use tree::{PublishedTree, Storage, TreeJob, files_under};
 
 /// A file that is being written to gets this many chances to hold still.
 const ATTEMPTS: u32 = 3;
@@ -38,14 +58,12 @@ pub(crate) enum PublishError {
     Changed(PathBuf),
     #[error("cannot publish {}: {}", Escaped::path(.0), .1)]
     Name(PathBuf, NameError),
-    #[error("{} is the secret key, and would be published with the tree; keep it elsewhere", Escaped::path(.0))]
+    #[error("{} is the secret key, and would be published; keep it elsewhere", Escaped::path(.0))]
     SecretInside(PathBuf),
     #[error("{} is too large for one descriptor, whose limit is 64 MiB; publish its folder", Escaped::path(.0))]
     TooLarge(PathBuf),
-    #[error("the index in {} is signed; pass --sign, or delete its head to stop signing", Escaped::path(.0))]
-    WasSigned(PathBuf),
-    #[error("revision {0} is published already, so --revision has to be higher")]
-    Revision(u64),
+    #[error(transparent)]
+    State(#[from] state::StateError),
     #[error("another \"vouchfs publish\" is writing to {}", Escaped::path(.0))]
     Locked(PathBuf),
     #[error("a packet needs at least {0} bytes with these names and keys; raise --chunk-size")]
@@ -54,6 +72,23 @@ pub(crate) enum PublishError {
     Shape(PathBuf, crate::format::swarm::SwarmTextError),
     #[error("the index cannot be made: {0}")]
     Index(#[from] IndexError),
+}
+
+/// A file to publish.
+struct Input<'a> {
+    file: &'a File,
+    /// For messages.
+    path: &'a Path,
+    /// Who can pass the directories between it and the published folder.
+    above: &'a Readers,
+}
+
+impl Input<'_> {
+    /// Who may read a copy of it.
+    fn audience(&self, access: &Access) -> Result<Audience, PublishError> {
+        let audience = access.audience(self.file, self.above);
+        audience.map_err(|error| PublishError::Read(self.path.to_owned(), error))
+    }
 }
 
 /// Hashes files under one server secret, whose algorithm also decides the version.

@@ -2,62 +2,98 @@
 
 use std::collections::HashSet;
 use std::io;
-use std::path::Path;
 
 use super::PublishError;
-use super::store::Store;
+use super::previous::{Damaged, Entries};
+use super::scan::Area;
+use super::state::StateError;
+use super::store::{IndexFolder, Store};
 use crate::format::Root;
-use crate::format::index::{self, Body};
+use crate::format::index::{Body, Head};
+use crate::verify::Digest;
 
+/// What was removed.
+#[derive(Default)]
 pub(crate) struct Pruned {
     pub(crate) revisions: usize,
     pub(crate) files: u64,
     pub(crate) bytes: u64,
 }
 
-/// Keeps the newest `keep` roots whole. `is_named` says that the user named the folder itself.
-pub(crate) fn prune(folder: &Path, is_named: bool, keep: usize) -> Result<Pruned, PublishError> {
-    let damaged = |what| PublishError::Read(folder.to_owned(), io::Error::other(what));
-    folder
-        .join(index::Head::FILE_NAME)
-        .metadata()
-        .map_err(|error| PublishError::Read(folder.to_owned(), error))?;
-    let store = Store::open(folder, is_named)?;
-    let current = store.head().ok_or_else(|| damaged("its head is damaged; publish again"))?.root;
-    let mut roots = store.history();
-    roots.retain(|root| *root != current);
-    roots.push(current);
-    let kept = roots.split_off(roots.len().saturating_sub(keep));
+/// What the revisions to keep need. An object can be a page in one place and a part in another, so
+/// each kind has its own set.
+#[derive(Default)]
+struct Needed {
+    pages: HashSet<Digest>,
+    other_objects: HashSet<Digest>,
+    copies: HashSet<Digest>,
+}
 
-    // An object can be a page in one place and a part in another, so each kind has its own set.
-    let [mut pages, mut others, mut contents]: [HashSet<_>; 3] = Default::default();
-    let lacking = || damaged("a revision to keep is damaged; publish again, and keep fewer");
-    for root in &kept {
-        let (Root::Tree(digest), Some(object)) = (*root, store.root_object(*root)) else {
-            return Err(lacking());
-        };
-        others.extend(object.record.iter().flatten().map(index::Pointer::digest).chain([digest]));
+/// Keeps the newest `keep` roots whole.
+pub(crate) fn prune(location: IndexFolder, keep: usize) -> Result<Pruned, PublishError> {
+    let path = location.path();
+    let unreadable = |error| PublishError::Read(path.to_owned(), error);
+    // Opening the store would make a folder that is missing.
+    path.metadata().map_err(unreadable)?;
+    let head = path.join(Head::FILE_NAME);
+    if head.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+        return Err(StateError::NeedsPublish(head).into());
+    }
+    let store = Store::open(location)?;
+    let history = store.whole_history()?;
+    let (dropped, kept) = history.split_at(history.len().saturating_sub(keep));
+
+    let mut needed = Needed::default();
+    for root in kept {
+        if needed.add_revision(&store, *root).is_err() {
+            let cause = "a revision to keep is damaged; publish again, and keep fewer";
+            return Err(unreadable(io::Error::other(cause)));
+        }
+    }
+    store.put_history(kept)?;
+    let mut pruned = Pruned { revisions: dropped.len(), ..Pruned::default() };
+    for area in [Area::Objects, Area::Snapshots] {
+        store.scan(area, |file| {
+            if !needed.contains(area, &file.digest) {
+                file.remove()?;
+                pruned.files += 1;
+                pruned.bytes += file.stat.st_size as u64;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(pruned)
+}
+
+impl Needed {
+    fn add_revision(&mut self, store: &Store, root: Root) -> Result<(), Damaged> {
+        let Root::Tree(digest) = root else { return Err(Damaged) };
+        let object = store.root_object(root).ok_or(Damaged)?;
+        self.other_objects.insert(digest);
+        for part in object.record.iter().flatten() {
+            self.other_objects.insert(part.digest());
+        }
         let mut listings = vec![object.listing];
         while let Some(listing) = listings.pop() {
-            for entry in
-                store.entries(listing, &mut |page| pages.insert(page)).ok_or_else(lacking)?
-            {
+            let mut entries = Entries::new(store, listing);
+            while let Some(entry) = entries.next_in_pages(|page| self.pages.insert(page))? {
                 match entry.body {
                     Body::Directory(below) => listings.push(below),
-                    Body::File { content, .. }
-                        if store.has_parts(&content, &mut |part| others.insert(part)) =>
-                    {
-                        contents.insert(content.id());
+                    Body::File { content, .. } => {
+                        store.check_parts(&content, |part| self.other_objects.insert(part))?;
+                        self.copies.insert(content.id());
                     }
-                    Body::File { .. } => return Err(lacking()),
                     Body::Link(_) => {}
                 }
             }
         }
+        Ok(())
     }
-    store.put_history(&kept)?;
-    let objects =
-        store.sweep(index::OBJECTS_FOLDER, |hash| pages.contains(hash) || others.contains(hash))?;
-    let copies = store.sweep(index::CONTENT_FOLDER, |id| contents.contains(id))?;
-    Ok(Pruned { revisions: roots.len(), files: objects.0 + copies.0, bytes: objects.1 + copies.1 })
+
+    fn contains(&self, area: Area, digest: &Digest) -> bool {
+        match area {
+            Area::Snapshots => self.copies.contains(digest),
+            _ => self.pages.contains(digest) || self.other_objects.contains(digest),
+        }
+    }
 }

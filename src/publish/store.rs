@@ -1,127 +1,124 @@
-//! Writes an index folder, so that a client sees the old index or the new one and nothing between.
+//! An index folder, written so that a client sees the old index or the new one and nothing between.
 //!
 //! Whoever can write to the tree must not choose where we write, so no link inside the folder is followed.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
-use super::PublishError;
-use super::replace::{SAFE, replace_in, replace_with};
+use super::access::{Access, OPEN_MODE};
+use super::replace::Staged;
+use super::{PublishError, folder};
 use crate::format::TreePath;
-use crate::format::index::{self, Head, Pointer};
-use crate::verify::{Algorithm, Digest};
+use crate::format::index::{self, Pointer};
+use crate::verify::Digest;
 
-/// Holds the folder's lock.
+/// Where an index folder is.
+#[derive(Clone, Copy)]
+pub(crate) enum IndexFolder<'a> {
+    /// `_vouchfs` in a published directory. It must not be a link.
+    Default(&'a Path),
+    /// A folder that the user named, which may be a link and may hold other files.
+    Named(&'a Path),
+}
+
+impl<'a> IndexFolder<'a> {
+    pub(crate) fn path(self) -> &'a Path {
+        match self {
+            Self::Default(path) | Self::Named(path) => path,
+        }
+    }
+}
+
+/// An open index folder. It holds the folder's lock.
 pub(super) struct Store {
-    path: PathBuf,
-    folder: File,
+    pub(super) path: PathBuf,
+    pub(super) folder: File,
+    pub(super) access: Access,
 }
 
 impl Store {
-    /// The folder itself may be a link only if the user named it.
-    pub(super) fn open(path: &Path, is_named: bool) -> Result<Self, PublishError> {
-        let flags = if is_named { OFlags::CLOEXEC } else { SAFE };
-        let open = || {
-            Ok(File::from(
-                rustix::fs::open(path, flags | OFlags::DIRECTORY, Mode::empty())
-                    .map_err(explain)?,
-            ))
+    /// Makes the folder if it is missing.
+    pub(super) fn open(location: IndexFolder) -> Result<Self, PublishError> {
+        let path = location.path();
+        let unwritable = |error| PublishError::Write(path.to_owned(), error);
+        let flags = match location {
+            IndexFolder::Default(_) => folder::SAFE,
+            IndexFolder::Named(_) => OFlags::CLOEXEC,
         };
-        let folder = fs::create_dir_all(path)
-            .and_then(|()| open())
-            .map_err(|e| PublishError::Write(path.to_owned(), e))?;
+        fs::create_dir_all(path).map_err(unwritable)?;
+        let folder = match rustix::fs::open(path, flags | OFlags::DIRECTORY, Mode::empty()) {
+            Ok(folder) => File::from(folder),
+            Err(Errno::LOOP | Errno::NOTDIR) => return Err(unwritable(folder::not_a_folder())),
+            Err(error) => return Err(unwritable(error.into())),
+        };
         // Where locks are not supported, two publishers still each leave a whole index.
         if let Err(TryLockError::WouldBlock) = folder.try_lock() {
             return Err(PublishError::Locked(path.to_owned()));
         }
-        Ok(Self { path: path.to_owned(), folder })
+        let access = Access::probe(&folder).map_err(unwritable)?;
+        Ok(Self { path: path.to_owned(), folder, access })
     }
 
     pub(super) fn metadata(&self) -> Result<fs::Metadata, PublishError> {
-        self.folder.metadata().map_err(|error| PublishError::Write(self.path.clone(), error))
+        self.folder.metadata().map_err(self.write_error(""))
     }
 
+    /// For `map_err`: the file at `path` within the folder cannot be written.
+    pub(super) fn write_error(&self, path: impl AsRef<Path>) -> impl Fn(io::Error) -> PublishError {
+        move |error| PublishError::Write(self.path.join(&path), error)
+    }
+
+    /// Adds an object of the index.
     pub(super) fn put(&self, object: &[u8]) -> Result<Pointer, PublishError> {
         let pointer = Pointer::to(object);
-        self.put_at(&index::object_path(&pointer.digest()), object).map(|()| pointer)
+        self.put_at(&index::object_path(&pointer.digest()), object)?;
+        Ok(pointer)
     }
 
-    /// Adds a file, or mends it if it is there but damaged.
+    /// Adds a file that holds nothing private, or mends it if it is damaged or too closed.
     pub(super) fn put_at(&self, path: &TreePath, bytes: &[u8]) -> Result<(), PublishError> {
         let write = || -> io::Result<()> {
-            let (folder, name) = self.parent(path, subfolder)?;
-            mend(&folder, name, bytes)
+            let (folder, name) = self.make_parent(path)?;
+            match open_if_equal(&folder, name, bytes) {
+                Some(present) => self.access.widen(&present),
+                None => Staged::with_bytes(&folder, OPEN_MODE, bytes)?.rename(name),
+            }
         };
-        write().map_err(|error| PublishError::Write(self.path.join(path.as_path()), error))
+        write().map_err(self.write_error(path.as_path()))
+    }
+
+    /// Replaces a file at the top of the folder, in a way that survives a crash.
+    pub(super) fn put_synced(&self, name: &str, bytes: &[u8]) -> Result<(), PublishError> {
+        let staged = Staged::with_bytes(&self.folder, OPEN_MODE, bytes);
+        staged
+            .and_then(|file| file.sync_and_rename(name.as_bytes()))
+            .map_err(self.write_error(name))
+    }
+
+    /// Puts all that was written on disk. A head may name a root only after this.
+    pub(super) fn sync(&self) -> Result<(), PublishError> {
+        rustix::fs::syncfs(&self.folder).map_err(io::Error::from).map_err(self.write_error(""))
     }
 
     /// `None` if it cannot be read, or has more than `limit` bytes.
     pub(super) fn get(&self, path: &TreePath, limit: u64) -> Option<Vec<u8>> {
-        let mut bytes = Vec::new();
-        self.file(path)
-            .ok()?
-            .take(limit + 1)
-            .read_to_end(&mut bytes)
-            .ok()
-            .filter(|len| *len as u64 <= limit)?;
-        Some(bytes)
+        let file = self.file(path).ok()?;
+        let bytes = folder::read_start(&file, limit + 1).ok()?;
+        if bytes.len() as u64 > limit { None } else { Some(bytes) }
     }
 
     pub(super) fn file(&self, path: &TreePath) -> io::Result<File> {
-        let (folder, name) = self.parent(path, open_in)?;
-        open_in(&folder, name)
+        let (folder, name) = self.parent(path, folder::open)?;
+        folder::open(&folder, name)
     }
 
-    /// Adds a file that `fill` writes. It appears only if `fill` succeeds.
-    pub(super) fn put_with(
-        &self,
-        path: &TreePath,
-        mode: u32,
-        fill: impl FnOnce(&mut File) -> io::Result<()>,
-    ) -> Result<(), PublishError> {
-        let write = || {
-            self.parent(path, subfolder)
-                .and_then(|(folder, name)| replace_with(&folder, name, mode, false, fill))
-        };
-        write().map_err(|error| PublishError::Write(self.path.join(path.as_path()), error))
-    }
-
-    /// Removes the files, named by hash under `top`, that `is_kept` refuses. Returns their number and bytes.
-    pub(super) fn sweep(
-        &self,
-        top: &str,
-        is_kept: impl Fn(&Digest) -> bool,
-    ) -> Result<(u64, u64), PublishError> {
-        let sweep = || -> io::Result<_> {
-            let (Ok(top), mut removed) = (open_in(&self.folder, top.as_bytes()), (0, 0)) else {
-                return Ok((0, 0));
-            };
-            for first in
-                super::tree::names_in(&top)?.iter().filter(|name| name.as_bytes().len() == 2)
-            {
-                let folder = open_in(&top, first.as_bytes())?;
-                for rest in super::tree::names_in(&folder)? {
-                    let hash = hex::decode([first.as_bytes(), rest.as_bytes()].concat())
-                        .unwrap_or_default();
-                    if Digest::new(Algorithm::Sha256, &hash).is_some_and(|hash| !is_kept(&hash)) {
-                        let len = rustix::fs::statat(
-                            &folder,
-                            rest.as_os_str(),
-                            AtFlags::SYMLINK_NOFOLLOW,
-                        )?
-                        .st_size;
-                        rustix::fs::unlinkat(&folder, rest.as_os_str(), AtFlags::empty())?;
-                        removed = (removed.0 + 1, removed.1 + len as u64);
-                    }
-                }
-            }
-            Ok(removed)
-        };
-        sweep().map_err(|error| PublishError::Write(self.path.join(top), error))
+    /// The folder that holds `path`, made if it is missing, and the last name of `path`.
+    pub(super) fn make_parent<'a>(&self, path: &'a TreePath) -> io::Result<(File, &'a [u8])> {
+        self.parent(path, folder::make_subfolder)
     }
 
     fn parent<'a>(
@@ -130,87 +127,57 @@ impl Store {
         enter: fn(&File, &[u8]) -> io::Result<File>,
     ) -> io::Result<(File, &'a [u8])> {
         let mut names: Vec<_> = path.components().collect();
-        let name = names.pop().unwrap_or_default();
-        Ok((
-            names
-                .into_iter()
-                .try_fold(self.folder.try_clone()?, |above, name| enter(&above, name))?,
-            name,
-        ))
+        let last = names.pop().unwrap_or_default();
+        let mut folder = self.folder.try_clone()?;
+        for name in names {
+            folder = enter(&folder, name)?;
+        }
+        Ok((folder, last))
     }
 
     /// A flat folder of FLIC objects: this one, or one within it.
-    pub(super) fn objects(&self, within: Option<&str>) -> Result<ObjectFolder, PublishError> {
-        let path = self.path.join(within.unwrap_or_default());
-        let folder = within.map_or_else(
-            || self.folder.try_clone(),
-            |name| subfolder(&self.folder, name.as_bytes()),
-        );
-        Ok(ObjectFolder {
-            folder: folder.map_err(|error| PublishError::Write(path.clone(), error))?,
-            path,
+    pub(super) fn flic_folder(&self, within: Option<&str>) -> Result<FlicFolder, PublishError> {
+        let folder = match within {
+            Some(name) => folder::make_subfolder(&self.folder, name.as_bytes()),
+            None => self.folder.try_clone(),
+        };
+        let name = within.unwrap_or_default();
+        Ok(FlicFolder {
+            folder: folder.map_err(self.write_error(name))?,
+            path: self.path.join(name),
         })
     }
-
-    /// Switches to a new root once its objects are on disk. Older objects stay for running mounts.
-    pub(super) fn commit(self, head: &Head) -> Result<(), PublishError> {
-        let synced = rustix::fs::syncfs(&self.folder).map_err(io::Error::from);
-        synced
-            .and_then(|()| {
-                replace_in(&self.folder, Head::FILE_NAME.as_bytes(), &head.encode(), 0o666, true)
-            })
-            .map_err(|error| PublishError::Write(self.path.join(Head::FILE_NAME), error))
-    }
 }
 
-pub(super) struct ObjectFolder {
+/// A folder of FLIC objects, each named by the hex of its hash.
+pub(super) struct FlicFolder {
     path: PathBuf,
-    folder: File,
+    pub(super) folder: File,
 }
 
-impl ObjectFolder {
+impl FlicFolder {
     /// A new object is written under its own name: no root that a client can know points to it yet.
-    pub(super) fn put(&self, digest: &Digest, packet: &[u8]) -> Result<(), PublishError> {
-        let (name, flags) =
-            (digest.to_hex(), SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);
-        let written =
-            match rustix::fs::openat(&self.folder, &name, flags, Mode::from_raw_mode(0o666)) {
-                Ok(file) => File::from(file).write_all(packet),
-                Err(Errno::EXIST) => mend(&self.folder, name.as_bytes(), packet),
-                Err(error) => Err(error.into()),
-            };
-        written.map_err(|error| PublishError::Write(self.path.join(name), error))
+    pub(super) fn put(
+        &self,
+        digest: &Digest,
+        packet: &[u8],
+        mode: u32,
+    ) -> Result<(), PublishError> {
+        let hex = digest.to_hex();
+        let name = hex.as_bytes();
+        let write = || match folder::create(&self.folder, name, mode) {
+            Ok(mut file) => file.write_all(packet),
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            Err(_) if open_if_equal(&self.folder, name, packet).is_some() => Ok(()),
+            Err(_) => Staged::with_bytes(&self.folder, mode, packet)?.rename(name),
+        };
+        write().map_err(|error| PublishError::Write(self.path.join(&hex), error))
     }
 }
 
-/// Writes a file unless it has these bytes already.
-fn mend(folder: &File, name: &[u8], bytes: &[u8]) -> io::Result<()> {
-    let mut present = Vec::with_capacity(bytes.len() + 1);
-    if let Ok(file) = rustix::fs::openat(folder, name, SAFE, Mode::empty()) {
-        // Whatever cannot be read is replaced.
-        let _ = File::from(file).take(bytes.len() as u64 + 1).read_to_end(&mut present);
-    }
-    if present == bytes { Ok(()) } else { replace_in(folder, name, bytes, 0o666, false) }
-}
-
-fn open_in(folder: &File, name: &[u8]) -> io::Result<File> {
-    Ok(rustix::fs::openat(folder, name, SAFE, Mode::empty())?.into())
-}
-
-fn subfolder(above: &File, name: &[u8]) -> io::Result<File> {
-    let open = || rustix::fs::openat(above, name, SAFE | OFlags::DIRECTORY, Mode::empty());
-    let make = |_| match rustix::fs::mkdirat(above, name, Mode::from_raw_mode(0o777)) {
-        Ok(()) | Err(Errno::EXIST) => open(),
-        Err(error) => Err(error),
-    };
-    open().or_else(make).map(File::from).map_err(explain)
-}
-
-fn explain(error: Errno) -> io::Error {
-    match error {
-        Errno::LOOP | Errno::NOTDIR => {
-            io::Error::other("a link or file stands where a folder of the index belongs")
-        }
-        other => other.into(),
-    }
+/// The file of that name, if it can be read and holds exactly `bytes`.
+fn open_if_equal(folder: &File, name: &[u8], bytes: &[u8]) -> Option<File> {
+    let file = folder::open(folder, name).ok()?;
+    let present = folder::read_start(&file, bytes.len() as u64 + 1).ok()?;
+    if present == bytes { Some(file) } else { None }
 }

@@ -1,127 +1,163 @@
-//! Walks a directory and writes its index.
-//!
-//! Everything is opened relative to its parent and never through a link, so nothing that happens to
-//! the tree meanwhile can lead the walk out of it.
+//! Publishes a directory: settles the revision, walks the tree, and switches to the new index.
 
-use std::collections::HashSet;
 use std::fs::{self, File, Metadata};
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use rayon::prelude::*;
-use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
+use super::access::{self, Readers};
+use super::flic::ManifestReader;
+use super::memo::{Memo, Rehash};
+use super::old_copies::{CurrentFiles, OldCopies};
+use super::scan::Area;
+use super::state::{SigningChoice, TreeState};
+use super::store::{IndexFolder, Store};
+use super::walk::{Directory, Summary, Walk, index_mode};
+use super::{FlicOptions, Hasher, PublishError, SecretFiles, is_same_file};
+use crate::format::index::{self, Head, RootObject, Totals};
+use crate::format::{Root, TreePath};
 
-use super::pages::{ContentWriter, ListingWriter};
-use super::previous::Memo;
-use super::store::{ObjectFolder, Store};
-use super::{
-    FlicJob, FlicOptions, Hasher, PublishError, fingerprint, is_same_file, segments,
-    while_unchanged,
-};
-use crate::format::index::{
-    self, Body, Content, Entry, Head, Listing, Revision, RootObject, Timestamp, Totals,
-};
-use crate::format::{Escaped, Name, Root, TreePath};
-use crate::verify::keys::SigningKey;
-
-/// How many entries of one directory are in memory, and shared among the cores, at a time.
-const ENTRIES_AT_ONCE: usize = 2048;
 /// The walk recurses, and a thread that waits takes on other directories on top of its own.
 const STACK_LEN: usize = 64 << 20;
 
+/// One run of `publish` on a directory.
 pub(crate) struct TreeJob<'a> {
     pub(crate) dir: &'a Path,
-    pub(crate) index_folder: &'a Path,
+    pub(crate) index_folder: IndexFolder<'a>,
     pub(crate) hasher: Hasher<'a>,
-    /// If given, files are published as FLIC objects and not by their segments.
-    pub(crate) flic: Option<&'a FlicOptions>,
-    /// The files of secret keys, which must not turn up in the tree under any name.
-    pub(crate) secret_files: &'a [Metadata],
-    pub(crate) signing: Option<Signing>,
-    pub(crate) is_snapshot: bool,
-    /// The record of a workload, or nothing.
+    pub(crate) storage: Storage<'a>,
+    pub(crate) secret_files: &'a SecretFiles,
+    pub(crate) signing: SigningChoice,
+    pub(crate) rehash: Rehash,
+    /// The access record to publish for prefetching, or nothing.
     pub(crate) record: &'a [u8],
 }
 
-/// What is `None` follows from the head before.
-pub(crate) struct Signing {
-    pub(crate) keys: Vec<SigningKey>,
-    pub(crate) tree: Option<String>,
-    pub(crate) revision: Option<u64>,
-    pub(crate) lifetime: Option<Duration>,
+/// Where clients get the bytes of the files.
+#[derive(Clone, Copy)]
+pub(crate) enum Storage<'a> {
+    /// From the files themselves.
+    InPlace,
+    /// From a copy of each file in the index folder.
+    Snapshot,
+    /// From FLIC objects in the index folder.
+    Flic(&'a FlicOptions),
+}
+
+pub(crate) struct PublishedTree {
+    pub(crate) head: Head,
+    pub(crate) totals: Totals,
 }
 
 impl TreeJob<'_> {
-    pub(crate) fn run(&self) -> Result<(Head, Totals), PublishError> {
+    pub(crate) fn run(&self) -> Result<PublishedTree, PublishError> {
         let unreadable = |error| PublishError::Read(self.dir.to_owned(), error);
         let top = File::open(self.dir).map_err(unreadable)?;
-        let metadata = top.metadata().map_err(unreadable)?;
-        let store =
-            Store::open(self.index_folder, *self.index_folder != self.dir.join(index::FOLDER))?;
-        let objects = self.flic.map(|_| store.objects(Some(index::FLIC_FOLDER))).transpose()?;
-        let last = store.head();
-        let revision = self.next_revision(last.as_ref().and_then(|head| head.signed.as_ref()))?;
-        let previous = last.and_then(|head| store.root_object(head.root)).map(|root| root.listing);
-        let memo = Memo::load(&store, self.hasher.secret);
-        let walk =
-            Walk { job: self, index_folder: store.metadata()?, store: &store, objects, memo };
-        if is_same_file(&walk.index_folder, &metadata) {
-            let cause = io::Error::other("the index needs a folder of its own");
-            return Err(PublishError::Write(self.index_folder.to_owned(), cause));
+        let top_metadata = top.metadata().map_err(unreadable)?;
+        let top_readers = Readers::of(&top).map_err(unreadable)?;
+        let store = self.open_store(&top_metadata)?;
+        let state = TreeState::load(&store, self.index_folder, &self.signing, self.default_name())?;
+        let index_folder = store.metadata()?;
+        if index_folder.dev() != top_metadata.dev() {
+            // A write to a mapped page changes the file's times only if the page was clean. On the
+            // index's own filesystem the commit cleans them. This is a precaution, so it may fail.
+            let _ = rustix::fs::syncfs(&top);
         }
+        let guard = Readers::of_published_folder(self.dir, &store.path).map_err(unreadable)?;
+
+        let memo = Memo::load(&store, self.hasher.secret, self.rehash);
+        let current = CurrentFiles::default();
+        let flic_folder = match self.storage {
+            Storage::Flic(_) => Some(store.flic_folder(Some(index::FLIC_FOLDER))?),
+            _ => None,
+        };
+        let walk = Walk {
+            job: self,
+            store: &store,
+            index_folder,
+            flic_folder,
+            has_old_copies: store.has_area(Area::Snapshots) || store.has_area(Area::Flic),
+            memo: &memo,
+            current: &current,
+        };
+        let directory = Directory {
+            file: &top,
+            path: TreePath::default(),
+            readers: guard.clone().unwrap_or(Readers::Everyone),
+        };
+        let previous = state.history.last().and_then(|root| store.root_object(*root));
         let pool = rayon::ThreadPoolBuilder::new().stack_size(STACK_LEN).build();
         let pool = pool.map_err(|error| unreadable(io::Error::other(error)))?;
-        let Summary { listing, totals, newest } =
-            pool.install(|| walk.directory(&top, &TreePath::default(), previous))?;
+        let summary =
+            pool.install(|| walk.directory(&directory, previous.map(|root| root.listing)))?;
+        memo.save(&store)?;
 
-        // Adding the index changes the top directory's own time, so that cannot go into the root.
-        let mut object = RootObject::new(mode(&metadata), newest, listing, totals);
-        let record = self.record.chunks(index::MAX_OBJECT_LEN as usize).map(|part| store.put(part));
-        object.record =
-            Some(record.collect::<Result<Vec<_>, _>>()?).filter(|parts| !parts.is_empty());
-        object.snapshot = self.is_snapshot.then_some(true);
-        let root = Root::Tree(store.put(&object.encode())?.digest());
-        walk.memo.save(&store)?;
-        let mut history = store.history();
-        history.retain(|known| *known != root);
-        store.put_history(&[history, vec![root]].concat())?;
-        let head = match self.signing.as_ref().zip(revision) {
-            Some((Signing { keys, lifetime, .. }, revision)) => {
-                let time = index::unix_now();
-                let expires = lifetime
-                    .map(|lifetime| time.saturating_add(lifetime.as_secs_f64().ceil() as u64));
-                Head::sign(root, Revision { time, expires, ..revision }, keys)?
+        let unclaimed = store.grant_copies(Area::Snapshots, &current.audiences)?
+            + store.grant_copies(Area::Flic, &current.audiences)?;
+        if unclaimed > 0 {
+            let manifests = &self.manifest_reader(&store)?;
+            OldCopies {
+                store: &store,
+                current: &current,
+                manifests,
+                top: &top,
+                top_readers: guard.as_ref(),
             }
-            None => Head::unsigned(root),
-        };
-        store.commit(&head).map(|()| (head, totals))
+            .limit(&state.history)?;
+        }
+        store.tidy()?;
+
+        let root = self.put_root(&store, &top_metadata, &summary)?;
+        let head = state.commit(&store, root, &self.signing)?;
+        store.access.report(&store.path);
+        access::report_closed_folder(&store.folder, &store.path, &top_readers);
+        Ok(PublishedTree { head, totals: summary.totals })
     }
 
-    /// The name and number to sign, which are settled before any file is hashed.
-    fn next_revision(&self, last: Option<&Revision>) -> Result<Option<Revision>, PublishError> {
-        let Some(signing) = &self.signing else {
-            return last
-                .map_or(Ok(None), |_| Err(PublishError::WasSigned(self.index_folder.to_owned())));
-        };
-        let before = last.map_or(0, |last| last.revision);
-        let revision = signing.revision.unwrap_or(before + 1);
-        if revision <= before {
-            return Err(PublishError::Revision(before));
+    fn open_store(&self, top: &Metadata) -> Result<Store, PublishError> {
+        let store = Store::open(self.index_folder)?;
+        if is_same_file(&store.metadata()?, top) {
+            let cause = io::Error::other("the index needs a folder of its own");
+            return Err(PublishError::Write(store.path, cause));
         }
-        let own_name = || {
-            index::check_tree_name(&self.dir.canonicalize().ok()?.file_name()?.to_string_lossy())
-                .ok()
+        self.secret_files.refuse_folder(&store.path)?;
+        // The walk passes over this folder even if the index goes elsewhere.
+        self.secret_files.refuse_folder(&self.dir.join(index::FOLDER))?;
+        Ok(store)
+    }
+
+    /// The name of a tree that is signed for the first time.
+    fn default_name(&self) -> String {
+        let dir = self.dir.canonicalize().unwrap_or_default();
+        let name = dir.file_name().unwrap_or_default().to_string_lossy();
+        index::check_tree_name(&name).unwrap_or_else(|_| "tree".into())
+    }
+
+    fn manifest_reader(&self, store: &Store) -> Result<ManifestReader, PublishError> {
+        let options = match self.storage {
+            Storage::Flic(options) => Some(options),
+            _ => None,
         };
-        let tree = signing.tree.clone().or(last.map(|last| last.tree.clone())).or_else(own_name);
-        Ok(Some(Revision {
-            tree: tree.unwrap_or("tree".into()),
-            revision,
-            time: 0,
-            expires: None,
-            signatures: Vec::new(),
-        }))
+        let folder = super::folder::subfolder(&store.folder, index::FLIC_FOLDER.as_bytes());
+        Ok(ManifestReader::new(folder.map_err(store.write_error(index::FLIC_FOLDER))?, options))
+    }
+
+    fn put_root(
+        &self,
+        store: &Store,
+        top: &Metadata,
+        summary: &Summary,
+    ) -> Result<Root, PublishError> {
+        // Adding the index changes the top directory's own time, so that cannot go into the root.
+        let mut object =
+            RootObject::new(index_mode(top), summary.newest, summary.listing, summary.totals);
+        for part in self.record.chunks(index::MAX_OBJECT_LEN as usize) {
+            object.record.get_or_insert_default().push(store.put(part)?);
+        }
+        if matches!(self.storage, Storage::Snapshot) {
+            object.snapshot = Some(true);
+        }
+        Ok(Root::Tree(store.put(&object.encode())?.digest()))
     }
 }
 
@@ -143,217 +179,4 @@ pub(crate) fn files_under(dir: &Path) -> impl Iterator<Item = (PathBuf, u64)> {
             }
         }
     })
-}
-
-struct Walk<'a> {
-    job: &'a TreeJob<'a>,
-    store: &'a Store,
-    index_folder: Metadata,
-    objects: Option<ObjectFolder>,
-    memo: Memo,
-}
-
-struct Summary {
-    listing: Listing,
-    totals: Totals,
-    /// The latest time among the directory's own entries.
-    newest: Timestamp,
-}
-
-impl Walk<'_> {
-    fn directory(
-        &self,
-        dir: &File,
-        path: &TreePath,
-        previous: Option<Listing>,
-    ) -> Result<Summary, PublishError> {
-        let mut seen = HashSet::new();
-        let previous = previous
-            .and_then(|listing| self.store.entries(listing, &mut |page| seen.insert(page)))
-            .unwrap_or_default();
-        let before = |name: &Name| {
-            previous
-                .binary_search_by(|entry| entry.name.cmp(name))
-                .ok()
-                .map(|place| &previous[place].body)
-        };
-        let mut names =
-            names_in(dir).map_err(|error| PublishError::Read(self.on_disk(path), error))?;
-        names.retain(|name| !path.is_top() || name.as_bytes() != index::FOLDER.as_bytes());
-        names.sort_unstable();
-
-        let mut writer = ListingWriter::new(self.store);
-        let (mut totals, mut newest) = (Totals::default(), Timestamp::default());
-        for names in names.chunks(ENTRIES_AT_ONCE) {
-            let entries = names.par_iter().map(|name| self.entry(dir, path, name, before(name)));
-            for (entry, within) in entries.collect::<Result<Vec<_>, _>>()?.into_iter().flatten() {
-                totals += within;
-                totals.entries += 1;
-                newest = newest.max(entry.mtime);
-                writer.push(entry)?;
-            }
-        }
-        Ok(Summary { listing: writer.finish()?, totals, newest })
-    }
-
-    /// Returns the entry and what it holds, or `None` for something that is left out.
-    fn entry(
-        &self,
-        dir: &File,
-        parent: &TreePath,
-        name: &Name,
-        before: Option<&Body>,
-    ) -> Result<Option<(Entry, Totals)>, PublishError> {
-        let on_disk = self.on_disk(parent).join(name.as_os_str());
-        let path = parent.join(name).map_err(|error| PublishError::Name(on_disk.clone(), error))?;
-        let unreadable = |error: io::Error| PublishError::Read(on_disk.clone(), error);
-        let stat = rustix::fs::statat(dir, name.as_os_str(), AtFlags::SYMLINK_NOFOLLOW);
-        // Merely opening a device or a pipe can have effects, so the type is looked at first.
-        let flags = match FileType::from_raw_mode(stat.map_err(|e| unreadable(e.into()))?.st_mode) {
-            FileType::RegularFile | FileType::Directory => OFlags::RDONLY | OFlags::NONBLOCK,
-            _ => OFlags::PATH,
-        };
-        let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let file = rustix::fs::openat(dir, name.as_os_str(), flags, Mode::empty());
-        let file = File::from(file.map_err(|error| unreadable(error.into()))?);
-        let mut metadata = file.metadata().map_err(unreadable)?;
-
-        let (body, within) =
-            if self.job.secret_files.iter().any(|secret| is_same_file(&metadata, secret)) {
-                return Err(PublishError::SecretInside(on_disk));
-            } else if is_same_file(&metadata, &self.index_folder) {
-                return Ok(None);
-            } else if metadata.is_dir() {
-                let previous =
-                    if let Some(Body::Directory(listing)) = before { Some(*listing) } else { None };
-                let summary = self.directory(&file, &path, previous)?;
-                (Body::Directory(summary.listing), summary.totals)
-            } else if metadata.is_symlink() {
-                let target = rustix::fs::readlinkat(&file, "", Vec::new())
-                    .map_err(|e| unreadable(e.into()))?;
-                (Body::Link(target.as_bytes().into()), Totals::default())
-            } else if metadata.is_file() {
-                let content;
-                (content, metadata) = self.file(&file, metadata, &path, &on_disk, before)?;
-                (
-                    Body::File { len: metadata.len(), content },
-                    Totals { entries: 0, bytes: metadata.len() },
-                )
-            } else {
-                tracing::warn!(
-                    "{} is a pipe, socket or device, and is left out",
-                    Escaped::path(&on_disk)
-                );
-                return Ok(None);
-            };
-        let mtime = Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 };
-        Ok(Some((Entry { name: name.clone(), mode: mode(&metadata), mtime, body }, within)))
-    }
-
-    /// Hashes a file unless it is as it was, and has a snapshot keep it.
-    fn file(
-        &self,
-        file: &File,
-        state: Metadata,
-        path: &TreePath,
-        on_disk: &Path,
-        before: Option<&Body>,
-    ) -> Result<(Content, Metadata), PublishError> {
-        let (content, state) = match before {
-            _ if self.job.flic.is_some() => return self.content(file, path, on_disk),
-            Some(Body::File { content, .. })
-                if self.memo.vouches(&state, content)
-                    && self.store.has_parts(content, &mut |_| true) =>
-            {
-                (self.job.hasher.on_progress)(state.len());
-                self.memo.note(&state, content);
-                (content.clone(), state)
-            }
-            _ => {
-                let is_settled = Memo::settle(&state);
-                let (content, after) = self.content(file, path, on_disk)?;
-                if is_settled && fingerprint(&after) == fingerprint(&state) {
-                    self.memo.note(&after, &content);
-                }
-                (content, after)
-            }
-        };
-        let place = Some(&content)
-            .filter(|_| self.job.is_snapshot && state.len() > 0)
-            .map(index::content_path);
-        // A copy is no more open than the file, or than a directory on the way to it.
-        let mode = || {
-            let above = on_disk.ancestors().skip(1).take(path.components().count() - 1);
-            let passable =
-                above.fold(0o111, |all, dir| all & dir.metadata().map_or(0, |dir| dir.mode()));
-            0o600 | (state.mode() & (passable << 2))
-        };
-        let is_kept = |place: &TreePath| {
-            let kept = self.store.file(place).and_then(|copy| copy.metadata());
-            kept.is_ok_and(|copy| {
-                copy.len() == state.len() && (copy.mode() & 0o004 != 0 || mode() & 0o004 == 0)
-            })
-        };
-        if let Some(place) = place.filter(|place| !is_kept(place)) {
-            self.store.put_with(&place, mode(), |copy| {
-                // Looking for holes has moved the position.
-                io::Seek::rewind(&mut &*file)?;
-                io::copy(&mut file.take(state.len()), copy)?;
-                let is_same = fingerprint(&file.metadata()?) == fingerprint(&state);
-                if is_same {
-                    Ok(())
-                } else {
-                    Err(io::Error::other(PublishError::Changed(on_disk.to_owned())))
-                }
-            })?;
-        }
-        Ok((content, state))
-    }
-
-    fn content(
-        &self,
-        file: &File,
-        path: &TreePath,
-        on_disk: &Path,
-    ) -> Result<(Content, Metadata), PublishError> {
-        let hasher = &self.job.hasher;
-        if let Some((options, folder)) = self.job.flic.zip(self.objects.as_ref()) {
-            let name =
-                path.components().fold(options.name.clone(), |name, segment| name.child(segment));
-            let (root, metadata) = FlicJob { options, on_progress: hasher.on_progress }
-                .write(folder, file, on_disk, &name, None)?;
-            return Ok((
-                if metadata.len() == 0 {
-                    Content::Empty
-                } else {
-                    Content::Flic(root.prefix(), name)
-                },
-                metadata,
-            ));
-        }
-        while_unchanged(file, on_disk, |len| {
-            let mut writer = ContentWriter::new(self.store, hasher.secret.algorithm());
-            segments::cut(hasher, file, on_disk, len, &mut |segment| writer.push(segment))?;
-            writer.finish()
-        })
-    }
-
-    fn on_disk(&self, path: &TreePath) -> PathBuf {
-        self.job.dir.join(path.as_path())
-    }
-}
-
-pub(super) fn names_in(dir: &File) -> io::Result<Vec<Name>> {
-    let mut names = Vec::new();
-    for entry in Dir::read_from(dir)? {
-        match entry?.file_name().to_bytes() {
-            b"." | b".." => {}
-            name => names.push(Name::new(name).map_err(io::Error::other)?),
-        }
-    }
-    Ok(names)
-}
-
-fn mode(metadata: &Metadata) -> u16 {
-    metadata.mode() as u16 & index::MODE_MASK
 }

@@ -5,6 +5,7 @@
 #[path = "../rig/mod.rs"]
 pub mod rig;
 
+mod copies;
 mod durability;
 mod flic;
 mod ipxe;

@@ -26,6 +26,8 @@ mod origin_server;
 mod peers;
 mod ppspp;
 mod publish;
+mod publish_access;
+mod publish_state;
 mod read_log;
 mod read_path;
 mod revisions;

@@ -57,6 +57,7 @@ fn a_head_that_does_not_follow_is_refused_and_reported() {
     rig.run(args!["key", "generate", "other.pem"]).fails(1, "would replace");
     let signed = |options: &[&OsStr]| {
         fs::write(&head, &first).unwrap();
+        fs::remove_file(rig.path("www/_vouchfs/last-revision")).unwrap();
         rig.publish(&rig.path("www"), options);
         fs::read_to_string(&head).unwrap()
     };

@@ -8,12 +8,12 @@ use clap::ValueEnum;
 use crate::cache::Cache;
 use crate::cli::process::Runtime;
 use crate::cli::process::memory_limit;
-use crate::cli::{Failure, keys};
+use crate::cli::{Failure, files, keys};
 use crate::content::{FlicKeys, Kind, Opener, SourceSpec};
 use crate::fetch::Fetcher;
-use crate::format::Root;
 use crate::format::flic::{Form, Wrapping};
 use crate::format::icn::{Dialect, IcnName};
+use crate::format::{Root, keys as key_file};
 use crate::publish::{Earlier, Encryption, FlicOptions, SchemaChoice, Sizes};
 use crate::source::Location;
 use crate::verify::Algorithm;
@@ -86,6 +86,20 @@ enum Cipher {
 }
 
 impl FlicArgs {
+    /// The file that `--keys` names, and the private keys that it refers to.
+    pub(super) fn key_files(&self) -> Result<Vec<PathBuf>, Failure> {
+        // A pipe cannot be read twice, and cannot be published either.
+        let Some(path) = self.keys.as_ref().filter(|path| path.is_file()) else {
+            return Ok(Vec::new());
+        };
+        let bytes = files::read_limited(path, key_file::MAX_LEN)?;
+        let keys = key_file::parse(&bytes).map_err(Failure::at("use", path))?;
+        let folder = path.parent().unwrap_or(path);
+        let mut paths = vec![path.clone()];
+        paths.extend(keys.rsa.iter().map(|pem| folder.join(pem)));
+        Ok(paths)
+    }
+
     /// `signer` is the key for a single file's root.
     pub(super) fn options(
         &self,

@@ -14,7 +14,10 @@ use super::secret::SecretArgs;
 use super::{Failure, output};
 use crate::format::{Escaped, Root, hash_tree, index, swarm};
 use crate::fs::mounts::resolve;
-use crate::publish::{self, FlicJob, Hasher, PublishError, TreeJob};
+use crate::publish::{
+    self, FlicJob, Hasher, IndexFolder, PublishError, PublishedTree, Rehash, SecretFiles, Storage,
+    TreeJob,
+};
 use crate::verify::merkle::{Tree, TreeHash};
 use crate::verify::{Algorithm, ServerSecret};
 
@@ -47,6 +50,10 @@ pub(super) struct Args {
     /// Sign the root with this private key: Ed25519 for a tree, where it can be repeated, or RSA for a FLIC file
     #[arg(long, value_name = "KEY.pem")]
     sign: Vec<PathBuf>,
+
+    /// Hash every file and check every snapshot copy, whatever their sizes and times say
+    #[arg(long)]
+    rehash: bool,
 
     #[command(flatten)]
     secret: SecretArgs,
@@ -154,13 +161,11 @@ fn ppspp_file(args: &Args) -> Result<Root, Failure> {
     let beside =
         || [args.path.as_os_str(), hash_tree::EXTENSION.as_ref()].into_iter().collect::<OsString>();
     let output = args.output.clone().unwrap_or_else(|| beside().into());
-    if resolve(&output) == resolve(&args.path) {
-        return Err(Failure::usage("-o names the file itself, which would be lost"));
-    }
+    check_output_file(args, &output)?;
     let file = File::open(&args.path).map_err(Failure::at("read", &args.path))?;
     let chunk_len = args.chunk_size.unwrap_or(swarm::DEFAULT_CHUNK_LEN.into());
     let (tree, hashes) = hash_tree(&file, &args.path, args.hash, chunk_len)?;
-    publish::replace_file(&output, &hashes, 0o666).map_err(Failure::at("write", &output))?;
+    publish::write_description(&file, &args.path, &output, &hashes)?;
     Ok(Root::Swarm(tree.into()))
 }
 
@@ -184,6 +189,10 @@ fn flic_file(args: &Args, output: &Path, len: u64) -> Result<Root, Failure> {
         &args.flic.options(&args.path, args.chunk_size, args.sign.first().map(PathBuf::as_path))?;
     let earlier = args.flic.earlier(output, options)?;
     let file = File::open(&args.path).map_err(Failure::at("read", &args.path))?;
+    let secret_files = secret_files(args)?;
+    let metadata = file.metadata().map_err(Failure::at("read", &args.path))?;
+    secret_files.refuse_file(&args.path, &metadata)?;
+    secret_files.refuse_folder(output)?;
     let bar = output::progress_bar("Packing", || len);
     Ok(FlicJob { options, on_progress: &|len| bar.inc(len) }.run(
         &file,
@@ -199,38 +208,45 @@ fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
         return Err(PublishError::SecretInside(secret_path).into());
     }
     let secret = ServerSecret::new(algorithm, &args.secret.load()?);
-    let secret_files = args
-        .sign
-        .iter()
-        .chain([&secret_path])
-        .map(|path| fs::metadata(path).map_err(Failure::at("read", path)));
-    let secret_files = &secret_files.collect::<Result<Vec<_>, _>>()?;
-    let (signing, record) = (args.revision.signing(&args.sign)?, &args.revision.record()?);
-    let index_folder = &args.output.clone().unwrap_or_else(|| args.path.join(index::FOLDER));
+    let secret_files = secret_files(args)?;
+    let signing = args.revision.signing(&args.sign)?;
+    let record = args.revision.record()?;
+    let default_folder = args.path.join(index::FOLDER);
+    let index_folder = match &args.output {
+        Some(folder) if *folder != default_folder => IndexFolder::Named(folder),
+        _ => IndexFolder::Default(&default_folder),
+    };
+    let flic_options;
+    let storage = if args.format == Format::Flic {
+        flic_options = args.flic.options(&args.path, args.chunk_size, None)?;
+        Storage::Flic(&flic_options)
+    } else if args.revision.snapshot {
+        Storage::Snapshot
+    } else {
+        Storage::InPlace
+    };
 
-    let flic = (args.format == Format::Flic)
-        .then(|| args.flic.options(&args.path, args.chunk_size, None))
-        .transpose()?;
     let bar = output::progress_bar("Hashing", || {
         publish::files_under(&args.path).map(|(_, len)| len).sum()
     });
-    let hasher = Hasher { secret, on_progress: &|len| bar.inc(len) };
-    let (flic, is_snapshot) = (flic.as_ref(), args.revision.snapshot);
-    let (head, totals) = TreeJob {
+    let job = TreeJob {
         dir: &args.path,
         index_folder,
-        hasher,
-        flic,
-        secret_files,
+        hasher: Hasher { secret, on_progress: &|len| bar.inc(len) },
+        storage,
+        secret_files: &secret_files,
         signing,
-        is_snapshot,
-        record,
-    }
-    .run()?;
+        rehash: if args.rehash { Rehash::All } else { Rehash::Changed },
+        record: &record,
+    };
+    let PublishedTree { head, totals } = job.run()?;
     bar.finish_and_clear();
-    let (entries, size, folder) =
-        (totals.entries, output::size(totals.bytes), Escaped::path(index_folder));
-    output::note(format_args!("Published {size} (entries: {entries}); the index is in {folder}"));
+    output::note(format_args!(
+        "Published {} (entries: {}); the index is in {}",
+        output::size(totals.bytes),
+        totals.entries,
+        Escaped::path(index_folder.path())
+    ));
     if let Some(signed) = &head.signed {
         output::note(format_args!(
             "Signed revision {} of the tree \"{}\"",
@@ -241,11 +257,7 @@ fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
 }
 
 fn file(args: &Args, algorithm: Algorithm, output: &Path, len: u64) -> Result<Root, Failure> {
-    if [&args.path, &args.secret.path()?].iter().any(|input| resolve(input) == resolve(output)) {
-        return Err(Failure::usage(
-            "-o names the file itself or the secret key, which would be lost",
-        ));
-    }
+    check_output_file(args, output)?;
     let secret = ServerSecret::new(algorithm, &args.secret.load()?);
     let file = File::open(&args.path).map_err(Failure::at("read", &args.path))?;
     let bar = output::progress_bar("Hashing", || len);
@@ -256,8 +268,39 @@ fn file(args: &Args, algorithm: Algorithm, output: &Path, len: u64) -> Result<Ro
         Some(range) => descriptor.slice(range.clone()).ok_or_else(outside)?.encode(),
         None => descriptor.encode(),
     };
-    publish::replace_file(output, &bytes, 0o666).map_err(Failure::at("write", output))?;
+    publish::write_description(&file, &args.path, output, &bytes)?;
     Ok(Root::File(Algorithm::Sha256.hash(&bytes)))
+}
+
+/// The keys that must not be published.
+fn secret_files(args: &Args) -> Result<SecretFiles, Failure> {
+    let mut paths = args.sign.clone();
+    paths.extend(args.flic.key_files()?);
+    if let Ok(secret) = args.secret.path()
+        && secret.exists()
+    {
+        paths.push(secret);
+    }
+    Ok(SecretFiles::at(paths)?)
+}
+
+/// Fails unless a descriptor or hash tree may replace what is at `output`.
+fn check_output_file(args: &Args, output: &Path) -> Result<(), Failure> {
+    let target = resolve(output);
+    let is_secret = args.secret.path().is_ok_and(|secret| resolve(&secret) == target);
+    if is_secret || resolve(&args.path) == target {
+        return Err(Failure::usage(
+            "-o names the file itself or the secret key, which would be lost",
+        ));
+    }
+    if publish::holds_other_data(output) {
+        return Err(Failure::usage(format_args!(
+            "{} is neither a descriptor nor a hash tree, and would be lost; \
+             remove it, or give -o another name",
+            Escaped::path(output)
+        )));
+    }
+    Ok(())
 }
 
 fn parse_range(text: &str) -> Result<Range<u64>, &'static str> {

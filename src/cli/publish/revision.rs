@@ -8,7 +8,7 @@ use crate::cli::values::parse_time;
 use crate::cli::{Failure, keys};
 use crate::format::index::check_tree_name;
 use crate::format::record;
-use crate::publish::Signing;
+use crate::publish::{Signing, SigningChoice};
 use crate::verify::keys::KeyKind;
 
 #[derive(clap::Args, Default, PartialEq)]
@@ -18,13 +18,17 @@ pub(super) struct RevisionArgs {
     #[arg(long, value_name = "NAME", requires = "sign", value_parser = check_tree_name)]
     tree: Option<String>,
 
-    /// The revision's number, for when the index was lost [default: one more than before]
+    /// The revision's number, for when the head or the index was lost [default: one more than before]
     #[arg(long, value_name = "N", requires = "sign", value_parser = clap::value_parser!(u64).range(1..1 << 62))]
     revision: Option<u64>,
 
     /// Have clients refuse the head after this long, as in 30d
     #[arg(long, value_name = "TIME", requires = "sign", value_parser = parse_time)]
     expires: Option<Duration>,
+
+    /// Publish without a signature, although the tree was or may have been signed
+    #[arg(long, conflicts_with = "sign")]
+    unsigned: bool,
 
     /// Keep a copy of each file in the index, so that this root stays whole when the files change
     #[arg(long)]
@@ -36,11 +40,20 @@ pub(super) struct RevisionArgs {
 }
 
 impl RevisionArgs {
-    pub(super) fn signing(&self, key_files: &[PathBuf]) -> Result<Option<Signing>, Failure> {
+    pub(super) fn signing(&self, key_files: &[PathBuf]) -> Result<SigningChoice, Failure> {
+        if self.unsigned {
+            return Ok(SigningChoice::Unsigned);
+        }
+        if key_files.is_empty() {
+            return Ok(SigningChoice::Unspecified);
+        }
         let keys = key_files.iter().map(|path| keys::signing(path, &[KeyKind::Ed25519], "a tree"));
-        let keys: Vec<_> = keys.collect::<Result<_, _>>()?;
-        let (tree, revision, lifetime) = (self.tree.clone(), self.revision, self.expires);
-        Ok((!keys.is_empty()).then_some(Signing { keys, tree, revision, lifetime }))
+        Ok(SigningChoice::Sign(Signing {
+            keys: keys.collect::<Result<_, _>>()?,
+            tree: self.tree.clone(),
+            revision: self.revision,
+            lifetime: self.expires,
+        }))
     }
 
     pub(super) fn record(&self) -> Result<Vec<u8>, Failure> {

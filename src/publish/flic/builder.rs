@@ -3,11 +3,10 @@
 use std::time::SystemTime;
 
 use super::names::{self, Names};
-use super::{Earlier, FlicOptions, Sizes};
+use super::{Earlier, FlicOptions, ObjectWriter, Sizes};
 use crate::format::flic::{self, Annotations, Form, Group, Node, Pointer, Protection};
 use crate::format::icn::{self, ObjectKind, Seal, Template};
 use crate::publish::PublishError;
-use crate::publish::store::ObjectFolder;
 use crate::verify::{Algorithm, Digest};
 
 /// A larger manifest would make a small read fetch more than it saves in round trips.
@@ -26,7 +25,7 @@ pub(super) struct Child {
 pub(super) struct Builder<'a> {
     options: &'a FlicOptions,
     names: &'a Names,
-    folder: &'a ObjectFolder,
+    writer: &'a ObjectWriter<'a>,
     protection: Option<Protection>,
     fanout: usize,
     /// The children that wait for a manifest, and how many manifests there are; data is level 0.
@@ -37,12 +36,12 @@ impl<'a> Builder<'a> {
     pub(super) fn new(
         options: &'a FlicOptions,
         names: &'a Names,
-        folder: &'a ObjectFolder,
+        writer: &'a ObjectWriter<'a>,
     ) -> Result<Self, PublishError> {
         let protection =
             options.encryption.as_ref().map(|e| Protection::new(&e.wrapping, e.is_ccm, e.kdf));
         let mut builder =
-            Self { options, names, folder, protection, fanout: 0, levels: Vec::new() };
+            Self { options, names, writer, protection, fanout: 0, levels: Vec::new() };
         let largest = Child { digest: Algorithm::Sha256.hash(b""), len: 1 << 44, id: u64::MAX };
         let packet_len = |count| {
             let node = builder.node(&[(names::MANIFESTS, &vec![largest; count])]);
@@ -171,6 +170,6 @@ impl<'a> Builder<'a> {
         if packet.len() > self.options.packet_len {
             return Err(PublishError::PacketTooSmall(packet.len()));
         }
-        self.folder.put(&digest, &packet).map(|()| digest)
+        self.writer.put(&digest, &packet).map(|()| digest)
     }
 }

@@ -1,25 +1,36 @@
-//! Publishes a file as FLIC objects, in memory that does not grow with the file.
+//! Publishes a file as FLIC objects, with a few mebibytes of it in memory at a time.
 
 mod builder;
+mod manifests;
 mod names;
+mod neighbours;
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use super::store::{ObjectFolder, Store};
-use super::{PublishError, read_error, while_unchanged};
+use super::access::{self, Access, Audience, Readers};
+use super::copies::{Audiences, CopyKey};
+use super::scan::Area;
+use super::store::{FlicFolder, IndexFolder, Store};
+use super::{Input, PublishError, read_error, while_unchanged};
 use crate::format::flic::{Form, Wrapping};
 use crate::format::icn::{self, Dialect, IcnName, ObjectKind, Seal, Template};
 use crate::format::index::Head;
-use crate::format::{Name, Root};
+use crate::format::{Name, NameError, Root};
 use crate::verify::keys::SigningKey;
 use crate::verify::{Algorithm, Digest, RunningHash};
 use builder::{Builder, Child};
+pub(super) use manifests::ManifestReader;
 use names::Names;
+use neighbours::ClosedFile;
 
+/// The type of a Link's hash restriction, and of the SHA-256 within it (RFC 8609).
+const T_OBJHASHRESTR: u64 = 3;
+const T_SHA_256: u64 = 1;
 /// How much of the file is in memory at a time, and how much of that one core takes.
 const STRIDE: usize = 8 << 20;
 const OBJECTS_PER_TASK: usize = 16;
@@ -68,9 +79,42 @@ pub(crate) struct Earlier {
     pub(crate) name: Option<IcnName>,
 }
 
+/// Writes files as FLIC objects.
 pub(crate) struct FlicJob<'a> {
     pub(crate) options: &'a FlicOptions,
     pub(crate) on_progress: &'a (dyn Fn(u64) + Sync),
+}
+
+/// Where objects go, and where it is noted who may read them.
+pub(super) struct Destination<'a> {
+    pub(super) folder: &'a FlicFolder,
+    pub(super) access: &'a Access,
+    pub(super) audiences: &'a Audiences,
+}
+
+/// A file whose objects have been written.
+pub(super) struct Written {
+    pub(super) root: Digest,
+    /// The state of the file that the root is true of.
+    pub(super) state: Metadata,
+    pub(super) audience: Audience,
+}
+
+/// Writes the objects of one pass over a file. Manifests are as closed as the data.
+struct ObjectWriter<'a> {
+    destination: &'a Destination<'a>,
+    audience: Audience,
+    written: Mutex<Vec<CopyKey>>,
+}
+
+impl ObjectWriter<'_> {
+    fn put(&self, digest: &Digest, packet: &[u8]) -> Result<(), PublishError> {
+        self.written.lock().push(digest.prefix());
+        match self.destination.access.creation_mode(self.audience) {
+            Some(mode) => self.destination.folder.put(digest, packet, mode),
+            None => Ok(()),
+        }
+    }
 }
 
 impl FlicJob<'_> {
@@ -82,84 +126,151 @@ impl FlicJob<'_> {
         out: &Path,
         earlier: Option<&Earlier>,
     ) -> Result<Root, PublishError> {
-        let (store, name) = (Store::open(out, true)?, &self.options.name);
-        let (digest, _) = self.write(&store.objects(None)?, file, path, name, earlier)?;
-        if name.dialect() == Dialect::Ccnx {
-            let d = Dialect::Ccnx;
-            let target = [name.encode(), d.tlv(3, &d.tlv(1, digest.as_bytes()))].concat();
-            let link =
-                Template { dialect: d, name: Some(name), kind: ObjectKind::Link, seal: Seal::None }
-                    .encode(&target);
-            for file in name.link_file_names().iter().flat_map(|file| Name::new(file)) {
-                store.put_at(&file.into(), &icn::with_header(&link))?;
-            }
+        let store = Store::open(IndexFolder::Named(out))?;
+        store.check_flic_head()?;
+        let name = &self.options.name;
+        let folder = store.flic_folder(None)?;
+        let audiences = Audiences::default();
+        let destination =
+            Destination { folder: &folder, access: &store.access, audiences: &audiences };
+        let above = Readers::above_file(path, out);
+        let above = above.map_err(|error| PublishError::Read(path.to_owned(), error))?;
+        let input = Input { file, path, above: &above };
+        let written = self.write(&destination, &input, name, earlier)?;
+        store.access.report_file(path, written.audience);
+        if written.audience != Audience::Everyone {
+            let closed = ClosedFile {
+                store: &store,
+                manifests: &ManifestReader::new(Some(folder.folder), Some(self.options)),
+                audience: written.audience,
+                objects: &audiences,
+                name: if earlier.is_none() { Some(name) } else { None },
+            };
+            closed.reconcile()?;
         }
-        store.commit(&Head::unsigned(Root::Flic(digest)))?;
-        Ok(Root::Flic(digest))
+        store.grant_copies(Area::Top, &audiences)?;
+        if name.dialect() == Dialect::Ccnx {
+            write_links(&store, name, &written.root)?;
+        }
+        let root = Root::Flic(written.root);
+        store.sync()?;
+        store.put_synced(Head::FILE_NAME, &Head::unsigned(root).encode())?;
+        store.access.report(out);
+        if written.audience == Audience::Everyone {
+            access::report_closed_folder(&store.folder, out, &Readers::Everyone);
+        }
+        Ok(root)
     }
 
-    /// Returns the root's hash, and the state of the file that it is true of.
+    /// Writes the objects of one file, whose root gets `name`.
     pub(super) fn write(
         &self,
-        folder: &ObjectFolder,
-        file: &File,
-        path: &Path,
+        destination: &Destination,
+        input: &Input,
         name: &IcnName,
         earlier: Option<&Earlier>,
-    ) -> Result<(Digest, std::fs::Metadata), PublishError> {
+    ) -> Result<Written, PublishError> {
         if name.is_too_long() {
-            return Err(PublishError::Name(path.to_owned(), crate::format::NameError::PathTooLong));
+            return Err(PublishError::Name(input.path.to_owned(), NameError::PathTooLong));
         }
         let names = Names::new(self.options, name, earlier);
+        let ((root, writer), state) = while_unchanged(input.file, input.path, |len| {
+            let audience = input.audience(destination.access)?;
+            let writer = ObjectWriter { destination, audience, written: Mutex::default() };
+            let root = self.write_once(&writer, input, len, &names, earlier)?;
+            Ok((root, writer))
+        })?;
+        for object in writer.written.into_inner() {
+            destination.audiences.add(object, writer.audience);
+        }
+        Ok(Written { root, state, audience: writer.audience })
+    }
+
+    /// One pass over the first `len` bytes. Returns the hash of the root.
+    fn write_once(
+        &self,
+        writer: &ObjectWriter,
+        input: &Input,
+        len: u64,
+        names: &Names,
+        earlier: Option<&Earlier>,
+    ) -> Result<Digest, PublishError> {
+        let mut builder = Builder::new(self.options, names, writer)?;
         let payload_len = self.options.packet_len.saturating_sub(names.data_overhead());
-        while_unchanged(file, path, |len| {
-            let (mut builder, mut whole) =
-                (Builder::new(self.options, &names, folder)?, RunningHash::new(Algorithm::Sha256));
-            if payload_len == 0 {
-                return Err(PublishError::PacketTooSmall(names.data_overhead() + 1));
+        if payload_len == 0 {
+            return Err(PublishError::PacketTooSmall(names.data_overhead() + 1));
+        }
+        let stride = STRIDE / payload_len * payload_len;
+        let mut whole = RunningHash::new(Algorithm::Sha256);
+        let mut buffer = Vec::new();
+        // An empty file is one empty data object.
+        for offset in (0..len.max(1)).step_by(stride) {
+            buffer.resize((len - offset).min(stride as u64) as usize, 0);
+            let read = input.file.read_exact_at(&mut buffer, offset);
+            read.map_err(|error| read_error(input.path, error))?;
+            // What was written to the file after it was closed must not reach an open object.
+            if input.audience(writer.destination.access)? != writer.audience {
+                return Err(PublishError::Changed(input.path.to_owned()));
             }
-            let (stride, mut buffer) = ((STRIDE / payload_len * payload_len) as u64, Vec::new());
-            // An empty file is one empty data object.
-            for offset in (0..len.max(1)).step_by(stride as usize) {
-                buffer.resize(stride.min(len - offset) as usize, 0);
-                file.read_exact_at(&mut buffer, offset).map_err(|error| read_error(path, error))?;
-                let payloads: Vec<_> =
-                    if len == 0 { vec![&[][..]] } else { buffer.chunks(payload_len).collect() };
-                let first = offset / payload_len as u64;
-                let ((), children) = rayon::join(
-                    || whole.update(&buffer),
-                    || write_data(folder, &names, first, &payloads),
-                );
-                children?.into_iter().flatten().try_for_each(|child| builder.push(child))?;
-                (self.on_progress)(buffer.len() as u64);
+            let payloads: Vec<_> =
+                if len == 0 { vec![&[][..]] } else { buffer.chunks(payload_len).collect() };
+            let first_id = offset / payload_len as u64;
+            let ((), children) = rayon::join(
+                || whole.update(&buffer),
+                || write_data(writer, names, first_id, &payloads),
+            );
+            for child in children? {
+                builder.push(child)?;
             }
-            builder.finish(whole.finish(), earlier)
-        })
+            (self.on_progress)(buffer.len() as u64);
+        }
+        builder.finish(whole.finish(), earlier)
     }
 }
 
-/// `first` is the number of the first payload.
+/// Writes a data object for each payload, on all cores.
 fn write_data(
-    folder: &ObjectFolder,
+    writer: &ObjectWriter,
     names: &Names,
-    first: u64,
+    first_id: u64,
     payloads: &[&[u8]],
-) -> Result<Vec<Vec<Child>>, PublishError> {
-    let write = |(task, payloads): (usize, &[&[u8]])| {
-        let ids = first + (task * OBJECTS_PER_TASK) as u64..;
-        let objects: Vec<_> =
-            ids.clone().zip(payloads).map(|(id, payload)| names.encode_data(id, payload)).collect();
-        let digests =
-            Algorithm::Sha256.hash_batch(&Vec::from_iter(objects.iter().map(Vec::as_slice)));
-        let put = |(place, id): (usize, u64)| {
-            let (digest, len) = (digests[place], payloads[place].len() as u64);
-            folder.put(&digest, &icn::with_header(&objects[place])).map(|()| Child {
-                digest,
-                len,
-                id,
-            })
-        };
-        (0..payloads.len()).zip(ids).map(put).collect()
-    };
-    payloads.par_chunks(OBJECTS_PER_TASK).enumerate().map(write).collect()
+) -> Result<Vec<Child>, PublishError> {
+    let batches: Vec<_> = payloads
+        .par_chunks(OBJECTS_PER_TASK)
+        .enumerate()
+        .map(|(number, batch)| {
+            write_batch(writer, names, first_id + (number * OBJECTS_PER_TASK) as u64, batch)
+        })
+        .collect::<Result<_, _>>()?;
+    Ok(batches.concat())
+}
+
+fn write_batch(
+    writer: &ObjectWriter,
+    names: &Names,
+    first_id: u64,
+    payloads: &[&[u8]],
+) -> Result<Vec<Child>, PublishError> {
+    let objects: Vec<_> =
+        (first_id..).zip(payloads).map(|(id, payload)| names.encode_data(id, payload)).collect();
+    let digests = Algorithm::Sha256.hash_batch(&Vec::from_iter(objects.iter().map(Vec::as_slice)));
+    let mut children = Vec::with_capacity(payloads.len());
+    for (index, digest) in digests.into_iter().enumerate() {
+        writer.put(&digest, &icn::with_header(&objects[index]))?;
+        let len = payloads[index].len() as u64;
+        children.push(Child { digest, len, id: first_id + index as u64 });
+    }
+    Ok(children)
+}
+
+/// Writes the files by which ccnpy and we find a root from its name.
+fn write_links(store: &Store, name: &IcnName, root: &Digest) -> Result<(), PublishError> {
+    let dialect = Dialect::Ccnx;
+    let restriction = dialect.tlv(T_OBJHASHRESTR, &dialect.tlv(T_SHA_256, root.as_bytes()));
+    let template = Template { dialect, name: Some(name), kind: ObjectKind::Link, seal: Seal::None };
+    let link = icn::with_header(&template.encode(&[name.encode(), restriction].concat()));
+    for file in name.link_file_names().iter().flat_map(|file| Name::new(file)) {
+        store.put_at(&file.into(), &link)?;
+    }
+    Ok(())
 }

@@ -1,0 +1,99 @@
+//! Reads the manifests that earlier runs wrote, to learn which objects belong to which file.
+
+use std::fs::File;
+
+use bytes::Bytes;
+
+use super::{FlicOptions, names};
+use crate::format::flic::{Keyring, Manifest, ManifestError, Node, Wrapping};
+use crate::format::icn::{self, IcnName, Object, ObjectKind};
+use crate::publish::folder;
+use crate::verify::{Algorithm, Digest};
+
+/// A folder of FLIC objects, and the key of this run if it has one.
+pub(in crate::publish) struct ManifestReader {
+    folder: Option<File>,
+    keyring: Keyring,
+}
+
+/// An object that a walk from a root has come to.
+#[derive(Clone, Copy)]
+pub(in crate::publish) enum Reached {
+    Manifest(Digest),
+    Data(Digest),
+}
+
+impl Reached {
+    pub(in crate::publish) fn digest(self) -> Digest {
+        match self {
+            Self::Manifest(digest) | Self::Data(digest) => digest,
+        }
+    }
+
+    pub(in crate::publish) fn is_manifest(self) -> bool {
+        matches!(self, Self::Manifest(_))
+    }
+}
+
+pub(super) struct StoredManifest {
+    pub(super) name: Option<IcnName>,
+    /// `None` if it is encrypted with a key that this run lacks.
+    pub(super) node: Option<Node>,
+}
+
+impl ManifestReader {
+    pub(in crate::publish) fn new(folder: Option<File>, options: Option<&FlicOptions>) -> Self {
+        let mut keyring = Keyring::default();
+        if let Some(encryption) = options.and_then(|options| options.encryption.as_ref())
+            && let Wrapping::Shared(key) = &encryption.wrapping
+        {
+            keyring.aes.push(key.clone());
+        }
+        Self { folder, keyring }
+    }
+
+    /// Calls `visit` for `root` and the objects below it. It says whether to look into a manifest.
+    pub(in crate::publish) fn visit_objects(
+        &self,
+        root: Digest,
+        mut visit: impl FnMut(Reached) -> bool,
+    ) {
+        let mut pending = vec![Reached::Manifest(root)];
+        while let Some(object) = pending.pop() {
+            if !visit(object) {
+                continue;
+            }
+            let Some(StoredManifest { node: Some(node), .. }) = self.read(&object.digest()) else {
+                continue;
+            };
+            for group in &node.groups {
+                let is_data = group.constructor == names::DATA;
+                let reached = if is_data { Reached::Data } else { Reached::Manifest };
+                let pointers = &node.pointers[group.pointers.clone()];
+                pending.extend(pointers.iter().map(|pointer| reached(pointer.digest)));
+            }
+        }
+    }
+
+    /// Whether the object is a manifest that is encrypted with a key that this run lacks.
+    pub(in crate::publish) fn is_sealed(&self, digest: &Digest) -> bool {
+        self.read(digest).is_some_and(|manifest| manifest.node.is_none())
+    }
+
+    /// `None` if the object is missing, damaged or no manifest.
+    pub(super) fn read(&self, digest: &Digest) -> Option<StoredManifest> {
+        let file = folder::open(self.folder.as_ref()?, digest.to_hex().as_bytes()).ok()?;
+        let packet = folder::read_start(&file, icn::MAX_PACKET_LEN).ok()?;
+        let bytes = icn::hashed_part(Bytes::from(packet));
+        let object = Object::parse(&bytes).ok()?;
+        if object.kind != ObjectKind::Manifest || Algorithm::Sha256.hash(&bytes) != *digest {
+            return None;
+        }
+        let node = match Manifest::parse(&object, &self.keyring, &[]) {
+            Ok(manifest) => Some(manifest.node),
+            Err(ManifestError::Security(_)) => None,
+            Err(_) => return None,
+        };
+        Some(StoredManifest { name: object.parsed_name().ok()?, node })
+    }
+}
