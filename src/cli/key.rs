@@ -11,6 +11,9 @@ use crate::publish::replace_file;
 use crate::verify::keys::SigningKey;
 
 const MAX_PASSPHRASE_FILE_LEN: u64 = 4 * KIB;
+const PRIVATE_MODE: u32 = 0o600;
+/// The umask narrows this.
+const PUBLIC_MODE: u32 = 0o666;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -58,17 +61,19 @@ pub(super) fn run(command: &Command) -> Result<(), Failure> {
 }
 
 fn generate(private: &Path, public: &Path) -> Result<(), Failure> {
-    if let Some(taken) =
-        [private, public].into_iter().find(|path| path.is_file() || private == public)
-    {
-        return Err(Failure::at("write", taken)("it would replace a file"));
+    for path in [private, public] {
+        if path.is_file() || private == public {
+            return Err(Failure::at("write", path)("it would replace a file"));
+        }
     }
-    for ((path, mode), pem) in
-        [(private, 0o600), (public, 0o666)].into_iter().zip(SigningKey::generate())
-    {
-        replace_file(path, pem.as_bytes(), mode).map_err(Failure::at("write", path))?;
-        output::note(format_args!("Wrote {}", Escaped::path(path)));
-    }
+    let [private_pem, public_pem] = SigningKey::generate();
+    write_key(private, private_pem.as_bytes(), PRIVATE_MODE)?;
+    write_key(public, public_pem.as_bytes(), PUBLIC_MODE)
+}
+
+fn write_key(path: &Path, bytes: &[u8], mode: u32) -> Result<(), Failure> {
+    replace_file(path, bytes, mode).map_err(Failure::at("write", path))?;
+    output::note(format_args!("Wrote {}", Escaped::path(path)));
     Ok(())
 }
 
@@ -124,8 +129,6 @@ impl Args {
                 "it holds something else; pass --force to replace it",
             ));
         }
-        replace_file(path, bytes, 0o600).map_err(Failure::at("write", path))?;
-        output::note(format_args!("Wrote {}", Escaped::path(path)));
-        Ok(())
+        write_key(path, bytes, PRIVATE_MODE)
     }
 }

@@ -17,10 +17,15 @@ pub(super) struct SecretArgs {
 
 impl SecretArgs {
     pub(super) fn path(&self) -> Result<PathBuf, Failure> {
-        let path = self.secret_file.clone().or_else(|| Some(dirs::state()?.join("secret-key")));
-        path.ok_or_else(|| {
-            Failure::usage("there is no home folder for the secret key; pass --secret-file")
-        })
+        if let Some(path) = &self.secret_file {
+            return Ok(path.clone());
+        }
+        match dirs::state() {
+            Some(state) => Ok(state.join("secret-key")),
+            None => Err(Failure::usage(
+                "there is no home folder for the secret key; pass --secret-file",
+            )),
+        }
     }
 
     /// Reads the key. The default one is made if it is missing.

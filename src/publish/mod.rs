@@ -32,7 +32,7 @@ use std::path::{Path, PathBuf};
 use crate::format::index::IndexError;
 use crate::format::pccrc::{self, Descriptor};
 use crate::format::{Escaped, NameError};
-use crate::verify::ServerSecret;
+use crate::verify::{Algorithm, ServerSecret};
 use access::{Access, Audience, Readers};
 pub(crate) use description::{holds_other_data, write_description};
 pub(crate) use flic::{Earlier, Encryption, FlicJob, FlicOptions, SchemaChoice, Sizes};
@@ -48,6 +48,7 @@ pub(crate) use tree::{PublishedTree, Storage, TreeJob, files_under};
 /// A file that is being written to gets this many chances to hold still.
 const ATTEMPTS: u32 = 3;
 
+/// Why a run of `publish` or `prune` failed.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum PublishError {
     #[error("cannot read {}: {}", Escaped::path(.0), .1)]
@@ -106,21 +107,30 @@ impl Hasher<'_> {
         file: &File,
         path: &Path,
     ) -> Result<(Descriptor, Metadata), PublishError> {
-        let too_large = || PublishError::TooLarge(path.to_owned());
         let algorithm = self.secret.algorithm();
         while_unchanged(file, path, |len| {
-            if len / pccrc::V2_MAX_SEGMENT_LEN * 2 * algorithm.width() as u64 > pccrc::MAX_LEN {
-                return Err(too_large());
+            if min_descriptor_len(len, algorithm) > pccrc::MAX_LEN {
+                return Err(PublishError::TooLarge(path.to_owned()));
             }
-            let (mut all, mut encoded_len) = (Vec::new(), pccrc::MAX_HEADER_LEN);
+            let mut segments = Vec::new();
+            let mut encoded_len = pccrc::MAX_HEADER_LEN;
             segments::cut(self, file, path, len, &mut |segment| {
                 encoded_len += segment.encoded_len() as u64;
-                all.push(segment);
-                if encoded_len > pccrc::MAX_LEN { Err(too_large()) } else { Ok(()) }
+                if encoded_len > pccrc::MAX_LEN {
+                    return Err(PublishError::TooLarge(path.to_owned()));
+                }
+                segments.push(segment);
+                Ok(())
             })?;
-            Ok(Descriptor::whole(algorithm, all))
+            Ok(Descriptor::whole(algorithm, segments))
         })
     }
+}
+
+/// A lower bound on the size of a file's descriptor, to refuse a file before it is hashed. Every
+/// 128 KiB take two hashes: those of two 1.0 blocks, or the hash and secret of a 2.0 segment.
+fn min_descriptor_len(file_len: u64, algorithm: Algorithm) -> u64 {
+    file_len / pccrc::V2_MAX_SEGMENT_LEN * 2 * algorithm.width() as u64
 }
 
 /// What differs whenever a file's content may differ. The change time cannot be set back.
@@ -131,9 +141,16 @@ pub(crate) fn is_same_file(a: &Metadata, b: &Metadata) -> bool {
 }
 
 pub(crate) fn fingerprint(file: &Metadata) -> Fingerprint {
-    let times =
-        [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()].map(|t| t as u64);
-    [file.dev(), file.ino(), file.nlink(), file.len(), times[0], times[1], times[2], times[3]]
+    [
+        file.dev(),
+        file.ino(),
+        file.nlink(),
+        file.len(),
+        file.mtime() as u64,
+        file.mtime_nsec() as u64,
+        file.ctime() as u64,
+        file.ctime_nsec() as u64,
+    ]
 }
 
 /// A file that ends early has changed.
@@ -175,16 +192,17 @@ mod tests {
     use std::sync::atomic::{AtomicU64, Ordering};
 
     use super::*;
-    use crate::verify::Algorithm;
 
     /// Describes a file that grows by a byte during each of the first `changes` passes over it.
     fn describe_while_growing(changes: u64) -> Result<u64, PublishError> {
         let file = tempfile::tempfile().unwrap();
         file.write_all_at(b"x", 0).unwrap();
         let passes = AtomicU64::new(0);
-        let grow = |_| match passes.fetch_add(1, Ordering::Relaxed) {
-            pass if pass < changes => file.write_all_at(b"x", pass + 1).unwrap(),
-            _ => {}
+        let grow = |_| {
+            let pass = passes.fetch_add(1, Ordering::Relaxed);
+            if pass < changes {
+                file.write_all_at(b"x", pass + 1).unwrap();
+            }
         };
         let hasher =
             Hasher { secret: ServerSecret::new(Algorithm::Sha256, b"k"), on_progress: &grow };
@@ -192,11 +210,31 @@ mod tests {
     }
 
     #[test]
+    fn no_descriptor_is_smaller_than_its_lower_bound() {
+        let len = 3 << 20;
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(len).unwrap();
+        for algorithm in [Algorithm::Sha256, Algorithm::Sha512, Algorithm::Sha512Cut] {
+            let hasher =
+                Hasher { secret: ServerSecret::new(algorithm, b"k"), on_progress: &|_| () };
+            let (descriptor, _) = hasher.describe(&file, Path::new("f")).unwrap();
+            let actual = descriptor.encode().len() as u64;
+            assert!((actual / 2..=actual).contains(&min_descriptor_len(len, algorithm)));
+        }
+    }
+
+    #[test]
     fn a_file_that_is_replaced_by_renaming_is_refused() {
         let dir = tempfile::tempdir().unwrap();
-        let [path, new] = ["file", "new"].map(|name| dir.path().join(name));
-        [&path, &new].into_iter().for_each(|path| std::fs::write(path, "x").unwrap());
-        let replace = |_| drop(std::fs::rename(&new, &path));
+        let path = dir.path().join("file");
+        let new = dir.path().join("new");
+        std::fs::write(&path, "x").unwrap();
+        std::fs::write(&new, "x").unwrap();
+        let replace = |_| {
+            if new.exists() {
+                std::fs::rename(&new, &path).unwrap();
+            }
+        };
         let hasher =
             Hasher { secret: ServerSecret::new(Algorithm::Sha256, b"k"), on_progress: &replace };
         assert!(matches!(

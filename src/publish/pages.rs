@@ -29,12 +29,11 @@ impl<T> Pager<T> {
         Self { items: Vec::new(), len: 0 }
     }
 
-    /// Returns the page if this item ends it. `identity` decides that, with a chance that follows `len`.
+    /// Returns the page if this item, of `len` encoded bytes, ends it.
     fn push(&mut self, item: T, len: usize, identity: &Digest) -> Option<Vec<T>> {
         self.items.push(item);
         self.len += len;
-        let draw = usize::from(u16::from_le_bytes(identity.prefix())) % MIN_PAGE_LEN;
-        (self.len >= MAX_PAGE_LEN || (self.len >= MIN_PAGE_LEN && draw < len)).then(|| self.take())
+        if ends_page(self.len, len, identity) { Some(self.take()) } else { None }
     }
 
     fn take(&mut self) -> Vec<T> {
@@ -42,16 +41,32 @@ impl<T> Pager<T> {
         std::mem::take(&mut self.items)
     }
 
+    /// Cuts `items` into pages. `measure` gives an item's encoded length and its identity.
     fn split(items: Vec<T>, measure: impl Fn(&T) -> (usize, Digest)) -> Vec<Vec<T>> {
         let mut pager = Self::new();
-        let mut push = |item| {
+        let mut pages = Vec::new();
+        for item in items {
             let (len, identity) = measure(&item);
-            pager.push(item, len, &identity)
-        };
-        let mut pages: Vec<_> = items.into_iter().filter_map(&mut push).collect();
-        pages.extend(Some(pager.items).filter(|last| !last.is_empty()));
+            if let Some(page) = pager.push(item, len, &identity) {
+                pages.push(page);
+            }
+        }
+        if !pager.items.is_empty() {
+            pages.push(pager.items);
+        }
         pages
     }
+}
+
+/// Whether an item ends a page that has `page_len` bytes with it.
+fn ends_page(page_len: usize, item_len: usize, identity: &Digest) -> bool {
+    if page_len < MIN_PAGE_LEN {
+        return false;
+    }
+    // Each byte has one chance in MIN_PAGE_LEN, so a page runs on for about that long again,
+    // whatever the size of its items.
+    let draw = usize::from(u16::from_le_bytes(identity.prefix())) % MIN_PAGE_LEN;
+    draw < item_len || page_len >= MAX_PAGE_LEN
 }
 
 /// Writes the listing of one directory from its entries, which come in name order.
@@ -67,7 +82,8 @@ impl<'a> ListingWriter<'a> {
     }
 
     pub(super) fn push(&mut self, entry: Entry) -> Result<(), PublishError> {
-        let (len, identity) = (entry.encoded_len(), Algorithm::Sha256.hash(entry.name.as_bytes()));
+        let len = entry.encoded_len();
+        let identity = Algorithm::Sha256.hash(entry.name.as_bytes());
         if let Some(entries) = self.pager.push(entry, len, &identity) {
             self.leaves.extend(self.write(&Page::Leaf(entries))?);
         }
@@ -105,16 +121,17 @@ pub(super) struct ContentWriter<'a> {
     store: &'a Store,
     algorithm: Algorithm,
     pager: Pager<Segment>,
-    pieces: Vec<Part>,
+    parts: Vec<Part>,
 }
 
 impl<'a> ContentWriter<'a> {
     pub(super) fn new(store: &'a Store, algorithm: Algorithm) -> Self {
-        Self { store, algorithm, pager: Pager::new(), pieces: Vec::new() }
+        Self { store, algorithm, pager: Pager::new(), parts: Vec::new() }
     }
 
     pub(super) fn push(&mut self, segment: Segment) -> Result<(), PublishError> {
-        let (len, identity) = (segment.encoded_len(), *segment.hash_of_data());
+        let len = segment.encoded_len();
+        let identity = *segment.hash_of_data();
         match self.pager.push(segment, len, &identity) {
             Some(segments) => self.write_part(&Descriptor::whole(self.algorithm, segments)),
             None => Ok(()),
@@ -123,36 +140,57 @@ impl<'a> ContentWriter<'a> {
 
     pub(super) fn finish(mut self) -> Result<Content, PublishError> {
         let last = Descriptor::whole(self.algorithm, self.pager.take());
-        match (self.pieces.is_empty(), last.len(), last.encode()) {
-            (true, 0, _) => return Ok(Content::Empty),
-            (true, _, bytes) if bytes.len() <= MAX_INLINE_LEN => {
+        if self.parts.is_empty() {
+            if last.len() == 0 {
+                return Ok(Content::Empty);
+            }
+            let bytes = last.encode();
+            if bytes.len() <= MAX_INLINE_LEN {
                 return Ok(Content::Descriptor(bytes.into()));
             }
-            (false, 0, _) => {}
-            _ => self.write_part(&last)?,
         }
-        let mut level = self.pieces;
+        if last.len() > 0 {
+            self.write_part(&last)?;
+        }
+        let mut level = std::mem::take(&mut self.parts);
         while level.len() > MAX_INLINE_PARTS {
-            let write = |parts: Vec<Part>| {
-                let object = self.store.put(&Parts::encode(&parts))?;
-                Ok(Part {
-                    object,
-                    len: parts.iter().map(|part| part.len).sum(),
-                    height: parts[0].height + 1,
-                })
-            };
             let pages = Pager::split(level, |part| (POINTER_LEN, part.object.digest()));
-            level = pages.into_iter().map(write).collect::<Result<_, PublishError>>()?;
+            level = pages.iter().map(|page| self.write_page(page)).collect::<Result<_, _>>()?;
         }
         Ok(Content::Parts(Parts::new(level)?))
     }
 
-    fn write_part(&mut self, piece: &Descriptor) -> Result<(), PublishError> {
-        self.pieces.push(Part {
-            object: self.store.put(&piece.encode())?,
-            len: piece.len(),
-            height: 0,
-        });
+    fn write_part(&mut self, descriptor: &Descriptor) -> Result<(), PublishError> {
+        let object = self.store.put(&descriptor.encode())?;
+        self.parts.push(Part { object, len: descriptor.len(), height: 0 });
         Ok(())
+    }
+
+    /// Returns the part that stands for all of `parts`.
+    fn write_page(&self, parts: &[Part]) -> Result<Part, PublishError> {
+        Ok(Part {
+            object: self.store.put(&Parts::encode(parts))?,
+            len: parts.iter().map(|part| part.len).sum(),
+            height: parts[0].height + 1,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pages_are_about_twice_the_least_size_whatever_the_size_of_their_items() {
+        for item_len in [50, 1000] {
+            let items = Vec::from_iter(0..4_000_000 / item_len);
+            let measure = |item: &usize| (item_len, Algorithm::Sha256.hash(&item.to_le_bytes()));
+            let mut pages = Pager::split(items, measure);
+            pages.pop();
+            let lens = Vec::from_iter(pages.iter().map(|page| page.len() * item_len));
+            assert!(lens.iter().all(|len| (MIN_PAGE_LEN..MAX_PAGE_LEN + item_len).contains(len)));
+            let mean = lens.iter().sum::<usize>() / lens.len();
+            assert!((MIN_PAGE_LEN * 3 / 2..MIN_PAGE_LEN * 5 / 2).contains(&mean), "{mean}");
+        }
     }
 }

@@ -24,8 +24,12 @@ const V2_MIN_LEN: usize = 32 * KIB as usize;
 const V2_AVERAGE_LEN: usize = 64 * KIB as usize;
 /// Finding cuts is serial, so one window is cut while the one before it is hashed.
 const V2_WINDOW: u64 = 8 * MIB;
+/// Segments differ in length, so a batch has twice as many as the widest kernel has lanes.
 const V2_BATCH: usize = 32;
+/// The unit of `st_blocks`.
+const STAT_BLOCK_LEN: u64 = 512;
 
+/// Takes each segment as it is finished.
 type Sink<'a> = &'a mut dyn FnMut(Segment) -> Result<(), PublishError>;
 
 /// Gives `sink` the segments of the first `len` bytes, in order.
@@ -36,14 +40,15 @@ pub(super) fn cut(
     len: u64,
     sink: Sink,
 ) -> Result<(), PublishError> {
-    let input = Input { hasher, file, path, len };
+    let cutter = Cutter { hasher, file, path, len };
     match Version::of(hasher.secret.algorithm()) {
-        Version::V1 => input.fixed(sink),
-        Version::V2 => input.content_defined(sink),
+        Version::V1 => cutter.fixed(sink),
+        Version::V2 => cutter.content_defined(sink),
     }
 }
 
-struct Input<'a> {
+/// One pass over the first `len` bytes of a file.
+struct Cutter<'a> {
     hasher: &'a Hasher<'a>,
     file: &'a File,
     path: &'a Path,
@@ -57,43 +62,65 @@ struct Window {
     cuts: Vec<Range<usize>>,
 }
 
-impl Input<'_> {
+impl Cutter<'_> {
+    /// Version 1.0: segments and blocks of fixed sizes.
     fn fixed(&self, sink: Sink) -> Result<(), PublishError> {
-        let is_sparse =
-            self.file.metadata().is_ok_and(|file| file.blocks() * 512 + V1_BATCH_LEN <= self.len);
-        let zeros =
-            is_sparse.then(|| self.hasher.secret.algorithm().hash(&vec![0; BLOCK_LEN as usize]));
+        let hole_hash = self.hole_hash();
         for start in (0..self.len).step_by(V1_STRIDE as usize) {
             let stride = V1_STRIDE.min(self.len - start);
-            let hash_batch = |buffer: &mut Vec<u8>, batch: u64| {
-                let offset = start + batch * V1_BATCH_LEN;
-                if let Some(zeros) = zeros.filter(|_| self.is_hole(offset..offset + V1_BATCH_LEN)) {
-                    (self.hasher.on_progress)(V1_BATCH_LEN);
-                    return Ok(vec![zeros; (V1_BATCH_LEN / BLOCK_LEN) as usize]);
-                }
-                self.read(buffer, offset, V1_BATCH_LEN)?;
-                Ok(self.hash(&buffer.chunks(BLOCK_LEN as usize).collect::<Vec<_>>()))
-            };
-            let batches = (0..stride.div_ceil(V1_BATCH_LEN)).into_par_iter();
-            let hashes =
-                batches.map_init(Vec::new, hash_batch).collect::<Result<Vec<_>, PublishError>>()?;
-            for (number, blocks) in
-                (0..).zip(hashes.concat().chunks((V1_SEGMENT_LEN / BLOCK_LEN) as usize))
-            {
-                let len = V1_SEGMENT_LEN.min(stride - number * V1_SEGMENT_LEN);
+            let batches: Vec<_> = (0..stride.div_ceil(V1_BATCH_LEN))
+                .into_par_iter()
+                .map_init(Vec::new, |buffer, batch| {
+                    self.hash_blocks(buffer, start + batch * V1_BATCH_LEN, hole_hash)
+                })
+                .collect::<Result<_, _>>()?;
+            let mut remaining = stride;
+            for blocks in batches.concat().chunks((V1_SEGMENT_LEN / BLOCK_LEN) as usize) {
+                let len = V1_SEGMENT_LEN.min(remaining);
+                remaining -= len;
                 sink(Segment::from_blocks(&self.hasher.secret, len as u32, blocks))?;
             }
         }
         Ok(())
     }
 
+    /// The hash of a block of zeros, if the file is sparse enough to have a whole batch of them.
+    fn hole_hash(&self) -> Option<Digest> {
+        let allocated = self.file.metadata().ok()?.blocks() * STAT_BLOCK_LEN;
+        if allocated + V1_BATCH_LEN > self.len {
+            return None;
+        }
+        Some(self.hasher.secret.algorithm().hash(&vec![0; BLOCK_LEN as usize]))
+    }
+
+    /// Hashes the batch of blocks at `offset`. One that lies in a hole is not read.
+    fn hash_blocks(
+        &self,
+        buffer: &mut Vec<u8>,
+        offset: u64,
+        hole_hash: Option<Digest>,
+    ) -> Result<Vec<Digest>, PublishError> {
+        if let Some(hash) = hole_hash
+            && self.is_hole(offset..offset + V1_BATCH_LEN)
+        {
+            (self.hasher.on_progress)(V1_BATCH_LEN);
+            return Ok(vec![hash; (V1_BATCH_LEN / BLOCK_LEN) as usize]);
+        }
+        self.read(buffer, offset, V1_BATCH_LEN)?;
+        Ok(self.hash(&buffer.chunks(BLOCK_LEN as usize).collect::<Vec<_>>()))
+    }
+
+    /// Version 2.0: segments that end where the content says so.
     fn content_defined(&self, sink: Sink) -> Result<(), PublishError> {
-        let (mut current, mut next) = (Window::default(), Window::default());
+        let mut current = Window::default();
+        let mut next = Window::default();
         let mut offset = self.cut_window(&mut current, 0)?;
         while !current.cuts.is_empty() {
             let (segments, end) =
                 rayon::join(|| self.hash_window(&current), || self.cut_window(&mut next, offset));
-            segments.into_iter().try_for_each(&mut *sink)?;
+            for segment in segments {
+                sink(segment)?;
+            }
             offset = end?;
             std::mem::swap(&mut current, &mut next);
         }
@@ -130,9 +157,14 @@ impl Input<'_> {
     }
 
     fn is_hole(&self, range: Range<u64>) -> bool {
-        let data = rustix::fs::seek(self.file, SeekFrom::Data(range.start));
-        range.end <= self.len
-            && data.map_or_else(|error| error == Errno::NXIO, |at| at >= range.end)
+        if range.end > self.len {
+            return false;
+        }
+        match rustix::fs::seek(self.file, SeekFrom::Data(range.start)) {
+            Ok(next_data) => next_data >= range.end,
+            // This error means that no data follows.
+            Err(error) => error == Errno::NXIO,
+        }
     }
 
     /// Fills `buffer` with the bytes at `offset`, up to `most`.

@@ -107,33 +107,9 @@ impl FlicArgs {
         chunk_size: Option<u64>,
         signer: Option<&Path>,
     ) -> Result<FlicOptions, Failure> {
-        let own_name = crate::fs::mounts::resolve(path)
-            .file_name()
-            .unwrap_or_default()
-            .as_encoded_bytes()
-            .to_vec();
-        let name = self
-            .name
-            .clone()
-            .unwrap_or_else(|| IcnName::empty(Dialect::Ccnx).child(b"vouchfs").child(&own_name));
-        let (form, usual_len, max_len) = match (name.dialect(), self.form) {
-            _ if name.is_empty() => {
-                return Err(Failure::usage("--name needs at least one segment"));
-            }
-            (Dialect::Ndn, Some(FormChoice::Ccnpy)) => {
-                return Err(Failure::usage("ccnpy has no form for NDN"));
-            }
-            (Dialect::Ndn, _) => (Form::Draft, NDN_PACKET_LEN, NDN_PACKET_LEN),
-            (Dialect::Ccnx, Some(FormChoice::Draft)) => {
-                (Form::Draft, CCNX_PACKET_LEN, u16::MAX.into())
-            }
-            (Dialect::Ccnx, _) => (Form::Ccnpy, CCNX_PACKET_LEN, u16::MAX.into()),
-        };
-        if chunk_size > Some(max_len) {
-            return Err(Failure::usage(format_args!(
-                "--chunk-size is the size of a packet, which is at most {max_len}"
-            )));
-        }
+        let name = self.root_name(path)?;
+        let form = self.form(name.dialect())?;
+        let packet_len = packet_len(name.dialect(), chunk_size)?;
         if self.kdf.is_some() && form == Form::Ccnpy {
             return Err(Failure::usage("ccnpy cannot read what --kdf writes; add --form draft"));
         }
@@ -148,25 +124,52 @@ impl FlicArgs {
             name,
             schema: self.schema.unwrap_or(SchemaChoice::Hash),
             form,
-            packet_len: chunk_size.unwrap_or(usual_len) as usize,
+            packet_len,
             sizes: self.sizes.unwrap_or(Sizes::Pointer),
             signer,
             encryption: self.wrapping()?.map(encrypt),
         })
     }
 
+    fn root_name(&self, path: &Path) -> Result<IcnName, Failure> {
+        match &self.name {
+            Some(name) if name.is_empty() => {
+                Err(Failure::usage("--name needs at least one segment"))
+            }
+            Some(name) => Ok(name.clone()),
+            None => {
+                let path = crate::fs::mounts::resolve(path);
+                let file_name = path.file_name().unwrap_or_default().as_encoded_bytes();
+                Ok(IcnName::empty(Dialect::Ccnx).child(b"vouchfs").child(file_name))
+            }
+        }
+    }
+
+    fn form(&self, dialect: Dialect) -> Result<Form, Failure> {
+        match (dialect, self.form) {
+            (Dialect::Ndn, Some(FormChoice::Ccnpy)) => {
+                Err(Failure::usage("ccnpy has no form for NDN"))
+            }
+            (Dialect::Ndn, _) | (_, Some(FormChoice::Draft)) => Ok(Form::Draft),
+            (Dialect::Ccnx, _) => Ok(Form::Ccnpy),
+        }
+    }
+
+    /// The key that manifests are encrypted with, if they are.
     fn wrapping(&self) -> Result<Option<Wrapping>, Failure> {
         if let Some(path) = &self.encrypt_for {
-            let key = Some(keys::public(path)?).filter(|key| key.kind() == KeyKind::Rsa);
-            return key
-                .map(|key| Some(Wrapping::For(key)))
-                .ok_or_else(|| Failure::at("use", path)("it is not an RSA key"));
+            let key = keys::public(path)?;
+            if key.kind() != KeyKind::Rsa {
+                return Err(Failure::at("use", path)("it is not an RSA key"));
+            }
+            return Ok(Some(Wrapping::For(key)));
         }
         let Some(number) = self.encrypt else { return Ok(None) };
-        let key =
-            keys::keyring(self.keys.as_deref())?.aes.into_iter().find(|key| key.number == number);
-        key.map(|key| Some(Wrapping::Shared(key)))
-            .ok_or_else(|| Failure::new(format_args!("--keys has no AES key number {number}")))
+        let keyring = keys::keyring(self.keys.as_deref())?;
+        match keyring.aes.into_iter().find(|key| key.number == number) {
+            Some(key) => Ok(Some(Wrapping::Shared(key))),
+            None => Err(Failure::new(format_args!("--keys has no AES key number {number}"))),
+        }
     }
 
     /// Reads the size and name of the root that `--append` names.
@@ -203,7 +206,21 @@ impl FlicArgs {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+fn packet_len(dialect: Dialect, chunk_size: Option<u64>) -> Result<usize, Failure> {
+    let (default_len, max_len) = match dialect {
+        Dialect::Ndn => (NDN_PACKET_LEN, NDN_PACKET_LEN),
+        Dialect::Ccnx => (CCNX_PACKET_LEN, u16::MAX.into()),
+    };
+    let len = chunk_size.unwrap_or(default_len);
+    if len > max_len {
+        return Err(Failure::usage(format_args!(
+            "--chunk-size is the size of a packet, which is at most {max_len}"
+        )));
+    }
+    Ok(len as usize)
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Kdf {
     Sha256,
     Sha384,

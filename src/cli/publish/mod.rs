@@ -77,7 +77,7 @@ enum Format {
     Ppspp,
 }
 
-/// In the order of [`TreeHash::ALL`].
+/// A value of `--hash`.
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub(super) enum Hash {
     Sha1,
@@ -87,70 +87,86 @@ pub(super) enum Hash {
     Sha512,
 }
 
-pub(super) fn run(args: &Args) -> Result<(), Failure> {
-    let algorithm = match (args.format, args.hash) {
-        (Format::Pccrc2, None | Some(Hash::Sha512)) => Algorithm::Sha512Cut,
-        (Format::Pccrc2, Some(_)) => {
-            return Err(Failure::usage("pccrc2 always uses sha512; leave out --hash"));
-        }
-        (_, None | Some(Hash::Sha256)) => Algorithm::Sha256,
-        (Format::Flic, Some(_)) => {
-            return Err(Failure::usage("flic always uses sha256; leave out --hash"));
-        }
-        (Format::Ppspp, _) => Algorithm::Sha256,
-        (Format::Pccrc1, Some(Hash::Sha384)) => Algorithm::Sha384,
-        (Format::Pccrc1, Some(Hash::Sha512)) => Algorithm::Sha512,
-        (Format::Pccrc1, Some(_)) => {
-            return Err(Failure::usage("pccrc1 takes sha256, sha384 or sha512"));
-        }
-    };
-    let metadata = fs::metadata(&args.path).map_err(Failure::at("read", &args.path))?;
-    let (is_flic, is_dir) = (args.format == Format::Flic, metadata.is_dir());
-    let is_ppspp = args.format == Format::Ppspp;
-    for (option, is_given, applies, scope) in [
-        (
-            "--range",
-            args.range.is_some(),
-            !is_dir && !is_flic && !is_ppspp,
-            "the Content Information of one file",
-        ),
-        ("--chunk-size", args.chunk_size.is_some(), is_flic || is_ppspp, "--format flic or ppspp"),
-        ("--format ppspp", is_ppspp, !is_dir, "a file"),
-        (
-            "--sign",
-            !args.sign.is_empty(),
-            is_flic || is_dir,
-            "a directory, or a file with --format flic",
-        ),
-        ("a second --sign", args.sign.len() > 1, is_dir, "a directory"),
-        (
-            "an option for revisions",
-            args.revision != revision::RevisionArgs::default(),
-            is_dir,
-            "a directory",
-        ),
-        (
-            "--snapshot",
-            args.revision.snapshot,
-            !is_flic,
-            "pccrc1 and pccrc2, since FLIC always keeps a copy",
-        ),
-        ("--append", args.flic.append.is_some(), !is_dir, "a file"),
-        ("a FLIC option", args.flic != flic::FlicArgs::default(), is_flic, "--format flic"),
-    ] {
-        if is_given && !applies {
-            return Err(Failure::usage(format_args!("{option} applies only to {scope}")));
+impl Hash {
+    fn for_merkle_tree(self) -> TreeHash {
+        // Both list the functions in the same order.
+        TreeHash::ALL[self as usize]
+    }
+}
+
+impl Args {
+    /// The hash function of Content Information. It also checks `--hash` for the other formats.
+    fn algorithm(&self) -> Result<Algorithm, Failure> {
+        match (self.format, self.hash) {
+            (Format::Pccrc2, None | Some(Hash::Sha512)) => Ok(Algorithm::Sha512Cut),
+            (Format::Pccrc2, Some(_)) => {
+                Err(Failure::usage("pccrc2 always uses sha512; leave out --hash"))
+            }
+            (_, None | Some(Hash::Sha256)) | (Format::Ppspp, _) => Ok(Algorithm::Sha256),
+            (Format::Flic, Some(_)) => {
+                Err(Failure::usage("flic always uses sha256; leave out --hash"))
+            }
+            (Format::Pccrc1, Some(Hash::Sha384)) => Ok(Algorithm::Sha384),
+            (Format::Pccrc1, Some(Hash::Sha512)) => Ok(Algorithm::Sha512),
+            (Format::Pccrc1, Some(_)) => {
+                Err(Failure::usage("pccrc1 takes sha256, sha384 or sha512"))
+            }
         }
     }
-    let root = match &args.output {
-        _ if is_dir => directory(args, algorithm)?,
-        _ if !metadata.is_file() => {
-            return Err(Failure::at("publish", &args.path)("it is neither a file nor a directory"));
+
+    /// Refuses an option that does not apply to the format, or to what `input` is.
+    fn check_options(&self, input: &fs::Metadata) -> Result<(), Failure> {
+        let only_for =
+            |option, scope| Err(Failure::usage(format!("{option} applies only to {scope}")));
+        let is_dir = input.is_dir();
+        let is_flic = self.format == Format::Flic;
+        let is_ppspp = self.format == Format::Ppspp;
+        if self.range.is_some() && (is_dir || is_flic || is_ppspp) {
+            return only_for("--range", "the Content Information of one file");
         }
-        _ if is_ppspp => ppspp_file(args)?,
-        Some(output) if is_flic => flic_file(args, output, metadata.len())?,
-        Some(output) => file(args, algorithm, output, metadata.len())?,
-        None => {
+        if self.chunk_size.is_some() && !is_flic && !is_ppspp {
+            return only_for("--chunk-size", "--format flic or ppspp");
+        }
+        if is_ppspp && is_dir {
+            return only_for("--format ppspp", "a file");
+        }
+        if !self.sign.is_empty() && !is_flic && !is_dir {
+            return only_for("--sign", "a directory, or a file with --format flic");
+        }
+        if self.sign.len() > 1 && !is_dir {
+            return only_for("a second --sign", "a directory");
+        }
+        if self.revision != revision::RevisionArgs::default() && !is_dir {
+            return only_for("an option for revisions", "a directory");
+        }
+        if self.revision.snapshot && is_flic {
+            return only_for("--snapshot", "pccrc1 and pccrc2, since FLIC always keeps a copy");
+        }
+        if self.flic.append.is_some() && is_dir {
+            return only_for("--append", "a file");
+        }
+        if self.flic != flic::FlicArgs::default() && !is_flic {
+            return only_for("a FLIC option", "--format flic");
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn run(args: &Args) -> Result<(), Failure> {
+    let algorithm = args.algorithm()?;
+    let metadata = fs::metadata(&args.path).map_err(Failure::at("read", &args.path))?;
+    args.check_options(&metadata)?;
+    if metadata.is_dir() {
+        return output::line(directory(args, algorithm)?);
+    }
+    if !metadata.is_file() {
+        return Err(Failure::at("publish", &args.path)("it is neither a file nor a directory"));
+    }
+    let root = match (args.format, &args.output) {
+        (Format::Ppspp, _) => ppspp_file(args)?,
+        (Format::Flic, Some(output)) => flic_file(args, output, metadata.len())?,
+        (_, Some(output)) => pccrc_file(args, algorithm, output, metadata.len())?,
+        (_, None) => {
             return Err(Failure::usage("say where to write the file's descriptor, with -o OUT"));
         }
     };
@@ -158,9 +174,9 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
 }
 
 fn ppspp_file(args: &Args) -> Result<Root, Failure> {
-    let beside =
-        || [args.path.as_os_str(), hash_tree::EXTENSION.as_ref()].into_iter().collect::<OsString>();
-    let output = args.output.clone().unwrap_or_else(|| beside().into());
+    let mut beside_file = OsString::from(&args.path);
+    beside_file.push(hash_tree::EXTENSION);
+    let output = args.output.clone().unwrap_or(beside_file.into());
     check_output_file(args, &output)?;
     let file = File::open(&args.path).map_err(Failure::at("read", &args.path))?;
     let chunk_len = args.chunk_size.unwrap_or(swarm::DEFAULT_CHUNK_LEN.into());
@@ -176,12 +192,12 @@ pub(super) fn hash_tree(
     chunk_len: u64,
 ) -> Result<(Tree, Vec<u8>), Failure> {
     swarm::check_chunk_len(chunk_len).map_err(Failure::usage)?;
-    let function = TreeHash::ALL[hash.unwrap_or(Hash::Sha256) as usize];
+    let function = hash.unwrap_or(Hash::Sha256).for_merkle_tree();
     if function == TreeHash::Sha1 {
         tracing::warn!("SHA-1 is weak; use it only for peers that know nothing else");
     }
     let bar = output::progress_bar("Hashing", || file.metadata().map_or(0, |file| file.len()));
-    Ok(publish::hash_tree(file, path, (function, chunk_len), &|len| bar.inc(len))?)
+    Ok(publish::hash_tree(file, path, function, chunk_len, &|len| bar.inc(len))?)
 }
 
 fn flic_file(args: &Args, output: &Path, len: u64) -> Result<Root, Failure> {
@@ -194,12 +210,8 @@ fn flic_file(args: &Args, output: &Path, len: u64) -> Result<Root, Failure> {
     secret_files.refuse_file(&args.path, &metadata)?;
     secret_files.refuse_folder(output)?;
     let bar = output::progress_bar("Packing", || len);
-    Ok(FlicJob { options, on_progress: &|len| bar.inc(len) }.run(
-        &file,
-        &args.path,
-        output,
-        earlier.as_ref(),
-    )?)
+    let job = FlicJob { options, on_progress: &|len| bar.inc(len) };
+    Ok(job.run(&file, &args.path, output, earlier.as_ref())?)
 }
 
 fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
@@ -256,7 +268,7 @@ fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
     Ok(head.root)
 }
 
-fn file(args: &Args, algorithm: Algorithm, output: &Path, len: u64) -> Result<Root, Failure> {
+fn pccrc_file(args: &Args, algorithm: Algorithm, output: &Path, len: u64) -> Result<Root, Failure> {
     check_output_file(args, output)?;
     let secret = ServerSecret::new(algorithm, &args.secret.load()?);
     let file = File::open(&args.path).map_err(Failure::at("read", &args.path))?;
@@ -304,11 +316,12 @@ fn check_output_file(args: &Args, output: &Path) -> Result<(), Failure> {
 }
 
 fn parse_range(text: &str) -> Result<Range<u64>, &'static str> {
-    let parse = || {
-        let (first, last) = text.split_once('-')?;
-        Some(first.trim().parse().ok()?..last.trim().parse::<u64>().ok()?.checked_add(1)?)
-    };
-    parse()
-        .filter(|range| !range.is_empty())
-        .ok_or("expected the first and last byte, as in 1000-4999")
+    const EXPECTED: &str = "expected the first and last byte, as in 1000-4999";
+    let (first, last) = text.split_once('-').ok_or(EXPECTED)?;
+    let first: u64 = first.trim().parse().map_err(|_| EXPECTED)?;
+    let last: u64 = last.trim().parse().map_err(|_| EXPECTED)?;
+    if first > last || last == u64::MAX {
+        return Err(EXPECTED);
+    }
+    Ok(first..last + 1)
 }

@@ -55,12 +55,14 @@ pub(crate) enum Sizes {
     None,
 }
 
+/// How manifests are encrypted.
 pub(crate) struct Encryption {
     pub(crate) wrapping: Wrapping,
     pub(crate) is_ccm: bool,
     pub(crate) kdf: Option<Algorithm>,
 }
 
+/// What the user chose about the objects to write.
 pub(crate) struct FlicOptions {
     pub(crate) name: IcnName,
     pub(crate) schema: SchemaChoice,

@@ -11,6 +11,13 @@ pub(super) const MANIFESTS: u64 = 1;
 pub(super) const DATA: u64 = 2;
 pub(super) const EARLIER: u64 = 3;
 
+/// The types of the name segment that numbers an object.
+const NDN_SEGMENT: u64 = 50;
+const CCNX_CHUNK: u64 = 5;
+const CCNPY_MANIFEST_ID: u64 = 0x10;
+const DRAFT_MANIFEST_ID: u64 = 4;
+
+/// The root's name, and how the objects below it are named.
 pub(super) struct Names {
     pub(super) root: IcnName,
     manifests: Schema,
@@ -21,13 +28,18 @@ pub(super) struct Names {
 impl Names {
     pub(super) fn new(options: &FlicOptions, root: &IcnName, earlier: Option<&Earlier>) -> Self {
         // What is appended gets names of its own, since a network caches by name.
-        let base = earlier.map_or(root.clone(), |earlier| {
-            root.child(&hex::encode(earlier.digest.prefix::<4>()).into_bytes())
-        });
-        let (manifest_type, chunk_type) = match (root.dialect(), options.form) {
-            (Dialect::Ndn, _) => (50, 50),
-            (Dialect::Ccnx, Form::Ccnpy) => (0x10, 5),
-            (Dialect::Ccnx, Form::Draft) => (4, 5),
+        let base = match earlier {
+            Some(earlier) => root.child(hex::encode(earlier.digest.prefix::<4>()).as_bytes()),
+            None => root.clone(),
+        };
+        let manifest_type = match (root.dialect(), options.form) {
+            (Dialect::Ndn, _) => NDN_SEGMENT,
+            (Dialect::Ccnx, Form::Ccnpy) => CCNPY_MANIFEST_ID,
+            (Dialect::Ccnx, Form::Draft) => DRAFT_MANIFEST_ID,
+        };
+        let chunk_type = match root.dialect() {
+            Dialect::Ndn => NDN_SEGMENT,
+            Dialect::Ccnx => CCNX_CHUNK,
         };
         let nameless = Schema::Hash(Some([options.name.clone()].into()));
         let schema = |segment: &[u8], suffix| match options.schema {
@@ -35,8 +47,9 @@ impl Names {
             SchemaChoice::Prefix => Schema::Prefix(base.child(segment), None),
             SchemaChoice::Segmented => Schema::Segmented(base.child(segment), suffix, None),
         };
-        let earlier = earlier.map(|earlier| {
-            earlier.name.clone().map_or(nameless.clone(), |name| Schema::Prefix(name, None))
+        let earlier = earlier.map(|earlier| match &earlier.name {
+            Some(name) => Schema::Prefix(name.clone(), None),
+            None => nameless.clone(),
         });
         Self {
             root: root.clone(),
@@ -47,12 +60,14 @@ impl Names {
     }
 
     pub(super) fn definitions(&self) -> Vec<(u64, Arc<Schema>)> {
-        let all = [
-            (MANIFESTS, Some(&self.manifests)),
-            (DATA, Some(&self.data)),
-            (EARLIER, self.earlier.as_ref()),
+        let mut definitions = vec![
+            (MANIFESTS, Arc::new(self.manifests.clone())),
+            (DATA, Arc::new(self.data.clone())),
         ];
-        all.into_iter().filter_map(|(id, schema)| Some((id, Arc::new(schema?.clone())))).collect()
+        if let Some(earlier) = &self.earlier {
+            definitions.push((EARLIER, Arc::new(earlier.clone())));
+        }
+        definitions
     }
 
     pub(super) fn is_numbered(&self) -> bool {
