@@ -1,5 +1,7 @@
+//! What `publish` and `key` make of files, trees and keys.
+
 use std::fs::{self, Permissions};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 
 use crate::args;
 use crate::rig::{BLOCK, MIB, Rig, assert_same, noise, tree};
@@ -17,7 +19,8 @@ fn the_same_tree_and_secret_give_the_same_root() {
     assert_eq!(one_thread.line(), root);
     assert_ne!(rig.publish(&dir, args!["--secret-file", rig.write("other", "secret")]), root);
     let secret = rig.path(".local/state/vouchfs/secret-key").metadata().unwrap();
-    assert_eq!((secret.len(), secret.mode() & 0o777), (32, 0o600));
+    assert_eq!(secret.len(), 32);
+    assert_eq!(secret.mode() & 0o777, 0o600);
 }
 
 #[test]
@@ -30,10 +33,8 @@ fn a_file_in_a_tree_has_the_segments_of_its_own_descriptor() {
         let in_tree = rig.run(args!["inspect", "tree", "big", "--json"]).json();
         let alone = rig.run(args!["inspect", "big.ci", "--json"]).json();
         assert!(alone["segments"].as_array().unwrap().len() > 1);
-        assert_eq!(
-            (&in_tree["segments"], in_tree["format"].as_str()),
-            (&alone["segments"], Some(format))
-        );
+        assert_eq!(in_tree["segments"], alone["segments"]);
+        assert_eq!(in_tree["format"], format);
     }
 }
 
@@ -49,7 +50,8 @@ fn links_are_not_followed_and_special_files_and_setuid_are_left_out() {
     outcome.line();
     let entries = &rig.run(args!["inspect", "tree", "--json"]).json()["entries"];
     assert_eq!(entries.as_array().unwrap().len(), 2);
-    assert_eq!((&entries[0]["target"], &entries[1]["mode"]), (&"../outside".into(), &0o755.into()));
+    assert_eq!(entries[0]["target"], "../outside");
+    assert_eq!(entries[1]["mode"], 0o755);
     rig.run(args!["cat", "tree", "out/private"]).fails(1, "leads out of the tree");
 }
 
@@ -104,14 +106,8 @@ fn a_key_survives_export_and_import() {
     let rig = Rig::default();
     let file = rig.write("file", "content");
     let root = rig.publish(&file, args!["-o", "a.ci"]);
-    rig.run(args![
-        "key",
-        "export",
-        "exported",
-        "--passphrase-file",
-        rig.write("clean", "pässword\n")
-    ])
-    .ok();
+    let clean = rig.write("clean", "pässword\n");
+    rig.run(args!["key", "export", "exported", "--passphrase-file", clean]).ok();
 
     let notepad: Vec<u8> =
         "\u{feff}pässword \r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -142,24 +138,23 @@ fn links_in_the_index_folder_lead_no_write_out_of_it() {
     rig.run(args!["publish", "tree"]).fails(1, "a link or file stands");
     fs::remove_file(rig.path("tree/_vouchfs/objects")).unwrap();
     rig.publish(&rig.path("tree"), &[]);
-    assert_eq!(
-        (fs::read(&victim).unwrap(), tree::files(&rig.path("outside"))),
-        (b"unharmed".into(), vec![victim])
-    );
+    assert_eq!(fs::read(&victim).unwrap(), b"unharmed");
+    assert_eq!(tree::files(&rig.path("outside")), [victim]);
 }
 
 #[test]
 fn a_file_with_holes_has_the_root_of_one_with_zeros() {
-    let (rig, mut content) = (Rig::default(), vec![0; (9 << 20) + 5]);
-    let sparse = std::fs::File::create(rig.dir("www").join("sparse")).unwrap();
+    let rig = Rig::default();
+    let mut content = vec![0; 9 * MIB + 5];
+    let sparse = fs::File::create(rig.dir("www").join("sparse")).unwrap();
     sparse.set_len(content.len() as u64).unwrap();
-    for offset in [(2 << 20) - 1, 5 << 20] {
+    for offset in [2 * MIB - 1, 5 * MIB] {
         content[offset] = 1;
-        std::os::unix::fs::FileExt::write_all_at(&sparse, &[1], offset as u64).unwrap();
+        sparse.write_all_at(&[1], offset as u64).unwrap();
     }
-    let [sparse, dense] = [rig.path("www/sparse"), rig.write("dense", &content)]
-        .map(|file| rig.publish(&file, args!["-o", "out.ci"]));
-    assert_eq!(sparse, dense);
+    let sparse_root = rig.publish(&rig.path("www/sparse"), args!["-o", "out.ci"]);
+    let dense_root = rig.publish(&rig.write("dense", &content), args!["-o", "out.ci"]);
+    assert_eq!(sparse_root, dense_root);
     rig.publish(&rig.path("www"), args!["--snapshot"]);
-    crate::rig::assert_same(&rig.run(args!["cat", "www", "sparse"]).ok(), &content);
+    assert_same(&rig.run(args!["cat", "www", "sparse"]).ok(), &content);
 }
