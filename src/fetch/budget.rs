@@ -104,6 +104,17 @@ impl Budget {
     }
 }
 
+/// The largest readahead window beside a cache of this quota.
+///
+/// A window's blocks arrive in any order. If they could fill the cache, the first ones of the window
+/// could evict the last ones, which are read later. A tiny cache is not worth a slower read.
+pub(super) fn window_limit(cache_quota: u64) -> u64 {
+    match cache_quota {
+        0 => u64::MAX,
+        quota => (quota / 2).max(AMPLE_WINDOW),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -114,6 +125,12 @@ mod tests {
         let ahead: Vec<_> = std::iter::from_fn(|| budget.try_reserve_readahead(4 * MIB)).collect();
         assert_eq!(ahead.len(), 6);
         assert!(budget.try_reserve(4 * MIB).is_some());
+    }
+
+    #[test]
+    fn a_window_takes_at_most_half_of_a_small_cache() {
+        assert_eq!([MIB, 8 * MIB, 32 * MIB].map(window_limit), [2 * MIB, 4 * MIB, 16 * MIB]);
+        assert_eq!(window_limit(0), u64::MAX);
     }
 
     #[test]

@@ -207,7 +207,7 @@ impl Fetcher {
     pub(crate) fn window_for(&self, reader: u64) -> u64 {
         let share = self.network.budget.share_for(reader, Instant::now());
         self.store.memory.lock().set_capacity(share.unread_capacity);
-        share.window
+        share.window.min(super::budget::window_limit(self.cache().quota()))
     }
 }
 

@@ -6,7 +6,7 @@ use tokio::task::spawn_blocking;
 use tracing::debug;
 
 use super::segment_index::SegmentIndex;
-use super::write_queue::{Batch, Pushed, WriteQueue};
+use super::write_queue::{Batch, PACE_WAIT, Pushed, WriteQueue};
 use crate::blocking::{BlockingPool, HANG_LIMIT};
 use crate::cache::{Cache, MetadataKey};
 use crate::fetch::block::SegmentBlock;
@@ -14,6 +14,9 @@ use crate::verify::{Digest, Verified};
 
 /// How many threads work on the cache's disk at a time.
 const THREADS: usize = 8;
+/// A read overtakes queued writes of at most the quota divided by this. A queue never holds that much
+/// of a cache above 256 MiB.
+const OVERTAKEN_SHARE: u64 = 8;
 
 /// The cache, the threads that may block on it, and what waits to be written to it.
 pub(in crate::fetch) struct DiskCache {
@@ -45,6 +48,11 @@ impl DiskCache {
     ) -> Option<T> {
         if !self.is_enabled() {
             return None;
+        }
+        // A hit marks a block as used now. The writes that were queued before it count as later, so
+        // too many of them would evict it in favour of blocks that were read earlier.
+        if !self.disk.is_hung() {
+            self.queue.drain_to(self.cache.quota() / OVERTAKEN_SHARE, PACE_WAIT).await;
         }
         let this = self.clone();
         let result = self.disk.run_unless_hung(move || work(&this.cache)).await;
@@ -106,5 +114,22 @@ impl DiskCache {
             self.cache.put_metadata(&batch.records);
             written = batch;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::{KIB, MIB};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_read_does_not_overtake_writes_that_fill_much_of_the_cache() {
+        let dir = tempfile::tempdir().expect("a folder");
+        let disk_cache = DiskCache::new(Cache::open(dir.path(), 8 * MIB), Arc::default());
+        let block = |fill| Verified::trusted_root(vec![fill; 64 * KIB as usize].into());
+        let blocks = Vec::from_iter((0..64).map(block));
+        let last = *blocks[63].digest();
+        disk_cache.put_blocks(&blocks, &[]);
+        assert_eq!(disk_cache.read(move |cache| cache.contains(&[last])).await, Some(vec![true]));
     }
 }

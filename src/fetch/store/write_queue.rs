@@ -15,7 +15,7 @@ use crate::verify::{Digest, Verified};
 
 /// With more than this waiting, a job slows down to the pace of the disk for up to `PACE_WAIT`.
 const PACE_LEN: u64 = 4 * MIB;
-const PACE_WAIT: Duration = Duration::from_millis(500);
+pub(super) const PACE_WAIT: Duration = Duration::from_millis(500);
 /// With more than this waiting, the disk is stuck, and further blocks are not cached.
 const MAX_LEN: u64 = 32 * MIB;
 /// What an item costs besides its bytes.
