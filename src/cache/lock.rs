@@ -39,7 +39,10 @@ pub(super) fn acquire(file: File, wait: Duration) -> io::Result<File> {
         match file.try_lock() {
             Ok(()) => return Ok(file),
             Err(TryLockError::WouldBlock) if start.elapsed() > wait => {
-                return Err(io::Error::other("another process holds its lock"));
+                return Err(io::Error::new(
+                    io::ErrorKind::WouldBlock,
+                    "another process holds its lock",
+                ));
             }
             Err(TryLockError::WouldBlock) => std::thread::sleep(poll_interval(start.elapsed())),
             Err(TryLockError::Error(error)) => return Err(error),

@@ -15,6 +15,8 @@ mod lock;
 mod memory;
 mod metadata;
 mod pack;
+mod pin_release;
+mod pin_sets;
 mod pin_stores;
 mod pins;
 mod quota;
@@ -42,10 +44,11 @@ pub(crate) use hosted::{HostedStores, Offers};
 pub(crate) use memory::WeightedLru;
 pub(crate) use metadata::MetadataKey;
 use pack::PackWriter;
-pub(crate) use pins::{Pins, pinned_cost};
+pub(crate) use pin_sets::PinSet;
+pub(crate) use pins::{BlockNames, Pins, Reservation, pinned_cost};
 pub(crate) use quota::MIN_QUOTA;
 use quota::{DEFAULT_QUOTA, Quota};
-pub(crate) use roots::{RememberedRoots, file_name_for};
+pub(crate) use roots::{LegacyHeads, RememberedRoots, RootsError};
 
 /// A cache that is in use closes the files that other processes have removed within this time.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);

@@ -1,63 +1,140 @@
-//! Remembers the head that an address last gave: to mount it offline, and to refuse an older one.
+//! The `roots` folder: what each source last gave, to mount it offline and to refuse an older revision.
 //!
 //! These are trust decisions, so they live in the user's state folder and not among the blocks.
 
-use std::fs::{self, DirBuilder};
-use std::io::{self, Write};
+use std::fs::{DirBuilder, File};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use crate::format::Escaped;
+use super::folder::{self, LOCK_WAIT};
 use crate::format::index::Head;
+use crate::format::state::{self, SignedSource, StateError};
+use crate::format::{Escaped, Root};
 use crate::verify::Algorithm;
 
-pub(crate) struct RememberedRoots(PathBuf);
+/// Every method may block on the disk.
+pub(crate) struct RememberedRoots {
+    dir: PathBuf,
+}
 
-/// The name of a file or folder that belongs to a source.
-pub(crate) fn file_name_for(address: &[u8]) -> String {
-    Algorithm::Sha256.hash(address).to_hex()
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum RootsError {
+    #[error("cannot use {}: {cause}", Escaped::path(path))]
+    Disk { path: PathBuf, cause: io::Error },
+    #[error(
+        "{}, which lists the revisions seen before, {cause}; restore it, or delete it to accept \
+         whichever revision the source has now",
+        Escaped::path(path)
+    )]
+    Unreadable { path: PathBuf, cause: StateError },
+}
+
+/// What release 0.1.0 remembered for one spelling of an address. Its files are read and never changed.
+#[derive(Clone, Default)]
+pub(crate) struct LegacyHeads {
+    pub(crate) unsigned: Option<Head>,
+    pub(crate) highest: Option<Head>,
+    /// The signed head that a mount showed last.
+    pub(crate) mounted: Option<Head>,
 }
 
 impl RememberedRoots {
     pub(crate) fn new(state_dir: &Path) -> Self {
-        Self(state_dir.join("roots"))
+        Self { dir: state_dir.join("roots") }
     }
 
-    pub(crate) fn recall(&self, address: &[u8], is_signed: bool) -> Option<Head> {
-        Head::parse(&fs::read(self.path(address, is_signed)).ok()?)?.ok()
+    pub(crate) fn dir(&self) -> &Path {
+        &self.dir
     }
 
-    /// A signed head never replaces a higher revision of its tree, which another mount may have seen.
-    pub(crate) fn remember(&self, address: &[u8], head: &Head) {
-        let is_signed = head.signed.is_some();
-        let is_covered = |known: Head| {
-            let revisions = known.signed.as_ref().zip(head.signed.as_ref());
-            known == *head
-                || revisions.is_some_and(|(known, new)| {
-                    known.tree == new.tree && known.revision > new.revision
-                })
-        };
-        let write = || -> io::Result<()> {
-            DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
-            let folder = super::folder::lock(&self.0, super::folder::LOCK_WAIT)?;
-            if self.recall(address, is_signed).is_some_and(is_covered) {
-                return Ok(());
+    /// The root that the unsigned source with this key gave last.
+    pub(crate) fn last_root(&self, key: &str) -> Option<Root> {
+        Some(self.head(key)?.root)
+    }
+
+    pub(crate) fn set_last_root(&self, key: &str, root: Root) -> Result<(), RootsError> {
+        if self.last_root(key) == Some(root) {
+            return Ok(());
+        }
+        let _lock = self.lock()?;
+        self.replace(&self.dir.join(key), &Head::unsigned(root).encode())
+    }
+
+    /// What has been seen at the address with this key.
+    pub(crate) fn signed(&self, address_key: &str) -> Result<SignedSource, RootsError> {
+        let path = self.signed_path(address_key);
+        match read(&path, state::MAX_LEN) {
+            Ok(bytes) => {
+                SignedSource::parse(&bytes).map_err(|cause| RootsError::Unreadable { path, cause })
             }
-            let mut file = tempfile::NamedTempFile::new_in(&self.0)?;
-            file.write_all(&head.encode())?;
-            file.as_file().sync_all()?;
-            file.persist(self.path(address, is_signed))?;
-            folder.sync_all()
-        };
-        if let Err(error) = write() {
-            let dir = Escaped::path(&self.0);
-            tracing::warn!(
-                "cannot write to {dir}: {error}; the next mount will not know this root or revision"
-            );
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(SignedSource::default()),
+            Err(cause) => Err(RootsError::Disk { path, cause }),
         }
     }
 
-    fn path(&self, address: &[u8], is_signed: bool) -> PathBuf {
-        self.0.join(file_name_for(address)).with_extension(if is_signed { "signed" } else { "" })
+    /// Applies `change` to what is stored at that moment, so that no process undoes another's.
+    pub(crate) fn update_signed(
+        &self,
+        address_key: &str,
+        change: impl Fn(&mut SignedSource),
+    ) -> Result<(), RootsError> {
+        let stored = self.signed(address_key)?;
+        let mut changed = stored.clone();
+        change(&mut changed);
+        if changed == stored {
+            return Ok(());
+        }
+        let _lock = self.lock()?;
+        let mut latest = self.signed(address_key)?;
+        change(&mut latest);
+        self.replace(&self.signed_path(address_key), &latest.encode())
     }
+
+    /// `spelling` is the whole address, with its password and query.
+    pub(crate) fn legacy(&self, spelling: &[u8]) -> LegacyHeads {
+        let name = Algorithm::Sha256.hash(spelling).to_hex();
+        let mounted_name = Algorithm::Sha256.hash(&[spelling, b"\0pinned"].concat()).to_hex();
+        LegacyHeads {
+            unsigned: self.head(&name),
+            highest: self.head(&format!("{name}.signed")),
+            mounted: self.head(&format!("{mounted_name}.signed")),
+        }
+    }
+
+    fn head(&self, name: &str) -> Option<Head> {
+        let bytes = read(&self.dir.join(name), Head::MAX_LEN).ok()?;
+        Head::parse(&bytes)?.ok()
+    }
+
+    fn signed_path(&self, address_key: &str) -> PathBuf {
+        self.dir.join(format!("{address_key}.revisions"))
+    }
+
+    fn lock(&self) -> Result<File, RootsError> {
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(&self.dir);
+        let locked = created.and_then(|()| folder::lock(&self.dir, LOCK_WAIT));
+        locked.map_err(|cause| RootsError::Disk { path: self.dir.clone(), cause })
+    }
+
+    fn replace(&self, path: &Path, bytes: &[u8]) -> Result<(), RootsError> {
+        replace_durably(path, bytes)
+            .map_err(|cause| RootsError::Disk { path: self.dir.clone(), cause })
+    }
+}
+
+fn read(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(limit).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// Replaces a file in one step that outlasts a loss of power.
+pub(super) fn replace_durably(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let dir = path.parent().unwrap_or(path);
+    let mut staged = tempfile::NamedTempFile::new_in(dir)?;
+    staged.write_all(bytes)?;
+    staged.as_file().sync_all()?;
+    staged.persist(path)?;
+    File::open(dir)?.sync_all()
 }

@@ -1,17 +1,10 @@
-//! Lists a cache's pins, and clears it, while others use it.
+//! Clears a cache while others use it.
 
-use std::{fs, io};
+use std::io;
 
-use super::{Cache, pins};
-use crate::format::TreePath;
+use super::Cache;
 
 impl Cache {
-    /// Each source's pinned paths, and the disk space that they take.
-    pub(crate) fn all_pins(&self) -> Vec<(Vec<TreePath>, u64)> {
-        let stores = self.pin_stores().into_iter().filter(|store| store.exists());
-        stores.map(|store| (pins::paths_in(&store.dir).unwrap_or_default(), store.used())).collect()
-    }
-
     /// Removes all packs. A process that is writing to one goes on with a new one.
     pub(crate) fn clear(&self) -> io::Result<()> {
         *self.writer.lock() = None;
@@ -26,8 +19,7 @@ impl Cache {
 
     pub(crate) fn clear_pins(&self) -> io::Result<()> {
         for store in self.pin_stores() {
-            store.clear()?;
-            fs::remove_dir_all(&store.dir)?;
+            store.remove_store()?;
         }
         Ok(())
     }

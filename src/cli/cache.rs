@@ -8,8 +8,9 @@ use super::Failure;
 use super::dirs;
 use super::output::{self, size};
 use super::values::parse_quota;
-use crate::cache::{Cache, Findings, HostedStores};
+use crate::cache::{Cache, Findings, HostedStores, PinSet};
 use crate::format::Escaped;
+use crate::format::index::Head;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -25,6 +26,15 @@ pub(super) enum Command {
         /// Remove the pins too
         #[arg(long)]
         pins: bool,
+    },
+    /// Remove the pins of a source without mounting it
+    Unpin {
+        #[command(flatten)]
+        args: Args,
+
+        /// The id of a source, as "vouchfs cache status" shows it
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<String>,
     },
 }
 
@@ -47,10 +57,28 @@ struct Status {
     quota_bytes: u64,
     pinned_bytes: u64,
     pins: Vec<String>,
+    sources: Vec<PinnedSource>,
+}
+
+/// The pins of one source. The field names are part of the JSON output.
+#[derive(Serialize)]
+struct PinnedSource {
+    id: String,
+    /// Null where it is not known.
+    source: Option<String>,
+    tree: Option<String>,
+    revision: Option<u64>,
+    /// False for pins of release 0.1.0 whose address has not been used since.
+    adopted: bool,
+    pinned_bytes: u64,
+    pins: Vec<String>,
 }
 
 pub(super) fn run(command: &Command) -> Result<(), Failure> {
-    let (Command::Status(args) | Command::Check(args) | Command::Clear { args, .. }) = command;
+    let (Command::Status(args)
+    | Command::Check(args)
+    | Command::Clear { args, .. }
+    | Command::Unpin { args, .. }) = command;
     let dir = cache_dir(args.cache_dir.as_ref())?;
     super::disk::exit_if_hung("use the cache", &dir);
     let cache = Cache::for_command(&dir, None);
@@ -66,7 +94,28 @@ pub(super) fn run(command: &Command) -> Result<(), Failure> {
             }
             show_status(&cache, args)
         }
+        Command::Unpin { ids, .. } => {
+            unpin(&cache, ids)?;
+            show_status(&cache, args)
+        }
     }
+}
+
+/// Removes nothing unless every id is known.
+fn unpin(cache: &Cache, ids: &[String]) -> Result<(), Failure> {
+    let ids: Vec<String> = ids.iter().map(|id| id.trim().to_ascii_lowercase()).collect();
+    let mut sets = cache.pin_sets();
+    sets.retain(|set| ids.contains(&set.id));
+    if let Some(unknown) = ids.iter().find(|id| sets.iter().all(|set| set.id != **id)) {
+        return Err(Failure::new(format_args!(
+            "no source with pins has the id \"{}\"; \"vouchfs cache status\" lists them",
+            Escaped(unknown.as_bytes())
+        )));
+    }
+    for set in &sets {
+        cache.remove_pin_set(set).map_err(Failure::at("remove pins from", cache.dir()))?;
+    }
+    Ok(())
 }
 
 fn check(cache: &Cache, args: &Args) -> Result<(), Failure> {
@@ -92,7 +141,10 @@ fn show_status(cache: &Cache, args: &Args) -> Result<(), Failure> {
     let used =
         format!("{}, of which {} is pinned", size(status.used_bytes), size(status.pinned_bytes));
     let mut rows = vec![("Cache", status.dir), ("Used", used), ("Quota", size(status.quota_bytes))];
-    rows.extend(status.pins.into_iter().map(|path| ("Pinned", path)));
+    for source in status.sources {
+        rows.push(("Source", source.describe()));
+        rows.extend(source.pins.into_iter().map(|path| ("Pinned", path)));
+    }
     output::table(&rows)
 }
 
@@ -107,13 +159,50 @@ fn status_of(cache: &Cache) -> Status {
         used_bytes += hosted.used;
         quota_bytes = quota_bytes.saturating_add(hosted.quota);
     }
-    let pins = cache.all_pins();
+    let sources: Vec<PinnedSource> = cache.pin_sets().into_iter().map(PinnedSource::of).collect();
     Status {
         dir: Escaped::path(cache.dir()).to_string(),
         used_bytes,
         quota_bytes,
-        pinned_bytes: pins.iter().map(|(_, len)| len).sum(),
-        pins: pins.iter().flat_map(|(paths, _)| paths).map(ToString::to_string).collect(),
+        pinned_bytes: sources.iter().map(|source| source.pinned_bytes).sum(),
+        pins: sources.iter().flat_map(|source| source.pins.clone()).collect(),
+        sources,
+    }
+}
+
+impl PinnedSource {
+    fn of(set: PinSet) -> Self {
+        let text = |text: &str| Escaped(text.as_bytes()).to_string();
+        let head = set.revision.as_ref().map(|revision| &revision.head);
+        Self {
+            source: set
+                .revision
+                .as_ref()
+                .map(|revision| revision.source.replace(char::is_control, "?")),
+            tree: head.and_then(Head::tree).map(text),
+            revision: head.and_then(Head::revision),
+            adopted: set.is_adopted,
+            pinned_bytes: set.len,
+            pins: set.paths.iter().map(ToString::to_string).collect(),
+            id: set.id,
+        }
+    }
+
+    fn describe(&self) -> String {
+        let id = &self.id;
+        let pinned = size(self.pinned_bytes);
+        if !self.adopted {
+            return format!(
+                "{id}: {pinned}, pinned by vouchfs 0.1.0 and not adopted yet; use the address as it \
+                 was spelled then, or remove the pins with \"vouchfs cache unpin {id}\""
+            );
+        }
+        let mut text =
+            format!("{id}: {pinned} of {}", self.source.as_deref().unwrap_or("a source"));
+        if let Some((tree, revision)) = self.tree.as_ref().zip(self.revision) {
+            text += &format!(", revision {revision} of \"{tree}\"");
+        }
+        text
     }
 }
 

@@ -12,7 +12,7 @@ use tracing::debug_span;
 use super::process::Runtime;
 use super::source::{Session, SourceArgs};
 use super::{Failure, output};
-use crate::content::{ContentError, Entry, Node, Opened, Reader};
+use crate::content::{ContentError, Entry, FileContent, Node, Opened, Reader};
 use crate::format::{Escaped, KIB, TreePath};
 use crate::request_log::logged;
 
@@ -40,8 +40,8 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
 
 async fn copy(session: &Session, path: Option<&OsStr>) -> Result<(), Failure> {
     let entry = entry_at(&session.opened, path).await?;
-    let layout = match (&entry.node, path) {
-        (Node::File(layout), _) => layout.clone(),
+    let content = match (&entry.node, path) {
+        (Node::File(content), _) => content.clone(),
         (_, Some(_)) => return Err(Failure::new(format_args!("{} is a directory", entry.name))),
         (_, None) => {
             return Err(Failure::usage("the source is a directory; name a file in it as PATH"));
@@ -50,8 +50,11 @@ async fn copy(session: &Session, path: Option<&OsStr>) -> Result<(), Failure> {
     // `Stdout` itself would search every block for line ends.
     let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(Failure::on_stdout)?;
     let mut stdout = BufWriter::with_capacity(GATHER_LEN, File::from(stdout));
-    let live = layout.as_swarm().and_then(|swarm| swarm.as_live());
-    let reader = Reader::new(layout.clone(), session.fetcher().clone());
+    let live = match &content {
+        FileContent::Swarm(swarm) => swarm.as_live(),
+        FileContent::Blocks(_) => None,
+    };
+    let reader = Reader::new(content.clone(), session.fetcher().clone());
     let mut whole = reader.whole_check().await?;
     let mut offset = live.map_or(0, |live| live.start());
     if offset > 0 {

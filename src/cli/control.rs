@@ -20,19 +20,31 @@ use tokio::net::UnixListener;
 use tokio::time::timeout;
 
 use super::Failure;
-use crate::format::{Escaped, KIB};
+use crate::format::{Escaped, MIB};
 use crate::fs::mounts::{self, Mount};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
-const MAX_REQUEST_LEN: u64 = 32 * KIB;
+pub(super) const MAX_PATHS_PER_REQUEST: usize = 1024;
+/// Room for that many paths of 1 KiB, at up to four characters a byte.
+const MAX_REQUEST_LEN: u64 = 4 * MIB;
 const MAX_CALLERS: usize = 256;
+/// Accepting fails when descriptors run out, and would fail again at once.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Each holds a path within the mount.
+/// What a command asks of a mount. The paths are within the mount.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
     Status(Vec<u8>),
     Pin(Vec<u8>),
     Unpin(Vec<u8>),
+    /// All of the paths, or none.
+    Several(PinAction, Vec<Vec<u8>>),
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) enum PinAction {
+    Pin,
+    Unpin,
 }
 
 /// The answers to a request that takes time.
@@ -47,12 +59,13 @@ fn line(value: &impl Serialize) -> io::Result<Vec<u8>> {
     Ok([serde_json::to_vec(value)?, vec![b'\n']].concat())
 }
 
+/// A command that has connected to this mount.
 pub(super) struct Caller(tokio::net::UnixStream);
 
 impl Caller {
     async fn request(&mut self) -> Option<Request> {
-        let (mut reader, mut line) =
-            (tokio::io::BufReader::new((&mut self.0).take(MAX_REQUEST_LEN)), Vec::new());
+        let mut reader = tokio::io::BufReader::new((&mut self.0).take(MAX_REQUEST_LEN));
+        let mut line = Vec::new();
         timeout(ANSWER_TIMEOUT, reader.read_until(b'\n', &mut line)).await.ok()?.ok()?;
         serde_json::from_slice(&line).ok()
     }
@@ -65,18 +78,21 @@ impl Caller {
 /// The mount that holds `path`, and the path within it.
 pub(super) fn locate(path: &Path) -> Result<(Mount, Vec<u8>), Failure> {
     let path = mounts::resolve(path);
-    let within = |mount: Mount| {
-        Some((path.strip_prefix(&mount.path).ok()?.as_os_str().as_encoded_bytes().to_vec(), mount))
-    };
-    let nearest = mounts::all()?
-        .into_iter()
-        .filter_map(within)
-        .max_by_key(|(_, mount)| mount.path.as_os_str().len());
-    let not_ours = || Failure::new(format_args!("{} is not a vouchfs mount", Escaped::path(&path)));
-    nearest.map(|(within, mount)| (mount, within)).ok_or_else(not_ours)
+    let mut nearest: Option<(Mount, Vec<u8>)> = None;
+    for mount in mounts::all()? {
+        let Ok(within) = path.strip_prefix(&mount.path) else { continue };
+        let within = within.as_os_str().as_encoded_bytes().to_vec();
+        // Of two mounts at one path, the later covers the earlier.
+        if nearest.as_ref().is_none_or(|(_, other)| within.len() <= other.len()) {
+            nearest = Some((mount, within));
+        }
+    }
+    nearest.ok_or_else(|| {
+        Failure::new(format_args!("{} is not a vouchfs mount", Escaped::path(&path)))
+    })
 }
 
-/// Removes its socket when dropped.
+/// A mount's end of the socket, which it removes when dropped.
 pub(super) struct Server {
     listener: UnixListener,
     path: PathBuf,
@@ -92,7 +108,9 @@ impl Server {
         let dir = dir
             .ok_or_else(|| io::Error::other("neither /run nor /tmp has a private folder for it"))?;
         // A device number is reused at once, perhaps while the process that had it is still ending.
-        sockets(mount).for_each(|stale| drop(fs::remove_file(stale)));
+        for stale in sockets(mount) {
+            let _ = fs::remove_file(stale);
+        }
         let path = dir.join(format!("{}-{:08x}.sock", mount.device, fastrand::u32(..)));
         Ok(Self { listener: UnixListener::bind(&path)?, path })
     }
@@ -100,15 +118,16 @@ impl Server {
     pub(super) async fn serve(&self, answer: impl AsyncFn(Request, Caller)) {
         let callers =
             futures_util::stream::poll_fn(|context| self.listener.poll_accept(context).map(Some));
-        let converse =
-            async |accepted: io::Result<_>| match accepted.map(|(stream, _)| Caller(stream)) {
-                Ok(mut caller) => {
-                    if let Some(request) = caller.request().await {
-                        answer(request, caller).await;
-                    }
-                }
-                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+        let converse = async |accepted: io::Result<_>| {
+            let Ok((stream, _)) = accepted else {
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+                return;
             };
+            let mut caller = Caller(stream);
+            if let Some(request) = caller.request().await {
+                answer(request, caller).await;
+            }
+        };
         callers.for_each_concurrent(MAX_CALLERS, &converse).await;
     }
 }
@@ -119,7 +138,7 @@ impl Drop for Server {
     }
 }
 
-/// A line to a mount whose process exists.
+/// A connection to a mount whose process exists.
 pub(super) struct Client(UnixStream);
 
 impl Client {
@@ -144,13 +163,17 @@ impl Client {
 
     /// As [`Self::connect`], with the reason for a failure.
     pub(super) fn reach(mount: &Mount) -> Result<Self, String> {
+        if let Some(client) = Self::connect(mount) {
+            return Ok(client);
+        }
         let path = Escaped::path(&mount.path);
-        Self::connect(mount).ok_or_else(|| match mount.is_dead() {
-            true => format!("the mount at {path} is dead; clear it with \"vouchfs unmount\""),
-            false => format!("the mount at {path} belongs to another user or container"),
-        })
+        if mount.is_dead() {
+            return Err(format!("the mount at {path} is dead; clear it with \"vouchfs unmount\""));
+        }
+        Err(format!("the mount at {path} belongs to another user or container"))
     }
 
+    /// Sends a request, and returns the lines that answer it.
     pub(super) fn ask(
         mut self,
         request: &Request,
@@ -165,6 +188,7 @@ pub(super) fn is_dead(mount: &Mount) -> bool {
     Client::connect(mount).is_none() && mount.is_dead()
 }
 
+/// Where the sockets of a user's mounts may be, the better place first.
 fn folders(owner: u32) -> [PathBuf; 2] {
     let runtime =
         if owner == 0 { "/run/vouchfs".into() } else { format!("/run/user/{owner}/vouchfs") };

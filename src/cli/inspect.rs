@@ -8,7 +8,9 @@ use super::process::Runtime;
 use super::source::SourceArgs;
 use super::status::Signed;
 use super::{Failure, cat, output};
-use crate::content::{Directory, Entry, Kind, Layout, ManifestReport, Node, Opened, Trust};
+use crate::content::{
+    Directory, Entry, FileContent, Kind, Layout, ManifestReport, Node, Opened, Trust,
+};
 use crate::fetch::Place;
 use crate::fetch::swarm::Swarmed;
 use crate::format::Escaped;
@@ -109,8 +111,8 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         // The report of a lone descriptor is complete already.
         if report.file.is_none() {
             match entry.node {
-                Node::File(layout) => {
-                    report.file = Some(FileReport::of_layout(&*layout, max_rows).await?)
+                Node::File(content) => {
+                    report.file = Some(FileReport::of_content(&content, max_rows).await?)
                 }
                 Node::Directory(directory) => {
                     report.entries = Some(EntryReport::list(&*directory, max_rows).await?)
@@ -248,12 +250,18 @@ impl FileReport {
     }
 
     /// Reads the index of a file, up to `max_rows` segments or manifests, and none of its bytes.
+    async fn of_content(content: &FileContent, max_rows: usize) -> Result<Self, Failure> {
+        let swarm = match content {
+            FileContent::Blocks(layout) => return Self::of_layout(&**layout, max_rows).await,
+            FileContent::Swarm(swarm) => swarm,
+        };
+        let empty = Self::new(None, 0..swarm.len(), Vec::new());
+        let Swarmed::File(file) = &**swarm else { return Ok(empty) };
+        let hash = file.tree().root.function().name();
+        Ok(Self { format: Some("ppspp"), hash: Some(hash), ..empty })
+    }
+
     async fn of_layout(layout: &dyn Layout, max_rows: usize) -> Result<Self, Failure> {
-        if let Some(Swarmed::File(file)) = layout.as_swarm() {
-            let hash = file.tree().root.function().name();
-            let empty = Self::new(None, 0..layout.len(), Vec::new());
-            return Ok(Self { format: Some("ppspp"), hash: Some(hash), ..empty });
-        }
         if let Some(file) = layout.as_flic() {
             let empty = Self::new(Some(Algorithm::Sha256), 0..layout.len(), Vec::new());
             return Ok(Self {

@@ -1,10 +1,11 @@
 //! `vouchfs pin` and `vouchfs unpin`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use super::control::{self, Progress, Request};
+use super::control::{self, MAX_PATHS_PER_REQUEST, PinAction, Progress, Request};
 use super::{Failure, output};
 use crate::format::Escaped;
+use crate::fs::mounts::Mount;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -13,30 +14,75 @@ pub(super) struct Args {
     paths: Vec<PathBuf>,
 }
 
-pub(super) fn run(args: &Args, is_pinning: bool) -> Result<(), Failure> {
+/// A path inside a mount.
+struct Target<'a> {
+    given: &'a Path,
+    mount: Mount,
+    within: Vec<u8>,
+}
+
+/// Works through the paths in their order, and stops at the first that fails.
+pub(super) fn run(args: &Args, action: PinAction) -> Result<(), Failure> {
+    let mut targets = Vec::new();
+    let mut outside = Ok(());
     for given in &args.paths {
-        let (mount, path) = control::locate(given)?;
-        let client = control::Client::reach(&mount).map_err(Failure::new)?;
-        let verb = if is_pinning { "pin" } else { "unpin" };
-        let request = if is_pinning { Request::Pin(path) } else { Request::Unpin(path) };
-        let (mut lines, bar) = (
-            client.ask(&request).map_err(Failure::at(verb, given))?,
-            output::progress_bar("Pinning", || 0),
-        );
-        loop {
-            match lines.next().and_then(|line| serde_json::from_slice(&line.ok()?).ok()) {
-                Some(Progress::Working { done, total }) => bar.update(|state| {
-                    state.set_len(total);
-                    state.set_pos(done);
-                }),
-                Some(Progress::Done) => break,
-                Some(Progress::Failed { message, is_verification }) => {
-                    let message = format_args!("cannot {verb} {}: {message}", Escaped::path(given));
-                    return Err(Failure::verification_if(is_verification, message));
-                }
-                None => return Err(Failure::at(verb, given)("the mount has stopped answering")),
+        match control::locate(given) {
+            Ok((mount, within)) => targets.push(Target { given, mount, within }),
+            Err(failure) => {
+                outside = Err(failure);
+                break;
             }
         }
     }
+    for in_one_mount in targets.chunk_by(|one, next| one.mount == next.mount) {
+        for batch in in_one_mount.chunks(MAX_PATHS_PER_REQUEST) {
+            change_batch(batch, action)?;
+        }
+    }
+    outside
+}
+
+/// One request for all shares the work of syncing. If that fails, asking for each finds the path at
+/// fault, and also suits a mount that release 0.1.0 still runs.
+fn change_batch(batch: &[Target], action: PinAction) -> Result<(), Failure> {
+    if batch.len() > 1 {
+        let paths = batch.iter().map(|target| target.within.clone()).collect();
+        if ask(&batch[0], action, &Request::Several(action, paths)).is_ok() {
+            return Ok(());
+        }
+    }
+    for target in batch {
+        let request = match action {
+            PinAction::Pin => Request::Pin(target.within.clone()),
+            PinAction::Unpin => Request::Unpin(target.within.clone()),
+        };
+        ask(target, action, &request)?;
+    }
     Ok(())
+}
+
+fn ask(target: &Target, action: PinAction, request: &Request) -> Result<(), Failure> {
+    let verb = match action {
+        PinAction::Pin => "pin",
+        PinAction::Unpin => "unpin",
+    };
+    let client = control::Client::reach(&target.mount).map_err(Failure::new)?;
+    let lines = client.ask(request).map_err(Failure::at(verb, target.given))?;
+    let bar = output::progress_bar("Pinning", || 0);
+    for line in lines.map_while(Result::ok) {
+        match serde_json::from_slice(&line) {
+            Ok(Progress::Working { done, total }) => {
+                bar.set_length(total);
+                bar.set_position(done);
+            }
+            Ok(Progress::Done) => return Ok(()),
+            Ok(Progress::Failed { message, is_verification }) => {
+                let path = Escaped::path(target.given);
+                let message = format_args!("cannot {verb} {path}: {message}");
+                return Err(Failure::verification_if(is_verification, message));
+            }
+            Err(_) => break,
+        }
+    }
+    Err(Failure::at(verb, target.given)("the mount has stopped answering"))
 }

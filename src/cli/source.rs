@@ -14,11 +14,11 @@ use super::peering::{PeerArgs, Peering};
 use super::process::memory_limit;
 use super::values::{parse_time, parse_timeout, parse_window};
 use super::{Failure, dirs, keys, output};
-use crate::blocking;
 use crate::blocking::HANG_LIMIT;
 use crate::cache::RememberedRoots;
-use crate::content::{FlicKeys, Kind, Opened, Opener, SourceSpec, SwarmOptions, Trust};
+use crate::content::{FlicKeys, Kind, Opened, Opener, Purpose, SourceSpec, SwarmOptions, Trust};
 use crate::fetch::Fetcher;
+use crate::fetch::swarm::Contacts;
 use crate::format::index::check_tree_name;
 use crate::format::{Name, Root, TreePath};
 use crate::source::Location;
@@ -96,8 +96,10 @@ impl SourceArgs {
         given: Option<PathBuf>,
         name: &str,
     ) -> Result<PathBuf, Failure> {
-        let is_spare = matches!(self.root, Some(Root::Swarm(_)));
-        let target = given.or_else(|| self.source.take_if(|_| is_spare).map(PathBuf::from));
+        let mut target = given;
+        if target.is_none() && matches!(self.root, Some(Root::Swarm(_))) {
+            target = self.source.take().map(PathBuf::from);
+        }
         target.ok_or_else(|| Failure::usage(format_args!("{name} is missing; try --help")))
     }
 
@@ -116,8 +118,8 @@ impl SourceArgs {
                 return Err(Failure::usage("SOURCE is missing; only a ppspp: root needs none"));
             }
         };
+        let location = parse("SOURCE", &source)?;
         Ok(SourceSpec {
-            location: parse("SOURCE", &source)?,
             root: self.root,
             origins: self
                 .origin
@@ -128,27 +130,45 @@ impl SourceArgs {
             trust_origin: self.trust_origin,
             tree: self.tree.clone(),
             trusted: self.trust.iter().map(|path| keys::public(path)).collect::<Result<_, _>>()?,
+            ..SourceSpec::at(location)
         })
     }
 
-    /// Opens the source to read from it, and shows any root that the user has not seen.
+    /// Opens the source to read from it.
     pub(super) async fn open(&self) -> Result<Session, Failure> {
-        let session = self.start(|opener| opener).await?;
-        suggest_roots(&session.opened, None);
-        Ok(session)
+        self.open_for(Purpose::Read).await
     }
 
     pub(super) async fn open_for_inspection(&self) -> Result<Session, Failure> {
-        self.start(Opener::for_inspection).await
+        self.open_for(Purpose::Inspect).await
     }
 
-    async fn start(&self, adjust: impl FnOnce(Opener) -> Opener) -> Result<Session, Failure> {
-        let (spec, fetcher) =
-            (self.spec()?, Fetcher::new(self.cache.open()?, self.timeout, memory_limit()));
-        let (peering, contacts) = match spec.is_swarm() {
-            true => (Peering::default(), self.peers.contacts()),
-            false => (self.peers.start(&fetcher).await?, Default::default()),
-        };
+    /// Also shows any root that the user has not seen, unless the command is there to show it.
+    pub(super) async fn open_for(&self, purpose: Purpose) -> Result<Session, Failure> {
+        let spec = self.spec()?;
+        let fetcher = Fetcher::new(self.cache.open()?, self.timeout, memory_limit());
+        let mut peering = Peering::default();
+        let mut contacts = Contacts::default();
+        if spec.is_swarm() {
+            contacts = self.peers.contacts();
+        } else {
+            peering = self.peers.start(&fetcher).await?;
+        }
+        let bar = MeasuringBar::default();
+        let opener = self
+            .opener(fetcher, contacts)?
+            .with_purpose(purpose)
+            .with_progress(Arc::new(bar.updater()));
+        let result = opener.open(&spec).await;
+        bar.finish();
+        let opened = result?;
+        if purpose != Purpose::Inspect {
+            suggest_roots(&opened, None);
+        }
+        Ok(Session { spec, opener: Arc::new(opener), opened, peering })
+    }
+
+    fn opener(&self, fetcher: Arc<Fetcher>, contacts: Contacts) -> Result<Opener, Failure> {
         let swarm = SwarmOptions {
             contacts,
             window: self.window,
@@ -157,41 +177,19 @@ impl SourceArgs {
         };
         let keys = FlicKeys {
             keyring: keys::keyring(self.keys.as_deref())?,
-            metadata_secret: blocking::unless_hung(keys::metadata_secret).unwrap_or_default(),
+            metadata_secret: keys::metadata_secret(),
         };
-        let (opener, bar) = (
-            Opener::new(
-                fetcher,
-                self.network.client()?,
-                dirs::state().map(|state| RememberedRoots::new(&state)),
-            ),
-            Arc::new(OnceLock::new()),
-        );
-        let on_measure = {
-            let bar = bar.clone();
-            // A size of 0 is checked by measuring too, which costs nothing.
-            move |bytes| {
-                if bytes > 0 {
-                    bar.get_or_init(announce_measuring).set_position(bytes);
-                }
-            }
-        };
-        let opener = adjust(
-            opener
-                .with_flic_keys(keys)
-                .with_swarm_options(swarm)
-                .with_progress(Arc::new(on_measure)),
-        );
-        let opened = opener.open(&spec).await;
-        bar.get().inspect(|bar| bar.finish_and_clear());
-        Ok(Session { opened: opened?, spec, opener, peering })
+        let remembered = dirs::state().map(|state| RememberedRoots::new(&state));
+        let opener = Opener::new(fetcher, self.network.client()?, remembered);
+        Ok(opener.with_flic_keys(keys).with_swarm_options(swarm))
     }
 }
 
 /// An open source, with everything that reads from it.
 pub(super) struct Session {
     pub(super) spec: SourceSpec,
-    pub(super) opener: Opener,
+    pub(super) opener: Arc<Opener>,
+    /// The revision that the command starts with.
     pub(super) opened: Opened,
     peering: Peering,
 }
@@ -203,12 +201,17 @@ impl Session {
 
     /// Leaves the cache and a hosted cache with all that was read.
     pub(super) async fn finish(&self) {
+        self.finish_at(&self.opened).await;
+    }
+
+    /// As [`Self::finish`], for a mount that has moved on to the revision `shown`.
+    pub(super) async fn finish_at(&self, shown: &Opened) {
         if let Kind::Swarm(swarm) = &self.opened.kind {
             swarm.close();
         }
         // Blocks that are still queued could evict the index after it was renewed.
         self.fetcher().settled().await;
-        self.opener.renew_index().await;
+        self.opener.renew_index(shown).await;
         self.peering.finish().await;
         self.fetcher().settled().await;
     }
@@ -230,6 +233,28 @@ impl Session {
     }
 }
 
+/// The progress of measuring a FLIC file. It appears only if that fetches something.
+#[derive(Default)]
+struct MeasuringBar(Arc<OnceLock<indicatif::ProgressBar>>);
+
+impl MeasuringBar {
+    fn updater(&self) -> impl Fn(u64) + use<> {
+        let bar = self.0.clone();
+        move |bytes| {
+            // A size of 0 is checked by measuring too, which costs nothing.
+            if bytes > 0 {
+                bar.get_or_init(announce_measuring).set_position(bytes);
+            }
+        }
+    }
+
+    fn finish(&self) {
+        if let Some(bar) = self.0.get() {
+            bar.finish_and_clear();
+        }
+    }
+}
+
 fn announce_measuring() -> indicatif::ProgressBar {
     output::note(
         "vouchfs: the manifests state no sizes, so learning the file's length costs a full fetch, once",
@@ -238,16 +263,21 @@ fn announce_measuring() -> indicatif::ProgressBar {
 }
 
 /// This goes to the terminal and never to the log, since a root is a secret.
-fn suggest_roots(opened: &Opened, place: Option<&TreePath>) {
+///
+/// `entry` is the path of a source within a list.
+fn suggest_roots(opened: &Opened, entry: Option<&TreePath>) {
     let root = opened.root;
-    match place {
-        _ if !matches!(opened.trust, Trust::Https | Trust::Unchecked) => {}
-        None => output::note(format_args!("vouchfs: to pin this source, pass --root {root}")),
-        Some(path) => output::note(format_args!(
-            "vouchfs: to pin \"{path}\", add root = \"{root}\" to its entry"
-        )),
+    if matches!(opened.trust, Trust::Https | Trust::Unchecked) {
+        match entry {
+            None => output::note(format_args!("vouchfs: to pin this source, pass --root {root}")),
+            Some(path) => output::note(format_args!(
+                "vouchfs: to pin \"{path}\", add root = \"{root}\" to its entry"
+            )),
+        }
     }
     if let Kind::List(items) = &opened.kind {
-        items.iter().for_each(|(path, _, item)| suggest_roots(item, Some(path)));
+        for (path, _, item) in items {
+            suggest_roots(item, Some(path));
+        }
     }
 }

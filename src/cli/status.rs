@@ -25,6 +25,9 @@ pub(super) struct Args {
     json: bool,
 }
 
+/// A label and its text.
+type Row = (&'static str, String);
+
 /// What a mount says of itself. The field names are part of the JSON output.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Status {
@@ -54,6 +57,7 @@ pub(super) struct Status {
     pub(super) recent_errors: Vec<Problem>,
 }
 
+/// How full a mount's cache is.
 #[derive(Serialize, Deserialize)]
 pub(super) struct CacheUse {
     pub(super) dir: String,
@@ -62,6 +66,7 @@ pub(super) struct CacheUse {
     pub(super) quota_bytes: u64,
 }
 
+/// The revision of a signed tree.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Signed {
     tree: String,
@@ -76,28 +81,27 @@ impl Signed {
         let show = |time| {
             humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time)).to_string()
         };
-        let (published, expires) = (show(head.time), head.expires.map(show));
         Self {
             tree: head.tree.clone(),
             revision: head.revision,
-            published,
-            expires,
+            published: show(head.time),
+            expires: head.expires.map(show),
             expired: head.has_expired(),
         }
     }
 
     pub(super) fn row(&self) -> (&'static str, String) {
         let Self { tree, revision, published, expires, expired } = self;
-        let end = expires
-            .as_ref()
-            .map(|time| format!(", {} {time}", if *expired { "EXPIRED" } else { "expires" }));
-        (
-            "Revision",
-            format!("{revision} of \"{tree}\", published {published}{}", end.unwrap_or_default()),
-        )
+        let mut text = format!("{revision} of \"{tree}\", published {published}");
+        if let Some(time) = expires {
+            let verb = if *expired { "EXPIRED" } else { "expires" };
+            text += &format!(", {verb} {time}");
+        }
+        ("Revision", text)
     }
 }
 
+/// How much of one file is local.
 #[derive(Serialize, Deserialize)]
 pub(super) struct FileUse {
     pub(super) path: String,
@@ -113,11 +117,16 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         return if args.json { output::json(&status) } else { status.print() };
     }
 
-    let (me, mut mounts) = (rustix::process::geteuid(), mounts::all()?);
-    mounts.retain(|mount| me.is_root() || mount.owner == me.as_raw());
-    let warn = |problem: &String| tracing::warn!("{problem}");
-    let all: Vec<_> =
-        mounts.iter().filter_map(|mount| ask(mount, Vec::new()).inspect_err(warn).ok()).collect();
+    let user = rustix::process::geteuid();
+    let mut mounts = mounts::all()?;
+    mounts.retain(|mount| user.is_root() || mount.owner == user.as_raw());
+    let mut all = Vec::new();
+    for mount in &mounts {
+        match ask(mount, Vec::new()) {
+            Ok(status) => all.push(status),
+            Err(problem) => tracing::warn!("{problem}"),
+        }
+    }
     if args.json {
         return output::json(&all);
     }
@@ -134,10 +143,8 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
 }
 
 pub(super) fn ask(mount: &Mount, within: Vec<u8>) -> Result<Status, String> {
-    let (path, lines) = (
-        Escaped::path(&mount.path),
-        control::Client::reach(mount)?.ask(&control::Request::Status(within)),
-    );
+    let path = Escaped::path(&mount.path);
+    let lines = control::Client::reach(mount)?.ask(&control::Request::Status(within));
     let answer = lines.ok().and_then(|mut lines| lines.next()?.ok());
     let answer =
         answer.ok_or_else(|| format!("the process of the mount at {path} does not answer"))?;
@@ -147,89 +154,104 @@ pub(super) fn ask(mount: &Mount, within: Vec<u8>) -> Result<Status, String> {
 
 impl Status {
     fn print(&self) -> Result<(), Failure> {
-        let Snapshot { bytes, rejected_blocks, origins, peers, served_bytes } = &self.traffic;
-        let trust = match self.trust {
-            Trust::Pinned => "pinned",
-            Trust::Signed => "signed",
-            Trust::Local => "from a local file",
-            Trust::Https => "from HTTPS",
-            Trust::Remembered => "remembered; the source has no valid root to give",
-            Trust::Unchecked => "unchecked, by --trust-origin",
-        };
-        let uptime = humantime::format_duration(Duration::from_secs(self.uptime_seconds));
+        let mut rows = self.source_rows();
+        rows.extend(self.traffic_rows());
         let used = self.cache.used_bytes.map_or("an unknown part".into(), size);
-        let all = self.saved_bytes + bytes.origin;
-        let saved = format!(
-            "{}% of the origin's traffic ({} of {})",
-            self.saved_bytes * 100 / all.max(1),
-            size(self.saved_bytes),
-            size(all)
-        );
+        let quota = size(self.cache.quota_bytes);
+        rows.push(("Cache", format!("{used} of {quota} in {}", self.cache.dir)));
+        rows.push(("Log", self.log.clone()));
+        for error in &self.recent_errors {
+            rows.push(("Error", format!("{} {}", error.time, error.message)));
+        }
+        output::table(&rows)
+    }
+
+    /// The mount's health, and what it shows.
+    fn source_rows(&self) -> Vec<Row> {
+        let health = match &self.trouble {
+            Some(why) => format!("NOT HEALTHY: {why}"),
+            None => "healthy".into(),
+        };
+        let all = self.saved_bytes + self.traffic.bytes.origin;
+        let percent = self.saved_bytes * 100 / all.max(1);
+        let saved = size(self.saved_bytes);
+        let uptime = humantime::format_duration(Duration::from_secs(self.uptime_seconds));
         let mut rows = vec![
-            (
-                "Health",
-                self.trouble.as_ref().map_or("healthy".into(), |why| format!("NOT HEALTHY: {why}")),
-            ),
-            ("Saved", saved),
+            ("Health", health),
+            ("Saved", format!("{percent}% of the origin's traffic ({saved} of {})", size(all))),
             ("Mount", format!("{} (process {}, up {uptime})", self.mountpoint, self.pid)),
             ("Source", self.source.clone()),
-            ("Root", format!("{} ({trust})", self.root)),
-            (
-                "Fetched",
-                format!(
-                    "{} from the origin, {} from peers, {} from the cache",
-                    size(bytes.origin),
-                    size(bytes.peers),
-                    size(bytes.cache)
-                ),
-            ),
-            (
-                "Refused",
-                format!("{rejected_blocks} bad blocks, {} requests with EIO", self.failed_requests),
-            ),
+            ("Root", format!("{} ({})", self.root, describe_trust(self.trust))),
         ];
-        rows.splice(5..5, self.signed.as_ref().map(Signed::row));
-        rows.extend(self.file.iter().map(|FileUse { path, size: len, local_bytes, pinned }| {
-            let pinned = if *pinned { ", and pinned" } else { "" };
-            ("File", format!("{path}: {} of {} is local{pinned}", size(*local_bytes), size(*len)))
-        }));
-        rows.extend(self.pins.iter().map(|path| ("Pinned", path.clone())));
-        rows.extend(origins.iter().map(|origin| {
-            let (bytes, bad, errors) = (size(origin.bytes), origin.rejected_blocks, origin.errors);
-            ("Origin", format!("{}: {bytes}, {bad} bad blocks, {errors} errors", origin.address))
-        }));
-        rows.extend(peers.iter().map(|peer| ("Peer", describe(peer))));
-        rows.extend(
-            self.listen.map(|address| {
-                ("Serving", format!("on {address}; {} so far", size(*served_bytes)))
-            }),
+        if let Some(signed) = &self.signed {
+            rows.push(signed.row());
+        }
+        rows
+    }
+
+    /// Where its bytes came from, and which of them are local.
+    fn traffic_rows(&self) -> Vec<Row> {
+        let Snapshot { bytes, rejected_blocks, origins, peers, served_bytes } = &self.traffic;
+        let fetched = format!(
+            "{} from the origin, {} from peers, {} from the cache",
+            size(bytes.origin),
+            size(bytes.peers),
+            size(bytes.cache)
         );
-        rows.push((
-            "Cache",
-            format!("{used} of {} in {}", size(self.cache.quota_bytes), self.cache.dir),
-        ));
-        rows.push(("Log", self.log.clone()));
-        rows.extend(
-            self.recent_errors
-                .iter()
-                .map(|error| ("Error", format!("{} {}", error.time, error.message))),
-        );
-        output::table(&rows)
+        let refused =
+            format!("{rejected_blocks} bad blocks, {} requests with EIO", self.failed_requests);
+        let mut rows = vec![("Fetched", fetched), ("Refused", refused)];
+        if let Some(file) = &self.file {
+            let pinned = if file.pinned { ", and pinned" } else { "" };
+            let local = size(file.local_bytes);
+            let text = format!("{}: {local} of {} is local{pinned}", file.path, size(file.size));
+            rows.push(("File", text));
+        }
+        for path in &self.pins {
+            rows.push(("Pinned", path.clone()));
+        }
+        for origin in origins {
+            let counts = describe_counts(origin.bytes, origin.rejected_blocks, origin.errors);
+            rows.push(("Origin", format!("{}: {counts}", origin.address)));
+        }
+        for peer in peers {
+            rows.push(("Peer", describe_peer(peer)));
+        }
+        if let Some(address) = self.listen {
+            rows.push(("Serving", format!("on {address}; {} so far", size(*served_bytes))));
+        }
+        rows
     }
 }
 
-fn describe(peer: &PeerRecord) -> String {
+fn describe_trust(trust: Trust) -> &'static str {
+    match trust {
+        Trust::Pinned => "pinned",
+        Trust::Signed => "signed",
+        Trust::Local => "from a local file",
+        Trust::Https => "from HTTPS",
+        Trust::Remembered => "remembered; the source has no valid root to give",
+        Trust::Unchecked => "unchecked, by --trust-origin",
+    }
+}
+
+fn describe_peer(peer: &PeerRecord) -> String {
     let role = match peer.role {
         Role::Discovered => "found on the LAN",
         Role::Swarm => "swarm",
         Role::Named => "named",
         Role::HostedCache => "hosted cache",
     };
-    let PeerRecord { address, rejected_blocks: bad, errors, dropped_for_seconds: seconds, .. } =
-        peer;
-    let dropped = peer.last_error.as_ref().filter(|_| *seconds > 0);
-    let dropped = dropped
-        .map(|cause| format!("; dropped for {seconds} s, since it {cause}"))
-        .unwrap_or_default();
-    format!("{address} ({role}): {}, {bad} bad blocks, {errors} errors{dropped}", size(peer.bytes))
+    let counts = describe_counts(peer.bytes, peer.rejected_blocks, peer.errors);
+    let mut text = format!("{} ({role}): {counts}", peer.address);
+    if let Some(cause) = &peer.last_error
+        && peer.dropped_for_seconds > 0
+    {
+        text += &format!("; dropped for {} s, since it {cause}", peer.dropped_for_seconds);
+    }
+    text
+}
+
+fn describe_counts(bytes: u64, rejected_blocks: u64, errors: u64) -> String {
+    format!("{}, {rejected_blocks} bad blocks, {errors} errors", size(bytes))
 }

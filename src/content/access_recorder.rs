@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tracing::debug_span;
 
-use super::walk::Blocks;
+use super::Blocks;
 use super::{ContentError, Entry};
 use crate::fetch::{Fetcher, Persistence};
 use crate::format::record::{self, MAX_RANGES, MAX_USES, Use};

@@ -1,15 +1,16 @@
 //! What can go wrong in opening a source and in reading from it.
 
 use super::flic::FlicError;
-use super::open::HeadError;
+use super::open::Refusal;
+use crate::cache::RootsError;
 use crate::fetch::FetchError;
+use crate::format::TreePath;
 use crate::format::index::IndexError;
 use crate::format::list::ListError;
 use crate::format::pccrc::DescriptorError;
-use crate::format::{Root, TreePath};
-use crate::source::{LocationError, SourceError};
-use crate::verify::Digest;
+use crate::source::{Location, LocationError, SourceError};
 
+/// Why a listing or a part of a file cannot be read.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum ContentError {
     #[error(transparent)]
@@ -57,7 +58,7 @@ impl ContentError {
     }
 }
 
-/// The first field of most variants is the source's address.
+/// Why a source cannot be opened. The first field of most variants is the source's address.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum OpenError {
     #[error(transparent)]
@@ -73,14 +74,10 @@ pub(crate) enum OpenError {
          make one with \"vouchfs publish\""
     )]
     Unrecognised(String),
-    #[error(
-        "{0} came by a way without TLS, where anyone on the way can change it. Its root is\n  {1}\n\
-         If the publisher confirms that, pass it with --root. To accept it unchecked, pass \
-         --trust-origin."
-    )]
-    Untrusted(String, Root),
-    #[error("{0} does not have the root given with --root; it now has {1}")]
-    WrongRoot(String, Root),
+    #[error("{0}{1}")]
+    Refused(String, Refusal),
+    #[error(transparent)]
+    Roots(#[from] RootsError),
     #[error(
         "{0} is not a published tree, and its server gives no Content Information for it; run \
          \"vouchfs publish\" on the server and mount what that makes"
@@ -95,10 +92,6 @@ pub(crate) enum OpenError {
         "the descriptors of the list together exceed the limit of 64 MiB; publish trees instead"
     )]
     TooManyDescriptors,
-    #[error("{0}: the root, object {1:?}, has no valid signature by a key given with --trust")]
-    Unsigned(String, Digest),
-    #[error("{0} {1}")]
-    Head(String, HeadError),
     #[error("{0} holds {1} FLIC roots; choose one with --root, or name its link file")]
     SeveralRoots(String, usize),
     #[error("{0} only describes a file; say where the file is with --origin")]
@@ -124,10 +117,20 @@ impl From<FetchError> for OpenError {
 }
 
 impl OpenError {
+    /// `option` does not apply to `source`. `reason` follows its address, as in "is a list".
+    pub(super) fn inapplicable(
+        source: &Location,
+        option: &'static str,
+        reason: &'static str,
+    ) -> Self {
+        Self::Inapplicable(source.to_string(), option, reason)
+    }
+
     pub(crate) fn is_verification_failure(&self) -> bool {
         match self {
             Self::Content(error) => error.is_verification_failure(),
-            Self::WrongRoot(..) | Self::Unsigned(..) | Self::Head(..) => true,
+            Self::Refused(_, Refusal::NoTls(_) | Refusal::HashTree) => false,
+            Self::Refused(..) => true,
             Self::Item(_, error) => error.is_verification_failure(),
             _ => false,
         }
@@ -135,7 +138,13 @@ impl OpenError {
 
     /// Whether the options, rather than the source, are at fault.
     pub(crate) fn is_usage(&self) -> bool {
-        matches!(self, Self::NoOrigin(_) | Self::NoPeer(_) | Self::Inapplicable(..))
+        matches!(
+            self,
+            Self::NoOrigin(_)
+                | Self::NoPeer(_)
+                | Self::Inapplicable(..)
+                | Self::Refused(_, Refusal::HashTree)
+        )
     }
 
     /// Whether what the source gave last time is the best that can be had.

@@ -22,69 +22,57 @@ const DECODED_CAPACITY: u64 = 16 * MIB;
 type Values = WeightedLru<(Digest, TypeId), (Arc<dyn Any + Send + Sync>, Verified)>;
 
 tokio::task_local! {
+    /// The objects that this task has used within [`tracking_use`].
     static USED: RefCell<HashMap<Digest, Verified>>;
 }
 
 /// Also returns the objects that `work` used, whatever formats it went through.
-pub(super) async fn noting_use<T>(work: impl Future<Output = T>) -> (T, Vec<Verified>) {
-    USED.scope(RefCell::default(), async {
-        (work.await, USED.with(RefCell::take).into_values().collect())
-    })
-    .await
+pub(super) async fn tracking_use<T>(work: impl Future<Output = T>) -> (T, Vec<Verified>) {
+    let tracked = async {
+        let result = work.await;
+        (result, USED.with(RefCell::take).into_values().collect())
+    };
+    USED.scope(RefCell::default(), tracked).await
 }
 
-fn note_use(object: &Verified) {
-    // Outside `noting_use` nobody wants to know.
+fn track_use(object: &Verified) {
+    // Outside `tracking_use` nobody wants to know.
     let _ = USED.try_with(|used| used.borrow_mut().insert(*object.digest(), object.clone()));
 }
 
 /// The objects in use, shared by all the trees of a process.
 pub(super) struct Decoded {
     values: Mutex<Values>,
-    roots: Mutex<Vec<Verified>>,
 }
 
 impl Default for Decoded {
     fn default() -> Self {
-        Self { values: Mutex::new(WeightedLru::new(DECODED_CAPACITY)), roots: Mutex::default() }
+        Self { values: Mutex::new(WeightedLru::new(DECODED_CAPACITY)) }
     }
 }
 
 impl Decoded {
-    /// Counts an object as in use until the next revision.
-    pub(super) fn hold(&self, root: Verified) {
-        self.roots.lock().push(root);
-    }
-
-    pub(super) fn held(&self) -> Vec<Verified> {
-        self.roots.lock().clone()
-    }
-
-    pub(super) fn take_held(&self) -> Vec<Verified> {
-        std::mem::take(&mut self.roots.lock())
-    }
-
     pub(super) fn get<T: Any + Send + Sync>(&self, digest: &Digest) -> Option<Arc<T>> {
         let mut values = self.values.lock();
         let (value, bytes) = values.get(&(*digest, TypeId::of::<T>()))?;
-        note_use(bytes);
+        track_use(bytes);
         value.clone().downcast().ok()
     }
 
     /// `weight` is the memory that `value` takes.
     pub(super) fn insert<T: Any + Send + Sync>(&self, value: Arc<T>, bytes: Verified, weight: u64) {
-        let (key, weight) = ((*bytes.digest(), TypeId::of::<T>()), weight + bytes.len() as u64);
-        note_use(&bytes);
+        let key = (*bytes.digest(), TypeId::of::<T>());
+        let weight = weight + bytes.len() as u64;
+        track_use(&bytes);
         self.values.lock().insert(key, (value, bytes), weight);
     }
 
     pub(super) fn in_use(&self) -> Vec<Verified> {
-        let mut objects = self.held();
-        objects.extend(self.values.lock().values().map(|(_, bytes)| bytes.clone()));
-        objects
+        self.values.lock().values().map(|(_, bytes)| bytes.clone()).collect()
     }
 }
 
+/// A kind of index object, in its decoded form.
 pub(super) trait Object: Any + Send + Sync + Sized {
     /// `label` names the object in an error.
     fn decode(bytes: &[u8], label: impl FnOnce() -> String) -> Result<Self, ContentError>;
@@ -167,8 +155,8 @@ impl Objects {
 
 /// What messages call the objects that belong to `owner`.
 pub(super) fn label(owner: &TreePath) -> String {
-    match owner.is_top() {
-        true => "the index of the top directory".into(),
-        false => format!("the index of {owner}"),
+    if owner.is_top() {
+        return "the index of the top directory".into();
     }
+    format!("the index of {owner}")
 }

@@ -5,25 +5,30 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tracing::Instrument;
 
-use super::{ContentError, Extent, Layout};
+use super::{ContentError, Extent, FileContent, Layout};
 use crate::fetch::{Block, Fetcher, Persistence, Readahead};
 use crate::format::Name;
 use crate::verify::{self, Digest, RunningHash};
 
+/// Reads one file, and fetches ahead of those who read it in sequence.
 pub(crate) struct Reader {
-    layout: Arc<dyn Layout>,
+    content: FileContent,
     fetcher: Arc<Fetcher>,
     readahead: Mutex<Readahead>,
 }
 
+/// Checks a whole file against the hash that the publisher gave for it, if there is one.
+pub(crate) struct WholeCheck(Option<(Digest, RunningHash)>);
+
 impl Reader {
-    pub(crate) fn new(layout: Arc<dyn Layout>, fetcher: Arc<Fetcher>) -> Arc<Self> {
-        Arc::new(Self { layout, fetcher, readahead: Mutex::default() })
+    pub(crate) fn new(content: FileContent, fetcher: Arc<Fetcher>) -> Arc<Self> {
+        Arc::new(Self { content, fetcher, readahead: Mutex::default() })
     }
 
     pub(crate) fn len(&self) -> u64 {
-        self.layout.len()
+        self.content.len()
     }
 
     /// Returns all of the `len` bytes at `offset` that the file has, verified, in pieces.
@@ -32,30 +37,67 @@ impl Reader {
         offset: u64,
         len: u64,
     ) -> Result<Vec<Bytes>, ContentError> {
-        let mut left = offset..self.len().min(offset.saturating_add(len));
-        let mut pieces = Vec::new();
-        if !left.is_empty() {
-            self.read_ahead_of(left.clone());
-            if let Some(swarm) = self.layout.as_swarm() {
-                return Ok(swarm.read(left).await?);
-            }
+        let range = offset..self.len().min(offset.saturating_add(len));
+        if range.is_empty() {
+            return Ok(Vec::new());
         }
-        while !left.is_empty() {
-            let (blocks, places) = split(self.layout.extents(left.clone()).await?);
+        self.read_ahead_of(range.clone());
+        match &self.content {
+            FileContent::Blocks(layout) => self.read_blocks(&**layout, range).await,
+            FileContent::Swarm(swarm) => Ok(swarm.read(range).await?),
+        }
+    }
+
+    async fn read_blocks(
+        &self,
+        layout: &dyn Layout,
+        mut remaining: Range<u64>,
+    ) -> Result<Vec<Bytes>, ContentError> {
+        let mut pieces = Vec::new();
+        while !remaining.is_empty() {
+            let (blocks, ranges) = split(layout.extents(remaining.clone()).await?);
             let found = self.fetcher.get(&blocks, Persistence::UntilDeadline).await?;
-            for ((block, found), within) in blocks.iter().zip(found).zip(places) {
+            for ((block, verified), within) in blocks.iter().zip(found).zip(ranges) {
                 // The hash proves the bytes, but not the length that the publisher claimed for them.
-                if block.exact_len().is_some_and(|len| found.len() as u64 != len) {
+                if block.exact_len().is_some_and(|len| verified.len() as u64 != len) {
                     return Err(ContentError::BlockLength(block.file.label.clone()));
                 }
-                if within.end == found.len() {
+                if within.end == verified.len() {
                     self.fetcher.release(&block.digest);
                 }
-                left.start += within.len() as u64;
-                pieces.push(found.bytes().slice(within));
+                remaining.start += within.len() as u64;
+                pieces.push(verified.bytes().slice(within));
             }
         }
         Ok(pieces)
+    }
+
+    fn read_ahead_of(self: &Arc<Self>, read: Range<u64>) {
+        let ahead = self.readahead.lock().on_read(read, |id| self.fetcher.window_for(id));
+        let Some(ahead) = ahead.filter(|ahead| ahead.start < self.len()) else { return };
+        let reader = self.clone();
+        tokio::spawn(async move { reader.prefetch(ahead).await }.in_current_span());
+    }
+
+    async fn prefetch(&self, mut remaining: Range<u64>) {
+        let end = remaining.end.min(self.len());
+        let layout = match &self.content {
+            FileContent::Blocks(layout) => layout,
+            FileContent::Swarm(swarm) => {
+                swarm.prefetch(remaining.start..end);
+                return;
+            }
+        };
+        while remaining.start < end {
+            // An error here is met again, and reported, if a reader gets this far.
+            let Ok(extents) = layout.extents(remaining.start..end).await else { return };
+            let (blocks, ranges) = split(extents);
+            if !self.fetcher.prefetch(&blocks) {
+                self.readahead.lock().postpone(&remaining);
+                return;
+            }
+            remaining.start += ranges.iter().map(|within| within.len() as u64).sum::<u64>();
+        }
     }
 
     /// How many of the first bytes of `local` are what the file has at `offset`, going by whole
@@ -69,79 +111,82 @@ impl Reader {
         if end <= offset {
             return Ok(0);
         }
-        if let Some(swarm) = self.layout.as_swarm() {
-            let found = swarm.read(offset..end).await?.concat();
-            return Ok(if local.starts_with(&found) { end - offset } else { 0 });
+        let mut extents = match &self.content {
+            FileContent::Blocks(layout) => layout.extents(offset..end).await?,
+            FileContent::Swarm(swarm) => {
+                let found = swarm.read(offset..end).await?.concat();
+                return Ok(if local.starts_with(&found) { end - offset } else { 0 });
+            }
+        };
+        // One call compares one kind of extent, and the caller goes on from where it ended.
+        let are_whole = is_whole_block(&extents[0]);
+        let count = extents.iter().take_while(|extent| is_whole_block(extent) == are_whole).count();
+        extents.truncate(count);
+        if are_whole {
+            return Ok(matching_by_hash(&extents, local));
         }
-        let mut rest = local;
-        let extents = self.layout.extents(offset..end).await?;
-        let mut pieces: Vec<_> =
-            extents.iter().map(|e| (e.block.digest, rest.split_to(e.within.len()))).collect();
-        let is_whole =
-            |extent: &Extent| extent.block.exact_len() == Some(extent.within.len() as u64);
-        if !is_whole(&extents[0]) {
-            let (blocks, places) =
-                split(extents.into_iter().take_while(|extent| !is_whole(extent)).collect());
-            let found = self.fetcher.get(&blocks, Persistence::UntilDeadline).await?;
-            let pairs = found.iter().zip(places).zip(pieces);
-            let same = pairs.take_while(|((block, within), (_, local))| {
-                block.get(within.clone()) == Some(local)
-            });
-            return Ok(same.map(|(_, (_, local))| local.len() as u64).sum());
-        }
-        pieces.truncate(extents.iter().take_while(|extent| is_whole(extent)).count());
-        let matches = verify::check_batch(pieces).into_iter().map_while(|block| block);
-        Ok(matches.map(|block| block.len() as u64).sum())
+        self.matching_by_fetching(extents, local).await
     }
 
-    /// What to feed the whole file to, if the publisher gave a hash of it.
+    async fn matching_by_fetching(
+        &self,
+        extents: Vec<Extent>,
+        mut local: Bytes,
+    ) -> Result<u64, ContentError> {
+        let (blocks, ranges) = split(extents);
+        let found = self.fetcher.get(&blocks, Persistence::UntilDeadline).await?;
+        let mut matching_len = 0;
+        for (block, within) in found.iter().zip(ranges) {
+            let piece = local.split_to(within.len());
+            if block.get(within) != Some(&piece[..]) {
+                break;
+            }
+            matching_len += piece.len() as u64;
+        }
+        Ok(matching_len)
+    }
+
+    /// What to feed the whole file to.
     pub(crate) async fn whole_check(&self) -> Result<WholeCheck, ContentError> {
-        Ok(WholeCheck(
-            self.layout
-                .whole_digest()
-                .await?
-                .map(|digest| (digest, RunningHash::new(digest.algorithm()))),
-        ))
-    }
-
-    fn read_ahead_of(self: &Arc<Self>, read: Range<u64>) {
-        let ahead = self.readahead.lock().on_read(read, |id| self.fetcher.window_for(id));
-        let Some(mut left) = ahead.filter(|ahead| ahead.start < self.len()) else { return };
-        let reader = self.clone();
-        tokio::spawn(async move {
-            let end = left.end.min(reader.len());
-            if let Some(swarm) = reader.layout.as_swarm() {
-                return swarm.prefetch(left.start..end);
-            }
-            // An error here is met again, and reported, if a reader gets this far.
-            while left.start < end
-                && let Ok(extents) = reader.layout.extents(left.start..end).await
-            {
-                let (blocks, places) = split(extents);
-                if !reader.fetcher.prefetch(&blocks) {
-                    return reader.readahead.lock().postpone(&left);
-                }
-                left.start += places.iter().map(|within| within.len() as u64).sum::<u64>();
-            }
-        });
+        let digest = match &self.content {
+            FileContent::Blocks(layout) => layout.whole_digest().await?,
+            FileContent::Swarm(_) => None,
+        };
+        Ok(WholeCheck(digest.map(|digest| (digest, RunningHash::new(digest.algorithm())))))
     }
 }
-
-pub(crate) struct WholeCheck(Option<(Digest, RunningHash)>);
 
 impl WholeCheck {
     pub(crate) fn update(&mut self, bytes: &[u8]) {
-        self.0.iter_mut().for_each(|(_, hash)| hash.update(bytes));
+        if let Some((_, hash)) = &mut self.0 {
+            hash.update(bytes);
+        }
     }
 
     pub(crate) fn finish(self, file: &Name) -> Result<(), ContentError> {
-        match self.0.is_none_or(|(digest, hash)| hash.finish() == digest) {
-            true => Ok(()),
-            false => Err(ContentError::WholeDigest(file.to_string())),
+        let Some((expected, hash)) = self.0 else { return Ok(()) };
+        if hash.finish() != expected {
+            return Err(ContentError::WholeDigest(file.to_string()));
         }
+        Ok(())
     }
 }
 
+fn is_whole_block(extent: &Extent) -> bool {
+    extent.block.exact_len() == Some(extent.within.len() as u64)
+}
+
+/// How many of the first bytes of `local` have the hashes of these whole blocks.
+fn matching_by_hash(extents: &[Extent], mut local: Bytes) -> u64 {
+    let mut candidates = Vec::new();
+    for extent in extents {
+        candidates.push((extent.block.digest, local.split_to(extent.within.len())));
+    }
+    let matching = verify::check_batch(candidates).into_iter().map_while(|block| block);
+    matching.map(|block| block.len() as u64).sum()
+}
+
+/// The blocks of some extents, and the range that is wanted of each.
 fn split(extents: Vec<Extent>) -> (Vec<Block>, Vec<Range<usize>>) {
     extents.into_iter().map(|extent| (extent.block, extent.within)).unzip()
 }

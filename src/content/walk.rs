@@ -1,41 +1,21 @@
-//! Goes through whole directories and files, a page at a time.
+//! Goes through whole directories, a page at a time, and compares two trees.
 
 use std::cmp::Ordering;
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::{ContentError, Directory, Entry, Layout, Node};
-use crate::fetch::{Block, Fetcher};
+use super::{ContentError, Directory, Entry};
 use crate::format::TreePath;
 
-const PAGE: usize = 1024;
+/// How many entries are listed at a time.
+const PAGE_LEN: usize = 1024;
 
 /// The entries of a directory, with their positions.
 pub(crate) struct Entries {
     directory: Option<Arc<dyn Directory>>,
+    /// The position of the first entry of `ahead`.
     position: u64,
     ahead: VecDeque<Entry>,
-}
-
-impl Entries {
-    /// With no directory, there are none.
-    pub(crate) fn of(directory: Option<Arc<dyn Directory>>) -> Self {
-        Self { directory, position: 0, ahead: VecDeque::new() }
-    }
-
-    async fn fill(&mut self) -> Result<(), ContentError> {
-        if let Some(directory) = self.directory.as_ref().filter(|_| self.ahead.is_empty()) {
-            self.ahead = directory.list(self.position, PAGE).await?.into();
-        }
-        Ok(())
-    }
-
-    fn pop(&mut self) -> Option<(u64, Entry)> {
-        let entry = self.ahead.pop_front()?;
-        self.position += 1;
-        Some((self.position - 1, entry))
-    }
 }
 
 /// What an older and a newer directory have under one name.
@@ -45,9 +25,44 @@ pub(crate) struct Pair {
     pub(crate) new: Option<(u64, Entry)>,
 }
 
+/// The names of an older and a newer directory together, in order.
 pub(crate) struct Pairs(pub(crate) Entries, pub(crate) Entries);
 
+/// Every entry that differs between two trees, parents first. Equal subtrees are not looked at.
+pub(crate) struct Changes {
+    /// The directories from the top down to the one that is being compared.
+    open: Vec<(TreePath, Pairs)>,
+}
+
+impl Entries {
+    /// With no directory, there are none.
+    pub(crate) fn of(directory: Option<Arc<dyn Directory>>) -> Self {
+        Self { directory, position: 0, ahead: VecDeque::new() }
+    }
+
+    async fn fill(&mut self) -> Result<(), ContentError> {
+        if let Some(directory) = &self.directory
+            && self.ahead.is_empty()
+        {
+            self.ahead = directory.list(self.position, PAGE_LEN).await?.into();
+        }
+        Ok(())
+    }
+
+    fn pop(&mut self) -> Option<(u64, Entry)> {
+        let entry = self.ahead.pop_front()?;
+        let position = self.position;
+        self.position += 1;
+        Some((position, entry))
+    }
+}
+
 impl Pairs {
+    fn below(old: Option<&Entry>, new: Option<&Entry>) -> Self {
+        let entries = |entry: Option<&Entry>| Entries::of(entry.and_then(Entry::directory));
+        Self(entries(old), entries(new))
+    }
+
     pub(crate) async fn next(&mut self) -> Result<Option<Pair>, ContentError> {
         let Self(old, new) = self;
         tokio::try_join!(old.fill(), new.fill())?;
@@ -57,41 +72,43 @@ impl Pairs {
             (Some(_), None) => Ordering::Less,
             (None, Some(_)) => Ordering::Greater,
         };
-        let old = order.is_le().then(|| old.pop()).flatten().map(|(_, entry)| entry);
-        Ok(Some(Pair { old, new: order.is_ge().then(|| new.pop()).flatten() }))
+        let mut pair = Pair { old: None, new: None };
+        if order.is_le() {
+            pair.old = old.pop().map(|(_, entry)| entry);
+        }
+        if order.is_ge() {
+            pair.new = new.pop();
+        }
+        Ok(Some(pair))
     }
 }
-
-/// Every entry that differs between two trees, parents first. Equal subtrees are not looked at.
-pub(crate) struct Changes(Vec<(TreePath, Pairs)>);
 
 impl Changes {
     /// With no `old`, this is all that lies below `new`, which is at `path`.
     pub(crate) fn between(path: TreePath, old: Option<&Entry>, new: Option<&Entry>) -> Self {
-        let [old, new] = [old, new].map(|entry| Entries::of(entry.and_then(Entry::directory)));
-        Self(vec![(path, Pairs(old, new))])
+        Self { open: vec![(path, Pairs::below(old, new))] }
     }
 
+    /// The next path, with what the old and the new tree have there.
     pub(crate) async fn next(
         &mut self,
     ) -> Result<Option<(TreePath, Option<Entry>, Option<Entry>)>, ContentError> {
-        while let Some((dir, pairs)) = self.0.last_mut() {
+        while let Some((dir, pairs)) = self.open.last_mut() {
             let Some(Pair { old, new }) = pairs.next().await? else {
-                self.0.pop();
+                self.open.pop();
                 continue;
             };
             let new = new.map(|(_, entry)| entry);
-            let both = old.as_ref().zip(new.as_ref());
-            let Some(either) =
-                old.as_ref().or(new.as_ref()).filter(|_| !both.is_some_and(|(a, b)| a.is_same(b)))
-            else {
-                continue;
+            let (name, has_other_content) = match (&old, &new) {
+                (None, None) => continue,
+                (Some(old), Some(new)) if old.is_same(new) => continue,
+                (Some(old), Some(new)) => (&old.name, old.version != new.version),
+                (Some(only), None) | (None, Some(only)) => (&only.name, true),
             };
-            let path = dir
-                .join(&either.name)
-                .map_err(|_| ContentError::Path(dir.clone(), "a path below it is too long"))?;
-            if both.is_none_or(|(old, new)| old.version != new.version) {
-                self.0.extend(Self::between(path.clone(), old.as_ref(), new.as_ref()).0);
+            let too_long = |_| ContentError::Path(dir.clone(), "a path below it is too long");
+            let path = dir.join(name).map_err(too_long)?;
+            if has_other_content {
+                self.open.push((path.clone(), Pairs::below(old.as_ref(), new.as_ref())));
             }
             return Ok(Some((path, old, new)));
         }
@@ -99,47 +116,42 @@ impl Changes {
     }
 }
 
-/// The blocks of a range of a file.
-pub(crate) struct Blocks(Option<Arc<dyn Layout>>, Range<u64>);
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::content::fixed::samples::tree;
 
-impl Blocks {
-    /// There are none unless `entry` is a file that has blocks.
-    pub(crate) fn of(entry: &Entry, range: Range<u64>) -> Self {
-        let layout = if let Node::File(layout) = &entry.node { Some(layout.clone()) } else { None };
-        Self(layout, range.start..range.end.min(entry.len()))
-    }
-
-    /// The next few, each with the number of the file's bytes in it.
-    pub(crate) async fn next(&mut self) -> Result<Option<Vec<(Block, u64)>>, ContentError> {
-        let Self(Some(layout), left) = self else { return Ok(None) };
-        if left.is_empty() {
-            return Ok(None);
+    /// Each change as `-path`, `+path` or `~path`.
+    async fn changes(old: Option<&Entry>, new: &Entry) -> Vec<String> {
+        let mut walk = Changes::between(TreePath::default(), old, Some(new));
+        let mut found = Vec::new();
+        while let Some((path, old, new)) = walk.next().await.unwrap() {
+            let sign = match (old, new) {
+                (Some(_), None) => '-',
+                (None, _) => '+',
+                (Some(_), Some(_)) => '~',
+            };
+            found.push(format!("{sign}{path}"));
         }
-        let extents = layout.extents(left.clone()).await?.into_iter();
-        let blocks =
-            Vec::from_iter(extents.map(|extent| (extent.block, extent.within.len() as u64)));
-        left.start += blocks.iter().map(|(_, len)| len).sum::<u64>();
-        Ok(Some(blocks).filter(|blocks| !blocks.is_empty()))
+        found
     }
-}
 
-/// How many bytes of a file are in the cache. `None` where finding out would fetch them.
-pub(crate) async fn local_bytes(
-    fetcher: &Arc<Fetcher>,
-    entry: &Entry,
-) -> Result<Option<u64>, ContentError> {
-    if !matches!(&entry.node, Node::File(file) if file.as_flic().is_none() && file.as_swarm().is_none())
-    {
-        return Ok(None);
+    #[tokio::test]
+    async fn only_what_differs_is_listed_and_parents_come_first() {
+        let old = tree(&["d/changed -> one", "d/same", "gone/file", "kind"]);
+        let new = tree(&["d/added", "d/changed -> two", "d/same", "kind/file"]);
+        let expected =
+            ["~d", "+d/added", "~d/changed", "-gone", "-gone/file", "~kind", "+kind/file"];
+        assert_eq!(changes(Some(&old), &new).await, expected);
+        assert!(changes(Some(&new), &new).await.is_empty());
     }
-    let (mut blocks, mut local) = (Blocks::of(entry, 0..u64::MAX), 0);
-    while let Some(batch) = blocks.next().await? {
-        let is_local = fetcher.has(batch.iter().map(|(block, _)| block.digest).collect()).await;
-        local += batch
-            .iter()
-            .zip(is_local)
-            .map(|((_, len), is_local)| len * u64::from(is_local))
-            .sum::<u64>();
+
+    #[tokio::test]
+    async fn a_directory_of_several_pages_is_walked_whole() {
+        let names: Vec<String> =
+            (0..2 * PAGE_LEN + 1).map(|number| format!("{number:05}")).collect();
+        let top = tree(&names.iter().map(String::as_str).collect::<Vec<_>>());
+        let expected: Vec<String> = names.iter().map(|name| format!("+{name}")).collect();
+        assert_eq!(changes(None, &top).await, expected);
     }
-    Ok(Some(local))
 }

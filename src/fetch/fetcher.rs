@@ -66,7 +66,6 @@ impl Fetcher {
     }
 
     /// Like [`Self::get`] until the deadline, but writes no block to the cache. Pins have their own store.
-    #[cfg_attr(not(test), expect(dead_code))]
     pub(crate) async fn get_uncached(&self, blocks: &[Block]) -> Result<Vec<Verified>, FetchError> {
         let options =
             JobOptions { persistence: Persistence::UntilDeadline, caching: Caching::Skip };

@@ -17,6 +17,7 @@ mod reader;
 pub(crate) mod record;
 mod root;
 mod short_hashes;
+pub(crate) mod state;
 pub(crate) mod swarm;
 pub(crate) mod text;
 

@@ -190,9 +190,9 @@ impl Filesystem {
             return Ok(file.clone());
         }
         let entry = self.entry(ino).await?;
-        let Node::File(layout) = &entry.node else { return Err(FsError::WrongKind) };
+        let Node::File(content) = &entry.node else { return Err(FsError::WrongKind) };
         let (dir, position) = self.inodes.lock().locate(ino)?;
-        let reader = Reader::new(layout.clone(), self.fetcher.clone());
+        let reader = Reader::new(content.clone(), self.fetcher.clone());
         let path = dir.path.join(&entry.name).unwrap_or_default();
         if let Some(tree_prefetcher) = &self.tree_prefetcher {
             tree_prefetcher.on_read(&dir.path, &dir.content, position, &entry);

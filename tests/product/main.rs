@@ -4,6 +4,7 @@
 #[path = "../rig/mod.rs"]
 pub mod rig;
 
+mod adoption;
 mod bad_input;
 mod bad_origins;
 mod cache;
@@ -14,6 +15,7 @@ mod commands;
 mod fixtures;
 mod flic;
 mod flic_graphs;
+mod floor;
 mod get;
 mod hosted_cache;
 mod hostile_index;
@@ -24,6 +26,7 @@ mod mount;
 mod offline;
 mod origin_server;
 mod peers;
+mod pins;
 mod ppspp;
 mod publish;
 mod publish_access;
@@ -32,5 +35,6 @@ mod read_log;
 mod read_path;
 mod revisions;
 mod settings;
+mod state_model;
 mod stuck;
 mod walks;

@@ -8,40 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rustix::fs::inotify;
 
 use crate::args;
-use crate::rig::{self, MIB, Mount, Origin, Rig, assert_same, eventually, noise, tree};
-
-/// A signed tree in `www`, served over plain HTTP.
-pub struct Signed {
-    pub rig: Rig,
-    pub origin: Origin,
-}
-
-impl Signed {
-    pub fn new() -> Self {
-        let rig = Rig::default();
-        rig.run(args!["key", "generate", "key.pem"]).ok();
-        Self { origin: Origin::serve(&rig.dir("www")), rig }
-    }
-
-    pub fn publish(&self, options: &[&OsStr]) -> String {
-        self.rig.publish(&self.rig.path("www"), &[args!["--sign=key.pem"], options].concat())
-    }
-
-    pub fn mount(&self, options: &[&OsStr]) -> Mount<'_> {
-        self.rig.mount(
-            &[args![self.origin.url, "--trust=key.pub.pem", "--refresh=100ms"], options].concat(),
-        )
-    }
-
-    pub fn update(&self, mount: &Mount, options: &[&OsStr]) {
-        let root = self.publish(options);
-        eventually(|| mount.status()["root"] == root);
-    }
-
-    fn cat(&self, options: &[&OsStr]) -> rig::Outcome {
-        self.rig.run(&[args!["cat", self.origin.url, "file"], options].concat())
-    }
-}
+use crate::rig::signed::Signed;
+use crate::rig::{MIB, Rig, assert_same, eventually, noise, tree};
 
 #[test]
 fn a_head_that_does_not_follow_is_refused_and_reported() {

@@ -9,6 +9,7 @@ pub mod nginx;
 pub mod origin;
 pub mod peer;
 pub mod rclone;
+pub mod signed;
 pub mod tree;
 
 use std::ffi::OsStr;

@@ -9,7 +9,7 @@ use super::destination::{Folder, LocalFile, Stamp};
 use super::partial::{self, Claim, Partial, temporary_name};
 use super::{Copier, CopyError};
 use crate::cli::Failure;
-use crate::content::{Directory, Entry, Layout, Node, Reader, WholeCheck};
+use crate::content::{Directory, Entry, FileContent, Node, Reader, WholeCheck};
 use crate::format::{MIB, Name, TreePath};
 use crate::request_log::logged;
 
@@ -39,7 +39,7 @@ pub(super) enum Copied {
 impl Copier<'_> {
     pub(super) fn copy_leaf(&self, leaf: &Leaf) -> Result<Copied, CopyError> {
         match &leaf.entry.node {
-            Node::File(layout) => self.copy_file(leaf, layout),
+            Node::File(content) => self.copy_file(leaf, content),
             Node::Link(target) => {
                 let link =
                     |name: Name| partial::make_link(&leaf.folder, &leaf.entry, target, &name);
@@ -50,9 +50,9 @@ impl Copier<'_> {
         }
     }
 
-    fn copy_file(&self, leaf: &Leaf, layout: &Arc<dyn Layout>) -> Result<Copied, CopyError> {
+    fn copy_file(&self, leaf: &Leaf, content: &FileContent) -> Result<Copied, CopyError> {
         let Leaf { entry, folder, path, .. } = leaf;
-        let reader = Reader::new(layout.clone(), self.fetcher.clone());
+        let reader = Reader::new(content.clone(), self.fetcher.clone());
         if let Some(existing) = folder.existing(entry)? {
             let mut whole = self.runtime.block_on(reader.whole_check())?;
             if self.right_prefix(leaf, &reader, &existing, &mut whole)? == reader.len() {

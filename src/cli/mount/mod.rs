@@ -3,7 +3,10 @@
 mod access;
 mod metrics;
 mod prefetch;
+mod report;
+mod requests;
 mod running;
+mod updates;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,6 +19,7 @@ use super::source::SourceArgs;
 use super::values::parse_timeout;
 use super::{Failure, control, disk};
 use crate::cli::listen;
+use crate::content::{Pinner, Purpose};
 use crate::format::Escaped;
 use crate::fs::mounts::{self, Detach, Mount, MountError};
 use crate::fs::{self, Filesystem, MountOptions};
@@ -109,7 +113,11 @@ async fn serve(
     daemon: Option<Daemon>,
 ) -> Result<(), Failure> {
     let metrics = args.metrics.map(|address| listen::bind(address, None)).transpose()?;
-    let session = args.source.open().await?;
+    let mut session = args.source.open_for(Purpose::Mount).await?;
+    let pinner = Pinner::new(session.opener.clone(), session.spec.clone(), &session.opened);
+    if let Some(pinned) = updates::stand_in(&session, &pinner).await {
+        session.opened = pinned;
+    }
     for path in session.opener.local_origins() {
         refuse_under(mountpoint, "its own source", &path)?;
     }
@@ -139,10 +147,11 @@ async fn serve(
     let mut attached = Attached { mount: mount.clone(), connection };
     let running = Running {
         mount,
-        current: opened.clone().into(),
-        pinner: session.opener.pinner(&session.spec.location).into(),
+        shown: opened.clone().into(),
+        pinner: pinner.into(),
         kernel: attached.connection.kernel.clone(),
-        turn: Default::default(),
+        change_lock: Default::default(),
+        troubles: Default::default(),
         since: Instant::now(),
         session,
         filesystem,
@@ -193,7 +202,7 @@ async fn serve(
     drop(attached);
     drop(server);
     running.records.save().await;
-    running.session.finish().await;
+    running.session.finish_at(&running.shown()).await;
     Ok(())
 }
 

@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::blocking::{self, BlockingPool};
-use crate::cache::file_name_for;
 use crate::cli::source::Session;
 use crate::cli::{Failure, dirs, disk, files};
 use crate::content::{AccessRecorder, Kind, TreePrefetcher};
@@ -116,11 +115,15 @@ impl RecordFile {
     /// The source's record in the state folder. `None` if that cannot be used, or hangs: saving
     /// would then replace a record that was never read.
     fn own(session: &Session) -> Option<Self> {
-        let name = file_name_for(session.spec.location.expose());
-        let path = dirs::state()?.join("records").join(name);
+        let id = session.spec.id();
+        let dir = dirs::state()?.join("records");
+        let path = dir.join(session.opened.source_key(&id));
+        // Release 0.1.0 kept a record for each spelling of the address.
+        let legacy_path = dir.join(id.spelling_key());
         let load = move || {
             files::create_private_parent(&path).ok()?;
-            let bytes = files::read_limited_blocking(&path, record::MAX_LEN).unwrap_or_default();
+            let read = |path| files::read_limited_blocking(path, record::MAX_LEN);
+            let bytes = read(&path).or_else(|_| read(&legacy_path)).unwrap_or_default();
             Some((path, bytes))
         };
         let (path, bytes) = disk::try_at_start(load).ok()??;

@@ -61,7 +61,7 @@ pub(crate) enum FlicError {
 
 /// A file that is read by walking its manifests.
 pub(crate) struct FlicFile {
-    graph: Graph,
+    graph: Arc<Graph>,
     root: Arc<Frame>,
     /// As a tree index states it, until the manifests have been asked.
     claimed_len: u64,
@@ -74,12 +74,35 @@ impl FlicFile {
     /// Learns the file's size, which takes every object if the manifests have no sizes.
     pub(super) async fn open(graph: Graph, root: Arc<Frame>) -> Result<Self, ContentError> {
         let top = graph.size_root(&root).await?;
-        Ok(Self { claimed_len: top.len, top: top.into(), graph, root, recent: Mutex::default() })
+        Ok(Self {
+            claimed_len: top.len,
+            top: top.into(),
+            graph: graph.into(),
+            root,
+            recent: Mutex::default(),
+        })
     }
 
     /// For a file in a tree, which is not looked at before it is read.
     pub(super) fn lazy(graph: Graph, root: Arc<Frame>, claimed_len: u64) -> Self {
-        Self { graph, root, claimed_len, top: OnceCell::new(), recent: Mutex::default() }
+        Self {
+            graph: graph.into(),
+            root,
+            claimed_len,
+            top: OnceCell::new(),
+            recent: Mutex::default(),
+        }
+    }
+
+    /// The same file, whose walks start from the root again.
+    pub(super) fn unread_copy(&self) -> Self {
+        Self {
+            graph: self.graph.clone(),
+            root: self.root.clone(),
+            claimed_len: self.claimed_len,
+            top: OnceCell::new(),
+            recent: Mutex::default(),
+        }
     }
 
     /// The root with the file's size, which must be the size that was claimed.

@@ -1,6 +1,7 @@
-//! Finds the root of a FLIC file, and opens it.
+//! Finds the root of a FLIC file, and loads it.
 
 use std::collections::HashSet;
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -8,180 +9,68 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::task::spawn_blocking;
 
-use super::kinds::{self, Contents};
-use super::{Kind, Opener, SourceSpec};
+use super::opened::Contents;
+use super::probe::{self, Download, Finding, Found};
+use super::trust::Channel;
+use super::{Kind, Opener, SourceSpec, address};
 use crate::content::flic::{FlicFile, Frame, Graph, Visited};
-use crate::content::{Layout, Node, OpenError, fixed};
+use crate::content::{FileContent, Layout, Node, OpenError, fixed};
 use crate::fetch::{Block, Mirrors, Persistence, Place, RemoteFile};
 use crate::format::icn::{IcnName, Object, ObjectKind};
 use crate::format::index::Totals;
 use crate::format::{Name, TreePath};
 use crate::source::{self, Freshness, Location, Origin, Route, SourceError};
-use crate::verify::keys::KeyKind;
 use crate::verify::{Digest, Verified};
 use crate::wire::icn::Interest;
 
 /// A folder without link files is searched for its root only up to this size.
 const MAX_SEARCHED_FILES: usize = 200_000;
 
-/// Whether the address is that of one of ccnpy's link files.
-pub(super) fn is_link(source: &Location) -> bool {
-    source.name().is_some_and(|name| is_link_name(name.as_bytes()))
-}
-
-fn is_link_name(name: &[u8]) -> bool {
-    name.ends_with(b".link") || name.starts_with(b"link_0000")
-}
-
-/// Folders of objects, or forwarders.
-fn stores(spec: &SourceSpec) -> Vec<Location> {
-    let own = match &spec.location {
-        Location::Named(_) if !spec.origins.is_empty() => None,
-        Location::Named(_) => spec.location.forwarder(),
-        link if is_link(link) => Some(link.parent()),
-        folder => Some(folder.clone()),
-    };
-    own.into_iter().chain(spec.origins.iter().cloned()).collect()
+/// A named manifest in a folder, which may be the root.
+struct Candidate {
+    digest: Digest,
+    /// Roots usually say how the objects below them are named.
+    defines_names: bool,
 }
 
 impl Opener {
-    pub(super) async fn open_flic(
+    pub(super) async fn load_flic(
         &self,
         spec: &SourceSpec,
         digest: Digest,
     ) -> Result<Contents, OpenError> {
-        let (source, mirrors) = (&spec.location, self.mirrors(stores(spec)));
+        let source = &spec.location;
+        let mirrors = self.flic_stores(spec);
         let root = self.flic_root(spec, digest, &mirrors).await?;
         let own_name = Object::parse(&root).ok().and_then(|object| object.parsed_name().ok()?);
         let last_segment =
             own_name.as_ref().and_then(|name| Name::new(name.split_last()?.1.value).ok());
-        let name = spec.name.clone().or(last_segment).unwrap_or_else(|| kinds::name_of(source));
-        self.decoded.hold(root);
+        let name = spec.name.clone().or(last_segment).unwrap_or_else(|| address::name_of(source));
 
         let graph =
             Graph { on_measure: self.on_measure.clone(), ..self.graph(name.to_string(), mirrors) };
         let file = FlicFile::open(graph, Frame::root(digest, source.icn_name())).await?;
-        let totals = Totals { entries: 1, bytes: file.len() };
-        Ok((Kind::Flic(own_name), fixed::entry(name, Node::File(Arc::new(file))), totals))
+        Ok(Contents {
+            kind: Kind::Flic(own_name),
+            totals: Totals { entries: 1, bytes: file.len() },
+            entry: fixed::entry(name, Node::File(FileContent::of_blocks(file))),
+            root_objects: vec![root],
+        })
     }
 
-    /// Whether one of the trusted keys has signed this root, under the name that was asked for.
-    pub(super) async fn is_flic_signed(
-        &self,
-        spec: &SourceSpec,
-        digest: Digest,
-    ) -> Result<bool, OpenError> {
-        let root = self.flic_root(spec, digest, &self.mirrors(stores(spec))).await?;
-        let Ok(object) = Object::parse(&root) else { return Ok(false) };
-        let has_name =
-            spec.location.icn_name().is_none_or(|asked| object.parsed_name() == Ok(Some(asked)));
-        let mut keys = spec.trusted.iter().filter(|key| key.kind() == KeyKind::Rsa);
-        Ok(has_name
-            && object.rsa_signature.is_some_and(|(signed, signature)| {
-                keys.any(|key| key.has_signed(signed, signature))
-            }))
+    /// Folders of objects, or forwarders.
+    pub(super) fn flic_stores(&self, spec: &SourceSpec) -> Mirrors {
+        let own = match &spec.location {
+            Location::Named(_) if !spec.origins.is_empty() => None,
+            Location::Named(_) => spec.location.forwarder(),
+            link if address::is_link(link) => Some(link.parent()),
+            folder => Some(folder.clone()),
+        };
+        self.mirrors(own.into_iter().chain(spec.origins.iter().cloned()))
     }
 
-    /// Asks for the root by its name. Also says whether the answer came by a secure way.
-    pub(super) async fn find_named(
-        &self,
-        spec: &SourceSpec,
-        name: &IcnName,
-    ) -> Result<(Digest, bool), OpenError> {
-        let mut failure = OpenError::Missing(spec.location.to_string());
-        for origin in self.mirrors(stores(spec)).iter() {
-            match self.ask_by_name(origin, name).await {
-                Ok(found) => return Ok(found),
-                Err(SourceError::NotFound) => {}
-                Err(error) => failure = OpenError::Source(origin.location().to_string(), error),
-            }
-        }
-        Err(failure)
-    }
-
-    async fn ask_by_name(
-        &self,
-        origin: &Origin,
-        name: &IcnName,
-    ) -> Result<(Digest, bool), SourceError> {
-        let patience = self.fetcher.timeout();
-        let mut answer = origin
-            .express_any(
-                vec![Interest { name: name.clone(), digest: None, hints: Vec::new() }],
-                patience,
-            )
-            .await
-            .map(|bytes| (bytes, false));
-        for file in name.link_file_names().iter().flat_map(|file| Name::new(file)) {
-            if matches!(answer, Err(SourceError::NotFound)) {
-                answer = self.link_file(origin, &file.into()).await;
-            }
-        }
-        let (bytes, is_secure) = answer?;
-        let object = Verified::trusted_root(bytes);
-        let digest = Object::parse(&object)
-            .ok()
-            .and_then(|link| link.link_target())
-            .unwrap_or(*object.digest());
-        if digest == *object.digest() {
-            self.fetcher.keep(vec![object]).await;
-        }
-        Ok((digest, is_secure))
-    }
-
-    async fn link_file(
-        &self,
-        origin: &Origin,
-        path: &TreePath,
-    ) -> Result<(Bytes, bool), SourceError> {
-        self.retrying(origin, |patience| origin.packet_file(path, Freshness::Revalidated, patience))
-            .await
-    }
-
-    /// The root that a link file names.
-    pub(super) async fn follow_link(&self, link: &Location) -> Result<(Digest, bool), OpenError> {
-        let bytes = self.link_file(&self.origin(link), &TreePath::default()).await;
-        let (bytes, is_secure) =
-            bytes.map_err(|error| OpenError::Source(link.to_string(), error))?;
-        let target = Object::parse(&bytes).ok().and_then(|link| link.link_target());
-        Ok((target.ok_or_else(|| OpenError::Unrecognised(link.to_string()))?, is_secure))
-    }
-
-    /// The one named manifest in a local folder that no other points to. `None` if it has no manifests.
-    pub(super) async fn search_folder(
-        &self,
-        spec: &SourceSpec,
-        dir: &Path,
-    ) -> Result<Option<Digest>, OpenError> {
-        let dir = dir.to_owned();
-        let candidates = spawn_blocking(move || candidates(&dir)).await.unwrap_or_default();
-        let (graph, mut failure) =
-            (self.graph(spec.location.to_string(), self.mirrors(stores(spec))), None);
-        let (mut roots, mut pointed_to) = (Vec::new(), HashSet::new());
-        for digest in candidates {
-            // Only a root can be decrypted on its own, if it carries the key for those below it.
-            match graph.visit(&Frame::root(digest, None)).await {
-                Ok(Visited::Manifest(loaded)) => {
-                    pointed_to
-                        .extend(loaded.manifest.node.pointers.iter().map(|pointer| pointer.digest));
-                    roots.push((digest, !loaded.manifest.node.definitions.is_empty()));
-                }
-                Ok(Visited::Data(..)) => {}
-                Err(error) => failure = Some(error),
-            }
-        }
-        roots.retain(|(digest, _)| !pointed_to.contains(digest));
-        if roots.iter().any(|(_, defines_names)| *defines_names) {
-            roots.retain(|(_, defines_names)| *defines_names);
-        }
-        match roots[..] {
-            [] => failure.map_or(Ok(None), |error| Err(error.into())),
-            [(only, _)] => Ok(Some(only)),
-            _ => Err(OpenError::SeveralRoots(spec.location.to_string(), roots.len())),
-        }
-    }
-
-    async fn flic_root(
+    /// The root manifest with this hash.
+    pub(super) async fn flic_root(
         &self,
         spec: &SourceSpec,
         digest: Digest,
@@ -193,46 +82,162 @@ impl Opener {
             path: TreePath::default(),
         });
         let route = Arc::new(Route { name: spec.location.icn_name(), locators: [].into() });
-        Ok(self
-            .fetcher
-            .get_one(Block { digest, file, place: Place::Packet(route) }, Persistence::Brief)
-            .await?)
+        let block = Block { digest, file, place: Place::Packet(route) };
+        Ok(self.fetcher.get_one(block, Persistence::Brief).await?)
+    }
+
+    /// Asks each store in turn for the root with this name.
+    pub(super) async fn find_named(
+        &self,
+        spec: &SourceSpec,
+        name: &IcnName,
+    ) -> Result<Finding, OpenError> {
+        let mut failure = OpenError::Missing(spec.location.to_string());
+        for origin in self.flic_stores(spec).iter() {
+            match self.ask_by_name(origin, name).await {
+                Ok(finding) => return Ok(finding),
+                Err(SourceError::NotFound) => {}
+                Err(error) => failure = OpenError::Source(origin.location().to_string(), error),
+            }
+        }
+        Err(failure)
+    }
+
+    /// The answer is the root itself, or a link to it.
+    async fn ask_by_name(&self, origin: &Origin, name: &IcnName) -> Result<Finding, SourceError> {
+        let Download { value, channel } = self.download_named(origin, name).await?;
+        let object = Verified::trusted_root(value);
+        let target = Object::parse(&object).ok().and_then(|link| link.link_target());
+        let digest = target.unwrap_or(*object.digest());
+        if digest == *object.digest() {
+            self.fetcher.keep(vec![object]).await;
+        }
+        Ok(Finding { found: Found::Flic(digest), channel })
+    }
+
+    /// A forwarder answers an Interest, and a folder has a link file.
+    async fn download_named(
+        &self,
+        origin: &Origin,
+        name: &IcnName,
+    ) -> Result<Download<Bytes>, SourceError> {
+        let interest = Interest { name: name.clone(), digest: None, hints: Vec::new() };
+        match origin.express_any(vec![interest], self.fetcher.timeout()).await {
+            Ok(value) => return Ok(Download { value, channel: Channel::Plain }),
+            Err(SourceError::NotFound) => {}
+            Err(error) => return Err(error),
+        }
+        for file in name.link_file_names().iter().flat_map(|file| Name::new(file)) {
+            match self.download_link(origin, &file.into()).await {
+                Err(SourceError::NotFound) => {}
+                other => return other,
+            }
+        }
+        Err(SourceError::NotFound)
+    }
+
+    async fn download_link(
+        &self,
+        origin: &Origin,
+        path: &TreePath,
+    ) -> Result<Download<Bytes>, SourceError> {
+        let download =
+            |idle_timeout| origin.packet_file(path, Freshness::Revalidated, idle_timeout);
+        let (value, is_secure) = self.retrying(origin, download).await?;
+        Ok(Download { value, channel: probe::channel_of(origin, is_secure) })
+    }
+
+    /// The root that a link file names.
+    pub(super) async fn follow_link(&self, link: &Location) -> Result<Finding, OpenError> {
+        let download = self.download_link(&self.origin(link), &TreePath::default()).await;
+        let Download { value, channel } =
+            download.map_err(|error| OpenError::Source(link.to_string(), error))?;
+        let target = Object::parse(&value).ok().and_then(|link| link.link_target());
+        let digest = target.ok_or_else(|| OpenError::Unrecognised(link.to_string()))?;
+        Ok(Finding { found: Found::Flic(digest), channel })
+    }
+
+    /// The one named manifest in a local folder that no other points to. `None` if it has no manifests.
+    pub(super) async fn search_folder(
+        &self,
+        spec: &SourceSpec,
+        dir: &Path,
+    ) -> Result<Option<Digest>, OpenError> {
+        let dir = dir.to_owned();
+        let manifests = spawn_blocking(move || named_manifests(&dir)).await.unwrap_or_default();
+        let graph = self.graph(spec.location.to_string(), self.flic_stores(spec));
+        let mut candidates = Vec::new();
+        let mut pointed_to = HashSet::new();
+        let mut failure = None;
+        for digest in manifests {
+            // Only a root can be decrypted on its own, if it carries the key for those below it.
+            match graph.visit(&Frame::root(digest, None)).await {
+                Ok(Visited::Manifest(loaded)) => {
+                    let node = &loaded.manifest.node;
+                    pointed_to.extend(node.pointers.iter().map(|pointer| pointer.digest));
+                    let defines_names = !node.definitions.is_empty();
+                    candidates.push(Candidate { digest, defines_names });
+                }
+                Ok(_) => {}
+                Err(error) => failure = Some(error),
+            }
+        }
+        candidates.retain(|candidate| !pointed_to.contains(&candidate.digest));
+        if candidates.iter().any(|candidate| candidate.defines_names) {
+            candidates.retain(|candidate| candidate.defines_names);
+        }
+        match (&candidates[..], failure) {
+            ([], None) => Ok(None),
+            ([], Some(error)) => Err(error.into()),
+            ([only], _) => Ok(Some(only.digest)),
+            _ => Err(OpenError::SeveralRoots(spec.location.to_string(), candidates.len())),
+        }
     }
 
     fn graph(&self, label: String, mirrors: Mirrors) -> Graph {
-        Graph::new(
-            self.fetcher.clone(),
-            self.decoded.clone(),
-            self.flic_keys.clone(),
-            label,
-            mirrors,
-        )
+        let fetcher = self.fetcher.clone();
+        Graph::new(fetcher, self.decoded.clone(), self.flic_keys.clone(), label, mirrors)
     }
 }
 
 /// The manifests that link files name, or all named manifests if there are no link files.
-fn candidates(dir: &Path) -> Vec<Digest> {
-    let names =
-        std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.file_name());
-    let is_hash = |name: &[u8]| name.len() == 64 && name.iter().all(u8::is_ascii_hexdigit);
-    let (links, objects): (Vec<_>, Vec<_>) = names
-        .filter(|n| is_link_name(n.as_bytes()) || is_hash(n.as_bytes()))
-        .take(MAX_SEARCHED_FILES)
-        .partition(|n| is_link_name(n.as_bytes()));
-    let read = |name: &std::ffi::OsStr| source::read_packet(&dir.join(name)).ok();
-    let targets = links
-        .iter()
-        .filter_map(|link| Object::parse(&read(link)?).ok()?.link_target())
-        .map(|digest| digest.to_hex().into());
-    let files = if links.is_empty() { objects } else { targets.collect() };
-    let is_candidate = |bytes: &Bytes| {
-        Object::parse(bytes)
-            .is_ok_and(|o| o.kind == ObjectKind::Manifest && matches!(o.parsed_name(), Ok(Some(_))))
+fn named_manifests(dir: &Path) -> HashSet<Digest> {
+    let mut manifests = HashSet::new();
+    for name in files_to_search(dir) {
+        let Ok(bytes) = source::read_packet(&dir.join(name)) else { continue };
+        let Ok(object) = Object::parse(&bytes) else { continue };
+        if object.kind == ObjectKind::Manifest && matches!(object.parsed_name(), Ok(Some(_))) {
+            manifests.insert(*Verified::trusted_root(bytes.clone()).digest());
+        }
+    }
+    manifests
+}
+
+fn files_to_search(dir: &Path) -> Vec<OsString> {
+    let mut links = Vec::new();
+    let mut objects = Vec::new();
+    for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {
+        let name = entry.file_name();
+        if address::is_link_name(name.as_bytes()) {
+            links.push(name);
+        } else if is_hash(name.as_bytes()) {
+            objects.push(name);
+        }
+        if links.len() + objects.len() == MAX_SEARCHED_FILES {
+            break;
+        }
+    }
+    if links.is_empty() {
+        return objects;
+    }
+    let target_of = |link: &OsString| {
+        let bytes = source::read_packet(&dir.join(link)).ok()?;
+        Some(Object::parse(&bytes).ok()?.link_target()?.to_hex().into())
     };
-    let found: HashSet<_> = files
-        .iter()
-        .filter_map(|name| read(name).filter(is_candidate))
-        .map(|bytes| *Verified::trusted_root(bytes).digest())
-        .collect();
-    found.into_iter().collect()
+    links.iter().filter_map(target_of).collect()
+}
+
+/// Whether a name is a SHA-256 in hexadecimal.
+fn is_hash(name: &[u8]) -> bool {
+    name.len() == 64 && name.iter().all(u8::is_ascii_hexdigit)
 }

@@ -1,142 +1,55 @@
-//! Decides whether a source is trusted, and opens it.
+//! Opens a source: finds its root, has [`trust`] decide on it, and loads what the root stands for.
+//!
+//! `stated`, `signed`, `unsigned` and `swarm` are the four ways to a root. `probe` asks an address
+//! what it has, `memory` knows what it had before, and `kinds`, `flic` and `list` load each format.
 
+mod address;
 mod flic;
 mod kinds;
+mod list;
+mod memory;
+mod opened;
 mod probe;
 mod retry;
 mod signed;
+mod spec;
+mod stated;
 mod swarm;
+mod trust;
+mod unsigned;
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
+use super::OpenError;
 use super::flic::{FlicKeys, OnMeasure};
 use super::objects::Decoded;
-use super::tree::PublishedRecord;
-use super::{ContentError, Entry, Node, OpenError, Pinner, fixed};
 use crate::cache::RememberedRoots;
-use crate::fetch::swarm::Swarmed;
-use crate::fetch::{Block, Fetcher, Mirrors, Persistence, Place, RemoteFile};
-use crate::format::icn::IcnName;
-use crate::format::index::{Head, Totals};
-use crate::format::pccrc::{self, Descriptor};
-use crate::format::{Name, Root, TreePath};
+use crate::fetch::{Fetcher, Mirrors};
+use crate::format::pccrc::Descriptor;
+use crate::format::state::PinnedRevision;
 use crate::source::{HttpClient, Location, Origin};
-use crate::verify::Digest;
-use crate::verify::keys::PublicKey;
-use probe::{Found, Probe};
-pub(crate) use signed::HeadError;
+use crate::verify::MetadataSecret;
+use memory::Memory;
+pub(crate) use opened::{Kind, Opened};
+pub(crate) use spec::{Author, Purpose, SourceSpec};
 pub(crate) use swarm::SwarmOptions;
+use trust::Offer;
+pub(crate) use trust::{Refusal, Trust};
 
-/// What the user said about a source.
-#[derive(Clone)]
-pub(crate) struct SourceSpec {
-    pub(crate) location: Location,
-    pub(crate) root: Option<Root>,
-    /// Where the bytes are, if not at `location`.
-    pub(crate) origins: Vec<Location>,
-    /// What to call a single file.
-    pub(crate) name: Option<Name>,
-    /// Whether to accept a root that came over plain HTTP.
-    pub(crate) trust_origin: bool,
-    /// If there are any, a root that is not pinned must be signed by one of them.
-    pub(crate) trusted: Vec<PublicKey>,
-    /// The name that a signed tree must have.
-    pub(crate) tree: Option<String>,
-}
-
-impl SourceSpec {
-    pub(crate) fn at(location: Location) -> Self {
-        Self {
-            location,
-            root: None,
-            origins: Vec::new(),
-            name: None,
-            trust_origin: false,
-            trusted: Vec::new(),
-            tree: None,
-        }
-    }
-
-    /// Trust in a root that is neither pinned nor signed.
-    fn trust_by_way(&self, root: Root, is_secure: bool) -> Result<Trust, OpenError> {
-        match () {
-            _ if self.location.as_local().is_some() => Ok(Trust::Local),
-            _ if is_secure => Ok(Trust::Https),
-            _ if self.trust_origin => Ok(Trust::Unchecked),
-            _ => Err(OpenError::Untrusted(self.location.to_string(), root)),
-        }
-    }
-}
-
-/// Why a root is trusted. The names are part of the JSON output.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Trust {
-    Pinned,
-    Signed,
-    Local,
-    Https,
-    /// The source is unreachable, and this is the root that it last gave.
-    Remembered,
-    /// By `--trust-origin`.
-    Unchecked,
-}
-
-#[derive(Clone)]
-pub(crate) struct Opened {
-    /// Of a signed tree, which later revisions may follow.
-    pub(crate) head: Option<Head>,
-    pub(crate) root: Root,
-    pub(crate) trust: Trust,
-    pub(crate) kind: Kind,
-    /// The file or the top directory.
-    pub(crate) entry: Entry,
-    pub(crate) totals: Totals,
-}
-
-#[derive(Clone)]
-pub(crate) enum Kind {
-    Tree(Arc<PublishedRecord>),
-    Descriptor(Arc<Descriptor>),
-    /// With the name of its root.
-    Flic(Option<IcnName>),
-    Swarm(Arc<Swarmed>),
-    List(Vec<(TreePath, Location, Opened)>),
-}
-
-impl Opened {
-    pub(crate) fn is_live(&self) -> bool {
-        matches!(&self.kind, Kind::Swarm(swarm) if swarm.as_live().is_some())
-    }
-
-    /// What a mountpoint shows: a single file gets a directory around it.
-    pub(crate) fn top_directory(&self) -> Entry {
-        let name = &self.entry.name;
-        match self.entry.node {
-            Node::Directory(_) => self.entry.clone(),
-            _ => fixed::entry(
-                name.clone(),
-                fixed::directory(&[(std::slice::from_ref(name), &self.entry)]),
-            ),
-        }
-    }
-}
-
+/// Opens sources, and holds what they share within one process.
 pub(crate) struct Opener {
     fetcher: Arc<Fetcher>,
     client: Arc<HttpClient>,
     decoded: Arc<Decoded>,
-    remembered: Option<RememberedRoots>,
-    /// False where a descriptor is only to be looked at.
-    needs_bytes: bool,
+    memory: Memory,
+    purpose: Purpose,
     local_origins: Mutex<BTreeSet<PathBuf>>,
-    descriptor_bytes: AtomicU64,
+    /// Each descriptor that has been opened, with its size. They stay in memory whole.
+    descriptors: Mutex<Vec<(Weak<Descriptor>, usize)>>,
     flic_keys: Arc<FlicKeys>,
     on_measure: Option<OnMeasure>,
     swarm: SwarmOptions,
@@ -148,19 +61,22 @@ impl Opener {
         client: HttpClient,
         remembered: Option<RememberedRoots>,
     ) -> Self {
-        let (decoded, local_origins, descriptor_bytes, flic_keys) = Default::default();
         Self {
+            memory: Memory::new(remembered, fetcher.clone()),
             fetcher,
             client: client.into(),
-            decoded,
-            remembered,
-            needs_bytes: true,
-            local_origins,
-            descriptor_bytes,
-            flic_keys,
+            decoded: Arc::default(),
+            purpose: Purpose::Read,
+            local_origins: Mutex::default(),
+            descriptors: Mutex::default(),
+            flic_keys: Arc::default(),
             on_measure: None,
             swarm: SwarmOptions::default(),
         }
+    }
+
+    pub(crate) fn with_purpose(self, purpose: Purpose) -> Self {
+        Self { purpose, ..self }
     }
 
     pub(crate) fn with_flic_keys(self, keys: FlicKeys) -> Self {
@@ -175,21 +91,8 @@ impl Opener {
         Self { on_measure: Some(on_measure), ..self }
     }
 
-    /// Makes a descriptor open without an origin.
-    pub(crate) fn for_inspection(self) -> Self {
-        Self { needs_bytes: false, ..self }
-    }
-
     pub(crate) fn fetcher(&self) -> &Arc<Fetcher> {
         &self.fetcher
-    }
-
-    pub(crate) fn pinner(&self, source: &Location) -> Pinner {
-        Pinner {
-            fetcher: self.fetcher.clone(),
-            decoded: self.decoded.clone(),
-            address: source.expose().to_vec(),
-        }
     }
 
     /// The paths on this machine that the sources opened so far will be read from.
@@ -197,153 +100,60 @@ impl Opener {
         self.local_origins.lock().iter().cloned().collect()
     }
 
-    /// Stores the index objects in use again if they were evicted. Nothing rereads them from the
-    /// cache, so they age faster than the files that cannot be reached offline without them.
-    pub(crate) async fn renew_index(&self) {
-        self.fetcher.keep(self.decoded.in_use()).await;
-    }
-
+    /// Opens the source's current revision, or one that may stand in for it.
     pub(crate) async fn open(&self, spec: &SourceSpec) -> Result<Opened, OpenError> {
-        match spec.root {
-            _ if spec.is_swarm() => self.open_swarm(spec).await,
-            Some(Root::Tree(digest)) => self.open_pinned_tree(spec, digest).await,
-            Some(Root::File(digest)) => self.open_pinned_file(spec, digest).await,
-            Some(Root::Flic(digest)) => self.open_pinned_flic(spec, digest).await,
-            _ if spec.is_signed_tree() => self.open_signed(spec).await,
-            _ => self.open_unpinned(spec).await,
+        if spec.is_swarm() {
+            return self.open_swarm(spec).await;
         }
-    }
-
-    async fn open_unpinned(&self, spec: &SourceSpec) -> Result<Opened, OpenError> {
-        let source = &spec.location;
-        let is_acceptable = source.is_secure() || spec.trust_origin || !spec.trusted.is_empty();
-        let remembered =
-            self.remembered.as_ref().filter(|_| source.as_local().is_none() && is_acceptable);
-        let (found, is_secure) = match Probe::new(self, spec).identify().await {
-            Ok(found) => found,
-            Err(error) => {
-                let last = remembered
-                    .filter(|_| error.may_be_offline())
-                    .and_then(|r| r.recall(source.expose(), false));
-                let Some(Head { root, .. }) = last else { return Err(error) };
-                if !spec.trusted.is_empty() && self.check_signature(spec, root).await.is_err() {
-                    return Err(error);
-                }
-                let Ok(opened) =
-                    Box::pin(self.open(&SourceSpec { root: Some(root), ..spec.clone() })).await
-                else {
-                    return Err(error);
-                };
-                tracing::warn!("{error}; using the root that it last gave");
-                return Ok(Opened { trust: Trust::Remembered, ..opened });
-            }
-        };
-        let trust = match () {
-            // A list is not signed; the keys are for its entries.
-            _ if !spec.trusted.is_empty() && !probe::has_extension(source, ".toml") => {
-                self.check_signature(spec, found.root()).await.map(|()| Trust::Signed)?
-            }
-            _ if is_secure
-                && spec.origins.iter().all(|origin| origin.as_local().is_some())
-                && source.icn_name().is_some() =>
-            {
-                Trust::Local
-            }
-            _ => spec.trust_by_way(found.root(), is_secure)?,
-        };
-        let opened = self.open_found(spec, found, trust).await?;
-        // A root that was waved through must not be trusted later as if it had come over HTTPS.
-        if let Some(remembered) = remembered.filter(|_| is_secure == source.is_secure()) {
-            remembered.remember(source.expose(), &Head::unsigned(opened.root));
+        self.memory.adopt_pins(spec, None, self.sealing_key()).await;
+        let pinned = self.memory.pinned(spec, self.sealing_key()).await;
+        let opened = self.open_with(spec, &pinned).await?;
+        if let Some(tree) = opened.head.as_ref().and_then(|head| head.tree()) {
+            self.memory.adopt_pins(spec, Some(tree), self.sealing_key()).await;
         }
         Ok(opened)
     }
 
-    /// Opens by hash alone, so that the cache or a peer is enough while the origin is down.
-    async fn open_pinned_tree(
+    /// `pinned` are the revisions to fall back on first.
+    async fn open_with(
         &self,
         spec: &SourceSpec,
-        digest: Digest,
+        pinned: &[PinnedRevision],
     ) -> Result<Opened, OpenError> {
-        let (source, root) = (&spec.location, Root::Tree(digest));
-        let error = match self.open_tree(spec, digest, probe::index_folders(source)).await {
-            Ok((kind, entry, totals)) => {
-                return Ok(Opened { root, trust: Trust::Pinned, kind, entry, totals, head: None });
-            }
-            Err(OpenError::Content(ContentError::Fetch(error))) if !error.is_outage() => error,
-            Err(other) => return Err(other),
-        };
-        // The source answers, so it can say what it has instead.
-        match Probe::new(self, spec).identify().await {
-            Ok((found, _)) if found.root() != root => {
-                Err(OpenError::WrongRoot(source.to_string(), found.root()))
-            }
-            Err(cause) if !error.is_verification_failure() => Err(cause),
-            _ => Err(error.into()),
+        if spec.is_swarm() {
+            self.open_swarm(spec).await
+        } else if let Some(root) = spec.root {
+            self.open_stated(spec, root, pinned).await
+        } else if spec.is_signed_tree() {
+            self.open_signed(spec, pinned).await
+        } else {
+            self.open_unsigned(spec, pinned).await
         }
     }
 
-    async fn check_signature(&self, spec: &SourceSpec, root: Root) -> Result<(), OpenError> {
-        let source = spec.location.to_string();
-        match root {
-            Root::Flic(digest) if self.is_flic_signed(spec, digest).await? => Ok(()),
-            Root::Swarm(_) => Err(OpenError::Inapplicable(source, "--trust", "is a hash tree")),
-            Root::Flic(digest) | Root::Tree(digest) | Root::File(digest) | Root::Live(digest) => {
-                Err(OpenError::Unsigned(source, digest))
-            }
-        }
+    /// Stores the index objects in use again if they were evicted. Nothing rereads them from the
+    /// cache, so they age faster than the files that cannot be reached offline without them.
+    pub(crate) async fn renew_index(&self, shown: &Opened) {
+        let mut objects = shown.root_objects.clone();
+        objects.extend(self.decoded.in_use());
+        self.fetcher.keep(objects).await;
     }
 
-    async fn open_pinned_flic(
-        &self,
-        spec: &SourceSpec,
-        digest: Digest,
-    ) -> Result<Opened, OpenError> {
-        let error = match self.open_found(spec, Found::Flic(digest), Trust::Pinned).await {
-            Err(OpenError::Content(ContentError::Fetch(error))) if error.is_missing() => error,
-            other => return other,
-        };
-        match Probe::new(self, spec).identify().await {
-            Ok((found, _)) if found.root() != Root::Flic(digest) => {
-                Err(OpenError::WrongRoot(spec.location.to_string(), found.root()))
-            }
-            _ => Err(error.into()),
-        }
-    }
-
-    async fn open_pinned_file(
-        &self,
-        spec: &SourceSpec,
-        digest: Digest,
-    ) -> Result<Opened, OpenError> {
-        let source = &spec.location;
-        // A block without mirrors comes from the cache or a peer, or not at all.
-        let file = Arc::new(RemoteFile {
-            label: "the root".into(),
-            mirrors: [].into(),
-            path: TreePath::default(),
-        });
-        let block = Block { digest, file, place: Place::Whole { max_len: pccrc::MAX_LEN } };
-        let found = match self.fetcher.get_one(block, Persistence::Brief).await {
-            Ok(file) if probe::may_be_served(source) && spec.origins.is_empty() => {
-                Found::Served(file)
-            }
-            Ok(file) => Found::File(file),
-            Err(_) => Probe::new(self, spec).identify().await?.0,
-        };
-        if found.root() != Root::File(digest) {
-            return Err(OpenError::WrongRoot(source.to_string(), found.root()));
-        }
-        self.open_found(spec, found, Trust::Pinned).await
+    /// The key with which this user vouches for what the cache holds.
+    pub(super) fn sealing_key(&self) -> Option<&MetadataSecret> {
+        self.flic_keys.metadata_secret.as_ref()
     }
 
     fn mirrors(&self, locations: impl IntoIterator<Item = Location>) -> Mirrors {
         let mut mirrors: Vec<Arc<Origin>> = Vec::new();
         for location in locations {
-            if mirrors.iter().all(|mirror| *mirror.location() != location) {
-                self.local_origins.lock().extend(location.as_local().map(Path::to_owned));
-                mirrors.push(Arc::new(self.origin(&location)));
+            if mirrors.iter().any(|mirror| *mirror.location() == location) {
+                continue;
             }
+            if let Some(path) = location.as_local() {
+                self.local_origins.lock().insert(path.to_owned());
+            }
+            mirrors.push(Arc::new(self.origin(&location)));
         }
         mirrors.into()
     }
@@ -351,4 +161,10 @@ impl Opener {
     fn origin(&self, location: &Location) -> Origin {
         Origin::new(location.clone(), self.client.clone())
     }
+}
+
+/// [`trust::decide`], with the source's address in a refusal.
+fn accept(spec: &SourceSpec, offer: &Offer) -> Result<Trust, OpenError> {
+    trust::decide(spec, offer)
+        .map_err(|refusal| OpenError::Refused(spec.location.to_string(), refusal))
 }

@@ -6,9 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
+use super::address::{self, DESCRIPTOR_EXTENSION};
+use super::trust::Channel;
 use super::{Opener, SourceSpec};
 use crate::content::{ContentError, OpenError};
-use crate::format::index::{self, Head};
+use crate::format::index::{Head, IndexError};
 use crate::format::pccrc::{self, Descriptor, Version};
 use crate::format::{Root, TreePath, list};
 use crate::source::{Body, Freshness, Location, Origin, SourceError};
@@ -22,9 +24,13 @@ const LONGEST_HASH_PAUSE: Duration = Duration::from_secs(2);
 /// Enough of a file to tell whether it is a descriptor.
 const SNIFF_LEN: usize = 6;
 
+/// What is at an address.
 pub(super) enum Found {
-    /// A head with its root, in this index folder.
-    Tree(Box<Head>, Digest, Location),
+    Tree {
+        head: Box<Head>,
+        root: Digest,
+        folder: Location,
+    },
     /// A descriptor or a list.
     File(Verified),
     /// The descriptor that a BranchCache server gave for the file at the address.
@@ -32,57 +38,51 @@ pub(super) enum Found {
     Flic(Digest),
 }
 
-impl Found {
-    pub(super) fn root(&self) -> Root {
-        match self {
-            Self::Tree(_, root, _) => Root::Tree(*root),
-            Self::Flic(root) => Root::Flic(*root),
-            Self::File(file) | Self::Served(file) => Root::File(*file.digest()),
-        }
-    }
+/// What was found, and by which way.
+pub(super) struct Finding {
+    pub(super) found: Found,
+    pub(super) channel: Channel,
 }
 
-/// What was found, and whether it came by a way that the network cannot tamper with.
-type Finding = Result<(Found, bool), OpenError>;
+/// Something that has no hash yet, with the way that it came.
+pub(super) struct Download<T> {
+    pub(super) value: T,
+    pub(super) channel: Channel,
+}
 
+/// What one request for the file at the address showed.
 enum Reading {
-    Found((Found, bool)),
+    Found(Finding),
     /// An ordinary file, with what its server said about hashes.
     Other(Reply),
 }
 
+/// Asks one address what it has.
 pub(super) struct Probe<'a> {
     opener: &'a Opener,
     spec: &'a SourceSpec,
     source: &'a Location,
 }
 
-/// The index folder of a published directory.
-pub(super) fn index_folder(files: &Location) -> Location {
-    files.join(&TreePath::fixed(index::FOLDER))
-}
-
-/// Whether the address is an index folder under its usual name, inside the published directory.
-pub(super) fn is_index_folder(source: &Location) -> bool {
-    source.name().is_some_and(|name| name.as_bytes() == index::FOLDER.as_bytes())
-}
-
-/// Where the index of a tree may be: inside the source, or the source itself (`publish -o`).
-pub(super) fn index_folders(source: &Location) -> Vec<Location> {
-    match is_index_folder(source) {
-        true => vec![source.clone()],
-        false => vec![index_folder(source), source.clone()],
+impl Found {
+    pub(super) fn root(&self) -> Root {
+        match self {
+            Self::Tree { root, .. } => Root::Tree(*root),
+            Self::Flic(root) => Root::Flic(*root),
+            Self::File(file) | Self::Served(file) => Root::File(*file.digest()),
+        }
     }
 }
 
-pub(super) fn has_extension(source: &Location, extension: &str) -> bool {
-    let name = source.name().map(|name| name.as_bytes().to_ascii_lowercase());
-    name.is_some_and(|name| name.ends_with(extension.as_bytes()))
-}
-
-/// Whether the address might be that of a file on a BranchCache server.
-pub(super) fn may_be_served(source: &Location) -> bool {
-    source.as_local().is_none() && !has_extension(source, ".toml") && !has_extension(source, ".ci")
+/// The way that an answer came from `origin`. `is_secure` covers each redirect too.
+pub(super) fn channel_of(origin: &Origin, is_secure: bool) -> Channel {
+    if origin.location().as_local().is_some() {
+        Channel::LocalFile
+    } else if is_secure {
+        Channel::Tls
+    } else {
+        Channel::Plain
+    }
 }
 
 impl<'a> Probe<'a> {
@@ -90,115 +90,132 @@ impl<'a> Probe<'a> {
         Self { opener, spec, source: &spec.location }
     }
 
-    pub(super) async fn identify(&self) -> Finding {
+    pub(super) async fn identify(&self) -> Result<Finding, OpenError> {
         if let Some(name) = self.source.icn_name() {
-            return self
-                .opener
-                .find_named(self.spec, &name)
-                .await
-                .map(|(root, is_secure)| (Found::Flic(root), is_secure));
+            return self.opener.find_named(self.spec, &name).await;
         }
-        if super::flic::is_link(self.source) {
-            return self
-                .opener
-                .follow_link(self.source)
-                .await
-                .map(|(root, is_secure)| (Found::Flic(root), is_secure));
+        if address::is_link(self.source) {
+            return self.opener.follow_link(self.source).await;
         }
-        let is_folder = self.source.is_folder();
-        if is_folder
-            || (may_be_served(self.source) && !matches!(self.spec.root, Some(Root::File(_))))
-        {
-            match self.tree().await {
-                // A portal answers every address with its page, and so does many a site for what it lacks.
-                Err(error @ OpenError::Source(_, SourceError::WebPage)) if !is_folder => {
-                    return self.file().await.map_err(|other| match other {
-                        OpenError::NotDescribed(_) | OpenError::Unrecognised(_) => error,
-                        other => other,
-                    });
-                }
-                Err(error) if !is_folder && !error.is_outage() => {}
-                found => return found,
-            }
+        if self.source.is_folder() {
+            return self.tree().await;
         }
-        self.file().await
+        let is_stated_file = matches!(self.spec.root, Some(Root::File(_)));
+        if !address::may_be_served(self.source) || is_stated_file {
+            return self.file().await;
+        }
+        self.tree_or_file().await
     }
 
-    async fn file(&self) -> Finding {
-        // With `--origin` the address is most likely a descriptor, whose own hashes are of no use.
-        if (!may_be_served(self.source) || !self.spec.origins.is_empty())
-            && let Reading::Found(found) = self.ask(None).await?
-        {
-            return Ok(found);
+    /// A URL without a final slash may be either.
+    async fn tree_or_file(&self) -> Result<Finding, OpenError> {
+        match self.tree().await {
+            // A portal answers every address with its page, and so does many a site for what it lacks.
+            Err(page @ OpenError::Source(_, SourceError::WebPage)) => match self.file().await {
+                Err(OpenError::NotDescribed(_) | OpenError::Unrecognised(_)) => Err(page),
+                other => other,
+            },
+            Err(error) if !error.is_outage() => self.file().await,
+            other => other,
         }
-        let first = self.served(Version::V1..=Version::V2).await?;
-        // A pin names one version, and the server may prefer the other.
-        if let (Found::Served(descriptor), Some(pin)) = (&first.0, self.spec.root)
-            && first.0.root() != pin
-            && let Some(other) = [Version::V1, Version::V2]
-                .into_iter()
-                .find(|v| Version::sniff(descriptor) != Some(*v))
-            && let Ok(second) = self.served(other..=other).await
-            && second.0.root() == pin
-        {
-            return Ok(second);
-        }
-        Ok(first)
     }
 
-    pub(super) async fn tree(&self) -> Finding {
+    /// Looks for a head, or else for FLIC objects in a local folder.
+    pub(super) async fn tree(&self) -> Result<Finding, OpenError> {
         let mut refusal = None;
-        for folder in index_folders(self.source) {
-            let head = folder.join(&TreePath::fixed(Head::FILE_NAME));
-            let origin = &self.opener.origin(&head);
-            let download = |patience| async move {
-                let body = Self::open(origin, None, patience).await?;
-                let (is_secure, suspicion) = (body.is_secure, body.suspicion());
-                let parsed = Head::parse(&self.read(origin, body, Head::MAX_LEN).await?);
-                suspicion.filter(|_| parsed.is_none()).map_or(Ok((parsed, is_secure)), Err)
-            };
-            match self.opener.retrying(origin, download).await {
-                Ok((Some(Ok(head @ Head { root: Root::Tree(root), .. })), is_secure)) => {
-                    return Ok((Found::Tree(head.into(), root, folder), is_secure));
-                }
-                Ok((Some(Ok(Head { root: Root::Flic(root), .. })), is_secure)) => {
-                    return Ok((Found::Flic(root), is_secure));
-                }
-                Ok((Some(Err(error)), _)) => {
-                    return Err(ContentError::Index(head.to_string(), error).into());
-                }
-                Ok(_) | Err(SourceError::NotFound | SourceError::TooLong(_)) => {}
+        for folder in address::index_folders(self.source) {
+            let location = folder.join(&TreePath::fixed(Head::FILE_NAME));
+            let Download { value, channel } = match self.download_head(&location).await {
+                Ok(download) => download,
+                Err(SourceError::NotFound | SourceError::TooLong(_)) => continue,
+                Err(error) if error.is_transient() => return Err(self.failure(error)),
                 // A bucket that cannot be listed answers 403 for what it does not have.
-                Err(error) if !error.is_transient() => drop(refusal.get_or_insert(error)),
-                Err(error) => return Err(self.failure(error)),
-            }
+                Err(error) => {
+                    refusal.get_or_insert(error);
+                    continue;
+                }
+            };
+            let Some(parsed) = value else { continue };
+            let head = parsed.map_err(|error| ContentError::Index(location.to_string(), error))?;
+            let found = match head.root {
+                Root::Tree(root) => Found::Tree { head: head.into(), root, folder },
+                Root::Flic(root) => Found::Flic(root),
+                _ => continue,
+            };
+            return Ok(Finding { found, channel });
         }
         if let Some(dir) = self.source.as_local()
             && let Some(root) = self.opener.search_folder(self.spec, dir).await?
         {
-            return Ok((Found::Flic(root), true));
+            return Ok(Finding { found: Found::Flic(root), channel: Channel::LocalFile });
         }
-        Err(refusal
-            .map_or_else(|| OpenError::NotPublished(self.source.to_string()), |e| self.failure(e)))
+        match refusal {
+            Some(error) => Err(self.failure(error)),
+            None => Err(OpenError::NotPublished(self.source.to_string())),
+        }
+    }
+
+    /// The value is that of [`Head::parse`].
+    async fn download_head(
+        &self,
+        location: &Location,
+    ) -> Result<Download<Option<Result<Head, IndexError>>>, SourceError> {
+        let origin = &self.opener.origin(location);
+        let download = |idle_timeout| async move {
+            let body = open(origin, None, idle_timeout).await?;
+            let channel = channel_of(origin, body.is_secure);
+            let likely_cause = body.suspicion();
+            let value = Head::parse(&self.read(origin, body, Head::MAX_LEN).await?);
+            match likely_cause {
+                Some(cause) if value.is_none() => Err(cause),
+                _ => Ok(Download { value, channel }),
+            }
+        };
+        self.opener.retrying(origin, download).await
+    }
+
+    async fn file(&self) -> Result<Finding, OpenError> {
+        // With `--origin` the address is most likely a descriptor, whose own hashes are of no use.
+        let may_be_descriptor =
+            !address::may_be_served(self.source) || !self.spec.origins.is_empty();
+        if may_be_descriptor && let Reading::Found(finding) = self.ask(None).await? {
+            return Ok(finding);
+        }
+        let first = self.served(Version::V1..=Version::V2).await?;
+        let (Found::Served(descriptor), Some(stated)) = (&first.found, self.spec.root) else {
+            return Ok(first);
+        };
+        if first.found.root() == stated {
+            return Ok(first);
+        }
+        // A root names one version, and the server may prefer the other.
+        let other = match Version::sniff(descriptor) {
+            Some(Version::V1) => Version::V2,
+            _ => Version::V1,
+        };
+        match self.served(other..=other).await {
+            Ok(second) if second.found.root() == stated => Ok(second),
+            _ => Ok(first),
+        }
     }
 
     /// Asks a BranchCache server for Content Information, until it has some or plainly never will.
-    async fn served(&self, versions: RangeInclusive<Version>) -> Finding {
-        let (start, patience) = (Instant::now(), self.opener.fetcher.timeout());
-        let (mut wish, mut pauses) =
-            (Wish { minor: 1, versions, is_hash_request: false }, SILENT_SERVER_PAUSES.into_iter());
+    async fn served(&self, versions: RangeInclusive<Version>) -> Result<Finding, OpenError> {
+        let start = Instant::now();
+        let mut wish = Wish { minor: 1, versions, is_hash_request: false };
+        let mut pauses = SILENT_SERVER_PAUSES.into_iter();
         loop {
             let pause = match self.ask(Some(&wish)).await? {
-                Reading::Found(found) => return Ok(found),
+                Reading::Found(finding) => return Ok(finding),
                 Reading::Other(Reply::Plain) if !wish.is_hash_request => {
                     pauses.next().ok_or_else(|| OpenError::NotDescribed(self.source.to_string()))?
                 }
-                _ => {
+                Reading::Other(_) => {
                     wish.is_hash_request = true;
-                    (start.elapsed() / 2).clamp(SILENT_SERVER_PAUSES[0], LONGEST_HASH_PAUSE)
+                    hashing_pause(start.elapsed())
                 }
             };
-            if wish.is_hash_request && start.elapsed() + pause > patience {
+            if wish.is_hash_request && start.elapsed() + pause > self.opener.fetcher.timeout() {
                 return Err(OpenError::StillHashing(self.source.to_string()));
             }
             sleep(pause).await;
@@ -207,52 +224,64 @@ impl<'a> Probe<'a> {
 
     /// Reads the file at the address if it is a descriptor or a list, or what the server sends for it.
     async fn ask(&self, wish: Option<&Wish>) -> Result<Reading, OpenError> {
-        let (origin, is_list) =
-            (&self.opener.origin(self.source), has_extension(self.source, ".toml"));
-        let is_named = is_list || has_extension(self.source, ".ci");
-        let download = |patience| async move {
-            let mut body = Self::open(origin, wish, patience).await?;
-            let (reply, is_secure, suspicion) = (body.reply(), body.is_secure, body.suspicion());
-            let is_encoded = wish.is_some() && matches!(reply, Reply::Encoded(_));
-            let is_descriptor = Version::sniff(&body.peek(SNIFF_LEN, patience).await?).is_some();
-            if !is_named && !is_encoded && !is_descriptor {
-                return Ok((reply, None));
+        let origin = &self.opener.origin(self.source);
+        let download = |idle_timeout| self.download_file(origin, wish, idle_timeout);
+        let answer = self.opener.retrying(origin, download).await;
+        let (reply, download) = answer.map_err(|error| self.failure(error))?;
+        let Some(Download { value: file, channel }) = download else {
+            if address::may_be_served(self.source) {
+                return Ok(Reading::Other(reply));
             }
-            let bytes = self
-                .read(origin, body, if is_list { list::MAX_LEN } else { pccrc::MAX_LEN })
-                .await?;
-            let suspicion = suspicion.filter(|_| !is_descriptor && list::parse(&bytes).is_err());
-            suspicion.map_or(Ok((reply, Some((Verified::trusted_root(bytes), is_secure)))), Err)
+            return Err(OpenError::Unrecognised(self.source.to_string()));
         };
-        match self.opener.retrying(origin, download).await.map_err(|e| self.failure(e))? {
-            (Reply::Encoded(len), Some((descriptor, is_secure))) if wish.is_some() => {
-                self.check_extent(&descriptor, len)?;
-                Ok(Reading::Found((Found::Served(descriptor), is_secure)))
+        let found = match reply {
+            Reply::Encoded(len) if wish.is_some() => {
+                self.check_extent(&file, len)?;
+                Found::Served(file)
             }
-            (_, Some((file, is_secure))) => Ok(Reading::Found((Found::File(file), is_secure))),
-            (reply, None) if may_be_served(self.source) => Ok(Reading::Other(reply)),
-            (_, None) => Err(OpenError::Unrecognised(self.source.to_string())),
+            _ => Found::File(file),
+        };
+        Ok(Reading::Found(Finding { found, channel }))
+    }
+
+    /// An ordinary file may be huge, so only its start is read, and there is no download.
+    async fn download_file(
+        &self,
+        origin: &Origin,
+        wish: Option<&Wish>,
+        idle_timeout: Duration,
+    ) -> Result<(Reply, Option<Download<Verified>>), SourceError> {
+        let mut body = open(origin, wish, idle_timeout).await?;
+        let reply = body.reply();
+        let channel = channel_of(origin, body.is_secure);
+        let likely_cause = body.suspicion();
+
+        let is_list = address::is_list(self.source);
+        let is_named = is_list || address::has_extension(self.source, DESCRIPTOR_EXTENSION);
+        let is_encoded = wish.is_some() && matches!(reply, Reply::Encoded(_));
+        let is_descriptor = Version::sniff(&body.peek(SNIFF_LEN, idle_timeout).await?).is_some();
+        if !is_named && !is_encoded && !is_descriptor {
+            return Ok((reply, None));
         }
+        let limit = if is_list { list::MAX_LEN } else { pccrc::MAX_LEN };
+        let bytes = self.read(origin, body, limit).await?;
+        if let Some(cause) = likely_cause
+            && !is_descriptor
+            && list::parse(&bytes).is_err()
+        {
+            return Err(cause);
+        }
+        Ok((reply, Some(Download { value: Verified::trusted_root(bytes), channel })))
     }
 
     fn check_extent(&self, descriptor: &[u8], declared_len: Option<u64>) -> Result<(), OpenError> {
-        let range = Descriptor::parse(descriptor)
-            .map_err(|e| ContentError::Descriptor(self.source.to_string(), e))?
-            .range();
-        match range == (0..declared_len.unwrap_or(range.end)) {
-            true => Ok(()),
-            false => Err(self.failure(SourceError::Protocol(
-                "sent Content Information for only a part of the file",
-            ))),
+        let invalid = |error| ContentError::Descriptor(self.source.to_string(), error);
+        let range = Descriptor::parse(descriptor).map_err(invalid)?.range();
+        if range != (0..declared_len.unwrap_or(range.end)) {
+            let partial = "sent Content Information for only a part of the file";
+            return Err(self.failure(SourceError::Protocol(partial)));
         }
-    }
-
-    async fn open(
-        origin: &Origin,
-        wish: Option<&Wish>,
-        patience: Duration,
-    ) -> Result<Body, SourceError> {
-        origin.open_whole(&TreePath::default(), Freshness::Revalidated, wish, patience).await
+        Ok(())
     }
 
     async fn read(&self, origin: &Origin, body: Body, limit: u64) -> Result<Bytes, SourceError> {
@@ -267,5 +296,31 @@ impl<'a> Probe<'a> {
             SourceError::NotFound => OpenError::Missing(self.source.to_string()),
             error => OpenError::Source(self.source.to_string(), error),
         }
+    }
+}
+
+async fn open(
+    origin: &Origin,
+    wish: Option<&Wish>,
+    idle_timeout: Duration,
+) -> Result<Body, SourceError> {
+    origin.open_whole(&TreePath::default(), Freshness::Revalidated, wish, idle_timeout).await
+}
+
+/// How long to leave a server that has been hashing for `elapsed`. Half of that finds the end of a
+/// short job soon, and asks seldom during a long one.
+fn hashing_pause(elapsed: Duration) -> Duration {
+    (elapsed / 2).clamp(SILENT_SERVER_PAUSES[0], LONGEST_HASH_PAUSE)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hashing_server_is_asked_ever_less_often_up_to_a_limit() {
+        let pauses =
+            [0, 1000, 60_000].map(|ms| hashing_pause(Duration::from_millis(ms)).as_millis());
+        assert_eq!(pauses, [100, 500, 2000]);
     }
 }

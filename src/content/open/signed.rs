@@ -1,196 +1,262 @@
-//! Finds the newest revision of a signed tree, and refuses what is not one.
+//! Opens a signed tree at its newest revision, and finds the revisions that follow.
 
-use std::time::{Duration, SystemTime};
+use std::cmp::Reverse;
+use std::time::Duration;
 
 use futures_util::future::join_all;
+use tokio::sync::watch;
 
-use super::probe::{self, Found, Probe};
-use super::{Opened, Opener, SourceSpec, Trust};
+use super::probe::{Found, Probe};
+use super::trust::{self, Channel, History, Offer, Refusal, Signature};
+use super::{Opened, Opener, Purpose, SourceSpec, Trust, address};
 use crate::content::OpenError;
-use crate::format::index::{Head, Revision};
-use crate::format::{Escaped, Root};
+use crate::format::Root;
+use crate::format::index::{Head, unix_now};
+use crate::format::state::{PinnedRevision, SignedSource};
 use crate::source::Location;
-use crate::verify::keys::KeyKind;
 
 /// Once one mirror has given a valid head, the others get this long to give a newer one.
 const MIRROR_WAIT: Duration = Duration::from_secs(1);
 
-/// Each message follows the address that the head came from.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum HeadError {
-    #[error("is not signed; publish it with --sign")]
-    Unsigned,
-    #[error("has no valid signature by a key given with --trust")]
-    OtherKey,
-    #[error("is signed for the tree \"{0}\" and not \"{1}\"; if that is right, say so with --tree")]
-    OtherTree(String, String),
-    #[error("has revision {0}, older than revision {1}, which was seen before")]
-    Older(u64, u64),
-    #[error("has another root than revision {0} had when it was first seen")]
-    Forked(u64),
-    #[error("has a head that expired at {}; publish it again", humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_secs(*.0)))]
-    Expired(u64),
+/// How often the mirrors are asked in a row while other processes raise the floor.
+const MAX_ROUNDS: u32 = 3;
+
+/// A head as one mirror gave it.
+struct MirrorHead {
+    mirror: Location,
+    head: Head,
+    channel: Channel,
 }
 
-impl SourceSpec {
-    pub(super) fn is_signed_tree(&self) -> bool {
-        self.trusted.iter().any(|key| key.kind() == KeyKind::Ed25519)
-            && !probe::has_extension(&self.location, ".toml")
-    }
-
-    /// The revision of `head`, if it may follow `known`.
-    fn admit(&self, head: &Head, known: Option<&Head>) -> Result<u64, HeadError> {
-        head.signed
-            .as_ref()
-            .filter(|_| matches!(head.root, Root::Tree(_)))
-            .ok_or(HeadError::Unsigned)?;
-        let new = head.signed_by(&self.trusted).ok_or(HeadError::OtherKey)?;
-        let last = known.and_then(|known| Some((known.root, known.signed.as_ref()?)));
-        let shown = |name: &str| Escaped(name.as_bytes()).to_string();
-        if let Some(tree) = self
-            .tree
-            .as_ref()
-            .or(last.map(|(_, last)| &last.tree))
-            .filter(|tree| **tree != new.tree)
-        {
-            return Err(HeadError::OtherTree(shown(&new.tree), shown(tree)));
-        }
-        match last.filter(|(_, last)| last.tree == new.tree) {
-            Some((_, &Revision { revision, .. })) if revision > new.revision => {
-                Err(HeadError::Older(new.revision, revision))
-            }
-            Some((root, last)) if last.revision == new.revision && root != head.root => {
-                Err(HeadError::Forked(new.revision))
-            }
-            _ if new.has_expired() => Err(HeadError::Expired(new.expires.unwrap_or(0))),
-            _ => Ok(new.revision),
-        }
-    }
-}
-
-fn pinned_address(spec: &SourceSpec) -> Vec<u8> {
-    [spec.location.expose(), b"\0pinned"].concat()
+/// A signed source, with what is known of it.
+struct Follower<'a> {
+    opener: &'a Opener,
+    spec: &'a SourceSpec,
+    known: SignedSource,
+    /// The tree that the source must have, if it is known.
+    tree: Option<String>,
 }
 
 impl Opener {
-    pub(super) async fn open_signed(&self, spec: &SourceSpec) -> Result<Opened, OpenError> {
-        let known = self.recall(spec.location.expose());
-        let error = match self.newest_head(spec, known.as_ref()).await {
-            Ok(head) => {
-                let opened = self.open_head(spec, head).await?;
-                self.accept(spec, &opened);
-                return Ok(opened);
-            }
+    pub(super) async fn open_signed(
+        &self,
+        spec: &SourceSpec,
+        pinned: &[PinnedRevision],
+    ) -> Result<Opened, OpenError> {
+        let known = self.memory.signed(spec, pinned).await?;
+        let own_tree = known.tree_for(spec.id().spelling_key()).map(str::to_owned);
+        let tree = spec.tree.clone().or(own_tree);
+        let mut follower = Follower { opener: self, spec, known, tree };
+
+        let error = match follower.open_newest().await {
+            Ok(opened) => return Ok(opened),
             Err(error) => error,
         };
-        let is_fitting =
-            |known: &Head| matches!(spec.admit(known, None), Ok(_) | Err(HeadError::Expired(_)));
-        let may_go_on = error.may_be_offline()
-            || matches!(
-                error,
-                OpenError::Head(_, HeadError::Expired(_)) | OpenError::NotPublished(_)
-            );
-        // Another command may have seen a newer revision than the one that the pins are of.
-        let has_pins = self.fetcher.cache().has_pins(spec.location.expose());
-        let pinned = self.recall(&pinned_address(spec)).filter(|_| has_pins);
-        let Some(known) = pinned.or(known).filter(|known| may_go_on && is_fitting(known)) else {
-            return Err(error);
-        };
-        let Ok(opened) = self.open_head(spec, known).await else { return Err(error) };
-        tracing::warn!("{error}; using the last revision that was valid");
-        Ok(Opened { trust: Trust::Remembered, ..opened })
+        if allows_fallback(&error, self.purpose)
+            && let Some(opened) = follower.open_last_whole(pinned).await
+        {
+            tracing::warn!("{error}; using the last revision that was valid");
+            return Ok(opened);
+        }
+        Err(error)
     }
 
-    /// The revision after `current`, if one is out. Call [`Self::accept`] once it is in use.
+    /// The newest revision, if that is not `shown`.
     pub(crate) async fn next_revision(
         &self,
         spec: &SourceSpec,
-        current: &Head,
+        shown: &Head,
     ) -> Result<Option<Opened>, OpenError> {
-        let highest = self
-            .recall(spec.location.expose())
-            .filter(|known| spec.admit(known, Some(current)).is_ok());
-        let head = self.newest_head(spec, highest.as_ref().or(Some(current))).await?;
-        if head == *current {
+        let pinned = self.memory.pinned(spec, None).await;
+        let known = self.memory.signed(spec, &pinned).await?;
+        let tree = shown.tree().map(str::to_owned);
+        let mut follower = Follower { opener: self, spec, known, tree };
+        let (head, trust) = follower.newest_head().await?;
+        if head == *shown {
             return Ok(None);
         }
-        let older = self.decoded.take_held();
-        let opened = self.open_head(spec, head).await;
-        opened
-            .inspect_err(|_| older.into_iter().for_each(|object| self.decoded.hold(object)))
-            .map(Some)
+        Ok(Some(follower.open_accepted(head, trust).await?))
     }
 
-    /// From now on, no older revision is taken from this source.
-    pub(crate) fn accept(&self, spec: &SourceSpec, opened: &Opened) {
-        if let Some((heads, head)) = self.remembered.as_ref().zip(opened.head.as_ref()) {
-            heads.remember(spec.location.expose(), head);
+    /// The pinned revision of the tree that `head` is of, if a mount may show it and it can be opened.
+    pub(crate) async fn pinned_revision(&self, spec: &SourceSpec, head: &Head) -> Option<Opened> {
+        let tree = head.tree().map(str::to_owned);
+        let follower = Follower { opener: self, spec, known: SignedSource::default(), tree };
+        follower.open_last_whole(&self.memory.pinned(spec, None).await).await
+    }
+
+    /// Remembers the revision that a mount shows, as one to fall back on.
+    pub(crate) async fn record_mounted(&self, spec: &SourceSpec, shown: &Opened) {
+        if let Some(head) = shown.head.clone() {
+            self.memory.update_signed(spec, move |stored| stored.record_mounted(&head)).await;
         }
     }
+}
 
-    /// Without a network, the next start takes this revision if the source has pins.
-    pub(crate) fn note_pinned(&self, spec: &SourceSpec, opened: &Opened) {
-        if let Some((heads, head)) = self.remembered.as_ref().zip(opened.head.as_ref()) {
-            heads.remember(&pinned_address(spec), head);
-        }
+/// Whether a revision that was valid before may stand in after this failure. A head that is forged or
+/// older is an attack or a mistake, which nobody should miss.
+fn allows_fallback(error: &OpenError, purpose: Purpose) -> bool {
+    match error {
+        OpenError::Refused(_, Refusal::Expired(_)) => true,
+        // As on a mirror that is only half copied.
+        OpenError::NotPublished(_) | OpenError::Content(_) if purpose == Purpose::Mount => true,
+        _ => error.may_be_offline(),
+    }
+}
+
+impl Follower<'_> {
+    async fn open_newest(&mut self) -> Result<Opened, OpenError> {
+        let (head, trust) = self.newest_head().await?;
+        self.bind_tree(&head).await;
+        self.open_accepted(head, trust).await
     }
 
-    fn recall(&self, address: &[u8]) -> Option<Head> {
-        self.remembered.as_ref()?.recall(address, true)
+    /// Opens a head that came from the source, and remembers that it could be opened.
+    async fn open_accepted(&self, head: Head, trust: Trust) -> Result<Opened, OpenError> {
+        let opened = self.open_head(head.clone(), trust).await?;
+        let keys = self.spec.trusted.clone();
+        let record = move |stored: &mut SignedSource| stored.record_opened(&head, &keys);
+        self.opener.memory.update_signed(self.spec, record).await;
+        Ok(opened)
     }
 
-    async fn open_head(&self, spec: &SourceSpec, head: Head) -> Result<Opened, OpenError> {
-        let Root::Tree(digest) = head.root else {
-            return Err(OpenError::Head(spec.location.to_string(), HeadError::Unsigned));
+    /// The pinned revision comes first, since only that is known to be whole.
+    async fn open_last_whole(&self, pinned: &[PinnedRevision]) -> Option<Opened> {
+        let tree = self.tree.as_deref()?;
+        let mut candidates: Vec<&Head> = pinned.iter().map(|revision| &revision.head).collect();
+        candidates.extend(self.known.last_opened(tree));
+        candidates.extend(self.known.last_mounted(tree));
+        let channel = match self.opener.purpose {
+            Purpose::Mount => Channel::LastWhole,
+            Purpose::Read | Purpose::Inspect => Channel::Remembered,
         };
-        let (kind, entry, totals) =
-            self.open_tree(spec, digest, probe::index_folders(&spec.location)).await?;
-        Ok(Opened { root: head.root, trust: Trust::Signed, kind, entry, totals, head: Some(head) })
-    }
-
-    /// Asks the source and its mirrors. If none has a valid head, the first refusal is the error.
-    async fn newest_head(
-        &self,
-        spec: &SourceSpec,
-        known: Option<&Head>,
-    ) -> Result<Head, OpenError> {
-        let (found, has_found) = tokio::sync::watch::channel(false);
-        let ask = |location: &Location| {
-            let location_is_source = *location == spec.location;
-            let (spec, mut has_found, found) = (
-                SourceSpec { location: location.clone(), ..spec.clone() },
-                has_found.clone(),
-                &found,
-            );
-            async move {
-                let (probe, address) = (Probe::new(self, &spec), spec.location.to_string());
-                let is_late = async {
-                    drop(has_found.wait_for(|found| *found).await);
-                    tokio::time::sleep(MIRROR_WAIT).await;
-                };
-                let head = tokio::select! {
-                    finding = probe.tree() => match finding?.0 {
-                        Found::Tree(head, ..) => *head,
-                        other => Head::unsigned(other.root()),
-                    },
-                    () = is_late => return Err(OpenError::Missing(address)),
-                };
-                let revision =
-                    spec.admit(&head, known).map_err(|why| OpenError::Head(address, why))?;
-                // A mirror that only repeats what we know must not cut a slow source short.
-                if location_is_source || Some(&head) != known {
-                    found.send_replace(true);
-                }
-                Ok((revision, head))
+        let mut tried = Vec::new();
+        for head in candidates {
+            let Ok(trust) = self.decide(head, channel) else { continue };
+            if tried.contains(&head.root) {
+                continue;
             }
+            tried.push(head.root);
+            if let Ok(opened) = self.open_head(head.clone(), trust).await {
+                return Some(opened);
+            }
+        }
+        None
+    }
+
+    async fn open_head(&self, head: Head, trust: Trust) -> Result<Opened, OpenError> {
+        let source = &self.spec.location;
+        let Root::Tree(digest) = head.root else {
+            return Err(OpenError::Refused(source.to_string(), Refusal::UnsignedHead));
         };
-        let mut answers =
-            join_all([&spec.location].into_iter().chain(&spec.origins).map(ask)).await;
-        answers.sort_by_key(|answer| match answer {
-            Ok((revision, _)) => (0, u64::MAX - revision),
-            Err(OpenError::Head(..)) => (1, 0),
-            Err(_) => (2, 0),
-        });
-        answers.swap_remove(0).map(|(_, head)| head)
+        let folders = address::index_folders(source);
+        let contents = self.opener.load_tree(self.spec, digest, folders).await?;
+        let opened = Opened::new(head.root, trust, contents);
+        Ok(Opened { head: Some(head), ..opened })
+    }
+
+    /// Asks the source and its mirrors, raises the floor to every genuine head, and returns the
+    /// highest that is valid. If none is, the refusal of the highest is the error.
+    async fn newest_head(&mut self) -> Result<(Head, Trust), OpenError> {
+        let mut heads = Vec::new();
+        let mut failures = Vec::new();
+        for answer in self.ask_at_steady_floor().await? {
+            match answer {
+                Ok(head) => heads.push(head),
+                Err(error) => failures.push(error),
+            }
+        }
+        heads.sort_by_key(|answer| Reverse(answer.head.revision()));
+
+        let mut genuine = Vec::new();
+        for MirrorHead { head, channel, .. } in &heads {
+            let refusal = self.decide(head, *channel).err();
+            if refusal.as_ref().is_none_or(Refusal::is_of_genuine_head) {
+                self.known.raise_floor(head, &self.spec.trusted);
+                genuine.push(head.clone());
+            }
+        }
+        self.opener.memory.raise_floor(self.spec, &genuine).await;
+
+        let mut refusals = Vec::new();
+        for MirrorHead { mirror, head, channel } in heads {
+            match self.decide(&head, channel) {
+                Ok(trust) => return Ok((head, trust)),
+                Err(refusal) => refusals.push(OpenError::Refused(mirror.to_string(), refusal)),
+            }
+        }
+        let first = refusals.into_iter().chain(failures).next();
+        Err(first.expect("the source itself was asked"))
+    }
+
+    /// From now on, this spelling of the address must have the tree that `head` is of.
+    async fn bind_tree(&self, head: &Head) {
+        let Some(tree) = head.tree().map(str::to_owned) else { return };
+        let spelling_key = self.spec.id().spelling_key().to_owned();
+        let bind = move |stored: &mut SignedSource| stored.bind(&spelling_key, &tree);
+        self.opener.memory.update_signed(self.spec, bind).await;
+    }
+
+    /// Another process may raise the floor while the mirrors answer. A head that was the newest when
+    /// it was sent would then look like a step back, so they are asked again.
+    async fn ask_at_steady_floor(
+        &mut self,
+    ) -> Result<Vec<Result<MirrorHead, OpenError>>, OpenError> {
+        let mut rounds = 1;
+        loop {
+            let before = self.known.highest();
+            let answers = self.ask_mirrors().await;
+            self.known = self.opener.memory.signed(self.spec, &[]).await?;
+            let is_below_floor = |answer: &MirrorHead| {
+                matches!(self.decide(&answer.head, answer.channel), Err(Refusal::Older { .. }))
+            };
+            let is_overtaken =
+                self.known.highest() != before && answers.iter().flatten().any(is_below_floor);
+            if !is_overtaken || rounds == MAX_ROUNDS {
+                return Ok(answers);
+            }
+            rounds += 1;
+        }
+    }
+
+    async fn ask_mirrors(&self) -> Vec<Result<MirrorHead, OpenError>> {
+        let has_valid_head = watch::Sender::new(false);
+        let mirrors = [&self.spec.location].into_iter().chain(&self.spec.origins);
+        join_all(mirrors.map(|mirror| self.ask_mirror(mirror, &has_valid_head))).await
+    }
+
+    async fn ask_mirror(
+        &self,
+        mirror: &Location,
+        has_valid_head: &watch::Sender<bool>,
+    ) -> Result<MirrorHead, OpenError> {
+        let spec = SourceSpec { location: mirror.clone(), ..self.spec.clone() };
+        let probe = Probe::new(self.opener, &spec);
+        let too_late = async {
+            // The sender outlives this wait, so it cannot fail.
+            let _ = has_valid_head.subscribe().wait_for(|has_one| *has_one).await;
+            tokio::time::sleep(MIRROR_WAIT).await;
+        };
+        let finding = tokio::select! {
+            finding = probe.tree() => finding?,
+            () = too_late => return Err(OpenError::Missing(mirror.to_string())),
+        };
+        let head = match finding.found {
+            Found::Tree { head, .. } => *head,
+            other => Head::unsigned(other.root()),
+        };
+        // A mirror that only repeats what we know must not cut a slow source short.
+        let is_news = *mirror == self.spec.location || !self.known.highest().contains(&head);
+        if is_news && self.decide(&head, finding.channel).is_ok() {
+            has_valid_head.send_replace(true);
+        }
+        Ok(MirrorHead { mirror: mirror.clone(), head, channel: finding.channel })
+    }
+
+    fn decide(&self, head: &Head, channel: Channel) -> Result<Trust, Refusal> {
+        let highest = self.known.highest();
+        let history = History { tree: self.tree.as_deref(), highest: &highest, now: unix_now() };
+        let signature = Signature::Head(head, &history);
+        trust::decide(self.spec, &Offer { root: head.root, channel, signature })
     }
 }

@@ -8,7 +8,7 @@ use futures_util::future::{BoxFuture, try_join_all};
 use super::file::IndexedFile;
 use super::{Tree, inconsistent, version_of};
 use crate::content::flic::{FlicFile, Frame, Graph};
-use crate::content::{ContentError, Directory, Entry, Node, objects};
+use crate::content::{ContentError, Directory, Entry, FileContent, Node, objects};
 use crate::format::icn::IcnName;
 use crate::format::index::{self, Body, Child, Content, IndexError, Listing, Page};
 use crate::format::{Name, TreePath};
@@ -114,12 +114,12 @@ impl IndexedDirectory {
             }
             Body::File { len, content: Content::Flic(hash, name) } => {
                 let path = self.path_of(&stored.name)?;
-                Node::File(Arc::new(self.flic_file(&path, hash, name, *len)))
+                Node::File(FileContent::of_blocks(self.flic_file(&path, hash, name, *len)))
             }
             Body::File { len, content } => {
                 let path = self.path_of(&stored.name)?;
                 let file = IndexedFile::new(self.tree.clone(), path, *len, content.clone());
-                Node::File(Arc::new(file))
+                Node::File(FileContent::of_blocks(file))
             }
         };
         Ok(Entry {

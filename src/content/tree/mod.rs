@@ -20,7 +20,7 @@ use crate::fetch::{Mirrors, Persistence};
 use crate::format::TreePath;
 use crate::format::index::{self, Body, IndexError, RootObject};
 use crate::format::record::{self, Use};
-use crate::verify::Digest;
+use crate::verify::{Digest, Verified};
 use directory::IndexedDirectory;
 
 /// What all the directories and files of one revision share.
@@ -39,13 +39,21 @@ pub(super) struct FlicStore {
     pub(super) keys: Arc<FlicKeys>,
 }
 
-/// Loads the root object, and returns it with the top directory.
+/// A tree whose top directory can be listed.
+pub(super) struct OpenedTree {
+    pub(super) root: RootObject,
+    pub(super) top: Node,
+    /// The root object and the first page of the top directory, as they are stored.
+    pub(super) root_objects: Vec<Verified>,
+}
+
+/// Loads the root object and the start of the top directory.
 pub(super) async fn open(
     objects: Objects,
     files: Mirrors,
     flic: FlicStore,
     root: Digest,
-) -> Result<(RootObject, Node), ContentError> {
+) -> Result<OpenedTree, ContentError> {
     let label = || "the root of the index".to_owned();
     let bytes = objects.fetch(root, index::MAX_OBJECT_LEN, label(), Persistence::Brief).await?;
     let root = RootObject::parse(&bytes).map_err(|error| ContentError::Index(label(), error))?;
@@ -55,13 +63,15 @@ pub(super) async fn open(
     let path = TreePath::default();
     let first_page =
         objects.fetch(page.digest(), page.len(), objects::label(&path), Persistence::Brief).await?;
-    objects.decoded.hold(bytes);
-    objects.decoded.hold(first_page);
 
     let tree = Arc::new(Tree { objects, files, flic, is_snapshot: root.snapshot == Some(true) });
     let top = IndexedDirectory::new(tree, path, root.listing);
     top.list(0, 1).await?;
-    Ok((root, Node::Directory(Arc::new(top))))
+    Ok(OpenedTree {
+        root,
+        top: Node::Directory(Arc::new(top)),
+        root_objects: vec![bytes, first_page],
+    })
 }
 
 /// The [`Entry::version`](super::Entry::version) of an entry with this body.

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::debug_span;
 
-use super::walk::Blocks;
+use super::Blocks;
 use super::{ContentError, Directory, Entry};
 use crate::fetch::{Fetcher, Persistence};
 use crate::format::TreePath;

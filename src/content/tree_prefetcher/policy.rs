@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::flow::Flow;
 use super::plan::{Cursor, Key, Listing, Order, PAGE, Plan, SMALL_LEN, Work, units_of_file};
-use crate::content::{Directory, Entry, Layout, Node};
+use crate::content::{Directory, Entry, FileContent, Node};
 use crate::format::TreePath;
 
 /// A person takes longer than this between two steps, and a walk does not.
@@ -264,7 +264,7 @@ impl Walk {
                 Node::Directory(content) if !self.is_planned(&key) => {
                     Work::List(Listing { dir: key.clone(), content: content.clone(), from: 0 })
                 }
-                Node::File(file) if scope == Scope::Files && is_worth_fetching(&**file) => {
+                Node::File(file) if scope == Scope::Files && is_worth_fetching(file) => {
                     Work::Read(key.clone(), entry)
                 }
                 _ => continue,
@@ -302,6 +302,6 @@ impl KnownDirectory {
 }
 
 /// A FLIC file without sizes is fetched whole for any of its bytes.
-fn is_worth_fetching(file: &dyn Layout) -> bool {
-    file.len() > 0 && (file.len() <= SMALL_LEN || file.as_flic().is_none())
+fn is_worth_fetching(file: &FileContent) -> bool {
+    file.len() > 0 && (file.len() <= SMALL_LEN || !file.is_flic())
 }

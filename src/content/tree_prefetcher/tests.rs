@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::flow::MAX_REQUESTS;
 use super::plan::{FIRST_ALLOWANCE, GROWTH, MAX_LEAD, PAGE, Work};
 use super::policy::{Job, Outcome, PAUSE, Policy};
-use crate::content::{ContentError, Directory, Entry, Extent, Layout, Node};
+use crate::content::{ContentError, Directory, Entry, Extent, FileContent, Layout, Node};
 use crate::format::{Name, TreePath};
 
 struct SmallFile;
@@ -58,7 +58,7 @@ fn directory(name: &str, entries: Vec<Entry>) -> Entry {
 
 fn files(count: usize) -> Vec<Entry> {
     (0..count)
-        .map(|number| entry(&format!("{number:04}"), Node::File(Arc::new(SmallFile))))
+        .map(|number| entry(&format!("{number:04}"), Node::File(FileContent::of_blocks(SmallFile))))
         .collect()
 }
 

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::{IndexError, VERSION, at_most, ensure};
 use crate::format::{KIB, Root, text};
@@ -14,49 +14,22 @@ const MAX_SIGNATURES: u64 = 16;
 /// The end of the year 9999.
 const MAX_TIME: u64 = 253_402_300_799;
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+/// The current root of a published tree.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Head {
+    #[serde(serialize_with = "root_as_text")]
     pub(crate) root: Root,
     pub(crate) signed: Option<Revision>,
 }
 
-/// Times are seconds since 1970.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+/// The signed part of a head. Times are seconds since 1970.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Revision {
     pub(crate) tree: String,
     pub(crate) revision: u64,
     pub(crate) time: u64,
     pub(crate) expires: Option<u64>,
     pub(crate) signatures: Vec<String>,
-}
-
-pub(crate) fn unix_now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
-}
-
-pub(crate) fn check_tree_name(name: &str) -> Result<String, &'static str> {
-    let is_sound = (1..=255).contains(&name.trim().len()) && !name.contains(char::is_control);
-    is_sound
-        .then(|| name.trim().to_owned())
-        .ok_or("a tree's name has 1 to 255 bytes, and no control characters")
-}
-
-impl Revision {
-    pub(crate) fn has_expired(&self) -> bool {
-        self.expires.is_some_and(|expires| expires <= unix_now())
-    }
-
-    fn message(&self, root: Root) -> Vec<u8> {
-        let Self { tree, revision, time, expires, .. } = self;
-        let expires = expires.map_or("never".into(), |time| time.to_string());
-        format!("vouchfs head 1\n{tree}\n{revision}\n{root}\n{time}\n{expires}\n").into_bytes()
-    }
-
-    fn check(&self) -> Result<(), IndexError> {
-        ensure(check_tree_name(&self.tree).is_ok(), "its tree has an impossible name")?;
-        at_most("a time", self.time.max(self.expires.unwrap_or(0)), MAX_TIME)?;
-        at_most("the number of signatures", self.signatures.len() as u64, MAX_SIGNATURES)
-    }
 }
 
 impl Head {
@@ -75,21 +48,31 @@ impl Head {
         let message = revision.message(root);
         revision.signatures =
             keys.iter().map(|key| BASE64_STANDARD.encode(key.sign(&message))).collect();
-        revision.check().map(|()| Self { root, signed: Some(revision) })
+        revision.check()?;
+        Ok(Self { root, signed: Some(revision) })
+    }
+
+    /// The number that it states, whoever signed it.
+    pub(crate) fn revision(&self) -> Option<u64> {
+        Some(self.signed.as_ref()?.revision)
+    }
+
+    /// The name of the tree that it states, whoever signed it.
+    pub(crate) fn tree(&self) -> Option<&str> {
+        Some(&self.signed.as_ref()?.tree)
     }
 
     /// Its revision, if one of `keys` has signed that.
     pub(crate) fn signed_by(&self, keys: &[PublicKey]) -> Option<&Revision> {
-        self.signed.as_ref().filter(|revision| {
-            let message = revision.message(self.root);
-            let mut signatures =
-                revision.signatures.iter().flat_map(|text| BASE64_STANDARD.decode(text));
-            signatures.any(|signature| {
-                keys.iter().any(|key| {
-                    key.kind() == KeyKind::Ed25519 && key.has_signed(&message, &signature)
-                })
-            })
-        })
+        let revision = self.signed.as_ref()?;
+        let message = revision.message(self.root);
+        for signature in revision.signatures.iter().flat_map(|text| BASE64_STANDARD.decode(text)) {
+            let mut head_keys = keys.iter().filter(|key| key.kind() == KeyKind::Ed25519);
+            if head_keys.any(|key| key.has_signed(&message, &signature)) {
+                return Some(revision);
+            }
+        }
+        None
     }
 
     /// Returns `None` for something that is no head at all, such as a server's error page.
@@ -99,16 +82,20 @@ impl Head {
             vouchfs: u32,
         }
 
-        let damaged = |error: text::TextError| IndexError::Encoding(error.to_string());
-        let checked =
-            |head: Self| head.signed.as_ref().map_or(Ok(()), Revision::check).map(|()| head);
         match text::from_toml(bytes) {
-            Ok(Versioned { vouchfs: VERSION }) => {
-                Some(text::from_toml(bytes).map_err(damaged).and_then(checked))
-            }
+            Ok(Versioned { vouchfs: VERSION }) => Some(Self::parse_this_version(bytes)),
             Ok(Versioned { vouchfs }) => Some(Err(IndexError::Newer("index version", vouchfs))),
-            Err(error) => bytes.starts_with(b"vouchfs =").then(|| Err(damaged(error))),
+            Err(error) if bytes.starts_with(b"vouchfs =") => Some(Err(damaged(error))),
+            Err(_) => None,
         }
+    }
+
+    fn parse_this_version(bytes: &[u8]) -> Result<Self, IndexError> {
+        let head: Self = text::from_toml(bytes).map_err(damaged)?;
+        if let Some(revision) = &head.signed {
+            revision.check()?;
+        }
+        Ok(head)
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -116,12 +103,55 @@ impl Head {
         if let Some(Revision { tree, revision, time, expires, signatures }) = &self.signed {
             let tree = quoted(tree);
             text += &format!("\n[signed]\ntree = {tree}\nrevision = {revision}\ntime = {time}\n");
-            text.extend(expires.map(|expires| format!("expires = {expires}\n")));
-            let signatures = Vec::from_iter(signatures.iter().map(|text| quoted(text))).join(", ");
-            text += &format!("signatures = [{signatures}]\n");
+            if let Some(expires) = expires {
+                text += &format!("expires = {expires}\n");
+            }
+            let signatures: Vec<String> = signatures.iter().map(|text| quoted(text)).collect();
+            text += &format!("signatures = [{}]\n", signatures.join(", "));
         }
         text.into_bytes()
     }
+}
+
+impl Revision {
+    pub(crate) fn has_expired(&self) -> bool {
+        self.expires.is_some_and(|expires| expires <= unix_now())
+    }
+
+    /// The bytes that are signed.
+    fn message(&self, root: Root) -> Vec<u8> {
+        let Self { tree, revision, time, expires, .. } = self;
+        let expires = expires.map_or("never".into(), |time| time.to_string());
+        format!("vouchfs head 1\n{tree}\n{revision}\n{root}\n{time}\n{expires}\n").into_bytes()
+    }
+
+    fn check(&self) -> Result<(), IndexError> {
+        ensure(check_tree_name(&self.tree).is_ok(), "its tree has an impossible name")?;
+        at_most("a time", self.time.max(self.expires.unwrap_or(0)), MAX_TIME)?;
+        at_most("the number of signatures", self.signatures.len() as u64, MAX_SIGNATURES)
+    }
+}
+
+/// The time in seconds since 1970.
+pub(crate) fn unix_now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+}
+
+/// Returns the name without the spaces around it.
+pub(crate) fn check_tree_name(name: &str) -> Result<String, &'static str> {
+    let trimmed = name.trim();
+    if !(1..=255).contains(&trimmed.len()) || name.contains(char::is_control) {
+        return Err("a tree's name has 1 to 255 bytes, and no control characters");
+    }
+    Ok(trimmed.to_owned())
+}
+
+fn damaged(error: text::TextError) -> IndexError {
+    IndexError::Encoding(error.to_string())
+}
+
+fn root_as_text<S: Serializer>(root: &Root, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(root)
 }
 
 /// A TOML string. Anyone can add a signature to a head, so the text may hold any character.

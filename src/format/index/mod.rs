@@ -6,6 +6,8 @@ mod head;
 mod listing;
 mod parts;
 #[cfg(test)]
+pub(crate) mod samples;
+#[cfg(test)]
 mod tests;
 
 use std::time::{Duration, SystemTime};

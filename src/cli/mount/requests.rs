@@ -1,0 +1,74 @@
+//! Answers what `vouchfs status`, `pin` and `unpin` ask of a mount.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::sleep;
+
+use super::running::Running;
+use crate::cli::control::{Caller, PinAction, Progress, Request};
+use crate::content::{PinError, PinProgress};
+use crate::format::TreePath;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+impl Running {
+    pub(super) async fn answer(&self, request: Request, mut caller: Caller) {
+        let (action, paths) = match request {
+            Request::Status(within) => {
+                let status = self.status(TreePath::parse(&within).ok()).await;
+                // A caller that has gone needs no answer.
+                let _ = caller.send(&status).await;
+                return;
+            }
+            Request::Pin(path) => (PinAction::Pin, vec![path]),
+            Request::Unpin(path) => (PinAction::Unpin, vec![path]),
+            Request::Several(action, paths) => (action, paths),
+        };
+        let paths: Result<Vec<_>, _> = paths.iter().map(|path| TreePath::parse(path)).collect();
+        let Ok(paths) = paths else { return };
+        let last = match self.change_pins(action, &paths, &mut caller).await {
+            Ok(()) => Progress::Done,
+            Err(error) => Progress::Failed {
+                message: error.to_string(),
+                is_verification: error.is_verification_failure(),
+            },
+        };
+        let _ = caller.send(&last).await;
+    }
+
+    /// Reports progress meanwhile. A caller that hangs up interrupts the work, which then tidies up.
+    async fn change_pins(
+        &self,
+        action: PinAction,
+        paths: &[TreePath],
+        caller: &mut Caller,
+    ) -> Result<(), PinError> {
+        let progress = Mutex::new(PinProgress::default());
+        let has_hung_up = AtomicBool::new(false);
+        let on_progress = |latest| {
+            *progress.lock() = latest;
+            if has_hung_up.load(Relaxed) { Err(PinError::Interrupted) } else { Ok(()) }
+        };
+        let work = async {
+            let _change = self.change_lock.lock().await;
+            match action {
+                PinAction::Pin => self.pinner.pin(&self.shown(), paths, &on_progress).await,
+                PinAction::Unpin => self.pinner.unpin(&self.shown(), paths).await,
+            }
+        };
+        let mut work = std::pin::pin!(work);
+        loop {
+            let PinProgress { fetched_len: done, total_len: total } = *progress.lock();
+            if caller.send(&Progress::Working { done, total }).await.is_err() {
+                has_hung_up.store(true, Relaxed);
+                return work.await;
+            }
+            tokio::select! {
+                result = &mut work => return result,
+                () = sleep(PROGRESS_INTERVAL) => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! Moves a mount, and its pins, from one revision to the next.
+
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+use tracing::{debug, info, warn};
+
+use super::running::Running;
+use crate::cli::source::Session;
+use crate::content::{ContentError, OpenError, Opened, PinError, Pinner, Trust};
+use crate::format::index::Head;
+
+/// How long the start of a mount waits for the pinned part of a new revision.
+const START_WAIT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+enum UpdateError {
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error("the pinned part of the new revision cannot be fetched: {0}")]
+    Pins(PinError),
+    #[error(transparent)]
+    Switch(#[from] ContentError),
+}
+
+/// Whether the pins have to be looked at.
+#[derive(Clone, Copy, PartialEq)]
+enum PinState {
+    Whole,
+    Unchecked,
+}
+
+/// The revision to start with in place of `session.opened`: the pinned one, while the pinned part of
+/// the newest cannot be had.
+pub(super) async fn stand_in(session: &Session, pinner: &Pinner) -> Option<Opened> {
+    let newest = &session.opened;
+    let head = newest.head.as_ref()?;
+    let pinned = session.opener.pinned_revision(&session.spec, head).await?;
+    if pinned.root == newest.root {
+        return None;
+    }
+    let wait = START_WAIT.min(session.fetcher().timeout());
+    match timeout(wait, pinner.advance(newest)).await {
+        Ok(Err(error)) if error.is_of_revision() => {
+            warn!("{}; using the pinned revision", UpdateError::Pins(error));
+        }
+        Ok(_) => return None,
+        Err(_) => {
+            warn!("the pinned part of the new revision is not here yet; using the pinned one")
+        }
+    }
+    Some(pinned)
+}
+
+impl Running {
+    /// Completes the pins, and looks for a new revision every `interval`. It never returns.
+    pub(super) async fn follow(&self, interval: Duration) {
+        let first = self.shown();
+        self.session.opener.record_mounted(&self.session.spec, &first).await;
+        // A mount that started with a stand-in does not wait to try for the newest again.
+        let mut pause = if first.trust == Trust::Remembered { Duration::ZERO } else { interval };
+        drop(first);
+        let mut pins = PinState::Unchecked;
+        loop {
+            if pins == PinState::Unchecked {
+                pins = self.renew_pins().await;
+            }
+            sleep(pause).await;
+            pause = interval;
+
+            let before = self.shown.lock().head.clone();
+            let Some(head) = &before else { continue };
+            let trouble = self.update(head).await.err().map(|error| format!("no update: {error}"));
+            if let Some(trouble) = &trouble {
+                warn!("{trouble}");
+            }
+            self.troubles.lock().update = trouble;
+            if self.shown.lock().head != before {
+                pins = PinState::Unchecked;
+            }
+        }
+    }
+
+    async fn renew_pins(&self) -> PinState {
+        let _change = self.change_lock.lock().await;
+        let Err(error) = self.pinner.renew(&self.shown()).await else {
+            self.troubles.lock().pins = None;
+            return PinState::Whole;
+        };
+        let trouble = format!("the pins are incomplete: {error}");
+        warn!("{trouble}");
+        self.troubles.lock().pins = Some(trouble);
+        PinState::Unchecked
+    }
+
+    async fn update(&self, shown: &Head) -> Result<(), UpdateError> {
+        let result = self.update_to_newest(shown).await;
+        if result.is_err() {
+            self.catch_up_with_pins(shown).await;
+        }
+        result
+    }
+
+    async fn update_to_newest(&self, shown: &Head) -> Result<(), UpdateError> {
+        let Session { opener, spec, .. } = &self.session;
+        let Some(next) = opener.next_revision(spec, shown).await? else {
+            self.shown.lock().trust = Trust::Signed;
+            return Ok(());
+        };
+        let _change = self.change_lock.lock().await;
+        match self.pinner.advance(&next).await {
+            Ok(()) => {}
+            Err(error) if error.is_of_revision() => return Err(UpdateError::Pins(error)),
+            // The pinned revision stays for use offline, and renewing the pins reports this.
+            Err(error) => debug!(%error, "switching without the pins"),
+        }
+        Ok(self.switch_to(next).await?)
+    }
+
+    /// Another mount may have moved the pins on, and released what they needed in `shown`.
+    async fn catch_up_with_pins(&self, shown: &Head) {
+        let Session { opener, spec, .. } = &self.session;
+        let Some(pinned) = opener.pinned_revision(spec, shown).await else { return };
+        if pinned.head.as_ref().and_then(Head::revision) <= shown.revision() {
+            return;
+        }
+        let _change = self.change_lock.lock().await;
+        if let Err(error) = self.switch_to(pinned).await {
+            debug!(%error, "cannot switch to the pinned revision");
+        }
+    }
+
+    /// The caller holds `change_lock`.
+    async fn switch_to(&self, next: Opened) -> Result<(), ContentError> {
+        let from = self.shown.lock().head.as_ref().and_then(Head::revision);
+        let to = next.head.as_ref().and_then(Head::revision).unwrap_or_default();
+        debug!(from, to, "switching the revision");
+        self.filesystem.switch(&next.entry, next.totals, &self.kernel).await?;
+        *self.shown.lock() = next.clone();
+        info!("updated to revision {to}");
+        self.session.opener.record_mounted(&self.session.spec, &next).await;
+        Ok(())
+    }
+}

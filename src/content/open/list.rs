@@ -1,0 +1,165 @@
+//! Opens each entry of a list of sources, and places them under one directory.
+
+use std::collections::BTreeMap;
+
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+
+use super::opened::Contents;
+use super::probe::Found;
+use super::{Author, Kind, Opened, Opener, SourceSpec, Trust, address};
+use crate::content::{OpenError, fixed};
+use crate::format::index::Totals;
+use crate::format::list::{self, Item};
+use crate::format::state::PinnedRevision;
+use crate::format::{Name, Root, TreePath};
+use crate::source::Location;
+use crate::verify::Digest;
+
+/// How many sources of a list are opened at a time.
+const PARALLEL_ITEMS: usize = 8;
+
+/// Which revision of its entries a list is opened at, where it states no root.
+#[derive(Clone, Copy)]
+enum EntryRevision<'a> {
+    /// The one that each source has now. Those of the pinned list may stand in.
+    Current {
+        author: Author,
+        pinned: &'a [PinnedRevision],
+    },
+    Pinned(&'a PinnedRevision),
+}
+
+impl Opener {
+    pub(super) async fn load_list(
+        &self,
+        spec: &SourceSpec,
+        file: &[u8],
+        trust: Trust,
+        pinned: &[PinnedRevision],
+    ) -> Result<Contents, OpenError> {
+        let author = match trust {
+            Trust::Pinned | Trust::Local => Author::User,
+            _ => Author::Server,
+        };
+        self.load_entries(spec, file, EntryRevision::Current { author, pinned }).await
+    }
+
+    /// The list and its entries as they were pinned.
+    pub(super) async fn load_pinned_list(
+        &self,
+        spec: &SourceSpec,
+        digest: Digest,
+        revision: &PinnedRevision,
+    ) -> Result<Opened, OpenError> {
+        let Found::File(file) = self.stated_file(spec, digest).await? else {
+            return Err(OpenError::Unrecognised(spec.location.to_string()));
+        };
+        let mut contents = self.load_entries(spec, &file, EntryRevision::Pinned(revision)).await?;
+        contents.root_objects.push(file);
+        Ok(Opened::new(Root::File(digest), Trust::Pinned, contents))
+    }
+
+    async fn load_entries(
+        &self,
+        spec: &SourceSpec,
+        file: &[u8],
+        revision: EntryRevision<'_>,
+    ) -> Result<Contents, OpenError> {
+        let source = &spec.location;
+        if spec.name.is_some() {
+            return Err(OpenError::inapplicable(source, "--name", "is a list"));
+        }
+        if !spec.origins.is_empty() {
+            return Err(OpenError::inapplicable(source, "--origin", "is a list"));
+        }
+        let items =
+            list::parse(file).map_err(|error| OpenError::List(source.to_string(), error))?;
+
+        let openings: Vec<_> =
+            items.into_iter().map(|item| self.open_item(spec, item, revision)).collect();
+        let sources = stream::iter(openings).buffered(PARALLEL_ITEMS).try_collect().await?;
+        Ok(arrange(address::name_of(source), sources))
+    }
+
+    /// The future is boxed, since opening an entry goes through the function that opened the list.
+    fn open_item<'a>(
+        &'a self,
+        list: &'a SourceSpec,
+        item: Item,
+        revision: EntryRevision<'a>,
+    ) -> BoxFuture<'a, Result<(TreePath, Location, Opened), OpenError>> {
+        async move {
+            match self.open_entry(list, &item, revision).await {
+                Ok((location, opened)) => Ok((item.path, location, opened)),
+                Err(error) => Err(OpenError::Item(item.path, Box::new(error))),
+            }
+        }
+        .boxed()
+    }
+
+    async fn open_entry(
+        &self,
+        list: &SourceSpec,
+        item: &Item,
+        revision: EntryRevision<'_>,
+    ) -> Result<(Location, Opened), OpenError> {
+        let mut spec = entry_spec(list, item)?;
+        let key = spec.id().unsigned_key();
+        let mut fallbacks = Vec::new();
+        match revision {
+            EntryRevision::Current { author, pinned } => {
+                spec.author = author;
+                for pinned_list in pinned {
+                    if let Some(head) = pinned_list.entries.get(&key).cloned() {
+                        let entries = BTreeMap::new();
+                        fallbacks.push(PinnedRevision { head, entries, ..pinned_list.clone() });
+                    }
+                }
+            }
+            EntryRevision::Pinned(pinned_list) => {
+                spec.root = spec.root.or(pinned_list.entries.get(&key).map(|head| head.root));
+            }
+        }
+        let opened = self.open_with(&spec, &fallbacks).await?;
+        if opened.is_live() {
+            return Err(OpenError::inapplicable(&spec.location, "a list", "is a live stream"));
+        }
+        Ok((spec.location, opened))
+    }
+}
+
+/// An entry has its own address, root and origins, and the list's keys and `--trust-origin`.
+fn entry_spec(list: &SourceSpec, item: &Item) -> Result<SourceSpec, OpenError> {
+    let location = list.location.resolve(&item.source)?;
+    if address::is_list(&location) {
+        return Err(OpenError::NestedList(location.to_string()));
+    }
+    let mut origins = Vec::new();
+    for origin in &item.origins {
+        origins.push(list.location.resolve(origin)?);
+    }
+    Ok(SourceSpec {
+        root: item.root,
+        origins,
+        trust_origin: list.trust_origin,
+        trusted: list.trusted.clone(),
+        ..SourceSpec::at(location)
+    })
+}
+
+/// Makes the directories that lead to each entry.
+fn arrange(name: Name, sources: Vec<(TreePath, Location, Opened)>) -> Contents {
+    let paths: Vec<Vec<Name>> = sources.iter().map(|(path, ..)| path.names().collect()).collect();
+    let mut totals = Totals::default();
+    let mut root_objects = Vec::new();
+    let mut placed = Vec::new();
+    for (path, (.., opened)) in paths.iter().zip(&sources) {
+        totals += opened.totals;
+        totals.entries += path.len() as u64;
+        root_objects.extend_from_slice(&opened.root_objects);
+        placed.push((&path[..], &opened.entry));
+    }
+    let entry = fixed::entry(name, fixed::directory(&placed));
+    Contents { kind: Kind::List(sources), entry, totals, root_objects }
+}

@@ -1,0 +1,103 @@
+//! A source whose root is trusted and loaded.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Trust;
+use crate::content::tree::PublishedRecord;
+use crate::content::{Entry, Node, fixed};
+use crate::fetch::swarm::Swarmed;
+use crate::format::icn::IcnName;
+use crate::format::index::{Head, Totals};
+use crate::format::pccrc::Descriptor;
+use crate::format::{Root, TreePath};
+use crate::source::{Location, SourceId};
+use crate::verify::Verified;
+
+/// One revision of a source, ready to be read.
+#[derive(Clone)]
+pub(crate) struct Opened {
+    /// Of a signed tree, which later revisions may follow.
+    pub(crate) head: Option<Head>,
+    pub(crate) root: Root,
+    pub(crate) trust: Trust,
+    pub(crate) kind: Kind,
+    /// The file or the top directory.
+    pub(crate) entry: Entry,
+    pub(crate) totals: Totals,
+    /// The objects that opening it again would need, such as the root of an index.
+    pub(in crate::content) root_objects: Vec<Verified>,
+}
+
+/// The format of a source, with what only that format has.
+#[derive(Clone)]
+pub(crate) enum Kind {
+    Tree(Arc<PublishedRecord>),
+    Descriptor(Arc<Descriptor>),
+    /// With the name of its root.
+    Flic(Option<IcnName>),
+    Swarm(Arc<Swarmed>),
+    List(Vec<(TreePath, Location, Opened)>),
+}
+
+/// What a root stands for.
+pub(super) struct Contents {
+    pub(super) kind: Kind,
+    pub(super) entry: Entry,
+    pub(super) totals: Totals,
+    pub(super) root_objects: Vec<Verified>,
+}
+
+impl Opened {
+    pub(super) fn new(root: Root, trust: Trust, contents: Contents) -> Self {
+        let Contents { kind, entry, totals, root_objects } = contents;
+        Self { head: None, root, trust, kind, entry, totals, root_objects }
+    }
+
+    pub(crate) fn is_live(&self) -> bool {
+        matches!(&self.kind, Kind::Swarm(swarm) if swarm.as_live().is_some())
+    }
+
+    /// What a mountpoint shows: a single file gets a directory around it.
+    pub(crate) fn top_directory(&self) -> Entry {
+        if let Node::Directory(_) = self.entry.node {
+            return self.entry.clone();
+        }
+        let name = &self.entry.name;
+        fixed::entry(name.clone(), fixed::directory(&[(std::slice::from_ref(name), &self.entry)]))
+    }
+
+    /// The key that its pins and records are stored under.
+    pub(crate) fn source_key(&self, id: &SourceId) -> String {
+        match self.head.as_ref().and_then(Head::tree) {
+            Some(tree) => id.signed_key(tree),
+            None => id.unsigned_key(),
+        }
+    }
+
+    /// A root that was waved through must not be trusted later as if it had come over HTTPS.
+    pub(in crate::content) fn may_be_remembered(&self, location: &Location) -> bool {
+        if self.trust == Trust::Unchecked && location.is_secure() {
+            return false;
+        }
+        let Kind::List(entries) = &self.kind else { return true };
+        entries.iter().all(|(_, location, opened)| opened.may_be_remembered(location))
+    }
+
+    /// Its signed head, or else one that only names its root.
+    pub(in crate::content) fn head_or_root(&self) -> Head {
+        self.head.clone().unwrap_or(Head::unsigned(self.root))
+    }
+
+    /// For a list: the head of each entry whose root the list does not state.
+    pub(in crate::content) fn entry_heads(&self) -> BTreeMap<String, Head> {
+        let Kind::List(entries) = &self.kind else { return BTreeMap::new() };
+        let mut heads = BTreeMap::new();
+        for (_, location, opened) in entries {
+            if opened.trust != Trust::Pinned {
+                heads.insert(SourceId::of(location).unsigned_key(), opened.head_or_root());
+            }
+        }
+        heads
+    }
+}
