@@ -19,6 +19,7 @@ mod floor;
 mod get;
 mod hosted_cache;
 mod hostile_index;
+mod hung_disk;
 mod limits;
 mod logging;
 mod model;
