@@ -11,7 +11,7 @@ use super::{Failure, cat, output};
 use crate::content::{
     Directory, Entry, FileContent, Kind, Layout, ManifestReport, Node, Opened, Trust,
 };
-use crate::fetch::Place;
+use crate::fetch::BlockKind;
 use crate::fetch::swarm::Swarmed;
 use crate::format::Escaped;
 use crate::format::pccrc::{Segment, Version};
@@ -277,7 +277,7 @@ impl FileReport {
         while next < layout.len()
             && segments.len() < max_rows
             && let Some(extent) = layout.extents(next..next + 1).await?.pop()
-            && let Place::InSegment { segment, offset, .. } = extent.block.place
+            && let BlockKind::InSegment { segment, offset, .. } = extent.block.kind
         {
             segments.push(SegmentReport::new(offset, &segment));
             algorithm = Some(segment.algorithm());

@@ -210,10 +210,10 @@ impl Session {
             swarm.close();
         }
         // Blocks that are still queued could evict the index after it was renewed.
-        self.fetcher().settled().await;
+        self.fetcher().flush().await;
         self.opener.renew_index(shown).await;
         self.peering.finish().await;
-        self.fetcher().settled().await;
+        self.fetcher().flush().await;
     }
 
     /// Ends a command. Its explicit cache size counts only if it has succeeded and stored something.
@@ -227,7 +227,7 @@ impl Session {
 
     /// Makes the explicit cache size, if there is one, the folder's quota.
     pub(super) async fn confirm_cache_size(&self) {
-        let confirm = self.fetcher().in_turn(|fetcher| fetcher.cache().confirm_size());
+        let confirm = self.fetcher().run_on_disk(|fetcher| fetcher.cache().confirm_size());
         // A slow disk finishes this later.
         let _ = tokio::time::timeout(HANG_LIMIT, confirm).await;
     }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::ContentError;
 use crate::cache::WeightedLru;
-use crate::fetch::{Block, Fetcher, Mirrors, Persistence, Place, RemoteFile};
+use crate::fetch::{Block, BlockKind, Fetcher, Mirrors, Persistence, RemoteFile};
 use crate::format::index::{self, Page, Parts, Pointer};
 use crate::format::pccrc::{Descriptor, Segment};
 use crate::format::{MIB, TreePath};
@@ -148,7 +148,7 @@ impl Objects {
     ) -> Result<Verified, ContentError> {
         let path = index::object_path(&digest);
         let file = Arc::new(RemoteFile { label, mirrors: self.mirrors.clone(), path });
-        let block = Block { digest, file, place: Place::Whole { max_len } };
+        let block = Block { digest, file, kind: BlockKind::Whole { max_len } };
         Ok(self.fetcher.get_one(block, persistence).await?)
     }
 }

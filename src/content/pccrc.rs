@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, ready};
 
 use super::{ContentError, Extent, Layout, MAX_EXTENTS};
-use crate::fetch::{Block, Place, RemoteFile};
+use crate::fetch::{Block, BlockKind, RemoteFile};
 use crate::format::pccrc::Descriptor;
 
 /// A file that holds the range of one descriptor.
@@ -47,8 +47,8 @@ pub(super) fn extents(
             let digest =
                 segment.block_hash(index).expect("a descriptor has the hashes of its range");
             let offset = base + segment_start;
-            let place = Place::InSegment { segment: segment.clone(), offset, index };
-            let block = Block { digest, file: remote.clone(), place };
+            let kind = BlockKind::InSegment { segment: segment.clone(), offset, index };
+            let block = Block { digest, file: remote.clone(), kind };
 
             let block_range = segment.block_range(index);
             let start = wanted.start.max(block_range.start) - block_range.start;

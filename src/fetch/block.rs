@@ -38,12 +38,12 @@ pub(crate) struct RemoteFile {
 pub(crate) struct Block {
     pub(crate) digest: Digest,
     pub(crate) file: Arc<RemoteFile>,
-    pub(crate) place: Place,
+    pub(crate) kind: BlockKind,
 }
 
 /// Which part of its file a block is.
 #[derive(Clone)]
-pub(crate) enum Place {
+pub(crate) enum BlockKind {
     /// Block `index` of a segment that starts at `offset` in the file.
     InSegment { segment: Arc<Segment>, offset: u64, index: u32 },
     /// The whole file, which is an object of its own.
@@ -73,13 +73,13 @@ impl SegmentBlock {
 impl Block {
     /// The bytes of the file that the block is; for a whole file, the most that it can be.
     pub(crate) fn range(&self) -> Range<u64> {
-        match &self.place {
-            Place::InSegment { segment, offset, index } => {
+        match &self.kind {
+            BlockKind::InSegment { segment, offset, index } => {
                 let within = segment.block_range(*index);
                 offset + within.start..offset + within.end
             }
-            Place::Whole { max_len } => 0..*max_len,
-            Place::Packet(_) => 0..MAX_PACKET_LEN,
+            BlockKind::Whole { max_len } => 0..*max_len,
+            BlockKind::Packet(_) => 0..MAX_PACKET_LEN,
         }
     }
 
@@ -90,19 +90,19 @@ impl Block {
 
     /// The length, if it is known before the bytes are.
     pub(crate) fn exact_len(&self) -> Option<u64> {
-        match self.place {
-            Place::InSegment { .. } => Some(self.max_len()),
-            Place::Whole { .. } | Place::Packet(_) => None,
+        match self.kind {
+            BlockKind::InSegment { .. } => Some(self.max_len()),
+            BlockKind::Whole { .. } | BlockKind::Packet(_) => None,
         }
     }
 
     /// How peers know the block. An object's true length is that of `found`.
     pub(super) fn in_segment(&self, found: Option<&Verified>) -> SegmentBlock {
-        match &self.place {
-            Place::InSegment { segment, index, .. } => {
+        match &self.kind {
+            BlockKind::InSegment { segment, index, .. } => {
                 SegmentBlock { segment: segment.clone(), index: *index }
             }
-            Place::Whole { .. } | Place::Packet(_) => {
+            BlockKind::Whole { .. } | BlockKind::Packet(_) => {
                 let len = found.map_or(self.max_len(), |found| found.len() as u64);
                 SegmentBlock::for_object(self.digest, len)
             }
@@ -114,11 +114,11 @@ impl Block {
         if !Arc::ptr_eq(&self.file, &next.file) {
             return false;
         }
-        match (&self.place, &next.place) {
-            (Place::InSegment { .. }, Place::InSegment { .. }) => {
+        match (&self.kind, &next.kind) {
+            (BlockKind::InSegment { .. }, BlockKind::InSegment { .. }) => {
                 self.range().end == next.range().start
             }
-            (Place::Packet(_), Place::Packet(_)) => true,
+            (BlockKind::Packet(_), BlockKind::Packet(_)) => true,
             _ => false,
         }
     }
@@ -129,9 +129,9 @@ impl fmt::Display for Block {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let label = &self.file.label;
         let start = self.range().start;
-        match (&self.place, Version::of(self.digest.algorithm())) {
-            (Place::Whole { .. }, _) => f.write_str(label),
-            (Place::Packet(_), _) => write!(f, "{label}: object {:?}", self.digest),
+        match (&self.kind, Version::of(self.digest.algorithm())) {
+            (BlockKind::Whole { .. }, _) => f.write_str(label),
+            (BlockKind::Packet(_), _) => write!(f, "{label}: object {:?}", self.digest),
             (_, Version::V1) => write!(f, "{label}: block {}", start / BLOCK_LEN),
             (_, Version::V2) => write!(f, "{label}: block at byte {start}"),
         }

@@ -247,7 +247,7 @@ impl Fetcher {
     }
 
     /// Runs `work` on one of the threads that may block on the cache, for as long as the disk takes.
-    pub(crate) async fn in_turn<T: Send + 'static>(
+    pub(crate) async fn run_on_disk<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Option<T> {
@@ -266,7 +266,7 @@ impl Fetcher {
     }
 
     /// Waits for what has been read to reach the cache.
-    pub(crate) async fn settled(&self) {
+    pub(crate) async fn flush(&self) {
         self.store.disk_cache.flush().await;
     }
 

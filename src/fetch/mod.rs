@@ -31,7 +31,7 @@ pub(crate) mod swarm;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use block::{Block, Mirrors, Place, RemoteFile};
+pub(crate) use block::{Block, BlockKind, Mirrors, RemoteFile};
 pub(crate) use error::FetchError;
 pub(crate) use fetcher::Fetcher;
 pub(crate) use peers::FOLLOWER_WAIT;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::{Block, FetchError, Fetcher, Persistence, Place, RemoteFile, retry_request};
+use super::{Block, BlockKind, FetchError, Fetcher, Persistence, RemoteFile, retry_request};
 use crate::cache::Cache;
 use crate::format::pccrc::{BLOCK_LEN, Segment};
 use crate::format::{MIB, TreePath};
@@ -77,7 +77,7 @@ impl Site {
         let block = |index| Block {
             digest: self.segment.block_hash(index).expect("a block of the segment"),
             file: self.file.clone(),
-            place: Place::InSegment { segment: self.segment.clone(), offset: 0, index },
+            kind: BlockKind::InSegment { segment: self.segment.clone(), offset: 0, index },
         };
         indexes.map(block).collect()
     }
@@ -272,11 +272,11 @@ async fn an_uncached_block_is_indexed_and_offered_but_not_written() {
     fetcher.collect_offers();
     let blocks = site.blocks(0..2);
     fetcher.get_uncached(&blocks[..1]).await.unwrap();
-    fetcher.settled().await;
+    fetcher.flush().await;
     assert!(fetcher.segment(&site.segment.id()).is_some());
     assert_eq!(fetcher.take_offers().len(), 1);
 
     site.read(1..2).await.unwrap();
-    fetcher.settled().await;
+    fetcher.flush().await;
     assert_eq!(fetcher.cache().contains(&[blocks[0].digest, blocks[1].digest]), [false, true]);
 }

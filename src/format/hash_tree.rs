@@ -72,7 +72,7 @@ pub(crate) struct Summary {
 
 impl Summary {
     /// The bytes of the file that hold the summary.
-    pub(crate) fn place(tree: Tree) -> Range<u64> {
+    pub(crate) fn range(tree: Tree) -> Range<u64> {
         let pages = tree.shape.piece_count().div_ceil(PIECES_PER_PAGE);
         let hashes = tree.shape.peaks().count() as u64 + pages;
         HEADER_LEN..HEADER_LEN + hashes * hash_len(tree)
@@ -124,7 +124,7 @@ impl Summary {
     /// The bytes of the file that hold a page.
     fn page_range(&self, number: u64) -> Range<u64> {
         let first_piece = number * PIECES_PER_PAGE;
-        let pieces_start = Self::place(self.tree).end;
+        let pieces_start = Self::range(self.tree).end;
         let piece_count = self.tree.shape.piece_count();
         let offset_of = |piece: u64| pieces_start + piece.min(piece_count) * hash_len(self.tree);
         offset_of(first_piece)..offset_of(first_piece + PIECES_PER_PAGE)

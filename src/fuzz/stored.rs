@@ -62,7 +62,7 @@ fn hash_tree(bytes: &[u8]) -> Option<()> {
     // As with an origin, a range that ends early is an error before anything parses it.
     let read = |range: Range<u64>| bytes.get(range.start as usize..range.end as usize);
     let tree = hash_tree::parse_header(read(0..HEADER_LEN)?)?;
-    let mut summary = Summary::parse(tree, read(Summary::place(tree))?);
+    let mut summary = Summary::parse(tree, read(Summary::range(tree))?);
     for index in [0, tree.shape.piece_count() - 1] {
         let proof = match summary.proof(index) {
             Ok(proof) => proof,

@@ -36,7 +36,7 @@ pub(crate) struct Seed {
 impl Seed {
     /// `hashes` is the hash tree file that was just made.
     pub(crate) fn new(tree: Tree, file: File, path: PathBuf, hashes: Vec<u8>) -> Self {
-        let summary = Summary::parse(tree, slice(&hashes, Summary::place(tree)));
+        let summary = Summary::parse(tree, slice(&hashes, Summary::range(tree)));
         Self { tree, file, path, hashes, summary, pieces: WeightedLru::new(MEMORY_LEN) }
     }
 

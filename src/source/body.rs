@@ -76,7 +76,7 @@ impl Body {
     }
 
     /// The error to report if the bytes turn out wrong, such as that they look like a login page.
-    pub(crate) fn suspicion(&self) -> Option<SourceError> {
+    pub(crate) fn likely_cause(&self) -> Option<SourceError> {
         self.likely_cause.clone()
     }
 

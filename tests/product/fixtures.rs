@@ -82,12 +82,9 @@ fn a_client_keeps_its_cache_pins_roots_records_and_settings() {
             )
         };
         let check = rig.run(args!["cache", "check", "--json"]).json();
-        assert!(
-            check["records"].as_u64() > Some(10)
-                && check["damaged"] == 0
-                && check["recovered"] == 0,
-            "{check}"
-        );
+        assert!(check["records"].as_u64() > Some(10), "{check}");
+        assert_eq!(check["damaged"], 0);
+        assert_eq!(check["recovered"], 0);
 
         let file = fs::read(rig.path("www/file")).unwrap();
         assert_same(&mount("file", args!["--root", root(rig, "ppspp")]).read("file"), &file);
@@ -104,12 +101,9 @@ fn a_client_keeps_its_cache_pins_roots_records_and_settings() {
         let offline = mount("signed/", signed);
         tree::assert_equal(&offline.path.join("kept"), &rig.path("www/signed/kept"));
         let status = offline.status();
-        assert!(
-            status["pins"][0] == "kept"
-                && status["revision"] == 2
-                && status["cache"]["quota_bytes"] == 16 << 20,
-            "{status}"
-        );
+        assert_eq!(status["pins"][0], "kept");
+        assert_eq!(status["revision"], 2);
+        assert_eq!(status["cache"]["quota_bytes"], 16 << 20);
 
         let replaying = Origin::serve(&rig.path(""));
         replaying.misbehave_always(rig::Fault::Instead("head-1", "Age: 1"));

@@ -131,8 +131,12 @@ fn a_running_mount_keeps_to_a_floor_that_another_command_raised_and_that_has_exp
 
     rig.write(HEAD, second);
     origin.recover();
-    eventually(|| mount.log().contains("older than revision 3") || mount.status()["revision"] == 2);
+    // The first of these looks may have begun before the head expired.
+    let heads_asked = || origin.requests().iter().filter(|r| r.path.ends_with("head")).count();
+    let before = heads_asked();
+    eventually(|| heads_asked() > before + 3);
     assert_eq!(mount.status()["revision"], 1);
+    assert!(mount.log().contains("older than revision 3"));
 }
 
 #[test]

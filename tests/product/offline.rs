@@ -1,3 +1,5 @@
+//! Pins, the upkeep of the cache, and records that fetch ahead.
+
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
@@ -13,14 +15,15 @@ fn local_bytes(mount: &Mount, name: &str) -> usize {
 }
 
 fn cache_bytes(rig: &Rig, kind: &str) -> usize {
-    rig.run(args!["cache", "status", "--json"]).json()[format!("{kind}_bytes")].as_u64().unwrap()
-        as usize
+    let status = rig.run(args!["cache", "status", "--json"]).json();
+    status[format!("{kind}_bytes")].as_u64().unwrap() as usize
 }
 
 #[test]
 fn a_pin_lasts_through_eviction_updates_and_a_remount_without_network() {
     for format in ["--format=pccrc1", "--format=flic"] {
-        let (site @ Signed { rig, origin }, quota) = (&Signed::new(), args!["--cache-size=16M"]);
+        let site @ Signed { rig, origin } = &Signed::new();
+        let quota = args!["--cache-size=16M"];
         tree::make_awkward(&rig.dir("www/kept/awkward"));
         rig.write("www/kept/large", noise(1, 3 * MIB));
         rig.write("www/other", noise(2, 40 * MIB));
@@ -61,18 +64,21 @@ fn a_pin_that_cannot_fit_is_refused_before_it_fetches() {
     rig.run(args!["pin", mount.path.join("large")]).fails(1, "--cache-size");
     rig.run(args!["pin", mount.path.join("none")]).fails(1, "no such file");
     rig.run(args!["pin", rig.path("www")]).fails(1, "not a vouchfs mount");
-    assert!(origin.bytes() < 100 * KIB && cache_bytes(rig, "pinned") == 0);
+    assert!(origin.bytes() < 100 * KIB);
+    assert_eq!(cache_bytes(rig, "pinned"), 0);
 
     mount.read_at("large", 4 * MIB, 1).unwrap();
     assert_eq!(["large", "small"].map(|name| local_bytes(&mount, name)), [64 * KIB, 0]);
     rig.run(args!["pin", mount.path.join("small")]).ok();
     let file = &rig.run(args!["status", mount.path.join("small"), "--json"]).json()["file"];
-    assert_eq!((&file["local_bytes"], &file["pinned"]), (&MIB.into(), &true.into()));
+    assert_eq!(file["local_bytes"], MIB);
+    assert_eq!(file["pinned"], true);
 }
 
 #[test]
 fn a_check_mends_the_cache_and_clearing_does_not_disturb_a_mount() {
-    let (rig, content) = (Rig::default(), noise(1, 4 * MIB));
+    let rig = Rig::default();
+    let content = noise(1, 4 * MIB);
     let site = rig.site(&content, &[]);
     let check = || {
         let found = rig.run(args!["cache", "check", "--json"]).json();
@@ -84,16 +90,15 @@ fn a_check_mends_the_cache_and_clearing_does_not_disturb_a_mount() {
     assert!(records > 64);
 
     let files = tree::files(&rig.path(".cache"));
-    let pack = File::options()
-        .write(true)
-        .open(files.iter().find(|file| file.extension().is_some_and(|e| e == "pack")).unwrap())
-        .unwrap();
-    [MIB, 3 * MIB]
-        .into_iter()
-        .for_each(|place| pack.write_all_at(b"damage", place as u64).unwrap());
+    let pack = files.iter().find(|file| file.extension() == Some("pack".as_ref())).unwrap();
+    let pack = File::options().write(true).open(pack).unwrap();
+    for offset in [MIB, 3 * MIB] {
+        pack.write_all_at(b"damage", offset as u64).unwrap();
+    }
     fs::remove_file(rig.path(".cache/vouchfs/v1/table")).unwrap();
     assert_eq!([check(), check()], [[records - 2, 2, records - 2], [records - 2, 0, 0]]);
-    let (before, mount) = (site.origin.bytes(), rig.mount(&site.source(&[])));
+    let before = site.origin.bytes();
+    let mount = rig.mount(&site.source(&[]));
     assert_same(&mount.read("file"), &content);
     assert_eq!(site.origin.bytes() - before, 128 * KIB);
 
@@ -109,13 +114,15 @@ fn a_check_mends_the_cache_and_clearing_does_not_disturb_a_mount() {
 fn a_record_fetches_ahead_wherever_it_comes_from() {
     let site @ Signed { rig, origin } = &Signed::new();
     let names = Vec::from_iter((0..20).map(|number| format!("d{}/f{number}", number % 3)));
-    (0..)
-        .zip(&names)
-        .for_each(|(seed, name)| drop(rig.write(&format!("www/{name}"), noise(seed, 1000))));
+    for (seed, name) in (0..).zip(&names) {
+        rig.write(&format!("www/{name}"), noise(seed, 1000));
+    }
     rig.write("www/partly", noise(99, 8 * MIB));
     site.publish(&[]);
     let mount = site.mount(args!["--record=work"]);
-    names.iter().for_each(|name| drop(mount.read(name)));
+    for name in &names {
+        mount.read(name);
+    }
     mount.read_at("partly", 5 * MIB, 1).unwrap();
     drop(mount);
 
@@ -133,7 +140,8 @@ fn a_record_fetches_ahead_wherever_it_comes_from() {
     ] {
         forget(".cache");
         site.publish(publishing);
-        let (before, mount) = (asked(), site.mount(mounting));
+        let before = asked();
+        let mount = site.mount(mounting);
         for name in &names[..reads] {
             std::thread::sleep(std::time::Duration::from_millis(200));
             assert_eq!(asked(), before);
@@ -141,7 +149,8 @@ fn a_record_fetches_ahead_wherever_it_comes_from() {
         }
         eventually(|| is_fetched(&mount));
         drop(mount);
-        drop(fs::remove_dir_all(rig.path(".local/state/vouchfs/records")));
+        // With `--no-prefetch` there is none.
+        let _ = fs::remove_dir_all(rig.path(".local/state/vouchfs/records"));
     }
     rig.run(args!["mount", "www", rig.mountpoint(), "--record=key.pem"]).fails(1, "not a record");
 }
@@ -170,7 +179,8 @@ fn an_interrupted_pin_gives_its_room_back() {
     let mount = site.mount(args!["--limit-rate=8M"]);
     let mut pin = rig.command(args!["pin", mount.path]).spawn().unwrap();
     eventually(|| origin.bytes() > MIB);
-    pin.kill().and_then(|()| pin.wait()).unwrap();
+    pin.kill().unwrap();
+    pin.wait().unwrap();
     eventually(|| cache_bytes(rig, "pinned") == 0);
     assert!(origin.bytes() < 64 * MIB);
 }

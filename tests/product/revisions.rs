@@ -1,3 +1,5 @@
+//! Signed revisions, and updates under running programs.
+
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::Read;
@@ -14,13 +16,15 @@ use crate::rig::{MIB, Rig, assert_same, eventually, noise, tree};
 #[test]
 fn a_head_that_does_not_follow_is_refused_and_reported() {
     let site @ Signed { rig, .. } = &Signed::new();
-    let (head, trust) = (rig.path("www/_vouchfs/head"), args!["--trust=key.pub.pem"]);
+    let head = rig.path("www/_vouchfs/head");
+    let trust = args!["--trust=key.pub.pem"];
     rig.write("www/file", "one");
     site.publish(&[]);
     let first = fs::read_to_string(&head).unwrap();
     rig.write("www/file", "two");
     let root = site.publish(&[]);
-    let (second, mount) = (fs::read_to_string(&head).unwrap(), site.mount(&[]));
+    let second = fs::read_to_string(&head).unwrap();
+    let mount = site.mount(&[]);
     rig.run(args!["key", "generate", "other.pem"]).ok();
     rig.run(args!["key", "generate", "other.pem"]).fails(1, "would replace");
     let signed = |options: &[&OsStr]| {
@@ -40,10 +44,8 @@ fn a_head_that_does_not_follow_is_refused_and_reported() {
     ] {
         fs::write(&head, text).unwrap();
         eventually(|| mount.log().contains(cause));
-        assert_eq!(
-            (&mount.status()["root"], mount.read("file")),
-            (&root.clone().into(), b"two".into())
-        );
+        assert_eq!(mount.status()["root"], root);
+        assert_eq!(mount.read("file"), b"two");
         site.cat(&[trust, args!["--cache-dir=new"]].concat()).fails(3, cause);
     }
     fs::write(&head, format!("\u{feff}{}", second.replace('\n', " \r\n"))).unwrap();
@@ -78,10 +80,12 @@ fn an_expired_head_stops_updates_and_leaves_the_cache_readable() {
     rig.write("www/file", "two");
     site.publish(args!["--expires=0s"]);
     eventually(|| mount.log().contains("expired"));
-    assert_eq!((mount.read("file"), &mount.status()["revision"]), (b"one".into(), &1.into()));
+    assert_eq!(mount.read("file"), b"one");
+    assert_eq!(mount.status()["revision"], 1);
     drop(mount);
     let later = site.mount(&[]);
-    assert!(later.read("file") == b"one" && later.log().contains("expired"));
+    assert_eq!(later.read("file"), b"one");
+    assert!(later.log().contains("expired"));
     Rig::default()
         .run(args!["cat", origin.url, "file", "--trust", rig.path("key.pub.pem")])
         .fails(3, "expired");
@@ -99,20 +103,19 @@ fn an_update_changes_only_what_changed() {
     let mount = site.mount(args!["--cache-size=0"]);
     let inode = |name| fs::metadata(mount.path.join(name)).map(|file| file.ino()).ok();
     tree::assert_equal(&mount.path, &rig.path("www"));
-    let (before, mut open) = (
-        ["d", "d/same", "d/changed", "d/added"].map(inode),
-        File::open(mount.path.join("d/changed")).unwrap(),
-    );
+    let before = ["d", "d/same", "d/changed", "d/added"].map(inode);
+    let mut open = File::open(mount.path.join("d/changed")).unwrap();
 
     rig.write("www/d/changed", "new");
     rig.write("www/d/added", "added");
-    ["d/removed", "kind"]
-        .iter()
-        .for_each(|name| fs::remove_file(rig.path("www").join(name)).unwrap());
+    fs::remove_file(rig.path("www/d/removed")).unwrap();
+    fs::remove_file(rig.path("www/kind")).unwrap();
     fs::rename(rig.path("www/gone"), rig.path("www/kind")).unwrap();
     site.update(&mount, &[]);
     let after = ["d", "d/same", "d/changed", "d/added"].map(inode);
-    assert!(after[..2] == before[..2] && after[2] != before[2] && after[3].is_some());
+    assert_eq!(after[..2], before[..2]);
+    assert_ne!(after[2], before[2]);
+    assert!(after[3].is_some());
     assert_eq!(["d/removed", "gone"].map(inode), [None; 2]);
     let fetched = origin.bytes();
     mount.read("d/same");
@@ -130,10 +133,8 @@ fn an_update_changes_only_what_changed() {
         .iter()
         .map(|c| format!("{} {}", c["change"], c["path"]).replace('"', ""));
     let expected = "added d/added,changed d/changed,removed d/removed,removed gone,removed gone/file,changed kind,added kind/file";
-    assert_eq!(
-        (Vec::from_iter(changes).join(",").as_str(), &report["update_bytes"]),
-        (expected, &8.into())
-    );
+    assert_eq!(Vec::from_iter(changes).join(","), expected);
+    assert_eq!(report["update_bytes"], 8);
 }
 
 #[test]
@@ -143,12 +144,17 @@ fn an_open_file_outlives_being_overwritten_only_with_a_snapshot() {
         rig.write("www/file", noise(1, MIB));
         site.publish(options);
         let mount = site.mount(&[]);
-        let (open, mut old) = (File::open(mount.path.join("file")).unwrap(), vec![0; MIB]);
+        let open = File::open(mount.path.join("file")).unwrap();
+        let mut old = vec![0; MIB];
         rig.write("www/file", noise(2, MIB));
         site.update(&mount, options);
-        match open.read_exact_at(&mut old, 0) {
-            Ok(()) => assert!(old == noise(1, MIB) && !options.is_empty()),
-            Err(_) => assert!(mount.log().contains("earlier revision") && options.is_empty()),
+        let result = open.read_exact_at(&mut old, 0);
+        if options.is_empty() {
+            assert!(result.is_err());
+            assert!(mount.log().contains("earlier revision"));
+        } else {
+            result.unwrap();
+            assert_same(&old, &noise(1, MIB));
         }
     }
 }
@@ -158,16 +164,16 @@ fn fifty_updates_never_show_a_mixed_file_or_tree() {
     let site @ Signed { rig, .. } = &Signed::new();
     let content = |revision: u8| [vec![revision], noise(revision.into(), 300_000)].concat();
     let write = |revision: u8| {
-        ["www/a/file", "www/b/c/file"]
-            .iter()
-            .for_each(|name| drop(rig.write(name, content(revision))));
+        rig.write("www/a/file", content(revision));
+        rig.write("www/b/c/file", content(revision));
         let program =
             rig.write("www/true", [fs::read("/bin/true").unwrap(), vec![revision]].concat());
         fs::set_permissions(program, fs::metadata("/bin/true").unwrap().permissions()).unwrap();
     };
     write(0);
     site.publish(args!["--snapshot"]);
-    let (mount, is_over) = (site.mount(&[]), AtomicBool::new(false));
+    let mount = site.mount(&[]);
+    let is_over = AtomicBool::new(false);
     let path = &mount.path;
     std::thread::scope(|scope| {
         let reader = scope.spawn(|| {
@@ -175,7 +181,8 @@ fn fifty_updates_never_show_a_mixed_file_or_tree() {
             while !is_over.load(Relaxed) {
                 for name in ["a/file", "b/c/file"] {
                     let found = fs::read(path.join(name)).unwrap();
-                    assert!(found == content(found[0]) && Some(&found[0]) >= seen.last());
+                    assert_same(&found, &content(found[0]));
+                    assert!(Some(&found[0]) >= seen.last());
                     seen.push(found[0]);
                 }
                 assert!(Command::new(path.join("true")).status().unwrap().success());
@@ -192,30 +199,32 @@ fn fifty_updates_never_show_a_mixed_file_or_tree() {
         });
         let outcome = updates.join();
         is_over.store(true, Relaxed);
-        assert!(reader.join().unwrap() > 10 && outcome.is_ok());
+        assert!(reader.join().unwrap() > 10);
+        assert!(outcome.is_ok());
     });
 }
 
 #[test]
 fn a_listing_that_has_begun_ends_in_its_own_revision() {
     let site @ Signed { rig, .. } = &Signed::new();
-    (0..3000).for_each(|number| drop(rig.write(&format!("www/d/m{number}"), "")));
+    for number in 0..3000 {
+        rig.write(&format!("www/d/m{number}"), "");
+    }
     site.publish(&[]);
     let mount = site.mount(&[]);
     let mut listing = fs::read_dir(mount.path.join("d")).unwrap().map(Result::unwrap);
     listing.next();
     rig.write("www/d/a", "");
     site.update(&mount, &[]);
-    assert_eq!(
-        (listing.count(), fs::read_dir(mount.path.join("d")).unwrap().count()),
-        (2999, 3001)
-    );
+    assert_eq!(listing.count(), 2999);
+    assert_eq!(fs::read_dir(mount.path.join("d")).unwrap().count(), 3001);
 }
 
 #[test]
 fn a_change_of_7_bytes_costs_under_a_mebibyte() {
     for (format, removed) in [("--format=pccrc1", 7), ("--format=pccrc2", 0)] {
-        let (site @ Signed { rig, origin }, mut content) = (&Signed::new(), noise(3, 32 * MIB));
+        let site @ Signed { rig, origin } = &Signed::new();
+        let mut content = noise(3, 32 * MIB);
         rig.write("www/file", &content);
         site.publish(args![format]);
         let mount = site.mount(&[]);

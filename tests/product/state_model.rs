@@ -15,6 +15,7 @@ use crate::rig::signed::{HEAD, Signed, TRUST};
 use crate::rig::{self, Fault, KIB, MIB, Mount, Outcome, assert_same, eventually, noise, tree};
 
 const STEPS: usize = 45;
+const FORMATS: [&str; 3] = ["pccrc1", "pccrc2", "flic"];
 const QUOTA: usize = 6 * MIB;
 const PINNABLE: [&str; 4] = ["a", "b", "dir/c", "dir/d"];
 const FILE_LEN: usize = 200 * KIB;
@@ -502,7 +503,15 @@ fn run_model(seed: u64, format: &'static str) {
 fn no_sequence_of_events_lowers_the_floor_loses_a_pin_or_passes_the_quota() {
     let range = std::env::var("MODEL_SEEDS").unwrap_or("0..3".into());
     let (first, end) = range.split_once("..").unwrap();
-    for seed in first.parse::<u64>().unwrap()..end.parse().unwrap() {
-        run_model(seed, ["pccrc1", "pccrc2", "flic"][seed as usize % 3]);
+    let seeds: Vec<u64> = (first.parse().unwrap()..end.parse().unwrap()).collect();
+    // A run mostly waits, so several go side by side.
+    for group in seeds.chunks(FORMATS.len()) {
+        std::thread::scope(|scope| {
+            for &seed in group {
+                let thread = std::thread::Builder::new().name(format!("seed {seed}"));
+                let format = FORMATS[seed as usize % FORMATS.len()];
+                thread.spawn_scoped(scope, move || run_model(seed, format)).unwrap();
+            }
+        });
     }
 }

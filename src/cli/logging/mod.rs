@@ -41,7 +41,7 @@ static RECENT: Mutex<Recent> = Mutex::new(Recent::new());
 
 /// Where a mount's log is, and its last problems.
 pub(super) struct Log {
-    pub(super) place: String,
+    pub(super) destination: String,
 }
 
 impl Log {
@@ -49,7 +49,8 @@ impl Log {
     pub(super) fn problems(&self) -> Vec<Problem> {
         let mut problems = RECENT.lock().problems();
         if LOG_QUEUE.get().is_some_and(Queue::is_hung) {
-            problems.push(Problem::now(format!("cannot write the log {}: {Hung}", self.place)));
+            problems
+                .push(Problem::now(format!("cannot write the log {}: {Hung}", self.destination)));
         }
         problems
     }
@@ -84,13 +85,14 @@ pub(super) fn stop_waiting_for_terminal() {
 
 /// For a mount whose only log is standard error.
 pub(super) fn to_terminal() -> Log {
-    Log { place: "standard error".into() }
+    Log { destination: "standard error".into() }
 }
 
 pub(super) fn to_file(path: &Path) -> Result<Log, Failure> {
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
-    let place = Escaped::path(&absolute).to_string();
-    start_log(place, move || Sink::file(&absolute)).map_err(Failure::at("open the log file", path))
+    let destination = Escaped::path(&absolute).to_string();
+    start_log(destination, move || Sink::file(&absolute))
+        .map_err(Failure::at("open the log file", path))
 }
 
 /// For a daemon: the journal if there is one, and otherwise a file in the state folder.
@@ -102,12 +104,12 @@ pub(super) fn to_default() -> Log {
     };
     journal()
         .or_else(|| in_folder(dirs::state()?))
-        .unwrap_or_else(|| Log { place: "nowhere; pass --log-file".into() })
+        .unwrap_or_else(|| Log { destination: "nowhere; pass --log-file".into() })
 }
 
 /// If `open` hangs, the lines wait in the queue for it.
 fn start_log(
-    place: String,
+    destination: String,
     open: impl FnOnce() -> io::Result<Sink> + Send + 'static,
 ) -> io::Result<Log> {
     let (queue, opened) = Queue::start(open);
@@ -118,9 +120,11 @@ fn start_log(
     LOG_QUEUE.get_or_init(|| queue);
     std::panic::set_hook(Box::new(|panic| tracing::error!("internal error: {panic}")));
     if let Err(hung) = outcome {
-        tracing::warn!("cannot open the log {place}: {hung}; it is written when the disk is back");
+        tracing::warn!(
+            "cannot open the log {destination}: {hung}; it is written when the disk is back"
+        );
     }
-    Ok(Log { place })
+    Ok(Log { destination })
 }
 
 /// The one `tracing` layer: it filters events, makes lines of them, and sends those on.

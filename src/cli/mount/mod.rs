@@ -180,8 +180,8 @@ async fn serve(
         }
     };
     running.session.confirm_cache_size().await;
-    let place = Escaped::path(mountpoint);
-    tracing::info!("mounted {} at {place}", running.session.spec.location);
+    let shown_path = Escaped::path(mountpoint);
+    tracing::info!("mounted {} at {shown_path}", running.session.spec.location);
     // Whoever waits for the mount may look at its log next.
     logging::flush();
     if let Some(daemon) = daemon {
@@ -198,7 +198,7 @@ async fn serve(
         () = running.upkeep() => {}
         () = running.follow(args.refresh) => {}
     }
-    tracing::info!("unmounting {place}");
+    tracing::info!("unmounting {shown_path}");
     drop(attached);
     drop(server);
     running.records.save().await;

@@ -57,7 +57,7 @@ impl Running {
                 quota_bytes: fetcher.cache().quota(),
             },
             pins: pins.iter().map(ToString::to_string).collect(),
-            log: self.log.place.clone(),
+            log: self.log.destination.clone(),
             recent_errors,
         }
     }
@@ -65,7 +65,7 @@ impl Running {
     /// `None` if the disk does not answer in time.
     async fn ask_disk(&self) -> Option<OnDisk> {
         let pinner = self.pinner.clone();
-        let asking = self.session.fetcher().in_turn(move |fetcher| OnDisk {
+        let asking = self.session.fetcher().run_on_disk(move |fetcher| OnDisk {
             used_bytes: fetcher.cache().used(),
             pins: pinner.paths(),
         });

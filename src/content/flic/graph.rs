@@ -10,7 +10,7 @@ use super::sizes::PointerSizes;
 use crate::cache::MetadataKey;
 use crate::content::ContentError;
 use crate::content::objects::Decoded;
-use crate::fetch::{Block, Fetcher, Mirrors, Persistence, Place, RemoteFile};
+use crate::fetch::{Block, BlockKind, Fetcher, Mirrors, Persistence, RemoteFile};
 use crate::format::TreePath;
 use crate::format::flic::{Keyring, Manifest, ManifestError};
 use crate::format::icn::{Dialect, IcnName, Object, ObjectKind};
@@ -153,7 +153,7 @@ impl Graph {
         Block {
             digest: frame.digest,
             file: self.remote.clone(),
-            place: Place::Packet(frame.route.clone()),
+            kind: BlockKind::Packet(frame.route.clone()),
         }
     }
 

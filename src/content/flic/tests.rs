@@ -6,7 +6,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::cache::Cache;
-use crate::fetch::{Fetcher, Persistence, Place};
+use crate::fetch::{BlockKind, Fetcher, Persistence};
 use crate::format::flic::{Annotations, Form, Group, Node, Pointer, Schema, encode_payload};
 use crate::format::icn::{Dialect, IcnName, ObjectKind, Seal, Template, with_header};
 use crate::source::{HttpClient, Location, Origin};
@@ -133,7 +133,7 @@ async fn read(file: &FlicFile, range: Range<u64>) -> Result<Vec<u8>, ContentErro
 /// How a network would be asked for the object at `offset`: its name or `-`, and its locators.
 async fn route_at(file: &FlicFile, offset: u64) -> String {
     let extents = file.extents(offset..offset + 1).await.unwrap();
-    let Place::Packet(route) = &extents[0].block.place else { panic!("it is not a packet") };
+    let BlockKind::Packet(route) = &extents[0].block.kind else { panic!("it is not a packet") };
     let mut text = route.name.as_ref().map_or("-".into(), IcnName::to_string);
     for locator in route.locators.iter() {
         text += &format!(" {locator}");

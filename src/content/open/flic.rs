@@ -15,7 +15,7 @@ use super::trust::Channel;
 use super::{Kind, Opener, SourceSpec, address};
 use crate::content::flic::{FlicFile, Frame, Graph, Visited};
 use crate::content::{FileContent, Layout, Node, OpenError, fixed};
-use crate::fetch::{Block, Mirrors, Persistence, Place, RemoteFile};
+use crate::fetch::{Block, BlockKind, Mirrors, Persistence, RemoteFile};
 use crate::format::icn::{IcnName, Object, ObjectKind};
 use crate::format::index::Totals;
 use crate::format::{Name, TreePath};
@@ -82,7 +82,7 @@ impl Opener {
             path: TreePath::default(),
         });
         let route = Arc::new(Route { name: spec.location.icn_name(), locators: [].into() });
-        let block = Block { digest, file, place: Place::Packet(route) };
+        let block = Block { digest, file, kind: BlockKind::Packet(route) };
         Ok(self.fetcher.get_one(block, Persistence::Brief).await?)
     }
 

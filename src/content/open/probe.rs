@@ -164,7 +164,7 @@ impl<'a> Probe<'a> {
         let download = |idle_timeout| async move {
             let body = open(origin, None, idle_timeout).await?;
             let channel = channel_of(origin, body.is_secure);
-            let likely_cause = body.suspicion();
+            let likely_cause = body.likely_cause();
             let value = Head::parse(&self.read(origin, body, Head::MAX_LEN).await?);
             match likely_cause {
                 Some(cause) if value.is_none() => Err(cause),
@@ -254,7 +254,7 @@ impl<'a> Probe<'a> {
         let mut body = open(origin, wish, idle_timeout).await?;
         let reply = body.reply();
         let channel = channel_of(origin, body.is_secure);
-        let likely_cause = body.suspicion();
+        let likely_cause = body.likely_cause();
 
         let is_list = address::is_list(self.source);
         let is_named = is_list || address::has_extension(self.source, DESCRIPTOR_EXTENSION);

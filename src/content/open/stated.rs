@@ -7,7 +7,7 @@ use super::probe::{Found, Probe};
 use super::trust::{Channel, Offer};
 use super::{Author, Opened, Opener, SourceSpec, Trust, accept, address};
 use crate::content::{ContentError, OpenError};
-use crate::fetch::{Block, FetchError, Persistence, Place, RemoteFile};
+use crate::fetch::{Block, BlockKind, FetchError, Persistence, RemoteFile};
 use crate::format::state::PinnedRevision;
 use crate::format::{Root, TreePath, pccrc};
 use crate::verify::Digest;
@@ -90,7 +90,7 @@ impl Opener {
             mirrors: [].into(),
             path: TreePath::default(),
         });
-        let block = Block { digest, file, place: Place::Whole { max_len: pccrc::MAX_LEN } };
+        let block = Block { digest, file, kind: BlockKind::Whole { max_len: pccrc::MAX_LEN } };
         let file = self.fetcher.get_one(block, Persistence::Brief).await?;
         if address::may_be_served(&spec.location) && spec.origins.is_empty() {
             return Ok(Found::Served(file));

@@ -255,7 +255,7 @@ impl<'a> Change<'a> {
         if filled.copied_len == 0 {
             return Ok(());
         }
-        self.pinner.opener.fetcher().settled().await;
+        self.pinner.opener.fetcher().flush().await;
         let pinned = filled.needed.clone();
         let copied_len = filled.copied_len;
         let drop_copies = move |cache: &Cache, pins: &Pins| {

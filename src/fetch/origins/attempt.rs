@@ -9,7 +9,7 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::time::{Instant, timeout_at};
 
 use super::range::{MinProgress, RangeReader};
-use crate::fetch::block::{BATCH_BLOCKS, BATCH_LEN, Block, Place};
+use crate::fetch::block::{BATCH_BLOCKS, BATCH_LEN, Block, BlockKind};
 use crate::fetch::context::{Candidate, JobContext, Verdict};
 use crate::fetch::error::Cause;
 use crate::fetch::retry::Failure;
@@ -91,10 +91,10 @@ impl Attempt<'_> {
     async fn receive(&self, arrivals: UnboundedSender<Arrival>) -> Faults {
         let faults = Faults { errors: vec![None; self.blocks.len()], likely_cause: None };
         let mut inbox = Inbox { arrivals, faults };
-        match self.blocks[0].place {
-            Place::InSegment { .. } => self.receive_range(&mut inbox).await,
-            Place::Packet(_) => self.receive_packets(&mut inbox).await,
-            Place::Whole { max_len } => {
+        match self.blocks[0].kind {
+            BlockKind::InSegment { .. } => self.receive_range(&mut inbox).await,
+            BlockKind::Packet(_) => self.receive_packets(&mut inbox).await,
+            BlockKind::Whole { max_len } => {
                 let result = self.receive_object(max_len, &mut inbox.faults).await;
                 inbox.put(0, result);
             }
@@ -137,7 +137,7 @@ impl Attempt<'_> {
         let path = &self.blocks[0].file.path;
         let idle_timeout = self.idle_timeout_within_deadline();
         let body = self.origin.open_whole(path, self.freshness, None, idle_timeout).await?;
-        faults.likely_cause = body.suspicion();
+        faults.likely_cause = body.likely_cause();
         let progress = &self.job.progress;
         let bytes = body.read_to_end(max_len, idle_timeout, |len| progress.reach(len)).await?;
         self.stats.count_from_origin(self.origin, bytes.len() as u64);
@@ -147,7 +147,7 @@ impl Attempt<'_> {
     async fn receive_packets(&self, inbox: &mut Inbox) {
         let mut routes = Vec::with_capacity(self.blocks.len());
         for block in self.blocks {
-            if let Place::Packet(route) = &block.place {
+            if let BlockKind::Packet(route) = &block.kind {
                 routes.push((block.digest, route.clone()));
             }
         }

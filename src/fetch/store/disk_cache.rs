@@ -98,7 +98,9 @@ impl DiskCache {
 
     /// Waits until the queue is written, unless the disk hangs.
     pub(in crate::fetch) async fn flush(&self) {
-        self.queue.drain_to(0, HANG_LIMIT).await;
+        if !self.disk.is_hung() {
+            self.queue.drain_to(0, HANG_LIMIT).await;
+        }
     }
 
     fn start_writer(self: &Arc<Self>) {

@@ -90,7 +90,7 @@ impl TreeOrigin {
         let summary = match &mut *known {
             Some(summary) => summary,
             unknown => {
-                let top = request.read(&self.hashes, Summary::place(tree)).await?;
+                let top = request.read(&self.hashes, Summary::range(tree)).await?;
                 unknown.insert(Summary::parse(tree, &top.bytes))
             }
         };
