@@ -114,3 +114,27 @@ fn the_index_outlasts_a_file_that_turns_the_cache_over() {
     site.origin.go_down();
     assert_eq!(rig.mount(&source).read("last"), b"read last");
 }
+
+#[test]
+fn what_was_read_last_outlasts_earlier_blocks_that_were_written_late() {
+    let rig = Rig::default();
+    let content = noise(6, 12 * MIB);
+    let site = rig.site(&content, &[]);
+    let source = site.source(args!["--cache-size=8M", "--no-prefetch"]);
+    rig.mount(&source).read_at("file", 11 * MIB, MIB).unwrap();
+
+    // The end is in the cache. The lock holds back the writes of what comes before it.
+    let mount = rig.mount(&source);
+    let lock = fs::File::open(rig.path(".cache/vouchfs/v1")).unwrap();
+    lock.lock().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| mount.read("file"));
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        lock.unlock().unwrap();
+    });
+    drop(mount);
+
+    site.origin.go_down();
+    let offline = rig.mount(&[&source[..], args!["--timeout=1s"]].concat());
+    assert_same(&offline.read_at("file", 11 * MIB, MIB).unwrap(), &content[11 * MIB..]);
+}

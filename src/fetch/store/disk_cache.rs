@@ -49,17 +49,23 @@ impl DiskCache {
         if !self.is_enabled() {
             return None;
         }
-        // A hit marks a block as used now. The writes that were queued before it count as later, so
-        // too many of them would evict it in favour of blocks that were read earlier.
-        if !self.disk.is_hung() {
-            self.queue.drain_to(self.cache.quota() / OVERTAKEN_SHARE, PACE_WAIT).await;
-        }
+        self.let_writes_catch_up().await;
         let this = self.clone();
         let result = self.disk.run_unless_hung(move || work(&this.cache)).await;
         if result.is_err() {
             debug!("the cache's disk does not answer; going on without it");
         }
         result.ok()
+    }
+
+    /// Waits a little before a lookup, if the queue holds much of what the cache can.
+    ///
+    /// A hit marks a block as used now. The writes that were queued before it count as later, so too
+    /// many of them would evict it in favour of blocks that were read earlier.
+    pub(super) async fn let_writes_catch_up(&self) {
+        if !self.disk.is_hung() {
+            self.queue.drain_to(self.cache.quota() / OVERTAKEN_SHARE, PACE_WAIT).await;
+        }
     }
 
     /// Whether each block is in the cache, or about to be.

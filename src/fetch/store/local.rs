@@ -81,6 +81,7 @@ impl Store {
                 let batches = missing.chunks(batch_size);
                 Vec::from_iter(batches.flat_map(|batch| store.load_batch(batch, &progress)))
             };
+            self.disk_cache.let_writes_catch_up().await;
             missing = self.disk_cache.disk.run(load).await.unwrap_or_default();
         }
         let misses = missing.len();
