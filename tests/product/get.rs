@@ -220,7 +220,52 @@ fn a_copy_of_many_directories_keeps_within_a_low_limit_of_open_files() {
         rig.write(&format!("www/{number}/file"), noise(number, 10));
     }
     rig.publish(&rig.path("www"), &[]);
-    let line = args!["--nofile=256", BINARY, "get", "www", "copy", "--cache-size=0"];
-    rig::run(rig.program("prlimit").args(line)).ok();
-    tree::assert_equal(&rig.path("copy"), &rig.path("www"));
+    for (limit, cache) in [(256, "--cache-size=0"), (64, "--cache-size=64M")] {
+        let copy = format!("copy{limit}");
+        let limit = format!("--nofile={limit}");
+        let line = args![limit, BINARY, "get", "www", copy, cache];
+        rig::run(rig.program("prlimit").args(line)).ok();
+        tree::assert_equal(&rig.path(&copy), &rig.path("www"));
+    }
+}
+
+#[test]
+fn a_file_that_cannot_get_its_name_does_not_keep_the_others_from_theirs() {
+    let rig = Rig::default();
+    for number in 0..100 {
+        rig.write(&format!("www/{number}"), noise(number, 10));
+    }
+    symlink("file", rig.path("www/00-link")).unwrap();
+    let site = rig.site(b"content", &[]);
+    rig.dir("copy/0");
+    rig.dir("copy/00-link");
+    // This one is found out only by the rename.
+    let late = rig.path("copy/1");
+    site.origin.misbehave(move |request| {
+        if request.path == "/1" {
+            fs::create_dir_all(&late).unwrap();
+        }
+        None
+    });
+    get(&rig, &site).fails(1, "complete except for 3 of its files");
+    for number in 2..100 {
+        assert_eq!(fs::read(rig.path(format!("copy/{number}"))).unwrap(), noise(number, 10));
+    }
+}
+
+#[test]
+fn a_leftover_beside_a_finished_file_is_removed_only_if_it_is_a_start_of_that() {
+    let rig = Rig::default();
+    let content = noise(8, 2 * MIB);
+    let site = rig.site(&content, &[]);
+    rig.write("copy/file", &content);
+    let first = format!("copy/{}", temporary_name("file"));
+    let foreign = rig.write(&first, "unharm");
+    let leftover = rig.write(&first.replace(".part", "-1.part"), &content[..MIB + 9]);
+    for path in [&foreign, &leftover] {
+        fs::set_permissions(path, Permissions::from_mode(0o600)).unwrap();
+    }
+    get(&rig, &site).ok();
+    assert!(!leftover.exists());
+    assert_eq!(fs::read(foreign).unwrap(), b"unharm");
 }

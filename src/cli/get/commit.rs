@@ -1,4 +1,4 @@
-//! Puts verified files on disk and only then gives them their names, many at a time.
+//! Puts verified files on disk, many at a time, before they get their names.
 //!
 //! Each sync waits for the disk, so one `syncfs` for a batch is far quicker than an `fsync` for each
 //! small file. A last sync puts the names themselves on disk.
@@ -12,13 +12,11 @@ use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::process::{Resource, getrlimit};
 
-use super::destination::{Folder, LocalFile};
+use super::destination::Folder;
 use super::partial::Partial;
 use crate::cli::Failure;
 
-const MAX_BATCH_LEN: u64 = 1024;
 /// How long a verified file waits for others to join its batch.
 const BATCH_WAIT: Duration = Duration::from_secs(1);
 /// Up to so many files are synced one by one, as `syncfs` also waits for what other programs wrote.
@@ -38,18 +36,10 @@ struct Disk {
     has_syncfs: bool,
 }
 
-/// How many files make a batch. One batch waits while another is synced, and each file holds
-/// itself and its folder open; together they may take half of the descriptors.
-pub(super) fn batch_len() -> usize {
-    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    (descriptors / 8).clamp(1, MAX_BATCH_LEN) as usize
-}
-
 /// Waits for the next batch. `None` once all senders are gone.
-pub(super) fn next_batch(verified: &Receiver<Partial>) -> Option<Vec<Partial>> {
+pub(super) fn next_batch(verified: &Receiver<Partial>, most: usize) -> Option<Vec<Partial>> {
     let mut batch = vec![verified.recv().ok()?];
     let deadline = Instant::now() + BATCH_WAIT;
-    let most = batch_len();
     while batch.len() < most
         && let Ok(next) = verified.recv_timeout(deadline.saturating_duration_since(Instant::now()))
     {
@@ -68,16 +58,16 @@ impl Disks {
         Ok(())
     }
 
-    /// Syncs the files, renames them, and returns them. The new names are not yet on disk.
-    pub(super) fn commit(&self, batch: Vec<Partial>) -> Result<Vec<LocalFile>, Failure> {
-        if let Err(failure) = self.sync_files(&batch) {
+    /// Puts the files' bytes on disk, after which they may be renamed.
+    pub(super) fn commit(&self, batch: &[Partial]) -> Result<(), Failure> {
+        if let Err(failure) = self.sync_files(batch) {
             // The kernel keeps showing bytes that it failed to write, and would not try again.
-            for partial in &batch {
+            for partial in batch {
                 let _ = partial.local.set_len(0);
             }
             return Err(failure);
         }
-        batch.into_iter().map(Partial::rename).collect()
+        Ok(())
     }
 
     /// Puts everything on disk: names, modes and times, and files that an earlier run left unsynced.

@@ -11,8 +11,8 @@ use rustix::io::Errno;
 
 use crate::cli::Failure;
 use crate::content::Entry;
-use crate::format::Escaped;
 use crate::format::index::Timestamp;
+use crate::format::{Escaped, MIB, Name};
 
 pub(super) const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
 
@@ -121,6 +121,11 @@ impl Folder {
         Ok(Some(LocalFile { file, path }))
     }
 
+    /// Whether anything has this name.
+    pub(super) fn has(&self, name: &Name) -> bool {
+        rustix::fs::statat(&self.dir, name.as_os_str(), AtFlags::SYMLINK_NOFOLLOW).is_ok()
+    }
+
     pub(super) fn path_of(&self, entry: &Entry) -> PathBuf {
         self.path.join(entry.name.as_os_str())
     }
@@ -147,6 +152,21 @@ impl LocalFile {
             Ok(bytes.into())
         };
         read().map_err(Failure::at("read", &self.path))
+    }
+
+    /// Whether `other` begins with all the bytes of this file.
+    pub(super) fn is_start_of(&self, other: &Self) -> Result<bool, Failure> {
+        let mut offset = 0;
+        loop {
+            let bytes = self.read(offset, MIB)?;
+            if bytes.is_empty() {
+                return Ok(true);
+            }
+            if bytes != other.read(offset, bytes.len() as u64)? {
+                return Ok(false);
+            }
+            offset += bytes.len() as u64;
+        }
     }
 
     /// Appends. Zeros are left as a hole, so that a sparse image stays sparse.

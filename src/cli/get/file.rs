@@ -8,7 +8,6 @@ use tracing::debug_span;
 use super::destination::{Folder, LocalFile, Stamp};
 use super::partial::{self, Claim, Partial, temporary_name};
 use super::{Copier, CopyError};
-use crate::cli::Failure;
 use crate::content::{Directory, Entry, FileContent, Node, Reader, WholeCheck};
 use crate::format::{MIB, Name, TreePath};
 use crate::request_log::logged;
@@ -41,8 +40,10 @@ impl Copier<'_> {
         match &leaf.entry.node {
             Node::File(content) => self.copy_file(leaf, content),
             Node::Link(target) => {
-                let link =
-                    |name: Name| partial::make_link(&leaf.folder, &leaf.entry, target, &name);
+                let link = |name: Name| {
+                    partial::make_link(&leaf.folder, &leaf.entry, target, &name)
+                        .map_err(CopyError::Blocked)
+                };
                 self.claim_temporary_name(leaf, link)?;
                 Ok(Copied::Linked)
             }
@@ -53,18 +54,20 @@ impl Copier<'_> {
     fn copy_file(&self, leaf: &Leaf, content: &FileContent) -> Result<Copied, CopyError> {
         let Leaf { entry, folder, path, .. } = leaf;
         let reader = Reader::new(content.clone(), self.fetcher.clone());
-        if let Some(existing) = folder.existing(entry)? {
+        if let Some(existing) = folder.existing(entry).map_err(CopyError::Blocked)? {
             let mut whole = self.runtime.block_on(reader.whole_check())?;
             if self.right_prefix(leaf, &reader, &existing, &mut whole)? == reader.len() {
                 whole.finish(&entry.name)?;
                 existing.stamp(Stamp::of(entry))?;
+                self.remove_leftovers(leaf, &existing)?;
                 self.bar.inc(reader.len());
                 return Ok(Copied::Kept(existing));
             }
         }
 
         let mut whole = self.runtime.block_on(reader.whole_check())?;
-        let partial = self.claim_temporary_name(leaf, |name| Partial::open(folder, entry, name))?;
+        let partial =
+            self.claim_temporary_name(leaf, |name| Ok(Partial::open(folder, entry, name)?))?;
         let mut offset = self.right_prefix(leaf, &reader, &partial.local, &mut whole)?;
         partial.local.set_len(offset)?;
         self.bar.inc(offset);
@@ -92,20 +95,41 @@ impl Copier<'_> {
     fn claim_temporary_name<T>(
         &self,
         leaf: &Leaf,
-        claim: impl Fn(Name) -> Result<Claim<T>, Failure>,
+        claim: impl Fn(Name) -> Result<Claim<T>, CopyError>,
     ) -> Result<T, CopyError> {
         let mut attempt = 0;
         loop {
             let name = temporary_name(&leaf.entry.name, attempt);
-            let is_in_tree = match &leaf.source {
-                Some(source) => self.runtime.block_on(source.find(&name))?.is_some(),
-                None => false,
-            };
-            if !is_in_tree && let Claim::Won(claimed) = claim(name)? {
+            if !self.is_in_tree(leaf, &name)?
+                && let Claim::Won(claimed) = claim(name)?
+            {
                 return Ok(claimed);
             }
             attempt += 1;
         }
+    }
+
+    /// Whether an entry beside the leaf has this name.
+    fn is_in_tree(&self, leaf: &Leaf, name: &Name) -> Result<bool, CopyError> {
+        let Some(source) = &leaf.source else { return Ok(false) };
+        Ok(self.runtime.block_on(source.find(name))?.is_some())
+    }
+
+    /// Removes the leaf's temporary files that hold nothing but a start of its `finished` file.
+    fn remove_leftovers(&self, leaf: &Leaf, finished: &LocalFile) -> Result<(), CopyError> {
+        for attempt in 0.. {
+            let name = temporary_name(&leaf.entry.name, attempt);
+            if !leaf.folder.has(&name) {
+                break;
+            }
+            if !self.is_in_tree(leaf, &name)?
+                && let Some(leftover) = Partial::leftover(&leaf.folder, &leaf.entry, name)
+                && leftover.local.is_start_of(finished)?
+            {
+                leftover.remove().map_err(CopyError::Blocked)?;
+            }
+        }
+        Ok(())
     }
 
     /// How many of the first bytes of `local` are right. They are fed to `whole`.

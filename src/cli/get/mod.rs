@@ -4,6 +4,7 @@
 //! (`file`, `partial`). One more thread syncs the verified files and renames them (`commit`).
 
 mod commit;
+mod descriptors;
 mod destination;
 mod file;
 mod partial;
@@ -27,12 +28,11 @@ use crate::format::index::Totals;
 use crate::format::{Name, TreePath};
 use crate::request_log::logged;
 use commit::Disks;
+use descriptors::Concurrency;
 use destination::Folder;
 use file::{Copied, Leaf};
 use partial::Partial;
 
-/// Small files cost a round trip each, so many are copied at a time.
-const WORKERS: usize = 16;
 const ENTRIES_AT_ONCE: usize = 256;
 
 #[derive(clap::Args)]
@@ -71,6 +71,8 @@ pub(super) fn run(mut args: Args) -> Result<(), Failure> {
 /// Why a file was not copied: because of its source, or for a reason on this machine.
 enum CopyError {
     Content(ContentError),
+    /// It cannot get its name in DEST, which says nothing about other files.
+    Blocked(Failure),
     Other(Failure),
 }
 
@@ -90,7 +92,7 @@ impl From<CopyError> for Failure {
     fn from(error: CopyError) -> Self {
         match error {
             CopyError::Content(error) => error.into(),
-            CopyError::Other(failure) => failure,
+            CopyError::Blocked(failure) | CopyError::Other(failure) => failure,
         }
     }
 }
@@ -144,15 +146,18 @@ impl Copier<'_> {
             folder: folder.clone(),
         };
         let named = match self.copy_leaf(&leaf)? {
-            Copied::Verified(partial) => self.disks.commit(vec![partial])?,
-            Copied::Kept(file) => vec![file],
-            Copied::Linked | Copied::Abandoned => Vec::new(),
+            Copied::Verified(partial) => {
+                self.disks.commit(std::slice::from_ref(&partial))?;
+                Some(partial.rename()?)
+            }
+            Copied::Kept(file) => Some(file),
+            Copied::Linked | Copied::Abandoned => None,
         };
         // The folders above a new one may be new too.
         if folder.is_new {
             return self.disks.sync();
         }
-        for file in named {
+        if let Some(file) = named {
             file.sync()?;
         }
         folder.dir.sync_all().map_err(Failure::at("write to", &folder.path))
@@ -166,13 +171,14 @@ impl Copier<'_> {
     ) -> Result<(), Failure> {
         let folder = Arc::new(Folder::top(dest, Some(&opened.entry))?);
         self.disks.add(&folder)?;
-        let (leaf_sender, leaves) = mpsc::sync_channel(WORKERS);
+        let Concurrency { workers, batch_len } = Concurrency::of_process();
+        let (leaf_sender, leaves) = mpsc::sync_channel(workers);
         let leaves = &Mutex::new(leaves);
         // Each thread ends when those that send to it have.
         std::thread::scope(|scope| {
-            let (verified_sender, verified) = mpsc::sync_channel(commit::batch_len());
-            scope.spawn(move || self.commit_batches(&verified));
-            for _ in 0..WORKERS {
+            let (verified_sender, verified) = mpsc::sync_channel(batch_len);
+            scope.spawn(move || self.commit_batches(&verified, batch_len));
+            for _ in 0..workers {
                 let verified_sender = verified_sender.clone();
                 scope.spawn(move || self.copy_leaves(leaves, &verified_sender));
             }
@@ -259,10 +265,16 @@ impl Copier<'_> {
     }
 
     /// What is verified gets its name, also after a failure elsewhere.
-    fn commit_batches(&self, verified: &Receiver<Partial>) {
-        while let Some(batch) = commit::next_batch(verified) {
-            if let Err(failure) = self.disks.commit(batch) {
+    fn commit_batches(&self, verified: &Receiver<Partial>, batch_len: usize) {
+        while let Some(batch) = commit::next_batch(verified, batch_len) {
+            if let Err(failure) = self.disks.commit(&batch) {
                 self.record(failure.into());
+                continue;
+            }
+            for partial in batch {
+                if let Err(failure) = partial.rename() {
+                    self.record(CopyError::Blocked(failure));
+                }
             }
         }
     }
@@ -275,6 +287,10 @@ impl Copier<'_> {
                 output::note(format_args!("vouchfs: {error}"));
                 failures.skipped_files += 1;
                 failures.has_failed_verification |= error.is_verification_failure();
+            }
+            CopyError::Blocked(failure) => {
+                failure.report();
+                failures.skipped_files += 1;
             }
             error if failures.fatal.is_none() => failures.fatal = Some(error.into()),
             _ => {}

@@ -57,13 +57,29 @@ impl Partial {
         let path = folder.path_of(entry);
         let opened = open_locked(&folder.dir, &temporary).map_err(Failure::at("write", &path))?;
         let Some(file) = opened else { return Ok(Claim::Taken) };
-        Ok(Claim::Won(Self {
-            local: LocalFile { file, path },
+        Ok(Claim::Won(Self::new(file, folder, entry, temporary)))
+    }
+
+    /// What an earlier run left under this name, if it can be opened and no run is writing it.
+    pub(super) fn leftover(folder: &Arc<Folder>, entry: &Entry, temporary: Name) -> Option<Self> {
+        let Ok(Some(file)) = open_leftover(&folder.dir, &temporary) else { return None };
+        lock(&file, &folder.dir, &temporary).ok()?;
+        Some(Self::new(file, folder, entry, temporary))
+    }
+
+    fn new(file: File, folder: &Arc<Folder>, entry: &Entry, temporary: Name) -> Self {
+        Self {
+            local: LocalFile { file, path: folder.path_of(entry) },
             folder: folder.clone(),
             temporary,
             name: entry.name.clone(),
             stamp: Stamp::of(entry),
-        }))
+        }
+    }
+
+    pub(super) fn remove(self) -> Result<(), Failure> {
+        rustix::fs::unlinkat(&self.folder.dir, self.temporary.as_os_str(), AtFlags::empty())
+            .map_err(Failure::at("remove the temporary file of", &self.local.path))
     }
 
     /// Gives the file its name, mode and time. Its bytes must be verified and on disk.
@@ -125,13 +141,19 @@ fn open_locked(dir: &File, name: &Name) -> io::Result<Option<File>> {
         },
         Err(error) => return Err(error.into()),
     };
+    lock(&file, dir, name)?;
+    Ok(Some(file))
+}
+
+/// Keeps other runs from the temporary file that was opened as `name`.
+fn lock(file: &File, dir: &File, name: &Name) -> io::Result<()> {
     // A filesystem without locks is no reason to fail.
     let is_locked_by_another = matches!(file.try_lock(), Err(TryLockError::WouldBlock));
     // Whoever held the lock until now may have given the file its final name.
-    if is_locked_by_another || !has_name(&file, dir, name)? {
+    if is_locked_by_another || !has_name(file, dir, name)? {
         return Err(io::Error::other(IN_USE));
     }
-    Ok(Some(file))
+    Ok(())
 }
 
 /// Opens what has this name, if it is a temporary file of this user's. Anything else is left alone:
