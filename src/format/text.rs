@@ -19,8 +19,23 @@ impl TextError {
     /// The TOML parser's complaint about `text`, without the line that it would quote.
     pub(super) fn from_toml(text: &str, error: &toml::de::Error) -> Self {
         let offset = error.span().map_or(0, |span| span.start);
-        Self::Toml { line: line_at(text.as_bytes(), offset), message: error.message().to_owned() }
+        Self::Toml {
+            line: line_at(text.as_bytes(), offset),
+            message: without_value(error.message()),
+        }
     }
+}
+
+/// Takes the value, which may be a secret, out of `invalid type: string "…", expected a table`.
+fn without_value(message: &str) -> String {
+    const QUOTING: [&str; 3] = ["invalid type: ", "invalid value: ", "unknown variant "];
+    if QUOTING.iter().any(|start| message.starts_with(start))
+        && let Some((found, expected)) = message.rsplit_once(", expected ")
+        && let Some((kind, _value)) = found.split_once(['"', '`'])
+    {
+        return format!("{}, expected {expected}", kind.trim_end());
+    }
+    message.to_owned()
 }
 
 /// Decodes UTF-8 or UTF-16, drops a byte-order mark, and ends every line with LF.
@@ -140,5 +155,19 @@ mod tests {
     #[test]
     fn a_legacy_code_page_is_refused_with_its_line() {
         assert!(matches!(decode(b"a\nb\xe9\n"), Err(TextError::Encoding(2))));
+    }
+
+    #[test]
+    fn a_value_of_the_wrong_type_is_not_repeated() {
+        type Lists = std::collections::BTreeMap<String, Vec<String>>;
+        let table = [
+            (r#"a = "SECRET, expected `SECRET`""#, "string, expected a sequence"),
+            ("a = [1234]", "integer, expected a string"),
+            ("a = [12.34]", "floating point, expected a string"),
+        ];
+        for (text, complaint) in table {
+            let error = from_toml::<Lists>(text.as_bytes()).unwrap_err();
+            assert_eq!(error.to_string(), format!("line 1: invalid type: {complaint}"));
+        }
     }
 }

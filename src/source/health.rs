@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::error::SourceError;
 
 /// How long a failed origin is asked last, before it gets its rank back.
-const DEMOTION: Duration = Duration::from_secs(10);
+pub(super) const DEMOTION: Duration = Duration::from_secs(10);
 /// A `Retry-After` beyond this would keep a mount dead long after the origin is back.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
 
@@ -43,11 +43,12 @@ impl Health {
         began: Instant,
         now: Instant,
     ) {
-        self.down_since = match (outage, self.down_since) {
-            (None, _) => None,
-            (Some(_), Some(since)) if self.is_demoted(began) => Some(since),
-            (Some(_), _) => Some(began),
-        };
+        let continues_outage = self.down_since.is_some() && self.is_demoted(began);
+        if outage.is_none() {
+            self.down_since = None;
+        } else if !continues_outage {
+            self.down_since = Some(began);
+        }
         self.last_failure = Some(now);
         if let Some(SourceError::Stalled(_)) = outage {
             self.last_stall = Some(now);

@@ -182,9 +182,15 @@ impl HttpClient {
     }
 }
 
-/// A URL as the log may show it.
-fn shown(url: &Url) -> Location {
-    Location::Http(url.clone())
+/// The target of a redirect as the log may show it. Its path may hold the first URL, encoded or not,
+/// or a signature, so it ends where it is more than plain names.
+fn shown(target: &Url) -> String {
+    let mut url = target.clone();
+    let Some((plain, _rest)) = target.path().split_once(['%', ':', ';', '=', '@']) else {
+        return Location::Http(url).to_string();
+    };
+    url.set_path(plain);
+    format!("{}…", Location::Http(url))
 }
 
 pub(super) fn header_text(response: &Response, name: impl header::AsHeaderName) -> Option<&str> {
@@ -226,4 +232,22 @@ fn parse_wait(text: &str) -> Option<Duration> {
     let until_date =
         || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
     text.parse().ok().map(Duration::from_secs).or_else(until_date)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_redirect_is_shown_without_a_url_that_its_path_holds() {
+        let table = [
+            ("http://a/dir/file?key=1", "http://a/dir/file"),
+            ("http://a/via/http%3A%2F%2Fb%2F%3Fkey%3D1", "http://a/via/http…"),
+            ("http://a/via/http://me:pw@b/", "http://a/via/http…"),
+            ("http://a/file%253Fkey%253D1", "http://a/file…"),
+        ];
+        for (target, expected) in table {
+            assert_eq!(shown(&target.parse().unwrap()), expected);
+        }
+    }
 }

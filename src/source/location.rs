@@ -220,7 +220,7 @@ fn has_scheme(text: &str) -> bool {
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let address = match self {
-            Self::Local(path) => Escaped::path(path).to_string(),
+            Self::Local(path) => without_url_secrets(&Escaped::path(path).to_string()),
             Self::Swarm(url) => format!("tswift://{}/", host_and_port(url)),
             Self::Http(url) | Self::Named(url) | Self::Forwarder(url) if url.has_authority() => {
                 format!("{}://{}{}", url.scheme(), host_and_port(url), url.path())
@@ -231,6 +231,19 @@ impl fmt::Display for Location {
         };
         f.write_str(&shorten_hashes(&address, MIN_HASH_DIGITS))
     }
+}
+
+/// A mistyped URL is taken for a path. This leaves out what looks like its password and its query.
+fn without_url_secrets(path: &str) -> String {
+    let path = match path.split_once('?') {
+        Some((before, _query)) => format!("{before}?…"),
+        None => path.to_owned(),
+    };
+    let without_password = |name: &str| match name.rsplit_once('@') {
+        Some((user, host)) if user.contains(':') => format!("…@{host}"),
+        _ => name.to_owned(),
+    };
+    Vec::from_iter(path.split('/').map(without_password)).join("/")
 }
 
 fn host_and_port(url: &Url) -> &str {
@@ -268,6 +281,9 @@ mod tests {
             ("https://me:pw@host:8443/objects/ROOT?key=1", "https://host:8443/objects/01234567…"),
             ("s3://bucket/ROOT/ROOT.ci", "s3://bucket/01234567…/01234567….ci"),
             ("/srv/_vouchfs/flic/ROOT", "/srv/_vouchfs/flic/01234567…"),
+            ("/cwd/http:/me:pw@host/?key=1", "/cwd/http:/…@host/?…"),
+            ("/cwd/me:pw@host/file", "/cwd/…@host/file"),
+            ("/home/me@work/12:00", "/home/me@work/12:00"),
             ("ndn:/site/sha256digest=ROOT", "ndn:/site/sha256digest=01234567…"),
             ("ccnx://me:pw@host:9695/site?key=1", "ccnx://host:9695/site"),
             ("udp://me:pw@[::1]:9695?key=1", "udp://[::1]:9695"),

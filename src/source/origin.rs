@@ -16,7 +16,7 @@ use tracing::{debug, warn};
 use super::body::{Body, BodyKind};
 use super::error::SourceError;
 use super::face::Face;
-use super::health::Health;
+use super::health::{DEMOTION, Health};
 use super::http::HttpClient;
 use super::local::LocalTransport;
 use super::location::Location;
@@ -101,7 +101,11 @@ impl Origin {
 
     /// Demotes the origin. `outage` is the error if it is one that may pass.
     pub(crate) fn record_failure(&self, outage: Option<&SourceError>, began: Instant) {
-        self.health.lock().record_failure(outage, began, Instant::now());
+        let now = Instant::now();
+        if !self.health().is_demoted(now) {
+            debug!(origin = %self.location, period = ?DEMOTION, "demoted: other mirrors are asked first");
+        }
+        self.health.lock().record_failure(outage, began, now);
         if let Some(SourceError::Stalled(_)) = outage {
             self.transport.on_stall(began);
         }

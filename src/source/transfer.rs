@@ -117,6 +117,11 @@ impl Transfer<'_> {
                 self.origin.open(self.path, Some(self.range.clone()), self.freshness, None).await?
             }
         };
+        if body.position < self.range.start {
+            let unwanted = self.range.start - body.position;
+            let origin = self.origin.location();
+            debug!(%origin, unwanted, "the origin ignored the range; reading up to its start");
+        }
         self.likely_cause.clone_from(&body.likely_cause);
         Ok(body)
     }

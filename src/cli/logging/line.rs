@@ -9,9 +9,13 @@ use tracing::{Event, Level, Metadata};
 use tracing_subscriber::Registry;
 use tracing_subscriber::layer::Context;
 
-use crate::format::Escaped;
+use crate::format::{Escaped, shorten_hashes};
 
-/// One event, as text without control characters.
+/// The length of a SHA-1 hash, the shortest root. A file may be named by its root, so any field may
+/// hold one. A message that offers a root for pinning is printed, and does not pass through here.
+const MIN_ROOT_DIGITS: usize = 40;
+
+/// One event, as text without control characters or whole hashes.
 #[derive(Clone)]
 pub(super) struct Line {
     pub(super) time: SystemTime,
@@ -61,9 +65,9 @@ impl Fields {
 
 impl Visit for Fields {
     fn record_str(&mut self, field: &Field, value: &str) {
-        let value = Escaped(value.as_bytes());
+        let value = shorten_hashes(&Escaped(value.as_bytes()).to_string(), MIN_ROOT_DIGITS);
         let text = match field.name() {
-            "message" => value.to_string(),
+            "message" => value,
             name => format!("{name}={value}"),
         };
         self.0.insert(field.index(), text);

@@ -163,7 +163,7 @@ impl Layer<Registry> for Logger {
         let level = line.level();
         if level <= Level::INFO {
             let mut recent = RECENT.lock();
-            if !recent.admits(&line.message, Instant::now()) {
+            if !recent.admits(level, &line.message, Instant::now()) {
                 return;
             }
             if level <= Level::WARN {

@@ -4,10 +4,12 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
+use tracing::Level;
 
 /// A line is logged once in this time, however often it happens.
 const REPEAT_WINDOW: Duration = Duration::from_secs(10);
-/// The most different lines in that time. `status` still counts every failure.
+/// The most different lines of one level in that time, so that warnings leave room for errors.
+/// `status` still counts every failure.
 const LINES_PER_WINDOW: usize = 100;
 const KEPT_PROBLEMS: usize = 10;
 
@@ -33,8 +35,15 @@ impl Problem {
 
 /// What was logged lately at `info` and above.
 pub(super) struct Recent {
-    lines: VecDeque<(Instant, String)>,
+    lines: VecDeque<Logged>,
     problems: VecDeque<Problem>,
+}
+
+/// A line that was let through.
+struct Logged {
+    at: Instant,
+    level: Level,
+    message: String,
 }
 
 impl Recent {
@@ -43,13 +52,14 @@ impl Recent {
     }
 
     /// Whether to log this message, which is then remembered.
-    pub(super) fn admits(&mut self, message: &str, now: Instant) -> bool {
-        self.lines.retain(|(at, _)| now < *at + REPEAT_WINDOW);
-        let is_repeat = self.lines.iter().any(|(_, line)| line == message);
-        if is_repeat || self.lines.len() >= LINES_PER_WINDOW {
+    pub(super) fn admits(&mut self, level: Level, message: &str, now: Instant) -> bool {
+        self.lines.retain(|line| now < line.at + REPEAT_WINDOW);
+        let is_repeat = self.lines.iter().any(|line| line.message == message);
+        let of_level = self.lines.iter().filter(|line| line.level == level).count();
+        if is_repeat || of_level >= LINES_PER_WINDOW {
             return false;
         }
-        self.lines.push_back((now, message.to_owned()));
+        self.lines.push_back(Logged { at: now, level, message: message.to_owned() });
         true
     }
 
@@ -73,8 +83,25 @@ mod tests {
     fn repeats_and_floods_are_held_back_for_a_while() {
         let mut recent = Recent::new();
         let now = Instant::now();
-        assert_eq!(["a", "a", "b"].map(|line| recent.admits(line, now)), [true, false, true]);
-        assert_eq!((0..500).filter(|i| recent.admits(&i.to_string(), now)).count(), 98);
-        assert!(recent.admits("a", now + REPEAT_WINDOW));
+        assert_eq!(
+            ["a", "a", "b"].map(|line| recent.admits(Level::WARN, line, now)),
+            [true, false, true]
+        );
+        assert_eq!(
+            (0..500).filter(|i| recent.admits(Level::WARN, &i.to_string(), now)).count(),
+            98
+        );
+        assert!(recent.admits(Level::WARN, "a", now + REPEAT_WINDOW));
+    }
+
+    #[test]
+    fn a_flood_of_warnings_leaves_room_for_errors() {
+        let mut recent = Recent::new();
+        let now = Instant::now();
+        for number in 0..LINES_PER_WINDOW {
+            assert!(recent.admits(Level::WARN, &number.to_string(), now));
+        }
+        assert!(!recent.admits(Level::WARN, "a warning", now));
+        assert!(recent.admits(Level::ERROR, "an error", now));
     }
 }

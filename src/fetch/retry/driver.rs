@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep_until};
-use tracing::{debug, warn};
+use tracing::debug;
 
+use super::bad_copies::BadCopies;
 use super::history::History;
 use super::policy::{self, Fallback, RetryPolicy, Round, RoundEnd, Step};
 use crate::fetch::error::{Cause, SourceFailure};
@@ -199,15 +200,16 @@ async fn ask_mirror<T: Item, D: Download<T>>(
         let freshness = strictest_freshness(&run, mirror);
         let items = Vec::from_iter(run.iter().map(|one| &one.item));
         let results = download.attempt(mirror, &items, freshness, round.idle_timeout).await;
-        update_health(origin, &results, began);
         log_attempt(origin, &items, &results, began.elapsed());
+        update_health(origin, &results, began);
         results
     };
 
     let mut undelivered = Vec::new();
+    let mut bad_copies = BadCopies::default();
     for (mut one, result) in run.into_iter().zip(results) {
         match result {
-            Ok(()) => warn_of_bad_copies(&one),
+            Ok(()) => bad_copies.add(&one.item, &one.history),
             Err(Failure { cause, address }) => {
                 let source = address.unwrap_or_else(|| origin.location().to_string());
                 one.history.record(mirror, origin.location(), SourceFailure { source, cause });
@@ -215,6 +217,7 @@ async fn ask_mirror<T: Item, D: Download<T>>(
             }
         }
     }
+    bad_copies.warn();
     undelivered
 }
 
@@ -245,20 +248,18 @@ fn log_attempt<T: Item>(
     for (item, result) in items.iter().zip(results) {
         if let Err(Failure { cause, .. }) = result {
             let failed = results.iter().filter(|result| result.is_err()).count();
-            debug!(%origin, %item, failed, count, ?took, %cause, "origin failed");
+            debug!(%origin, %item, failed, count, ?took, cause = of_attempt(cause), "origin failed");
             return;
         }
     }
     debug!(%origin, item = %items[0], count, ?took, "origin delivered");
 }
 
-/// A read that another mirror saved leaves no error, so the bad copy is reported here.
-fn warn_of_bad_copies<T: Item>(delivered: &Pending<T>) {
-    let item = &delivered.item;
-    for SourceFailure { source, cause } in delivered.history.failures() {
-        if matches!(cause, Cause::Mismatch) {
-            warn!("{item} from {source} has the wrong hash; a good copy was found");
-        }
+/// A cause as it holds for one attempt. The time in a stall is that of the whole fetch.
+fn of_attempt(cause: &Cause) -> String {
+    match cause {
+        Cause::Source(SourceError::Stalled(_)) => "sent too little".to_owned(),
+        other => other.to_string(),
     }
 }
 

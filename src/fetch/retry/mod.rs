@@ -2,8 +2,9 @@
 //!
 //! A fetch goes in rounds. In each, the mirrors are asked in turn for what is still pending.
 //! `history` remembers what each mirror answered, `policy` decides what follows from that, and
-//! `driver` has the loops that act on those decisions. Only `driver` reads a clock.
+//! `driver` has the loops that act on those decisions. `history` and `policy` read no clock.
 
+mod bad_copies;
 mod driver;
 mod history;
 mod policy;
