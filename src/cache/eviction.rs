@@ -8,6 +8,10 @@ use std::time::SystemTime;
 use super::folder::{Folder, ListedPack, Listing, cost_of_len, private_file};
 use super::pack::{self, PackId, PackWriter};
 
+/// Packs are near eviction if writing this part of the room for packs would evict them. A larger part
+/// would have a large index stored again and again, in place of the files.
+const NEAR_EVICTION_DIVISOR: u64 = 4;
+
 /// The right to add and remove packs.
 pub(super) struct Locked<'a> {
     folder: &'a Folder,
@@ -51,8 +55,10 @@ impl<'a> Locked<'a> {
     /// Opens a pack that can grow by at least `len` bytes. No room is reserved for it yet.
     pub(super) fn open_writer(&mut self, len: u64, placement: Placement) -> io::Result<PackWriter> {
         let capacity = self.folder.pack_capacity().max(len);
+        // A pack that is more than half full would soon have to be changed for another.
+        let room_wanted = len.max(capacity / 2);
         if placement == Placement::AnyPack
-            && let Some((id, file)) = self.claim_pack_up_to(capacity - len.max(capacity / 2))
+            && let Some((id, file)) = self.claim_pack_up_to(capacity - room_wanted)
         {
             return PackWriter::new(id, self.folder.pack_path(id), file, capacity);
         }
@@ -185,9 +191,7 @@ impl Listing {
 }
 
 impl Folder {
-    /// The packs that would be evicted if a quarter of the room for packs were written now.
-    ///
-    /// A larger share would have a large index stored again and again, in place of the files.
+    /// The packs that would be evicted soon: see [`NEAR_EVICTION_DIVISOR`].
     pub(super) fn packs_near_eviction(&self) -> HashSet<PackId> {
         let mut near = HashSet::new();
         let Ok(listing) = self.list() else { return near };
@@ -195,7 +199,7 @@ impl Folder {
         let room = self.quota.limit().saturating_sub(self.fixed_cost(&listing));
         let mut free = room.saturating_sub(listing.cost_of_packs());
         for pack in &listing.packs {
-            if free >= room / 4 {
+            if free >= room / NEAR_EVICTION_DIVISOR {
                 break;
             }
             near.insert(pack.id);

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tracing::Instrument;
 
 use super::{ContentError, Extent, FileContent, Layout};
-use crate::fetch::{Block, Fetcher, Persistence, Readahead};
+use crate::fetch::{Block, Fetcher, Persistence, Prefetch, Readahead};
 use crate::format::Name;
 use crate::verify::{self, Digest, RunningHash};
 
@@ -92,7 +92,7 @@ impl Reader {
             // An error here is met again, and reported, if a reader gets this far.
             let Ok(extents) = layout.extents(remaining.start..end).await else { return };
             let (blocks, ranges) = split(extents);
-            if !self.fetcher.prefetch(&blocks) {
+            if self.fetcher.prefetch(&blocks) == Prefetch::Postponed {
                 self.readahead.lock().postpone(&remaining);
                 return;
             }

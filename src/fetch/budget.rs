@@ -22,6 +22,15 @@ const AMPLE_WINDOW: u64 = 2 * MIB;
 /// A reader that has not continued its streak for this long gives up its share.
 const STREAM_EXPIRY: Duration = Duration::from_secs(2);
 
+/// The part of the process's memory limit that blocks may take, as a divisor.
+const MEMORY_LIMIT_DIVISOR: u64 = 8;
+/// This part of the memory in flight is kept from readahead, for the readers that wait.
+const DEMAND_DIVISOR: u64 = 4;
+/// Unread blocks get so many times the windows, as a window is refilled before it is read.
+const UNREAD_PER_WINDOW: u64 = 2;
+/// For many streams, the memory for unread blocks grows to so many times its usual size.
+const MAX_UNREAD_GROWTH: u64 = 3;
+
 /// Hands out memory to jobs, and readahead windows to streams.
 pub(super) struct Budget {
     half: u64,
@@ -51,14 +60,14 @@ impl Budget {
     /// Takes an eighth of the process's memory limit where that is less than the default.
     pub(super) fn within(memory_limit: Option<u64>) -> Self {
         let total = match memory_limit {
-            Some(limit) => (limit / 8).clamp(MIN_TOTAL, DEFAULT_TOTAL),
+            Some(limit) => (limit / MEMORY_LIMIT_DIVISOR).clamp(MIN_TOTAL, DEFAULT_TOTAL),
             None => DEFAULT_TOTAL,
         };
         let half = total / 2;
         Self {
             half,
             in_flight: Arc::new(Semaphore::new(half as usize)),
-            readahead: Arc::new(Semaphore::new(half as usize / 4 * 3)),
+            readahead: Arc::new(Semaphore::new((half - half / DEMAND_DIVISOR) as usize)),
             streams: Mutex::new(LruCache::unbounded()),
         }
     }
@@ -93,9 +102,13 @@ impl Budget {
             streams.pop_lru();
         }
         let count = streams.len() as u64;
-        // Unread blocks get twice the windows, as a window is refilled before it is read.
-        let all_windows = (count * AMPLE_WINDOW).clamp(self.half / 2, self.half / 2 * 3);
-        StreamShare { window: all_windows / count, unread_capacity: 2 * all_windows }
+        let usual_windows = self.half / UNREAD_PER_WINDOW;
+        let all_windows =
+            (count * AMPLE_WINDOW).clamp(usual_windows, MAX_UNREAD_GROWTH * usual_windows);
+        StreamShare {
+            window: all_windows / count,
+            unread_capacity: UNREAD_PER_WINDOW * all_windows,
+        }
     }
 
     /// An object's length is only a limit, which may exceed the budget. Two of any size still fit.

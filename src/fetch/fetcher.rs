@@ -17,7 +17,7 @@ use super::peers::Peers;
 use super::progress::Progress;
 use super::retry::Persistence;
 use super::stats::{Snapshot, Stats};
-use super::store::{Caching, IndexedSegment, PendingOffer, Store, Ticket};
+use super::store::{Caching, IndexedSegment, OwnFetches, PendingOffer, Store, Ticket};
 use crate::cache::{Cache, MetadataKey};
 use crate::format::pccrc::Segment;
 use crate::verify::{Digest, SegmentId, Verified};
@@ -170,8 +170,8 @@ impl Fetcher {
         self.request(blocks, Instant::now(), FOR_READAHEAD);
     }
 
-    /// Starts fetching blocks that will be wanted soon. False if memory allowed only some, or none.
-    pub(crate) fn prefetch(&self, blocks: &[Block]) -> bool {
+    /// Starts fetching blocks that will be wanted soon.
+    pub(crate) fn prefetch(&self, blocks: &[Block]) -> Prefetch {
         let mut jobs = Vec::new();
         let mut memory = self.store.memory.lock();
         let runs = memory.absent_runs(blocks);
@@ -193,8 +193,9 @@ impl Fetcher {
         }
         if postponed > 0 {
             debug!(runs = postponed, "readahead is postponed for lack of memory");
+            return Prefetch::Postponed;
         }
-        postponed == 0
+        Prefetch::Started
     }
 
     /// Says that a reader has passed this block, so that others are more worth their memory.
@@ -208,6 +209,14 @@ impl Fetcher {
         self.store.memory.lock().set_capacity(share.unread_capacity);
         share.window.min(super::budget::window_limit(self.cache().quota()))
     }
+}
+
+/// What became of a request to read ahead.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Prefetch {
+    Started,
+    /// Memory allowed only some of the blocks, or none.
+    Postponed,
 }
 
 impl Requested {
@@ -302,9 +311,12 @@ impl Fetcher {
         self.store.write_segment_blocks(segment, blocks);
     }
 
-    /// Waits until `deadline` for those of the blocks that we are fetching ourselves. Returns
-    /// whether any of them is still in flight.
-    pub(crate) async fn await_own(&self, blocks: &[(SegmentId, u32)], deadline: Instant) -> bool {
+    /// Waits until `deadline` for those of the blocks that we are fetching ourselves.
+    pub(crate) async fn await_own(
+        &self,
+        blocks: &[(SegmentId, u32)],
+        deadline: Instant,
+    ) -> OwnFetches {
         self.store.await_claimed(blocks, deadline).await
     }
 

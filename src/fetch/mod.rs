@@ -33,9 +33,9 @@ mod tests;
 
 pub(crate) use block::{Block, BlockKind, Mirrors, RemoteFile};
 pub(crate) use error::FetchError;
-pub(crate) use fetcher::Fetcher;
+pub(crate) use fetcher::{Fetcher, Prefetch};
 pub(crate) use peers::FOLLOWER_WAIT;
 pub(crate) use readahead::Readahead;
 pub(crate) use retry::{Persistence, retry_request};
 pub(crate) use stats::Snapshot;
-pub(crate) use store::PendingOffer;
+pub(crate) use store::{OwnFetches, PendingOffer};

@@ -15,6 +15,7 @@ const MAX_MEMBERS: usize = 1024;
 #[derive(Default)]
 pub(crate) struct Stats(Mutex<Counts>);
 
+/// The counters behind the lock.
 #[derive(Default)]
 struct Counts {
     cache_bytes: u64,

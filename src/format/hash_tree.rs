@@ -70,6 +70,13 @@ pub(crate) struct Summary {
     pages: LruCache<u64, Subtree>,
 }
 
+/// What a [`Summary`] can say about a piece without reading.
+pub(crate) enum Proof {
+    Ready(Offered),
+    /// The range of the file to read for [`Summary::proof_from`].
+    NeedsPage(Range<u64>),
+}
+
 impl Summary {
     /// The bytes of the file that hold the summary.
     pub(crate) fn range(tree: Tree) -> Range<u64> {
@@ -78,7 +85,7 @@ impl Summary {
         HEADER_LEN..HEADER_LEN + hashes * hash_len(tree)
     }
 
-    /// `bytes` are those at [`Self::place`].
+    /// `bytes` are those at [`Self::range`].
     pub(crate) fn parse(tree: Tree, bytes: &[u8]) -> Self {
         let mut peaks = tree.root.function().split(bytes);
         let page_roots = peaks.split_off(tree.shape.peaks().count());
@@ -87,15 +94,12 @@ impl Summary {
     }
 
     /// The hashes that should tie a piece to the root.
-    ///
-    /// If the piece's page is not in memory, the error is the range of the file to read for
-    /// [`Self::proof_from`].
-    pub(crate) fn proof(&mut self, piece: u64) -> Result<Offered, Range<u64>> {
+    pub(crate) fn proof(&mut self, piece: u64) -> Proof {
         let number = piece / PIECES_PER_PAGE;
         self.pages.promote(&number);
         match self.pages.peek(&number) {
-            Some(page) => Ok(self.proof_by(page, piece)),
-            None => Err(self.page_range(number)),
+            Some(page) => Proof::Ready(self.proof_by(page, piece)),
+            None => Proof::NeedsPage(self.page_range(number)),
         }
     }
 
@@ -106,6 +110,18 @@ impl Summary {
         let proof = self.proof_by(&page, piece);
         self.pages.put(number, page);
         proof
+    }
+
+    /// Whether the hashes at hand lead to the root, and show that `bytes` are not the piece.
+    pub(crate) fn refutes(&self, piece: u64, bytes: &[u8]) -> bool {
+        let Tree { root, shape } = self.tree;
+        let number = piece / PIECES_PER_PAGE;
+        let Some(page) = self.pages.peek(&number) else { return false };
+        let is_sound =
+            self.top.root() == root && self.top.get(page_node(shape, number)) == Some(page.root());
+        let node = shape.piece(piece);
+        let found = Subtree::over(node, root.function(), bytes, shape.chunk_len).root();
+        is_sound && page.get(node) != Some(found)
     }
 
     /// The uncles of a piece that lies in `page`, and the peaks.
@@ -140,9 +156,14 @@ fn page_level(shape: Shape) -> u32 {
     (shape.piece_level() + PAGE_LEVELS).min(shape.top().level())
 }
 
-fn build_page(shape: Shape, number: u64, piece_hashes: Vec<Hash>) -> Subtree {
+/// The node of a page's root.
+fn page_node(shape: Shape, number: u64) -> Node {
     let level = page_level(shape);
-    Subtree::build(Node::above(number << level, level), shape.piece_level(), piece_hashes)
+    Node::above(number << level, level)
+}
+
+fn build_page(shape: Shape, number: u64, piece_hashes: Vec<Hash>) -> Subtree {
+    Subtree::build(page_node(shape, number), shape.piece_level(), piece_hashes)
 }
 
 fn build_top(shape: Shape, page_roots: Vec<Hash>) -> Subtree {

@@ -15,6 +15,8 @@ use crate::format::TreePath;
 const KERNEL_RETRY_WINDOW: Duration = Duration::from_millis(100);
 /// How long such a retry may take. Its page may lie in a cached block, beside the one that failed.
 const KERNEL_RETRY_WAIT: Duration = Duration::from_millis(300);
+/// A failure is slow if it took more than this part of the deadline. A quicker one is cheap to repeat.
+const SLOW_FAILURE_DIVISOR: u32 = 4;
 
 /// The state of a file between reads.
 pub(super) struct OpenFile {
@@ -52,7 +54,7 @@ impl OpenFile {
         };
         // A retry counts too, since the kernel asks in turn for each program that waits for the page.
         if let Err(error) = &result
-            && (is_retry || began.elapsed() > deadline / 4)
+            && (is_retry || began.elapsed() > deadline / SLOW_FAILURE_DIVISOR)
         {
             let range = offset..offset + len;
             let failure = SlowFailure { at: Instant::now(), range, error: error.clone() };

@@ -18,6 +18,17 @@ pub(super) const TOP: u64 = 1;
 /// Generations wrap here, to fit in a directory offset above the position.
 const GENERATIONS: u32 = 1 << 30;
 
+/// What went when the kernel gave up references.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Forgotten {
+    /// The inode is unknown, or stays for ever.
+    Nothing,
+    /// Others remain.
+    References,
+    /// Those were the last.
+    Inode,
+}
+
 /// Whether the kernel may keep an answer.
 #[derive(Clone, Copy)]
 pub(super) enum Caching {
@@ -224,20 +235,20 @@ impl Inodes {
         Some(ino)
     }
 
-    /// Returns whether that was the last reference.
-    pub(super) fn forget(&mut self, ino: u64, references: u64) -> bool {
-        let Some(inode) = self.inodes.get_mut(&ino) else { return false };
+    /// Gives up so many of the kernel's references.
+    pub(super) fn forget(&mut self, ino: u64, references: u64) -> Forgotten {
+        let Some(inode) = self.inodes.get_mut(&ino) else { return Forgotten::Nothing };
         if inode.references == u32::MAX {
-            return false;
+            return Forgotten::Nothing;
         }
         inode.references = u64::from(inode.references).saturating_sub(references) as u32;
         if inode.references > 0 {
-            return false;
+            return Forgotten::References;
         }
         self.inodes.remove(&ino);
         self.directories.remove(&ino);
         self.earlier.remove(&ino);
-        true
+        Forgotten::Inode
     }
 
     fn add_directory(&mut self, ino: u64, parent: u64, path: TreePath, entry: &Entry) {

@@ -26,7 +26,7 @@ use crate::request_log::logged;
 pub(crate) use connection::{Access, Connection, Kernel, MountOptions, mount};
 use error::FsError;
 use file::OpenFile;
-use inodes::{Attributes, Caching, Dir, Inodes};
+use inodes::{Attributes, Caching, Dir, Forgotten, Inodes};
 
 /// The kernel never tells us of an open or a close, so the files read last keep their readahead.
 const RECENT_FILES: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
@@ -180,7 +180,7 @@ impl Filesystem {
     }
 
     fn forget(&self, ino: u64, references: u64) {
-        if self.inodes.lock().forget(ino, references) {
+        if self.inodes.lock().forget(ino, references) == Forgotten::Inode {
             self.files.lock().pop(&ino);
         }
     }

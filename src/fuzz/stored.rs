@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::{Parser, Seeds, keep, literals};
 use crate::cache::fuzz as cache;
-use crate::format::hash_tree::{self, HEADER_LEN, Summary};
+use crate::format::hash_tree::{self, HEADER_LEN, Proof, Summary};
 use crate::fs::mounts;
 use crate::verify::merkle::{Node, Offered, Piece, Shape, Subtree, Tree, TreeHash};
 
@@ -65,8 +65,8 @@ fn hash_tree(bytes: &[u8]) -> Option<()> {
     let mut summary = Summary::parse(tree, read(Summary::range(tree))?);
     for index in [0, tree.shape.piece_count() - 1] {
         let proof = match summary.proof(index) {
-            Ok(proof) => proof,
-            Err(page) => summary.proof_from(index, read(page)?),
+            Proof::Ready(proof) => proof,
+            Proof::NeedsPage(page) => summary.proof_from(index, read(page)?),
         };
         keep(Piece::verify(tree, index, SAMPLE.last_piece().bytes().clone(), proof));
     }

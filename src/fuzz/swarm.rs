@@ -127,7 +127,8 @@ fn viewer(terms: u8) -> Swarm<Live> {
 
 fn injector(terms: u8) -> Swarm<Live> {
     let mut live = Live::new(live_terms(terms), Some(sample_live_signer()), clock);
-    live.append(&[Bytes::from_static(&[7; 256]), Bytes::from_static(b"end")], 1);
+    live.append(&[Bytes::from_static(&[7; 256]), Bytes::from_static(b"end")], 1)
+        .expect("two chunks have addresses");
     Swarm::new(live, Part::Seeder)
 }
 

@@ -14,7 +14,7 @@ use super::http::{self, Handler, Request, Response};
 use super::redact::segment_id;
 use super::shares::{Limits, Outgoing, Shares};
 use super::{Holdings, disk};
-use crate::fetch::FOLLOWER_WAIT;
+use crate::fetch::{FOLLOWER_WAIT, OwnFetches};
 use crate::wire::WireError;
 use crate::wire::extension::{self, Claim};
 use crate::wire::retrieval::{self, MAX_REQUEST_LEN, Versions, is_path};
@@ -124,8 +124,9 @@ impl Retrieval {
         let blocks: Vec<_> = asked.map(|block| (block.segment, block.index)).collect();
         let mut is_coming = false;
         if if_pending == IfPending::Wait {
-            is_coming =
+            let fetches =
                 self.holdings.fetcher.await_own(&blocks, Instant::now() + FOLLOWER_WAIT).await;
+            is_coming = fetches == OwnFetches::InFlight;
         }
         let share = self.blocks_in_hand.take(client.ip(), blocks.len());
         let load = if share.is_some() { Load::Normal } else { Load::Busy };

@@ -12,7 +12,7 @@ use bytes::{Bytes, BytesMut};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::cache::WeightedLru;
-use crate::format::hash_tree::Summary;
+use crate::format::hash_tree::{Proof, Summary};
 use crate::format::{Escaped, MIB};
 use crate::verify::merkle::{Piece, Tree};
 use crate::wire::ppspp::Pieces;
@@ -43,8 +43,8 @@ impl Seed {
     fn read(&mut self, index: u64) -> io::Result<Piece> {
         let shape = self.tree.shape;
         let proof = match self.summary.proof(index) {
-            Ok(proof) => proof,
-            Err(needed) => self.summary.proof_from(index, slice(&self.hashes, needed)),
+            Proof::Ready(proof) => proof,
+            Proof::NeedsPage(needed) => self.summary.proof_from(index, slice(&self.hashes, needed)),
         };
         let range = shape.bytes(shape.piece(index).chunks());
         let mut bytes = vec![0; (range.end - range.start) as usize];

@@ -22,6 +22,7 @@ pub(super) struct Connections {
     resolver: Resolver,
 }
 
+/// The HTTP clients, each with its open connections.
 #[derive(Default)]
 struct Pools {
     /// Loading the system's certificates takes time, and fails where there are none.

@@ -28,6 +28,7 @@ const MAX_PER_WRITE: usize = 64;
 /// What an object may be named by.
 const OBJECT_HASHES: [Algorithm; 3] = [Algorithm::Sha256, Algorithm::Sha512, Algorithm::Sha512Cut];
 
+/// The answer to an Interest, or why none came.
 type PacketResult = Result<Bytes, SourceError>;
 /// The Interests that a connection's task is to send.
 type Outgoing = mpsc::UnboundedReceiver<Vec<u8>>;

@@ -54,6 +54,7 @@ pub(crate) struct FakeOrigin {
     seen: Arc<Mutex<Vec<Seen>>>,
 }
 
+/// A file, and how the next requests for it are answered.
 struct ScriptedFile {
     content: Bytes,
     script: Mutex<VecDeque<Serve>>,

@@ -28,6 +28,7 @@ pub(super) struct Attachment {
     subnets: Vec<Subnet>,
 }
 
+/// A network that an interface is on.
 #[derive(Clone, Copy, PartialEq)]
 struct Subnet {
     own_address: IpAddr,

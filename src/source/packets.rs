@@ -24,6 +24,13 @@ use crate::wire::icn::Interest;
 /// Each packet, or why it did not come, with its index in the request.
 type Packets<'a> = BoxStream<'a, (usize, Result<Bytes, SourceError>)>;
 
+/// A packet that was read from a file.
+pub(crate) struct PacketFile {
+    pub(crate) packet: Bytes,
+    /// Whether it came by a way that the network cannot tamper with.
+    pub(crate) is_secure: bool,
+}
+
 /// The names under which an object can be asked for.
 pub(crate) struct Route {
     /// Its own name, unless it is nameless.
@@ -81,17 +88,16 @@ impl Origin {
             return self.express_any(route.interests(digest), idle_timeout).await;
         }
         let path = object_name(&digest).into();
-        let (packet, _is_secure) = self.packet_file(&path, freshness, idle_timeout).await?;
-        Ok(packet)
+        Ok(self.packet_file(&path, freshness, idle_timeout).await?.packet)
     }
 
-    /// Also says whether the packet came by a way that the network cannot tamper with.
+    /// Reads a file that holds one packet.
     pub(crate) async fn packet_file(
         &self,
         path: &TreePath,
         freshness: Freshness,
         idle_timeout: Duration,
-    ) -> Result<(Bytes, bool), SourceError> {
+    ) -> Result<PacketFile, SourceError> {
         let queued_at = Instant::now();
         let _permit = self.packet_file_permits.acquire().await;
         // The requests ahead in the queue have already found out.
@@ -105,7 +111,7 @@ impl Origin {
         let packet = icn::hashed_part(file);
         match likely_cause {
             Some(error) if Object::parse(&packet).is_err() => Err(error),
-            _ => Ok((packet, is_secure)),
+            _ => Ok(PacketFile { packet, is_secure }),
         }
     }
 

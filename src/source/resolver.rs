@@ -18,6 +18,7 @@ const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// After this long without an answer, the last one is used.
 const LOOKUP_WAIT: Duration = Duration::from_secs(1);
 
+/// A DNS lookup that several requests can wait for.
 type Lookup = Shared<BoxFuture<'static, Result<Vec<SocketAddr>, Arc<io::Error>>>>;
 
 /// A DNS resolver that shares lookups, remembers answers, and rotates addresses.
@@ -28,6 +29,7 @@ pub(super) struct Resolver {
     rotation: Arc<AtomicUsize>,
 }
 
+/// What is known of one host name.
 #[derive(Default)]
 struct Host {
     /// A lookup takes a thread and cannot be cancelled, so all who need one share it.

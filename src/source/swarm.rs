@@ -38,6 +38,7 @@ pub(crate) fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
 /// A swarm that is running. Dropping it closes the channels and ends the thread.
 pub(crate) struct Member<C: Content>(Arc<Shared<C>>);
 
+/// What a member shares with the thread that serves its socket.
 struct Shared<C> {
     swarm: Mutex<Swarm<C>>,
     socket: UdpSocket,

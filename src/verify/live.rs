@@ -190,11 +190,11 @@ fn sign_rsa_sha1(pkcs8: &[u8], message: &[u8], out: &mut [u8]) -> Option<()> {
     unsafe {
         let key = c::EVP_parse_private_key(&mut input);
         let rsa = if key.is_null() { std::ptr::null_mut() } else { c::EVP_PKEY_get0_RSA(key) };
-        let is_done = !rsa.is_null()
-            && c::RSA_size(rsa) as usize == out.len()
+        let is_usable = !rsa.is_null() && c::RSA_size(rsa) as usize == out.len();
+        let is_done = is_usable
             && c::RSA_sign(c::NID_sha1, hash.as_ptr(), hash.len(), out.as_mut_ptr(), &mut len, rsa)
                 == 1;
         c::EVP_PKEY_free(key);
-        is_done.then_some(())
+        if is_done { Some(()) } else { None }
     }
 }

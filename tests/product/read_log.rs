@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
+use std::fs;
 
 use crate::args;
 use crate::rig::formats::{Format, Published, in_every_format};
-use crate::rig::{Fault, MIB, Origin, assert_same, eventually, noise};
+use crate::rig::{Fault, MIB, Origin, Rig, assert_same, eventually, noise};
 
 const PASSWORD: &str = "password-of-the-user";
 const TOKEN: &str = "token-in-the-query";
@@ -108,6 +109,7 @@ fn the_debug_log_explains_a_slow_read() {
             &["cache miss", "file"][..],
             &["request ", first],
             &["origin failed", first, "took=", "sent too little"],
+            &["demoted", first],
             &["changing to the next mirror", second],
             &["request failed", second, "answered 429", "retry_after=1s"],
             &["retrying", "pause=", "answered 429"],
@@ -115,7 +117,81 @@ fn the_debug_log_explains_a_slow_read() {
         ] {
             assert!(lines.any(|line| has_all(line, parts)), "{parts:?} is not next in: {log}");
         }
+        let has_two_times = |line: &str| has_all(line, &["origin failed", "too little for"]);
+        assert!(!log.lines().any(has_two_times), "{log}");
     });
+}
+
+#[test]
+fn a_file_that_is_named_by_its_root_does_not_show_it() {
+    for options in
+        [args!["--format=ppspp"].to_vec(), args!["--format=ppspp", "--hash=sha1"].to_vec()]
+    {
+        let rig = Rig::default();
+        let root = rig.publish(&rig.write("www/file", noise(3, 100_000)), &options);
+        let hash =
+            root.split(|c: char| !c.is_ascii_hexdigit()).max_by_key(|part| part.len()).unwrap();
+        let file = format!("www/{hash}");
+        fs::rename(rig.path("www/file"), rig.path(&file)).unwrap();
+        fs::rename(rig.path("www/file.ppspp"), rig.path(format!("{file}.ppspp"))).unwrap();
+        let outcome = rig.run(args!["cat", "-vv", file, "--root", root]);
+        assert!(outcome.stderr.contains(&format!("path={}…", &hash[..8])), "{}", outcome.stderr);
+        assert!(!outcome.stderr.contains(&hash[..LEAKED_DIGITS]), "{}", outcome.stderr);
+        outcome.ok();
+    }
+}
+
+#[test]
+fn a_mistyped_url_shows_no_password_or_query() {
+    let source = format!("http:/user:{PASSWORD}@127.0.0.1/?{TOKEN}");
+    let stderr =
+        Rig::default().run(args!["cat", "-vv", source, "file"]).fails(1, "@127.0.0.1").stderr;
+    assert!(!stderr.contains(PASSWORD) && !stderr.contains(TOKEN), "{stderr}");
+}
+
+#[test]
+fn a_truncated_first_mirror_is_named() {
+    let content = noise(4, 2 * MIB);
+    in_every_format(&content, |site| {
+        let mirror = Origin::serve(&site.rig.path("www"));
+        let mount = site.mount_from(&[&site.origin.url, &mirror.url], args!["--no-prefetch"]);
+        site.rig.write("www/short", &content[..10]);
+        site.origin.misbehave_always(Fault::Instead("short", "Age: 0"));
+        assert_same(&mount.read_at("file", MIB, 100).unwrap(), &content[MIB..][..100]);
+        let parts = ["WARN", site.origin.url.as_str(), "a good copy was found"];
+        eventually(|| mount.log().lines().any(|line| has_all(line, &parts)));
+    });
+}
+
+#[test]
+fn each_seek_at_an_origin_without_ranges_says_why_it_is_slow() {
+    let site = Published::new(Format::Tree, &noise(5, 4 * MIB));
+    site.origin.misbehave_always(Fault::IgnoreRange);
+    let mount = site.mount(args!["--log-level=debug", "--no-prefetch"]);
+    for offset in [3 * MIB, MIB] {
+        mount.read_at("file", offset, 1).unwrap();
+        let of_read = format!("offset={offset} ");
+        eventually(|| {
+            mount.log().lines().any(|line| has_all(line, &[&of_read, "ignored the range"]))
+        });
+    }
+}
+
+#[test]
+fn a_hash_tree_is_blamed_only_if_it_may_be_at_fault() {
+    let site = Published::new(Format::Ppspp, &noise(6, MIB));
+    let cat = || site.rig.run(args!["cat", "www/file", "--root", site.root, "--cache-size=0"]);
+    for (name, complaint) in [
+        ("www/file", "www/file has the wrong hash"),
+        ("www/file.ppspp", "www/file.ppspp has the wrong hash"),
+    ] {
+        let good = fs::read(site.rig.path(name)).unwrap();
+        let mut bad = good.clone();
+        *bad.last_mut().unwrap() ^= 1;
+        site.rig.write(name, bad);
+        cat().fails(3, complaint);
+        site.rig.write(name, good);
+    }
 }
 
 fn has_all(line: &str, parts: &[&str]) -> bool {

@@ -174,7 +174,7 @@ fn read_stdin_into(
     let member = Arc::downgrade(member);
     let level = injector.level;
     let append = move |chunks: &[_]| match member.upgrade() {
-        Some(member) => member.change(|swarm| swarm.content.append(chunks, level)),
+        Some(member) => member.change(|swarm| swarm.content.append(chunks, level)).is_ok(),
         None => true,
     };
     let run = move || {

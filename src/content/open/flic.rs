@@ -143,8 +143,8 @@ impl Opener {
     ) -> Result<Download<Bytes>, SourceError> {
         let download =
             |idle_timeout| origin.packet_file(path, Freshness::Revalidated, idle_timeout);
-        let (value, is_secure) = self.retrying(origin, download).await?;
-        Ok(Download { value, channel: probe::channel_of(origin, is_secure) })
+        let file = self.retrying(origin, download).await?;
+        Ok(Download { value: file.packet, channel: probe::channel_of(origin, file.is_secure) })
     }
 
     /// The root that a link file names.

@@ -60,6 +60,7 @@ impl Origins {
     }
 }
 
+/// How one job asks its file's mirrors.
 struct BlockDownload<'a> {
     origins: &'a Origins,
     job: &'a JobContext,

@@ -51,6 +51,14 @@ pub(super) enum Effort {
     Insist,
 }
 
+/// Whether a segment goes into the next Probe.
+#[derive(PartialEq)]
+enum Probing {
+    Started,
+    NotDue,
+}
+
+/// The Probes for one segment, and who has answered them.
 struct SegmentState {
     since: Instant,
     block_count: u32,
@@ -62,6 +70,7 @@ struct SegmentState {
     holders: Vec<Holder>,
 }
 
+/// A peer, and the blocks of a segment that it has.
 struct Holder {
     peer: Weak<Peer>,
     blocks: BlockSet,
@@ -94,7 +103,7 @@ impl Holders {
     ) -> Vec<Probe> {
         let mut due = Vec::new();
         for address in segments {
-            if self.start_probe(address, effort, now) {
+            if self.start_probe(address, effort, now) == Probing::Started {
                 due.push(*address);
             }
         }
@@ -111,8 +120,8 @@ impl Holders {
         probes
     }
 
-    /// Records a Probe for the segment if one is due, and returns whether it was.
-    fn start_probe(&mut self, address: &BlockAddress, effort: Effort, now: Instant) -> bool {
+    /// Records a Probe for the segment if one is due.
+    fn start_probe(&mut self, address: &BlockAddress, effort: Effort, now: Instant) -> Probing {
         let wait = match effort {
             Effort::Usual => self.wait,
             Effort::Insist => self.wait.max(WAIT_FOR_STANDARD),
@@ -120,13 +129,13 @@ impl Holders {
         let interval = if effort == Effort::Insist { wait } else { REPROBE_AFTER };
         let state = self.state_of(address, now);
         if state.last_probe.is_some_and(|at| now < at + interval) {
-            return false;
+            return Probing::NotDue;
         }
         if effort == Effort::Insist || state.last_probe.is_none() {
             state.wait_until = Some(now + wait);
         }
         state.last_probe = Some(now);
-        true
+        Probing::Started
     }
 
     /// Whether this is one of our recent Probes.

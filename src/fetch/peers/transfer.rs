@@ -29,6 +29,8 @@ const FAIR_LATENCY: Duration = Duration::from_millis(50);
 /// A standard peer gets a request for each block, side by side. The slowest is timed, and is allowed
 /// the time for this part of the bytes.
 const STANDARD_PEER_DIVISOR: u64 = 4;
+/// An exchange is cut off after so many times its fair time, so that a peer that is only slow can finish.
+const CUTOFF_FACTOR: u32 = 2;
 
 /// Why a peer is asked.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -125,8 +127,8 @@ async fn ask_once(
     let fair_now = || fair_alone * round.peers.load().max(1) as u32;
     let total = match (peer.node(), mode) {
         (Some(_), Mode::Follow) => Duration::MAX,
-        (Some(_), Mode::Held) => BUSY_TIMEOUT + 2 * fair_now(),
-        (None, _) => IDLE_TIMEOUT + 2 * fair_now(),
+        (Some(_), Mode::Held) => BUSY_TIMEOUT + CUTOFF_FACTOR * fair_now(),
+        (None, _) => IDLE_TIMEOUT + CUTOFF_FACTOR * fair_now(),
     };
     let timeouts = Timeouts { waits_for_fetch: mode == Mode::Follow, ..round.timeouts(total) };
     let requests =

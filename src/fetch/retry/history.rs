@@ -56,7 +56,9 @@ fn may_be_stale(location: &Location, cause: &Cause) -> bool {
     match location {
         Location::Http(_) => true,
         Location::Local(_) => false,
-        _ => cause.is_wrong_content(),
+        Location::Named(_) | Location::Forwarder(_) | Location::Swarm(_) => {
+            cause.is_wrong_content()
+        }
     }
 }
 

@@ -212,10 +212,17 @@ pub(super) fn mirror_order(health: &[Health], now: Instant) -> Vec<usize> {
 
 /// When the first `Retry-After` ends, if every mirror that may yet deliver a block has sent one.
 fn earliest_retry(end: &RoundEnd<'_>) -> Option<Instant> {
-    let mirrors = end.histories.iter().flat_map(|history| history.mirrors().iter().zip(end.health));
-    let usable = mirrors.filter(|(record, _)| !record.is_exhausted);
-    // `None`, for a mirror that may be asked at once, is less than any time.
-    usable.map(|(_, health)| health.not_before()).min().flatten()
+    let mut times = Vec::new();
+    for history in end.histories {
+        for (record, health) in history.mirrors().iter().zip(end.health) {
+            if record.is_exhausted {
+                continue;
+            }
+            // A mirror without a `Retry-After` may be asked at once.
+            times.push(health.not_before()?);
+        }
+    }
+    times.into_iter().min()
 }
 
 #[cfg(test)]

@@ -54,6 +54,7 @@ impl Item for Opening {
     }
 }
 
+/// A request as the retry driver sees it, with its latest answer.
 struct Request<'a, S, T> {
     origin: &'a Origin,
     send: S,

@@ -231,13 +231,12 @@ impl Store {
         self.segments.mark_stored(cache, &index_entries);
     }
 
-    /// Waits until `deadline` for those of the blocks that this host has claimed. Returns whether any
-    /// of them is still in flight.
+    /// Waits until `deadline` for those of the blocks that this host has claimed.
     pub(in crate::fetch) async fn await_claimed(
         &self,
         blocks: &[(SegmentId, u32)],
         deadline: Instant,
-    ) -> bool {
+    ) -> OwnFetches {
         let digest_of = |(id, index): &(SegmentId, u32)| {
             self.segments.in_memory(id)?.segment.block_hash(*index)
         };
@@ -247,10 +246,10 @@ impl Store {
             if let Some(arrival) = arrival
                 && timeout_at(deadline, arrival).await.is_err()
             {
-                return true;
+                return OwnFetches::InFlight;
             }
         }
-        false
+        OwnFetches::Ended
     }
 
     /// A block that is in memory or in the write queue, without counting that as a use.
@@ -258,6 +257,14 @@ impl Store {
         let ready = self.memory.lock().peek(digest);
         ready.or_else(|| self.disk_cache.unwritten(digest))
     }
+}
+
+/// How this host's own fetches of some blocks stand after a wait.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum OwnFetches {
+    /// Also if there were none.
+    Ended,
+    InFlight,
 }
 
 /// How many blocks of `run` are loaded and hashed together: a batch's bytes, and one for each lane.

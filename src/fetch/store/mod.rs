@@ -7,6 +7,7 @@ mod segment_index;
 mod write_queue;
 
 pub(super) use disk_cache::DiskCache;
+pub(crate) use local::OwnFetches;
 pub(super) use local::{Caching, Offering, Store};
 pub(super) use memory::Ticket;
 pub(crate) use segment_index::{IndexedSegment, PendingOffer};

@@ -38,6 +38,7 @@ pub(crate) struct IndexedSegment {
     held: Mutex<Option<HeldBlocks>>,
 }
 
+/// Which blocks of a segment this host had when they were last counted.
 #[derive(Clone, Copy)]
 struct HeldBlocks {
     blocks: BlockSet,

@@ -28,6 +28,7 @@ pub(super) struct WriteQueue {
     has_written: Notify,
 }
 
+/// What waits to be written.
 #[derive(Default)]
 struct State {
     next: Batch,

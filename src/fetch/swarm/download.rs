@@ -24,6 +24,8 @@ use crate::wire::ppspp::{Content, File, Swarm};
 
 /// How long a peer that has a piece may be silent before an origin is asked.
 const PEER_IDLE_TIMEOUT: Duration = Duration::from_secs(1);
+/// The origins get this part of the timeout even if the swarm has used up the time.
+const LAST_CHANCE_DIVISOR: u32 = 4;
 
 /// Where the pieces of one file come from.
 pub(super) struct PieceSources {
@@ -274,9 +276,8 @@ impl Rounds<PieceName> for RunFetch<'_> {
         if end != WaitEnd::OriginsTurn {
             return pending;
         }
-        // The origins get their chance even if the swarm has used up the time.
-        let timeout = self.progress.timeout();
-        let time_left = (self.progress.deadline() - Instant::now()).max(timeout / 4);
+        let last_chance = self.progress.timeout() / LAST_CHANCE_DIVISOR;
+        let time_left = (self.progress.deadline() - Instant::now()).max(last_chance);
         let round = Round { idle_timeout: round.idle_timeout.min(time_left), ..round };
         retry::ask_mirrors(&*self, &self.mirrors, pending, round).await
     }

@@ -39,6 +39,7 @@ pub(crate) struct SwarmFile {
     in_flight: Mutex<HashMap<u64, JobHandle>>,
 }
 
+/// A running job, which any number of readers can wait for.
 #[derive(Clone)]
 struct JobHandle {
     id: u64,

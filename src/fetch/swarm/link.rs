@@ -46,6 +46,7 @@ pub(super) struct Link<C: Content> {
     wants: Mutex<BTreeMap<WantKey, Range<u64>>>,
 }
 
+/// The place of a wanted range in the line: by priority, and then by its number.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct WantKey {
     priority: Priority,

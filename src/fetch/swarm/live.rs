@@ -13,7 +13,7 @@ use super::slice::overlap;
 use crate::fetch::error::{FetchError, SourceFailure};
 use crate::fetch::fetcher::Fetcher;
 use crate::source::SourceError;
-use crate::wire::ppspp::{Content, Live, LiveTerms, Swarm};
+use crate::wire::ppspp::{Content, Extent, Live, LiveTerms, Swarm};
 
 /// A peer that has announced nothing after this long has a stream that is still empty.
 const EMPTY_AFTER: Duration = Duration::from_millis(400);
@@ -60,8 +60,7 @@ impl LiveStream {
     }
 
     pub(super) fn len(&self) -> u64 {
-        let (len, _has_ended) = self.link.member.lock().content.extent();
-        len
+        self.link.member.lock().content.extent().len
     }
 
     /// The offset from which the stream can still be read.
@@ -76,7 +75,7 @@ impl LiveStream {
         let mut last_level = Instant::now();
         let check = || {
             let swarm = self.link.member.lock();
-            let (current_len, has_ended) = swarm.content.extent();
+            let Extent { len: current_len, has_ended } = swarm.content.extent();
             if current_len > len || has_ended {
                 return Some(Ok(current_len > len));
             }

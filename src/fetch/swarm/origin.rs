@@ -14,7 +14,7 @@ use crate::fetch::origins::{MinProgress, RangeReader};
 use crate::fetch::retry::Failure;
 use crate::fetch::stats::Stats;
 use crate::format::TreePath;
-use crate::format::hash_tree::Summary;
+use crate::format::hash_tree::{Proof, Summary};
 use crate::source::{Freshness, Origin, SourceError};
 use crate::verify::merkle::{Offered, Piece, Tree};
 
@@ -67,14 +67,20 @@ impl TreeOrigin {
             Err(error) => return request.fail_all(&self.hashes, error),
         };
 
-        let cause = content.likely_cause.map_or(Cause::Mismatch, Cause::from);
         let mut results = Vec::with_capacity(proofs.len());
         for (index, proof) in request.pieces.clone().zip(proofs) {
             let own_range = shape.bytes(shape.piece(index).chunks());
             // A copy, so that one piece in memory does not hold on to the whole range.
             let bytes = Bytes::copy_from_slice(&overlap(&content.bytes, range.start, &own_range));
-            let piece = Piece::verify(request.tree, index, bytes, proof);
-            results.push(piece.ok_or_else(|| Failure::new(cause.clone())));
+            let result =
+                match (Piece::verify(request.tree, index, bytes, proof), &content.likely_cause) {
+                    (Some(piece), _) => Ok(piece),
+                    (None, Some(likely_cause)) => Err(Failure::new(likely_cause.clone())),
+                    (None, None) => Err(self
+                        .mismatch(index, &overlap(&content.bytes, range.start, &own_range))
+                        .await),
+                };
+            results.push(result);
         }
         let rejected = results.iter().filter(|result| result.is_err()).count() as u64;
         if rejected > 0 {
@@ -82,6 +88,16 @@ impl TreeOrigin {
             *self.summary.lock().await = None;
         }
         results
+    }
+
+    /// Blames the file for a piece that failed, and the hash tree too unless that is proven right.
+    async fn mismatch(&self, piece: u64, bytes: &[u8]) -> Failure {
+        let summary = self.summary.lock().await;
+        if summary.as_ref().is_some_and(|summary| summary.refutes(piece, bytes)) {
+            return Failure::new(Cause::Mismatch);
+        }
+        let both = format!("{} or its hash tree {}", self.bytes.location(), self.hashes.location());
+        Failure { cause: Cause::Mismatch, address: Some(both) }
     }
 
     async fn proofs(&self, request: &PieceRequest<'_>) -> Result<Vec<Offered>, SourceError> {
@@ -97,8 +113,8 @@ impl TreeOrigin {
         let mut proofs = Vec::new();
         for piece in request.pieces.clone() {
             let proof = match summary.proof(piece) {
-                Ok(proof) => proof,
-                Err(page_range) => {
+                Proof::Ready(proof) => proof,
+                Proof::NeedsPage(page_range) => {
                     let page = request.read(&self.hashes, page_range).await?;
                     summary.proof_from(piece, &page.bytes)
                 }

@@ -13,6 +13,8 @@ use crate::wire::ppspp::Pieces;
 
 /// Twice the largest readahead.
 const MEMORY_LEN: u64 = 32 * MIB;
+/// A piece also holds its hashes. This part of its length allows for two of 64 bytes for each 1 KiB chunk.
+const HASHES_DIVISOR: u64 = 8;
 
 /// The verified pieces of one file. Its clones share them.
 #[derive(Clone)]
@@ -34,7 +36,7 @@ impl PieceStore {
     /// Keeps a piece in memory.
     pub(super) fn remember(&self, piece: Piece) -> Arc<Piece> {
         let len = piece.bytes().len() as u64;
-        let len_with_hashes = len + len / 8;
+        let len_with_hashes = len + len / HASHES_DIVISOR;
         let piece = Arc::new(piece);
         self.memory.lock().insert(piece.index(), piece.clone(), len_with_hashes);
         piece

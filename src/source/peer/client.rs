@@ -29,6 +29,7 @@ const IDLE_LIMIT: Duration = Duration::from_secs(10);
 /// What `hyper` may buffer for a connection.
 const BUFFER_LEN: usize = 128 * 1024;
 
+/// The sending end of an HTTP connection to a peer.
 type Connection = SendRequest<Full<Bytes>>;
 
 /// An HTTP client for one peer.

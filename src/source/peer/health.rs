@@ -63,6 +63,7 @@ pub(crate) struct PeerHealth {
     lateness: Duration,
 }
 
+/// A time for which a peer is not asked.
 #[derive(Clone, Copy)]
 struct Backoff {
     until: Instant,

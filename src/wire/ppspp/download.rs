@@ -18,6 +18,8 @@ const MAX_RENEW_AFTER: Duration = Duration::from_secs(1);
 const CHOKE_DOUBTED_AFTER: Duration = Duration::from_secs(8);
 /// A request expires after this many times its renewal interval, and others are asked.
 const EXPIRY_FACTOR: u32 = 6;
+/// What is left of the depth after a late answer. One lost datagram should not halve the rate.
+const LATE_DEPTH_PERCENT: u64 = 75;
 
 /// Our open requests to one peer, and how well it has answered.
 pub(super) struct Download {
@@ -121,7 +123,7 @@ impl Download {
         });
         out.extend(cancelled.into_iter().map(Message::Cancel));
         if is_late {
-            self.depth = MIN_DEPTH.max(self.depth * 3 / 4);
+            self.depth = MIN_DEPTH.max(self.depth * LATE_DEPTH_PERCENT / 100);
         }
         if has_expired {
             self.expiries += 1;

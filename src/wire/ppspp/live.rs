@@ -50,6 +50,17 @@ struct Munro {
     proven: Proven,
 }
 
+/// How far a stream has come.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Extent {
+    pub(crate) len: u64,
+    pub(crate) has_ended: bool,
+}
+
+/// A stream has more chunks than its addressing can name.
+#[derive(Debug)]
+pub(crate) struct OutOfAddresses;
+
 /// The window of a live stream, at its source or at a viewer.
 pub(crate) struct Live {
     terms: LiveTerms,
@@ -87,12 +98,12 @@ impl Live {
         }
     }
 
-    /// The stream's length so far, and whether that is all. A short chunk, even an empty one, ends it.
-    pub(crate) fn extent(&self) -> (u64, bool) {
+    /// A short chunk, even an empty one, ends the stream.
+    pub(crate) fn extent(&self) -> Extent {
         let chunk_len = u64::from(self.terms.chunk_len);
-        let Some((last, bytes)) = self.chunks.last_key_value() else { return (0, false) };
+        let Some((last, bytes)) = self.chunks.last_key_value() else { return Extent::default() };
         let last_len = bytes.len() as u64;
-        (last * chunk_len + last_len, last_len < chunk_len)
+        Extent { len: last * chunk_len + last_len, has_ended: last_len < chunk_len }
     }
 
     /// Whether the last chunk under the newest signature is here.
@@ -109,12 +120,12 @@ impl Live {
         self.chunks.get(&chunk)
     }
 
-    /// At the source: adds the next chunks, in munros of up to `2^level`. False past the last address.
-    pub(crate) fn append(&mut self, chunks: &[Bytes], level: u32) -> bool {
+    /// At the source: adds the next chunks, in munros of up to `2^level`.
+    pub(crate) fn append(&mut self, chunks: &[Bytes], level: u32) -> Result<(), OutOfAddresses> {
         let start = self.held.end();
         let end = start + chunks.len() as u64;
         if end > self.terms.addressing.max_chunks() {
-            return false;
+            return Err(OutOfAddresses);
         }
         self.chunks.extend((start..).zip(chunks.iter().cloned()));
         let width = if self.terms.method == Method::SignAll { 1 } else { 1 << level };
@@ -127,7 +138,7 @@ impl Live {
             next = node.chunks().end;
         }
         self.hold(start..end);
-        true
+        Ok(())
     }
 
     /// Marks chunks as held, and discards what that pushes out of the window.

@@ -29,7 +29,7 @@ use std::time::Duration;
 use crate::format::RangeSet;
 use crate::verify::merkle::{Hash, Node, Offered, Unproven};
 pub(crate) use file::{File, Pieces};
-pub(crate) use live::{Live, LiveTerms};
+pub(crate) use live::{Extent, Live, LiveTerms};
 use message::Message;
 pub(crate) use message::{Addressing, Codec};
 pub(crate) use options::{Method, Terms};

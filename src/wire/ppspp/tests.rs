@@ -381,7 +381,7 @@ fn live_chunk(chunk: u64) -> Bytes {
 }
 
 fn inject(net: &mut Net<Live>, chunks: Range<u64>) {
-    assert!(net.member(0).content.append(&Vec::from_iter(chunks.map(live_chunk)), 4));
+    net.member(0).content.append(&Vec::from_iter(chunks.map(live_chunk)), 4).unwrap();
 }
 
 const UNIFIED: (Method, Addressing) = (Method::UnifiedTree, Addressing::Chunks32);
@@ -401,11 +401,14 @@ fn viewers_follow_a_stream_within_its_window() {
             });
             let viewer = &net.member(1).content;
             assert!((end - 64..end).all(|chunk| viewer.chunk(chunk) == Some(&live_chunk(chunk))));
-            assert_eq!((viewer.chunk(end - 65), viewer.extent()), (None, (end * 1024, false)));
+            assert_eq!(viewer.chunk(end - 65), None);
+            assert_eq!(viewer.extent(), Extent { len: end * 1024, has_ended: false });
             inject(&mut net, end..end + 25);
         }
-        net.member(0).content.append(&[Bytes::new()], 4);
-        net.run_until(|net| net.member(2).content.extent() == (300 * 1024, true));
+        net.member(0).content.append(&[Bytes::new()], 4).unwrap();
+        net.run_until(|net| {
+            net.member(2).content.extent() == Extent { len: 300 * 1024, has_ended: true }
+        });
     }
 }
 
