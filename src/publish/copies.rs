@@ -10,7 +10,7 @@ use std::io;
 use parking_lot::Mutex;
 
 use super::PublishError;
-use super::access::Audience;
+use super::access::{Audience, Reopened};
 use super::scan::{Area, StoredFile};
 use super::store::Store;
 use crate::verify::Digest;
@@ -53,7 +53,13 @@ impl Store {
             if self.access.is_granted(&copy.stat, audience) {
                 return Ok(());
             }
-            self.change_or_remove(copy, |file| self.access.grant(file, audience))
+            self.change_or_remove(copy, |file| match audience {
+                Audience::Everyone => match self.access.reopen(file)? {
+                    Reopened::Done => Ok(()),
+                    Reopened::NeedsRewrite => copy.rewrite(),
+                },
+                Audience::Only { .. } => self.access.grant(file, audience),
+            })
         })?;
         Ok(unclaimed)
     }

@@ -4,21 +4,22 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use super::access::{Access, OPEN_MODE, Readers};
+use super::access::{self, Access, OPEN_MODE, Readers};
 use super::replace::{Staged, write_or_replace};
 use super::{PublishError, folder};
-
-/// How Content Information 1.0 and 2.0 and a hash tree begin.
-const BEGINNINGS: [&[u8]; 3] = [&[0, 1], &[0, 2], b"vouchfs hash tree "];
+use crate::format::hash_tree;
+use crate::format::pccrc::{self, Descriptor};
 
 /// Whether `output` is a file that holds something other than an earlier description.
 pub(crate) fn holds_other_data(output: &Path) -> bool {
     if !output.metadata().is_ok_and(|present| present.is_file() && present.len() > 0) {
         return false;
     }
-    let start = File::open(output).and_then(|file| folder::read_start(&file, 32));
-    let start = start.unwrap_or_default();
-    !BEGINNINGS.iter().any(|beginning| start.starts_with(beginning))
+    let read = |limit| {
+        File::open(output).and_then(|file| folder::read_start(&file, limit)).unwrap_or_default()
+    };
+    hash_tree::parse_header(&read(hash_tree::HEADER_LEN)).is_none()
+        && Descriptor::parse(&read(pccrc::MAX_LEN + 1)).is_err()
 }
 
 /// Writes the description of `file`. Its hashes confirm a guess at the file's bytes, and its segment
@@ -32,7 +33,8 @@ pub(crate) fn write_description(
     let replace = |folder_path: &Path, name: &[u8]| -> io::Result<()> {
         let folder = &File::open(folder_path)?;
         let access = Access::probe(folder)?;
-        let audience = access.audience(file, &Readers::above_file(path, folder_path)?)?;
+        let above = Readers::above_file(path, folder_path)?;
+        let audience = access.audience(file, &above)?;
         let staged = match access.creation_mode(audience) {
             Some(mode) => {
                 let staged = Staged::with_bytes(folder, mode, bytes)?;
@@ -44,6 +46,7 @@ pub(crate) fn write_description(
         };
         staged.sync_and_rename(name)?;
         access.report_file(path, audience);
+        access::report_closed_parent(path, &above);
         access.report(output);
         Ok(())
     };

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::io;
 
 use super::PublishError;
+use super::history::History;
 use super::previous::{Damaged, Entries};
 use super::scan::Area;
 use super::state::StateError;
@@ -41,7 +42,7 @@ pub(crate) fn prune(location: IndexFolder, keep: usize) -> Result<Pruned, Publis
     }
     let store = Store::open(location)?;
     let history = store.whole_history()?;
-    let (dropped, kept) = history.split_at(history.len().saturating_sub(keep));
+    let (dropped, kept) = history.roots.split_at(history.roots.len().saturating_sub(keep));
 
     let mut needed = Needed::default();
     for root in kept {
@@ -50,7 +51,7 @@ pub(crate) fn prune(location: IndexFolder, keep: usize) -> Result<Pruned, Publis
             return Err(unreadable(io::Error::other(cause)));
         }
     }
-    store.put_history(kept)?;
+    History { roots: kept.to_vec(), writer: history.writer }.save(&store)?;
     let mut pruned = Pruned { revisions: dropped.len(), ..Pruned::default() };
     for area in [Area::Objects, Area::Snapshots] {
         store.scan(area, |file| {

@@ -5,8 +5,8 @@ use std::io;
 
 use rustix::fs::{FileType, Stat};
 
-use super::access::Audience;
-use super::replace::is_staged_name;
+use super::access::OPEN_MODE;
+use super::replace::{Staged, is_staged_name};
 use super::store::Store;
 use super::{PublishError, folder};
 use crate::format::index::{self, MAX_OBJECT_LEN};
@@ -58,6 +58,15 @@ impl StoredFile<'_> {
         folder::remove(self.folder, self.name)
     }
 
+    /// Replaces it with a new file of the same bytes, which has the owner and permissions of any other.
+    pub(super) fn rewrite(&self) -> io::Result<()> {
+        let mut staged = Staged::create(self.folder, OPEN_MODE)?;
+        io::copy(&mut self.open()?, &mut staged.file)?;
+        // Published revisions may need it, so a crash must not leave it empty.
+        staged.file.sync_data()?;
+        staged.rename(self.name)
+    }
+
     /// Its bytes, if it is an intact object of the tree index.
     pub(super) fn read_object(&self) -> Option<Vec<u8>> {
         let bytes = folder::read_start(&self.open().ok()?, MAX_OBJECT_LEN).ok()?;
@@ -100,9 +109,7 @@ impl Store {
         self.scan(Area::Top, |_| Ok(()))?;
         self.scan(Area::Objects, |object| {
             // Whatever else someone has put under such a name is not ours to open up.
-            if !self.access.is_granted(&object.stat, Audience::Everyone)
-                && object.read_object().is_some()
-            {
+            if !self.access.has_default_bits(&object.stat) && object.read_object().is_some() {
                 self.access.widen(&object.open()?)?;
             }
             Ok(())

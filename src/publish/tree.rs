@@ -9,6 +9,7 @@ use super::access::{self, Readers};
 use super::flic::ManifestReader;
 use super::memo::{Memo, Rehash};
 use super::old_copies::{CurrentFiles, OldCopies};
+use super::other_indexes::{self, InnerIndexes};
 use super::scan::Area;
 use super::state::{SigningChoice, TreeState};
 use super::store::{IndexFolder, Store};
@@ -71,6 +72,13 @@ impl TreeJob<'_> {
             Storage::Flic(_) => Some(store.flic_folder(Some(index::FLIC_FOLDER))?),
             _ => None,
         };
+        let inner_indexes = InnerIndexes::default();
+        // The walk passes over this folder even if the index goes elsewhere.
+        if let Ok(Some(default)) = super::folder::subfolder(&top, index::FOLDER.as_bytes())
+            && default.metadata().is_ok_and(|default| !is_same_file(&default, &index_folder))
+        {
+            inner_indexes.check(&default, &self.dir.join(index::FOLDER));
+        }
         let walk = Walk {
             job: self,
             store: &store,
@@ -79,13 +87,14 @@ impl TreeJob<'_> {
             has_old_copies: store.has_area(Area::Snapshots) || store.has_area(Area::Flic),
             memo: &memo,
             current: &current,
+            inner_indexes: &inner_indexes,
         };
         let directory = Directory {
             file: &top,
             path: TreePath::default(),
             readers: guard.clone().unwrap_or(Readers::Everyone),
         };
-        let previous = state.history.last().and_then(|root| store.root_object(*root));
+        let previous = state.history.roots.last().and_then(|root| store.root_object(*root));
         let pool = rayon::ThreadPoolBuilder::new().stack_size(STACK_LEN).build();
         let pool = pool.map_err(|error| unreadable(io::Error::other(error)))?;
         let summary =
@@ -106,9 +115,16 @@ impl TreeJob<'_> {
             .limit(&state.history)?;
         }
         store.tidy()?;
+        other_indexes::report_single_files(&store)?;
 
         let root = self.put_root(&store, &top_metadata, &summary)?;
         let head = state.commit(&store, root, &self.signing)?;
+        inner_indexes.report();
+        if let Some(guard) = &guard
+            && !matches!(self.storage, Storage::InPlace)
+        {
+            access::report_closed_source(self.dir, guard);
+        }
         store.access.report(&store.path);
         access::report_closed_folder(&store.folder, &store.path, &top_readers);
         Ok(PublishedTree { head, totals: summary.totals })

@@ -13,7 +13,8 @@ use rayon::prelude::*;
 use super::access::{Audience, Readers};
 use super::flic::Destination;
 use super::memo::Memo;
-use super::old_copies::CurrentFiles;
+use super::old_copies::{Change, CurrentFiles};
+use super::other_indexes::InnerIndexes;
 use super::pages::{ContentWriter, ListingWriter};
 use super::previous::Entries;
 use super::snapshot::{Original, Snapshot};
@@ -39,6 +40,7 @@ pub(super) struct Walk<'a> {
     pub(super) has_old_copies: bool,
     pub(super) memo: &'a Memo,
     pub(super) current: &'a CurrentFiles,
+    pub(super) inner_indexes: &'a InnerIndexes,
 }
 
 /// A directory of the tree.
@@ -121,6 +123,7 @@ impl Walk<'_> {
         let mut holds = Totals::default();
         let body = if metadata.is_dir() {
             let readers = dir.readers.and(&Readers::of(&file).map_err(unreadable)?);
+            self.inner_indexes.check(&file, &on_disk);
             let previous = match before {
                 Some(Body::Directory(listing)) => Some(listing),
                 _ => None,
@@ -159,15 +162,19 @@ impl Walk<'_> {
         state: Metadata,
         before: Option<Body>,
     ) -> Result<Hashed, PublishError> {
+        let previous = match before {
+            Some(Body::File { content, .. }) => Some(content),
+            _ => None,
+        };
         if let (Storage::Flic(options), Some(folder)) = (self.job.storage, &self.flic_folder) {
             let job = FlicJob { options, on_progress: self.job.hasher.on_progress };
-            return self.flic_file(&job, folder, input, path);
+            return self.flic_file(&job, folder, input, path, previous.as_ref());
         }
-        let hashed = match before {
-            Some(Body::File { content, .. }) if self.is_unchanged(&state, &content) => {
+        let hashed = match &previous {
+            Some(content) if self.is_unchanged(&state, content) => {
                 (self.job.hasher.on_progress)(state.len());
-                self.memo.remember(&state, &content);
-                Hashed { content, state }
+                self.memo.remember(&state, content);
+                Hashed { content: content.clone(), state }
             }
             _ => self.hash(input.file, input.path, &state)?,
         };
@@ -177,7 +184,7 @@ impl Walk<'_> {
         }
         let audience = input.audience(&self.store.access)?;
         self.current.audiences.add(hashed.content.id().prefix(), audience);
-        self.record_if_closed(&hashed.state, audience);
+        self.record_if_closed(&hashed, audience, previous.as_ref());
         if let Some(snapshot) = snapshot {
             snapshot.keep(&Original {
                 file: input.file,
@@ -220,6 +227,7 @@ impl Walk<'_> {
         folder: &FlicFolder,
         input: &Input,
         path: &TreePath,
+        previous: Option<&Content>,
     ) -> Result<Hashed, PublishError> {
         let mut name = job.options.name.clone();
         for segment in path.components() {
@@ -231,15 +239,23 @@ impl Walk<'_> {
         if written.state.len() == 0 {
             return Ok(Hashed { content: Content::Empty, state: written.state });
         }
-        self.record_if_closed(&written.state, written.audience);
+        let content = Content::Flic(written.root.prefix(), name);
+        let hashed = Hashed { content, state: written.state };
+        self.record_if_closed(&hashed, written.audience, previous);
         self.store.access.report_file(input.path, written.audience);
-        Ok(Hashed { content: Content::Flic(written.root.prefix(), name), state: written.state })
+        Ok(hashed)
     }
 
-    fn record_if_closed(&self, file: &Metadata, audience: Audience) {
-        if audience != Audience::Everyone {
-            self.current.closed.lock().insert((file.len(), mtime(file)));
+    fn record_if_closed(&self, file: &Hashed, audience: Audience, previous: Option<&Content>) {
+        if audience == Audience::Everyone {
+            return;
         }
+        let change = match previous {
+            None => Change::NewPath,
+            Some(content) if content.id() == file.content.id() => Change::None,
+            Some(_) => Change::NewContent,
+        };
+        self.current.closed.lock().add(file.state.len(), mtime(&file.state), change);
     }
 
     fn snapshot(&self) -> Option<Snapshot<'_>> {

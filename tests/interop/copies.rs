@@ -97,3 +97,42 @@ fn a_publisher_outside_the_files_group_keeps_the_copy_private_and_warns() {
         finds 7003 7002 home/out"#;
     assert_eq!(run(script, ""), "1\n\n");
 }
+
+#[test]
+fn those_whom_an_acl_lets_read_a_file_can_read_its_copy() {
+    let script = r#"make site/page && make site/secret && chmod 600 www/site/secret
+        chmod 750 www/site && chmod 640 www/site/page
+        setfacl -m u:7010:rx,g:7011:rx www/site www/site/page && setfacl -m u:7012:r www/site/page
+        for _ in 1 2; do "$1" publish www -o out $2 > /dev/null; done
+        finds 7010 7010 out; finds 7013 7011 out; finds 7012 7012 out
+        setfacl -x u:7010 www/site && "$1" publish www -o out $2 > /dev/null
+        finds 7010 7010 out; finds 7013 7011 out"#;
+    for options in TREE_FORMATS {
+        let found = run(script, options);
+        assert_eq!(found, "open page\nopen page\nopen\nopen\nopen page\n", "{options}");
+    }
+}
+
+#[test]
+fn a_copy_that_is_opened_gets_the_owner_and_readers_of_a_new_file() {
+    let script = r#"setfacl -d -m o::- out && "$1" publish www -o out $2 > /dev/null
+        chmod 644 www/owner www/group && "$1" publish www -o out $2 > /dev/null
+        finds 7003 7003 out; finds 7005 7002 out; find out -user 7004 | wc -l
+        chmod 600 www/owner && "$1" publish www $2 > /dev/null
+        chmod 644 www/owner && "$1" publish www $2 > /dev/null
+        find www/_vouchfs -user 7004 | wc -l"#;
+    for options in TREE_FORMATS {
+        assert_eq!(run(script, options), "group open owner\ngroup open owner\n0\n0\n", "{options}");
+    }
+}
+
+#[test]
+fn pruning_after_a_killed_run_keeps_the_revisions_that_were_published() {
+    let script = r#"first=$("$1" publish www --snapshot)
+        echo second > www/open && "$1" publish www --snapshot > /dev/null
+        echo third > www/open
+        strace -f -o /dev/null -e inject=syncfs:signal=KILL "$1" publish www --snapshot || echo killed
+        "$1" prune www --keep 2
+        "$1" cat www open --root "$first" | sort -u"#;
+    assert_eq!(run(script, ""), "killed\nword-open\n");
+}

@@ -82,9 +82,11 @@ impl Publisher {
         }
     }
 
-    /// Leaves the index as release 0.1.0 did: every copy open, and no `last-revision`.
+    /// Leaves the index as release 0.1.0 did: every copy open, no count of roots and no `last-revision`.
     fn imitate_first_release(&self) {
         let _ = fs::remove_file(self.rig.path("www/_vouchfs/last-revision"));
+        let history = fs::read_to_string(self.rig.path("www/_vouchfs/history")).unwrap();
+        self.rig.write("www/_vouchfs/history", history.split("count").next().unwrap());
         for file in tree::files(&self.rig.path("www/_vouchfs")) {
             set_mode(&file, 0o644);
         }
@@ -177,6 +179,7 @@ fn copies_follow_a_file_that_is_closed_opened_moved_or_deleted() {
         site.chmod("www/reopened", 0o644);
         fs::remove_file(site.rig.path("www/deleted")).unwrap();
         fs::remove_file(site.rig.path("www/deleted-closed")).unwrap();
+        assert!(site.publish().contains("prune --keep 1"));
         fs::rename(site.rig.path("www/moved"), site.rig.dir("www/closed").join("moved")).unwrap();
         site.chmod("www/closed", 0o700);
         site.publish();
@@ -361,4 +364,123 @@ fn a_killed_run_leaves_no_open_copy_and_the_next_removes_its_temporary_files() {
     site.publish();
     assert_eq!(temporary(), [] as [PathBuf; 0]);
     assert!(!others.iter().any(|file| file.exists()));
+}
+
+#[test]
+fn a_file_that_was_closed_before_it_was_deleted_stays_closed() {
+    for site in COPYING.map(Publisher::new) {
+        site.write("www/file", "FIRST", 0o644);
+        site.write("www/dir/file", "BELOW", 0o644);
+        site.write("www/open", "PUBLIC", 0o644);
+        site.publish();
+        site.write("www/file", "SECOND", 0o644);
+        site.publish();
+        site.chmod("www/file", 0o600);
+        site.chmod("www/dir", 0o700);
+        site.publish();
+        site.imitate_first_release();
+        fs::remove_file(site.rig.path("www/file")).unwrap();
+        fs::remove_file(site.rig.path("www/open")).unwrap();
+        fs::remove_dir_all(site.rig.path("www/dir")).unwrap();
+        assert!(site.publish().contains("prune --keep 1"));
+        for word in ["FIRST", "SECOND", "BELOW"] {
+            site.assert_copies(word, 0o600);
+        }
+        site.assert_copies("PUBLIC", 0o644);
+    }
+}
+
+#[test]
+fn every_version_of_a_file_is_closed_when_it_moves_to_a_closed_place() {
+    for site in COPYING.map(Publisher::new) {
+        site.write("www/edited", "UNEDITED", 0o644);
+        site.write("www/rotated", "FIRST", 0o644);
+        site.publish();
+        site.write("www/rotated", "SECOND", 0o644);
+        site.publish();
+        fs::remove_file(site.rig.path("www/edited")).unwrap();
+        site.write("www/closed/edited", "CHANGED", 0o644);
+        fs::rename(site.rig.path("www/rotated"), site.rig.path("www/closed/rotated")).unwrap();
+        site.write("www/rotated", "THIRD", 0o644);
+        site.chmod("www/closed", 0o700);
+        site.publish();
+        for word in ["UNEDITED", "CHANGED", "FIRST", "SECOND"] {
+            site.assert_copies(word, 0o600);
+        }
+        site.assert_copies("THIRD", 0o644);
+    }
+}
+
+#[test]
+fn a_closed_file_of_the_same_size_and_time_does_not_close_an_open_one() {
+    for site in COPYING.map(Publisher::new) {
+        site.write("www/open", "PUBLIC", 0o644);
+        site.write("www/closed", "SECRET", 0o600);
+        for name in ["www/open", "www/closed"] {
+            let file = fs::File::open(site.rig.path(name)).unwrap();
+            file.set_modified(std::time::UNIX_EPOCH).unwrap();
+        }
+        site.publish();
+        site.write("www/open", "NEWER", 0o644);
+        site.publish();
+        site.assert_copies("PUBLIC", 0o644);
+    }
+}
+
+#[test]
+fn copies_that_another_run_wrote_into_the_tree_or_its_index_are_warned_of() {
+    let cases = [
+        ("www/dir --snapshot", "www", "www/dir/_vouchfs holds copies"),
+        ("www/dir/a --format=flic -o www/out", "www --format=flic", "www/out holds copies"),
+        ("www --format=flic", "www -o out", "www/_vouchfs holds copies"),
+        ("www/dir/a --format=flic -o out", "www -o out", "objects of single files"),
+    ];
+    for (first, second, warning) in cases {
+        let site = Publisher::new("");
+        site.write("www/dir/a", "WORD", 0o644);
+        assert_eq!(site.run(first), "");
+        let warnings = site.run(second);
+        assert!(warnings.contains(warning), "{first}: {warnings}");
+    }
+}
+
+#[test]
+fn a_renamed_single_file_is_told_the_name_that_closes_its_bytes() {
+    for site in ["--schema=hash", "--schema=prefix"].map(Publisher::new) {
+        let publish = |words| site.run(&format!("{words} --format=flic -o out {}", site.options));
+        site.write("www/old", "SECRET", 0o644);
+        publish("www/old");
+        fs::rename(site.rig.path("www/old"), site.rig.path("www/new")).unwrap();
+        site.chmod("www/new", 0o600);
+        let warnings = publish("www/new");
+        assert!(warnings.contains("have them too: ccnx:/vouchfs/old;"), "{warnings}");
+        assert!(!publish("www/new --name=ccnx:/vouchfs/old").contains("stay readable"));
+        site.assert_copies_in("out", "SECRET", 0o600);
+    }
+}
+
+#[test]
+fn an_appended_file_is_told_how_to_close_the_parts_before_it() {
+    let site = Publisher::new("");
+    site.write("www/a", "FIRST", 0o644);
+    let words = args!["publish", "www/a", "--format=flic", "-o", "out", "--name=ccnx:/log"];
+    let root = site.rig.run(words).line();
+    site.write("www/b", "SECOND", 0o600);
+    let publish = "www/b --format=flic -o out --name=ccnx:/log";
+    let warnings = site.run(&format!("{publish} --append={root}"));
+    assert!(warnings.contains("--name ccnx:/log and without --append"), "{warnings}");
+    site.assert_copies_in("out", "FIRST", 0o644);
+    assert!(site.run(publish).contains("are closed with it"));
+    site.assert_copies_in("out", "FIRST", 0o600);
+}
+
+#[test]
+fn a_closed_folder_that_closes_what_is_written_outside_it_is_named() {
+    let site = Publisher::new("");
+    site.write("www/a", "WORD", 0o644);
+    site.chmod("www", 0o700);
+    for words in ["www --snapshot -o index", "www/a -o a.ci", "www/a --format=flic -o objects"] {
+        let warnings = site.run(words);
+        assert!(warnings.contains("www\" and publish again"), "{warnings}");
+    }
 }

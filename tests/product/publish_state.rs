@@ -206,6 +206,105 @@ fn no_output_replaces_a_key_or_a_file_of_the_users() {
     vouchfs(&rig, "publish www/file --format=flic -o has-head").fails(1, "would be lost");
 }
 
+#[test]
+fn no_output_replaces_a_file_that_merely_begins_like_a_descriptor() {
+    let rig = Rig::default();
+    rig.write("file", "content");
+    for other in ["\0\x01\0\0\0a font", "\0\x02more", "vouchfs hash tree notes"] {
+        rig.write("out", other);
+        vouchfs(&rig, "publish file -o out").fails(2, "would be lost");
+    }
+    rig.write("out", "");
+    for options in ["--format=pccrc1", "--range=1-2", "--format=pccrc2", "--format=ppspp"].repeat(2)
+    {
+        vouchfs(&rig, &format!("publish file -o out {options}")).ok();
+    }
+}
+
+/// Rewrites the history as release 0.1.0 does.
+fn drop_count(rig: &Rig) {
+    let history = fs::read_to_string(rig.path(HISTORY)).unwrap();
+    rig.write(HISTORY, history.split("count").next().unwrap());
+}
+
+fn imitate_first_release(rig: &Rig) {
+    drop_count(rig);
+    replace(rig, LAST_REVISION, None);
+}
+
+#[test]
+fn a_head_of_the_first_release_that_is_older_altered_or_cut_is_refused() {
+    let rig = signed_tree();
+    let third = fs::read_to_string(rig.path(HEAD)).unwrap();
+    rig.write("www/file", "four");
+    vouchfs(&rig, "publish www --sign=key.pem").ok();
+    imitate_first_release(&rig);
+    let fourth = fs::read_to_string(rig.path(HEAD)).unwrap();
+    let lowered = fourth.replace("revision = 4", "revision = 1");
+    for head in [&third, &lowered, fourth.split("[signed]").next().unwrap()] {
+        rig.write(HEAD, head);
+        vouchfs(&rig, "publish www --sign=key.pem").fails(1, "is cut, altered or older");
+    }
+    vouchfs(&rig, "publish www").fails(1, "is cut, altered or older");
+
+    rig.write(HEAD, &fourth);
+    vouchfs(&rig, "key generate new.pem").ok();
+    vouchfs(&rig, "publish www --sign=new.pem").ok();
+    assert!(fs::read_to_string(rig.path(HEAD)).unwrap().contains("revision = 5"));
+}
+
+#[test]
+fn signing_asks_for_a_revision_once_the_last_one_is_unknown() {
+    let losses: [&dyn Fn(&Rig); 3] = [
+        &|rig| {
+            imitate_first_release(rig);
+            rig.write(HEAD, "");
+            vouchfs(rig, "publish www --unsigned").ok();
+        },
+        &|rig| {
+            vouchfs(rig, "publish www --unsigned").ok();
+            replace(rig, LAST_REVISION, None);
+            vouchfs(rig, "publish www").ok();
+        },
+        // Release 0.1.0 went on signing, and left `last-revision` behind.
+        &|rig| {
+            drop_count(rig);
+            rig.write(HEAD, "");
+        },
+    ];
+    for lose in losses {
+        let rig = signed_tree();
+        lose(&rig);
+        vouchfs(&rig, "publish www --sign=key.pem").fails(1, "--revision N");
+        vouchfs(&rig, "publish www --sign=key.pem --tree=tools --revision=9").ok();
+        vouchfs(&rig, "publish www --sign=key.pem").ok();
+        assert_revision(&rig, 10);
+    }
+}
+
+#[test]
+fn pruning_is_refused_while_the_head_is_not_the_newest() {
+    // With the same root, only the number shows that the head is old.
+    for options in ["--format=pccrc1", "--format=pccrc2"] {
+        let rig = signed_tree();
+        let third = fs::read(rig.path(HEAD)).unwrap();
+        vouchfs(&rig, &format!("publish www --sign=key.pem {options}")).ok();
+        rig.write(HEAD, third);
+        vouchfs(&rig, "prune www --keep=1").fails(1, "is not the newest");
+        vouchfs(&rig, "publish www --sign=key.pem").ok();
+        vouchfs(&rig, "prune www --keep=1").ok();
+    }
+}
+
+#[test]
+fn pruning_is_refused_while_the_history_lacks_a_line() {
+    let rig = signed_tree();
+    let history = fs::read_to_string(rig.path(HISTORY)).unwrap();
+    let second = format!("{}\n", history.lines().nth(2).unwrap());
+    rig.write(HISTORY, history.replace(&second, ""));
+    vouchfs(&rig, "prune www --keep=10").fails(1, "\"vouchfs publish\" again");
+}
+
 /// The first byte of a file, mapped for writing.
 struct MappedByte(*mut u8);
 

@@ -30,6 +30,7 @@ fn a_head_that_does_not_follow_is_refused_and_reported() {
     let signed = |options: &[&OsStr]| {
         fs::write(&head, &first).unwrap();
         fs::remove_file(rig.path("www/_vouchfs/last-revision")).unwrap();
+        fs::remove_file(rig.path("www/_vouchfs/history")).unwrap();
         rig.publish(&rig.path("www"), options);
         fs::read_to_string(&head).unwrap()
     };

@@ -10,23 +10,25 @@
 //! A copy that joins the bytes of several files may hold only files of one audience. The index
 //! itself holds no bytes of files, and is as readable as the umask allows.
 
+mod audience;
 mod readers;
 
-use std::fmt;
 use std::fs::{File, Metadata, Permissions};
 use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use rustix::fs::Stat;
+use rustix::fs::{Stat, XattrFlags};
 use rustix::io::Errno;
 use tracing::warn;
 
 use super::replace::Staged;
 use crate::format::Escaped;
+pub(super) use audience::Audience;
+use audience::Reader;
 pub(super) use readers::Readers;
-use readers::{ACL_ATTRIBUTE, read_acl};
+use readers::{ACL_ATTRIBUTE, acl_for, read_acl};
 
 /// The umask, or the folder's default ACL, narrows this.
 pub(super) const OPEN_MODE: u32 = 0o666;
@@ -38,44 +40,18 @@ const GROUP_AND_OTHER: u32 = 0o077;
 /// So many closed files get a warning of their own. The rest are counted.
 const MAX_NAMED_FILES: u64 = 10;
 
-/// Who may read a copy besides the publisher: those of a file's readers that a mode can express.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Audience {
-    Everyone,
-    Only { user: Option<u32>, group: Option<u32> },
-}
-
-impl Audience {
-    pub(super) const PUBLISHER: Self = Self::Only { user: None, group: None };
-
-    /// The audience of bytes that two files share. Of two groups or users, one is left out.
-    pub(super) fn or(self, other: Self) -> Self {
-        match (self, other) {
-            (Self::Only { user, group }, Self::Only { user: other_user, group: other_group }) => {
-                Self::Only { user: user.max(other_user), group: group.max(other_group) }
-            }
-            _ => Self::Everyone,
-        }
-    }
-}
-
-impl fmt::Display for Audience {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self::Only { user, group } = self else { return f.write_str("everyone") };
-        match user {
-            Some(user) => write!(f, "user {user}")?,
-            None => f.write_str("you")?,
-        }
-        match group {
-            Some(group) => write!(f, " and group {group}"),
-            None => Ok(()),
-        }
-    }
+/// What came of [`Access::reopen`].
+pub(super) enum Reopened {
+    Done,
+    /// Only a new file gets the right owner, group and ACL.
+    NeedsRewrite,
 }
 
 /// The rule for copies, applied to one destination folder.
 pub(super) struct Access {
     publisher: u32,
+    /// Who owns a new file here.
+    default_owner: u32,
     /// The read bits for group and others that a new file gets here.
     default_read_bits: u32,
     /// Who can read such a file.
@@ -105,6 +81,7 @@ impl Access {
         let _ = set_mode(&probe.file, PRIVATE_MODE);
         Ok(Self {
             publisher: rustix::process::geteuid().as_raw(),
+            default_owner: probe.file.metadata()?.uid(),
             default_read_bits,
             default_readers,
             keeps_modes: probe.file.metadata()?.mode() & GROUP_AND_OTHER == 0,
@@ -114,13 +91,18 @@ impl Access {
 
     /// Who may read a copy of `file`, which `above` can reach.
     pub(super) fn audience(&self, file: &File, above: &Readers) -> io::Result<Audience> {
-        let Readers::Only { users, groups } = above.and(&Readers::of(file)?) else {
-            return Ok(Audience::Everyone);
-        };
+        let readers = above.and(&Readers::of(file)?);
+        let Readers::Only { users, groups } = &readers else { return Ok(Audience::Everyone) };
         let owner = file.metadata()?.uid();
         // Only root can give a file away.
         let user = if self.is_root() && users.contains(&owner) { Some(owner) } else { None };
-        Ok(Audience::Only { user, group: groups.first().copied() })
+        Ok(Audience::only(user, groups.first().copied(), self.others_among(&readers)))
+    }
+
+    fn others_among(&self, readers: &Readers) -> Vec<Reader> {
+        let mut others = readers.listed();
+        others.retain(|reader| *reader != Reader::User(self.publisher));
+        others
     }
 
     /// The mode to create a copy with, or `None` if it cannot be closed here and must be omitted.
@@ -132,36 +114,62 @@ impl Access {
         }
     }
 
-    /// Whether the mode alone shows that [`Self::grant`] has nothing to do.
+    /// Whether the mode and owner alone show that a copy has its audience.
     pub(super) fn is_granted(&self, copy: &Stat, audience: Audience) -> bool {
         match audience {
-            Audience::Everyone => self.default_read_bits & !copy.st_mode == 0,
-            Audience::Only { group: Some(_), .. } => false,
-            Audience::Only { user, group: None } => {
-                copy.st_mode & GROUP_AND_OTHER == 0 && self.is_right_owner(copy.st_uid, user)
+            Audience::Everyone => copy.st_mode & OTHER_READ != 0 && self.has_default_bits(copy),
+            Audience::Only { user, .. } => {
+                audience == Audience::owner(user)
+                    && copy.st_mode & GROUP_AND_OTHER == 0
+                    && self.is_right_owner(copy.st_uid, user)
             }
         }
     }
 
-    /// Makes a copy readable by `audience`, as far as the umask allows, and by nobody else.
-    /// After an error the copy may be too readable, and has to go.
-    pub(super) fn grant(&self, copy: &File, audience: Audience) -> io::Result<()> {
+    /// Whether a file has all the read bits that a new one gets here.
+    pub(super) fn has_default_bits(&self, file: &Stat) -> bool {
+        self.default_read_bits & !file.st_mode == 0
+    }
+
+    /// Makes the copy of an open file as readable as a new one, if a change of its mode can do that.
+    pub(super) fn reopen(&self, copy: &File) -> io::Result<Reopened> {
         let present = copy.metadata()?;
-        let Audience::Only { user, mut group } = audience else {
-            return self.widen(copy);
-        };
-        let present_group = sole_group(copy, &present)?;
-        if self.default_read_bits & GROUP_READ == 0 && group != present_group {
-            group = None;
+        // The owner of a closed file was given its copy, and could go on changing it.
+        if self.is_root() && present.uid() != self.default_owner {
+            return Ok(Reopened::NeedsRewrite);
         }
-        let has_other_readers = present.mode() & OTHER_READ != 0
-            || (present.mode() & GROUP_READ != 0 && (group.is_none() || group != present_group));
-        if !has_other_readers && group == present_group && self.is_right_owner(present.uid(), user)
+        if self.default_readers == Readers::Everyone {
+            // The check below tells whether this worked.
+            let _ = set_mode(copy, present.mode() | self.default_read_bits);
+        }
+        let is_open = !self.is_too_narrow(&copy.metadata()?)
+            && Readers::of(copy)?.covers(&self.default_readers);
+        Ok(if is_open { Reopened::Done } else { Reopened::NeedsRewrite })
+    }
+
+    /// Makes a copy readable by `audience`, as far as the umask allows, and by nobody else. For
+    /// everyone, the copy must be new. After an error it may be too readable, and has to go.
+    pub(super) fn grant(&self, copy: &File, mut audience: Audience) -> io::Result<()> {
+        let Audience::Only { user, .. } = audience else { return self.widen(copy) };
+        let present = copy.metadata()?;
+        let readers = Readers::of(copy)?;
+        if self.default_read_bits & GROUP_READ == 0 {
+            let owner = user.map(Reader::User);
+            audience = audience.retain(|reader| Some(reader) == owner || readers.includes(reader));
+        }
+        let Audience::Only { group, .. } = audience else { return Ok(()) };
+        let acl = acl_for(audience);
+        let read_bits = if group.is_some() || acl.is_some() { GROUP_READ } else { 0 };
+        if present.mode() & (GROUP_READ | OTHER_READ) == read_bits
+            && (read_bits == 0 || read_acl(copy)? == acl)
+            && group.is_none_or(|group| group == present.gid())
+            && self.is_right_owner(present.uid(), user)
         {
             return Ok(());
         }
-        self.restrict(copy, user, group)?;
-        if has_other_readers {
+        let had_other_readers = !audience.covers(self.present_audience(copy)?);
+        self.restrict(copy, audience)?;
+        if had_other_readers {
             self.counts.narrowed_copies.fetch_add(1, Relaxed);
         }
         Ok(())
@@ -169,21 +177,23 @@ impl Access {
 
     /// Like [`Self::grant`], but never adds a reader. This is for bytes that no file has any more.
     pub(super) fn limit(&self, copy: &File, limit: Audience) -> io::Result<()> {
-        let Audience::Only { user, group } = limit else { return Ok(()) };
-        let present = copy.metadata()?;
-        let user = if user == Some(present.uid()) { user } else { None };
-        let group = if group == sole_group(copy, &present)? { group } else { None };
-        self.grant(copy, Audience::Only { user, group })
+        if limit == Audience::Everyone {
+            return Ok(());
+        }
+        let readers = Readers::of(copy)?;
+        self.grant(copy, limit.retain(|reader| readers.includes(reader)))
     }
 
-    /// Who can read a copy now, as far as its mode shows.
-    pub(super) fn present_audience(&self, copy: &Stat) -> Audience {
-        if copy.st_mode & OTHER_READ != 0 {
-            return Audience::Everyone;
+    /// Who can read a copy now. If its mode lets others read, that counts as everyone.
+    pub(super) fn present_audience(&self, copy: &File) -> io::Result<Audience> {
+        let present = copy.metadata()?;
+        if present.mode() & OTHER_READ != 0 {
+            return Ok(Audience::Everyone);
         }
-        let user = if copy.st_uid == self.publisher { None } else { Some(copy.st_uid) };
-        let group = if copy.st_mode & GROUP_READ == 0 { None } else { Some(copy.st_gid) };
-        Audience::Only { user, group }
+        let readers = Readers::of(copy)?;
+        let user = if present.uid() == self.publisher { None } else { Some(present.uid()) };
+        let group = Some(present.gid()).filter(|group| readers.includes(Reader::Group(*group)));
+        Ok(Audience::only(user, group, self.others_among(&readers)))
     }
 
     /// Whether a file or folder that holds nothing private is less readable than a new one would be.
@@ -209,7 +219,8 @@ impl Access {
     }
 
     /// At no step is the copy readable by someone who is neither an old nor a new reader.
-    fn restrict(&self, copy: &File, user: Option<u32>, group: Option<u32>) -> io::Result<()> {
+    fn restrict(&self, copy: &File, audience: Audience) -> io::Result<()> {
+        let Audience::Only { user, group, .. } = audience else { return Ok(()) };
         if !self.keeps_modes {
             return Err(io::Error::other("this filesystem does not keep modes"));
         }
@@ -221,14 +232,29 @@ impl Access {
         if self.is_root() && fchown(copy, Some(user.unwrap_or(0)), None).is_err() {
             self.counts.not_widened.fetch_add(1, Relaxed);
         }
-        if group.is_none() {
-            return Ok(());
-        }
-        if fchown(copy, None, group).is_err() {
+        if group.is_some() && fchown(copy, None, group).is_err() {
             self.counts.not_widened.fetch_add(1, Relaxed);
-            return Ok(());
+            // An ACL can name a group that the publisher is not in.
+            return match acl_for(audience) {
+                Some(_) => self.let_in(copy, Audience::only(user, None, audience.listed())),
+                None => Ok(()),
+            };
         }
-        set_mode(copy, PRIVATE_MODE | GROUP_READ)
+        self.let_in(copy, audience)
+    }
+
+    /// Opens a private copy, which has its owner and group, to the rest of `audience`.
+    fn let_in(&self, copy: &File, audience: Audience) -> io::Result<()> {
+        if let Some(acl) = acl_for(audience) {
+            if rustix::fs::fsetxattr(copy, ACL_ATTRIBUTE, &acl, XattrFlags::empty()).is_ok() {
+                return Ok(());
+            }
+            self.counts.not_widened.fetch_add(1, Relaxed);
+        }
+        match audience {
+            Audience::Only { group: Some(_), .. } => set_mode(copy, PRIVATE_MODE | GROUP_READ),
+            _ => Ok(()),
+        }
     }
 
     fn is_root(&self) -> bool {
@@ -251,7 +277,8 @@ impl Access {
         if self.keeps_modes {
             warn!(
                 "{path} is closed to some users, so what is written for it is readable only by \
-                 {audience}; a web server that runs as anyone else cannot serve it"
+                 {audience}; to serve it as another user, name that user in an ACL of the file \
+                 and of each closed folder above it, and publish again"
             );
         } else {
             warn!(
@@ -278,14 +305,15 @@ impl Access {
         let removed = self.counts.removed_copies.load(Relaxed);
         if removed > 0 {
             warn!(
-                "removed copies in {destination} that could not be closed: {removed}; \
+                "removed copies in {destination} whose permissions could not be set: {removed}; \
                  publish again to write those that are still needed"
             );
         }
         if self.counts.not_widened.load(Relaxed) > 0 {
             warn!(
                 "some files in {destination} are less readable than they may be, since you cannot \
-                 set their owner, group or mode; publish as root, or as a member of the files' group"
+                 set their owner, group, mode or ACL; publish as root or as a member of the files' \
+                 group, to a filesystem with ACLs"
             );
         }
         if self.default_readers != Readers::Everyone {
@@ -300,7 +328,7 @@ impl Access {
 /// Warns if `folder` keeps out someone among `expected`. Its mode is the user's, and never changed.
 pub(super) fn report_closed_folder(folder: &File, path: &Path, expected: &Readers) {
     let readers = Readers::of(folder).unwrap_or(Readers::NOBODY);
-    if expected.and(&readers) != *expected {
+    if !readers.covers(expected) {
         warn!(
             "{} is closed to some users, and stays so; if a web server is among them, \
              open it with \"chmod go+rx\"",
@@ -309,12 +337,22 @@ pub(super) fn report_closed_folder(folder: &File, path: &Path, expected: &Reader
     }
 }
 
-/// The group that can read a copy, unless an ACL may let others in with it.
-fn sole_group(copy: &File, metadata: &Metadata) -> io::Result<Option<u32>> {
-    if metadata.mode() & GROUP_READ == 0 || read_acl(copy)?.is_some() {
-        return Ok(None);
+/// Warns if the published `folder`, which `readers` can pass, closes copies that lie outside it.
+pub(super) fn report_closed_source(folder: &Path, readers: &Readers) {
+    if *readers != Readers::Everyone {
+        let folder = Escaped::path(folder);
+        warn!(
+            "not everyone can enter {folder}, which closes what is written outside it for its \
+             files; if they are public, run \"chmod go+x {folder}\" and publish again"
+        );
     }
-    Ok(Some(metadata.gid()))
+}
+
+/// Like [`report_closed_source`], for the folder that holds a single `file`.
+pub(super) fn report_closed_parent(file: &Path, readers: &Readers) {
+    if let Ok(file) = file.canonicalize() {
+        report_closed_source(file.parent().unwrap_or(&file), readers);
+    }
 }
 
 fn set_mode(file: &File, mode: u32) -> io::Result<()> {

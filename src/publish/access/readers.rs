@@ -7,6 +7,8 @@ use std::path::Path;
 
 use rustix::io::Errno;
 
+use super::audience::{Audience, Reader};
+
 /// The extended attribute in which Linux keeps the access ACL.
 pub(super) const ACL_ATTRIBUTE: &str = "system.posix_acl_access";
 const ACL_HEADER: [u8; 4] = 2u32.to_le_bytes();
@@ -20,7 +22,11 @@ const ACL_GROUP: u16 = 0x08;
 const ACL_MASK: u16 = 0x10;
 const ACL_OTHER: u16 = 0x20;
 
+/// The id of an entry that names nobody.
+const ACL_UNDEFINED_ID: u32 = u32::MAX;
+
 const READ: u32 = 0o4;
+const WRITE: u32 = 0o2;
 const SEARCH: u32 = 0o1;
 
 /// Those who are certain to have access, whatever other groups they are in.
@@ -81,6 +87,22 @@ impl Readers {
         }
     }
 
+    /// Whether all of `other` are among these.
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        other.and(self) == *other
+    }
+
+    pub(super) fn includes(&self, reader: Reader) -> bool {
+        *self == Self::Everyone || self.listed().contains(&reader)
+    }
+
+    /// The users and groups that it lists. "Everyone" lists none.
+    pub(super) fn listed(&self) -> Vec<Reader> {
+        let Self::Only { users, groups } = self else { return Vec::new() };
+        let users = users.iter().copied().map(Reader::User);
+        users.chain(groups.iter().copied().map(Reader::Group)).collect()
+    }
+
     fn from_permissions(metadata: &Metadata, acl: Option<Vec<u8>>) -> io::Result<Self> {
         let rules = match acl {
             Some(acl) => acl_rules(&acl, metadata)?,
@@ -122,6 +144,32 @@ fn common(ours: &[u32], theirs: &[u32]) -> Vec<u32> {
 /// The access ACL as Linux encodes it, or `None` if the mode says everything.
 pub(super) fn read_acl(file: &File) -> io::Result<Option<Vec<u8>>> {
     fetch_acl(|buffer| rustix::fs::fgetxattr(file, ACL_ATTRIBUTE, buffer))
+}
+
+/// The ACL that a copy for `audience` needs, as Linux encodes it, or `None` if a mode will do.
+pub(super) fn acl_for(audience: Audience) -> Option<Vec<u8>> {
+    let Audience::Only { group, named: named @ [Some(_), ..], .. } = audience else { return None };
+    let group_permissions = if group.is_some() { READ } else { 0 };
+    let mut entries = vec![
+        (ACL_USER_OBJ, ACL_UNDEFINED_ID, READ | WRITE),
+        (ACL_GROUP_OBJ, ACL_UNDEFINED_ID, group_permissions),
+        (ACL_MASK, ACL_UNDEFINED_ID, READ),
+        (ACL_OTHER, ACL_UNDEFINED_ID, 0),
+    ];
+    for reader in named.into_iter().flatten() {
+        entries.push(match reader {
+            Reader::User(user) => (ACL_USER, user, READ),
+            Reader::Group(group) => (ACL_GROUP, group, READ),
+        });
+    }
+    entries.sort_unstable();
+    let mut acl = ACL_HEADER.to_vec();
+    for (tag, id, permissions) in entries {
+        acl.extend(tag.to_le_bytes());
+        acl.extend((permissions as u16).to_le_bytes());
+        acl.extend(id.to_le_bytes());
+    }
+    Some(acl)
 }
 
 fn fetch_acl(get: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> io::Result<Option<Vec<u8>>> {

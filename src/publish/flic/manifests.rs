@@ -35,6 +35,13 @@ impl Reached {
     }
 }
 
+/// Whether a walk goes on to the objects below the one at hand.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::publish) enum Step {
+    Descend,
+    Skip,
+}
+
 pub(super) struct StoredManifest {
     pub(super) name: Option<IcnName>,
     /// `None` if it is encrypted with a key that this run lacks.
@@ -52,15 +59,15 @@ impl ManifestReader {
         Self { folder, keyring }
     }
 
-    /// Calls `visit` for `root` and the objects below it. It says whether to look into a manifest.
+    /// Calls `visit` for `root` and the objects below it.
     pub(in crate::publish) fn visit_objects(
         &self,
         root: Digest,
-        mut visit: impl FnMut(Reached) -> bool,
+        mut visit: impl FnMut(Reached) -> Step,
     ) {
         let mut pending = vec![Reached::Manifest(root)];
         while let Some(object) = pending.pop() {
-            if !visit(object) {
+            if visit(object) == Step::Skip {
                 continue;
             }
             let Some(StoredManifest { node: Some(node), .. }) = self.read(&object.digest()) else {
@@ -73,6 +80,10 @@ impl ManifestReader {
                 pending.extend(pointers.iter().map(|pointer| reached(pointer.digest)));
             }
         }
+    }
+
+    pub(in crate::publish) fn is_manifest(&self, digest: &Digest) -> bool {
+        self.read(digest).is_some()
     }
 
     /// Whether the object is a manifest that is encrypted with a key that this run lacks.

@@ -24,7 +24,7 @@ use crate::format::{Name, NameError, Root};
 use crate::verify::keys::SigningKey;
 use crate::verify::{Algorithm, Digest, RunningHash};
 use builder::{Builder, Child};
-pub(super) use manifests::ManifestReader;
+pub(super) use manifests::{ManifestReader, Step};
 use names::Names;
 use neighbours::ClosedFile;
 
@@ -146,7 +146,9 @@ impl FlicJob<'_> {
                 manifests: &ManifestReader::new(Some(folder.folder), Some(self.options)),
                 audience: written.audience,
                 objects: &audiences,
-                name: if earlier.is_none() { Some(name) } else { None },
+                root: written.root,
+                name,
+                appended_to: earlier.map(|earlier| earlier.digest),
             };
             closed.reconcile()?;
         }
@@ -157,6 +159,7 @@ impl FlicJob<'_> {
         let root = Root::Flic(written.root);
         store.sync()?;
         store.put_synced(Head::FILE_NAME, &Head::unsigned(root).encode())?;
+        access::report_closed_parent(path, &above);
         store.access.report(out);
         if written.audience == Audience::Everyone {
             access::report_closed_folder(&store.folder, out, &Readers::Everyone);

@@ -3,11 +3,11 @@
 //! Such a folder has no history. Roots of the file's name count as its earlier versions, and are
 //! closed with it. An object that a root of another name also uses stays as readable as that root.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use tracing::warn;
 
-use super::manifests::ManifestReader;
+use super::manifests::{ManifestReader, Step};
 use crate::format::Escaped;
 use crate::format::icn::IcnName;
 use crate::publish::PublishError;
@@ -24,84 +24,147 @@ pub(super) struct ClosedFile<'a> {
     pub(super) audience: Audience,
     /// Its objects.
     pub(super) objects: &'a Audiences,
-    /// The name of its earlier versions. An appended file has none.
-    pub(super) name: Option<&'a IcnName>,
+    pub(super) root: Digest,
+    pub(super) name: &'a IcnName,
+    /// The root whose content comes before the file's.
+    pub(super) appended_to: Option<Digest>,
 }
 
-/// The other roots in the folder.
-#[derive(Default)]
-struct Roots {
-    earlier_versions: Vec<Digest>,
-    /// Each with those who can read it.
-    others: Vec<(Digest, Audience)>,
+/// A root in the folder, other than the one just written.
+struct OtherRoot {
+    digest: Digest,
+    name: Option<IcnName>,
+    readers: Audience,
+    /// Whether it is encrypted with a key that this run lacks.
+    is_sealed: bool,
+    /// Whether it states the same hash of the whole file.
+    has_same_content: bool,
 }
+
+/// So many roots that keep a file's bytes readable are named in the warning.
+const MAX_NAMED_ROOTS: usize = 3;
 
 impl ClosedFile<'_> {
     /// Closes the earlier versions, and widens `objects` by the publications that share them.
     pub(super) fn reconcile(&self) -> Result<(), PublishError> {
-        let roots = self.find_roots()?;
+        let (versions, neighbours): (Vec<_>, Vec<_>) =
+            self.find_roots()?.into_iter().partition(|root| self.is_earlier_version(root));
         let earlier = Audiences::default();
-        for root in roots.earlier_versions {
-            self.for_each_object(root, |object| earlier.add(object.prefix(), self.audience));
+        for root in &versions {
+            self.for_each_object(root.digest, |object| earlier.add(object.prefix(), self.audience));
         }
-        let mut shares_objects = false;
-        for (root, readers) in roots.others {
-            self.for_each_object(root, |object| {
+        let mut open_holders = Vec::new();
+        for root in &neighbours {
+            let mut holds_its_bytes = root.has_same_content;
+            self.for_each_object(root.digest, |object| {
                 for audiences in [self.objects, &earlier] {
                     if audiences.get(&object).is_some() {
-                        audiences.add(object.prefix(), readers);
-                        shares_objects |= self.audience.or(readers) != self.audience;
+                        audiences.add(object.prefix(), root.readers);
+                        holds_its_bytes = true;
                     }
                 }
             });
+            if holds_its_bytes && self.is_more_open(root) {
+                open_holders.push(root);
+            }
         }
-        if shares_objects {
-            warn!(
-                "some of its bytes stay readable, since a more open root of another name in {} has \
-                 them too; if that file is closed as well, publish it again",
-                Escaped::path(&self.store.path)
-            );
-        }
+        self.report_versions(&versions);
+        self.report_holders(&open_holders);
+        self.report_earlier_parts(&neighbours);
         self.store.limit_copies(Area::Top, |copy| match self.objects.get(&copy.digest) {
             Some(_) => None,
             None => earlier.get(&copy.digest),
         })
     }
 
-    fn find_roots(&self) -> Result<Roots, PublishError> {
-        let mut roots = Roots::default();
-        let mut has_sealed_version = false;
+    /// An appended file has none: the roots of its name hold the parts before it.
+    fn is_earlier_version(&self, root: &OtherRoot) -> bool {
+        self.appended_to.is_none() && root.name.as_ref() == Some(self.name)
+    }
+
+    fn is_more_open(&self, root: &OtherRoot) -> bool {
+        !self.audience.covers(root.readers)
+    }
+
+    fn find_roots(&self) -> Result<Vec<OtherRoot>, PublishError> {
+        let content = self.manifests.read(&self.root).and_then(|root| root.node?.digest);
+        let mut roots = Vec::new();
         self.store.scan(Area::Top, |object| {
             if self.objects.get(&object.digest).is_some() {
                 return Ok(());
             }
             let Some(manifest) = self.manifests.read(&object.digest) else { return Ok(()) };
-            let readers = self.store.access.present_audience(&object.stat);
-            if self.name.is_some() && manifest.name.as_ref() == self.name {
-                roots.earlier_versions.push(object.digest);
-                let is_too_open = self.audience.or(readers) != self.audience;
-                has_sealed_version |= manifest.node.is_none() && is_too_open;
-            } else if manifest.node.is_some_and(|node| !node.definitions.is_empty()) {
-                // Only a root defines how the objects below it are named.
-                roots.others.push((object.digest, readers));
+            // Only a root defines how the objects below it are named.
+            let is_root = manifest.node.as_ref().is_some_and(|node| !node.definitions.is_empty())
+                || manifest.name.as_ref() == Some(self.name)
+                || self.appended_to == Some(object.digest);
+            if is_root {
+                roots.push(OtherRoot {
+                    digest: object.digest,
+                    name: manifest.name,
+                    readers: self.store.access.present_audience(&object.open()?)?,
+                    is_sealed: manifest.node.is_none(),
+                    has_same_content: content.is_some()
+                        && manifest.node.is_some_and(|node| node.digest == content),
+                });
             }
             Ok(())
         })?;
-        if has_sealed_version {
+        Ok(roots)
+    }
+
+    fn report_versions(&self, versions: &[OtherRoot]) {
+        let folder = Escaped::path(&self.store.path);
+        if versions.iter().any(|root| self.is_more_open(root) && root.is_sealed) {
             warn!(
-                "an earlier version in {} is encrypted with another key, so its data cannot be \
-                 found and closed; publish to an empty folder, and delete this one",
-                Escaped::path(&self.store.path)
+                "an earlier version in {folder} is encrypted with another key, so its data cannot \
+                 be found and closed; publish to an empty folder, and delete this one"
+            );
+        } else if versions.iter().any(|root| self.is_more_open(root)) {
+            warn!(
+                "the earlier roots named {} in {folder} are closed with it; if one is of another \
+                 file, publish that again with a --name of its own",
+                self.name
             );
         }
-        Ok(roots)
+    }
+
+    fn report_holders(&self, holders: &[&OtherRoot]) {
+        if holders.is_empty() {
+            return;
+        }
+        let names = holders.iter().filter_map(|root| root.name.as_ref());
+        let names = BTreeSet::from_iter(names.map(IcnName::to_string));
+        warn!(
+            "some of its bytes stay readable, since more open roots in {} have them too: {}; \
+             unless those are of open files, publish this file once with --name set to each, \
+             and without --append",
+            Escaped::path(&self.store.path),
+            Vec::from_iter(names.into_iter().take(MAX_NAMED_ROOTS)).join(", ")
+        );
+    }
+
+    fn report_earlier_parts(&self, neighbours: &[OtherRoot]) {
+        let Some(earlier) = self.appended_to else { return };
+        let is_part =
+            |root: &OtherRoot| root.digest == earlier || root.name.as_ref() == Some(self.name);
+        if let Some(part) = neighbours.iter().find(|root| is_part(root) && self.is_more_open(root))
+        {
+            warn!(
+                "the earlier parts in {} stay readable; to close them, publish this file once \
+                 with --name {} and without --append",
+                Escaped::path(&self.store.path),
+                part.name.as_ref().unwrap_or(self.name)
+            );
+        }
     }
 
     fn for_each_object(&self, root: Digest, mut visit: impl FnMut(Digest)) {
         let mut seen = HashSet::new();
         self.manifests.visit_objects(root, |object| {
             visit(object.digest());
-            object.is_manifest() && seen.insert(object.digest())
+            let is_new = object.is_manifest() && seen.insert(object.digest());
+            if is_new { Step::Descend } else { Step::Skip }
         });
     }
 }

@@ -3,28 +3,25 @@
 //! Each can be missing or damaged. What can be worked out from the rest is mended, and otherwise the
 //! run is refused, so that a revision number never goes back and signing never ends by accident.
 
+mod last_revision;
+
 use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use tracing::warn;
-
-use super::scan::Area;
+use super::history::{self, History, Writer};
 use super::store::{IndexFolder, Store};
 use super::{PublishError, folder, memo};
-use crate::format::index::{self, Head, IndexError, Revision, RootObject};
-use crate::format::{Escaped, KIB, Root, TreePath};
+use crate::format::index::{self, Head, IndexError, Revision};
+use crate::format::{Escaped, Root, TreePath};
 use crate::verify::keys::SigningKey;
+use last_revision::{LastRevision, next_signed};
 
-const HISTORY_FILE: &str = "history";
-const HISTORY_HEADER: &str = "vouchfs history 1\n";
-/// Room for nearly a million roots.
-const MAX_HISTORY_LEN: u64 = 64 << 20;
 const LAST_REVISION_FILE: &str = "last-revision";
 const LAST_REVISION_HEADER: &str = "vouchfs last-revision 1\n";
 /// The files besides the head that the index of a tree has at its top, and how each begins.
 const TREE_FILES: [(&str, &str); 3] = [
-    (HISTORY_FILE, HISTORY_HEADER),
+    (history::FILE_NAME, history::HEADER),
     (LAST_REVISION_FILE, LAST_REVISION_HEADER),
     (memo::FILE_NAME, memo::HEADER),
 ];
@@ -47,6 +44,25 @@ pub(crate) enum StateError {
         Escaped::path(.0)
     )]
     HeadLost(PathBuf),
+    #[error(
+        "the head in {} is cut, altered or older than the history, or a run of release 0.1.0 was \
+         killed; pass --sign KEY.pem --tree NAME --revision N with N above the last revision, \
+         or --unsigned",
+        Escaped::path(.0)
+    )]
+    HeadInDoubt(PathBuf),
+    #[error(
+        "the tree in {} may have been signed before, and its last revision is unknown; \
+         pass --tree NAME --revision N with N above that revision, or 1 if there was none",
+        Escaped::path(.0)
+    )]
+    RevisionUnknown(PathBuf),
+    #[error(
+        "the head in {} is not the newest that was published; \
+         run \"vouchfs publish\" again, and then prune",
+        Escaped::path(.0)
+    )]
+    HeadBehind(PathBuf),
     #[error("cannot use {}: {}", Escaped::path(.0), .1)]
     Newer(PathBuf, IndexError),
     #[error(
@@ -69,6 +85,17 @@ pub(crate) enum SigningChoice {
     Unspecified,
 }
 
+impl SigningChoice {
+    /// Whether the new head follows from it without the one before.
+    fn states_revision(&self) -> bool {
+        match self {
+            Self::Sign(signing) => signing.revision.is_some(),
+            Self::Unsigned => true,
+            Self::Unspecified => false,
+        }
+    }
+}
+
 /// The keys and terms of a signed head. What is `None` follows from the revision before.
 pub(crate) struct Signing {
     pub(crate) keys: Vec<SigningKey>,
@@ -84,50 +111,9 @@ enum Found<T> {
     Damaged,
 }
 
-/// The highest revision that was signed in this folder. It outlives the head, and the end of signing.
-#[derive(Clone, Default, PartialEq)]
-pub(super) struct LastRevision {
-    /// 0 if nothing was ever signed.
-    number: u64,
-    /// Whether the tree is signed now.
-    is_signed: bool,
-    /// Empty if nothing was ever signed.
-    tree: String,
-}
-
-impl LastRevision {
-    fn of(head: &Head) -> Self {
-        match &head.signed {
-            Some(signed) => {
-                Self { number: signed.revision, is_signed: true, tree: signed.tree.clone() }
-            }
-            None => Self::default(),
-        }
-    }
-
-    fn parse(bytes: &[u8]) -> Option<Self> {
-        let text = str::from_utf8(bytes).ok()?.strip_prefix(LAST_REVISION_HEADER)?;
-        let lines = Vec::from_iter(text.strip_suffix('\n')?.split('\n'));
-        let [number, status, tree] = lines[..] else { return None };
-        let is_signed = match status {
-            "signed" => true,
-            "unsigned" => false,
-            _ => return None,
-        };
-        Some(Self { number: number.parse().ok()?, is_signed, tree: tree.to_owned() })
-    }
-
-    fn save(&self, store: &Store) -> Result<(), PublishError> {
-        let status = if self.is_signed { "signed" } else { "unsigned" };
-        let text = format!("{LAST_REVISION_HEADER}{}\n{status}\n{}\n", self.number, self.tree);
-        store.put_synced(LAST_REVISION_FILE, text.as_bytes())
-    }
-}
-
 /// The state that a run of `publish` on a tree starts from.
 pub(super) struct TreeState {
-    /// The roots that were published here, the newest last.
-    pub(super) history: Vec<Root>,
+    pub(super) history: History,
     /// What the new head will say.
     next: LastRevision,
 }
@@ -149,48 +135,19 @@ impl TreeState {
                 }
             }
         }
-        let history = store.mended_history(&head)?;
-        let recorded = store.read_state(LAST_REVISION_FILE, KIB, LastRevision::parse)?;
-        let folder = Escaped::path(&store.path);
-        let states_revision = match choice {
-            SigningChoice::Sign(signing) => signing.revision.is_some(),
-            SigningChoice::Unsigned => true,
-            SigningChoice::Unspecified => false,
-        };
-        let last = match (head, recorded) {
-            (Found::Sound(head), Found::Sound(recorded)) => {
-                let of_head = LastRevision::of(&head);
-                if of_head.number < recorded.number && recorded.is_signed {
-                    warn!("the head in {folder} is older than revision {}", recorded.number);
-                }
-                let is_signed = of_head.is_signed || recorded.is_signed;
-                let higher = if of_head.number > recorded.number { of_head } else { recorded };
-                LastRevision { is_signed, ..higher }
-            }
-            (Found::Sound(head), recorded) => {
-                if matches!(recorded, Found::Damaged) {
-                    warn!("{LAST_REVISION_FILE} in {folder} is damaged; going on from the head");
-                }
-                LastRevision::of(&head)
-            }
-            (_, Found::Sound(recorded)) if recorded.is_signed && !states_revision => {
-                return Err(StateError::SignedHeadLost(store.path.clone(), recorded.number).into());
-            }
-            (_, Found::Sound(recorded)) => {
-                if !history.is_empty() {
-                    warn!("the head in {folder} is missing or damaged, and is written anew");
-                }
-                recorded
-            }
-            (Found::Missing, Found::Missing) if history.is_empty() => {
-                // If this run is killed, the next one can tell that no head was lost.
-                LastRevision::default().save(store)?;
-                LastRevision::default()
-            }
-            _ if states_revision => LastRevision::default(),
-            _ => return Err(StateError::HeadLost(store.path.clone()).into()),
-        };
+        let listed = store.history()?;
+        let recorded = store.last_revision()?;
+        let is_in_doubt = store.is_head_in_doubt(&head, &listed, &recorded, choice);
+        if is_in_doubt && !choice.states_revision() {
+            return Err(StateError::HeadInDoubt(store.path.clone()).into());
+        }
+        let history = store.mended_history(&head, listed)?;
+        let mut last = store.settle_last_revision(head, recorded, &history, choice)?;
+        last.is_lower_bound |= is_in_doubt;
         let next = match choice {
+            SigningChoice::Sign(signing) if last.is_lower_bound && signing.revision.is_none() => {
+                return Err(StateError::RevisionUnknown(store.path.clone()).into());
+            }
             SigningChoice::Sign(signing) => next_signed(last, signing, default_name)?,
             SigningChoice::Unspecified if last.is_signed => {
                 return Err(StateError::WasSigned(store.path.clone()).into());
@@ -202,7 +159,7 @@ impl TreeState {
 
     /// Switches to `root` once its objects are on disk. Older objects stay for running mounts.
     pub(super) fn commit(
-        mut self,
+        self,
         store: &Store,
         root: Root,
         choice: &SigningChoice,
@@ -211,13 +168,12 @@ impl TreeState {
             SigningChoice::Sign(signing) => self.sign(root, signing)?,
             _ => Head::unsigned(root),
         };
-        self.history.retain(|known| *known != root);
-        self.history.push(root);
-        store.put_history(&self.history)?;
         store.sync()?;
         // The number is recorded first, so that a crash can skip one but never repeat it.
         self.next.save(store)?;
         store.put_synced(Head::FILE_NAME, &head.encode())?;
+        // This comes last, so that the history never lists a root that was not published.
+        self.history.append(store, root)?;
         Ok(head)
     }
 
@@ -235,23 +191,6 @@ impl TreeState {
     }
 }
 
-fn next_signed(
-    last: LastRevision,
-    signing: &Signing,
-    default_name: String,
-) -> Result<LastRevision, StateError> {
-    let number = signing.revision.unwrap_or(last.number.saturating_add(1));
-    if number <= last.number {
-        return Err(StateError::RevisionTaken(last.number));
-    }
-    let tree = match &signing.tree {
-        Some(tree) => tree.clone(),
-        None if last.tree.is_empty() => default_name,
-        None => last.tree,
-    };
-    Ok(LastRevision { number, is_signed: true, tree })
-}
-
 impl Store {
     /// Fails unless the head of a single FLIC file may replace whatever has that name.
     pub(super) fn check_flic_head(&self) -> Result<(), PublishError> {
@@ -262,26 +201,26 @@ impl Store {
         self.refuse_foreign_head(&head)
     }
 
-    /// The published roots, with the current one last. Pruning by less than all of them loses revisions.
-    pub(super) fn whole_history(&self) -> Result<Vec<Root>, PublishError> {
+    /// The history, which ends with the head's root. Pruning by any other would lose revisions.
+    pub(super) fn whole_history(&self) -> Result<History, PublishError> {
         let needs_publish = |name| StateError::NeedsPublish(self.path.join(name)).into();
         let Found::Sound(head) = self.head()? else { return Err(needs_publish(Head::FILE_NAME)) };
-        match self.read_state(HISTORY_FILE, MAX_HISTORY_LEN, parse_history)? {
-            Found::Sound(mut roots) if roots.contains(&head.root) => {
-                roots.retain(|root| *root != head.root);
-                roots.push(head.root);
-                Ok(roots)
-            }
-            _ => Err(needs_publish(HISTORY_FILE)),
+        let history = match self.history()? {
+            Found::Sound(history) if history.roots.contains(&head.root) => history,
+            _ => return Err(needs_publish(history::FILE_NAME)),
+        };
+        let is_below_record = match self.last_revision()? {
+            Found::Sound(last) => last.is_signed && head.revision() < Some(last.number),
+            _ => false,
+        };
+        if is_below_record || history.roots.last() != Some(&head.root) {
+            return Err(StateError::HeadBehind(self.path.clone()).into());
         }
+        Ok(history)
     }
 
-    pub(super) fn put_history(&self, roots: &[Root]) -> Result<(), PublishError> {
-        let mut text = HISTORY_HEADER.to_owned();
-        for root in roots {
-            text += &format!("{root}\n");
-        }
-        self.put_at(&TreePath::fixed(HISTORY_FILE), text.as_bytes())
+    fn history(&self) -> Result<Found<History>, PublishError> {
+        self.read_state(history::FILE_NAME, history::MAX_LEN, History::parse)
     }
 
     fn head(&self) -> Result<Found<Head>, PublishError> {
@@ -296,31 +235,22 @@ impl Store {
     }
 
     /// The history. If its file does not list them all, the roots are found among the objects.
-    fn mended_history(&self, head: &Found<Head>) -> Result<Vec<Root>, PublishError> {
+    fn mended_history(
+        &self,
+        head: &Found<Head>,
+        listed: Found<History>,
+    ) -> Result<History, PublishError> {
         let current = match head {
             Found::Sound(Head { root: root @ Root::Tree(_), .. }) => Some(*root),
             _ => None,
         };
-        if let Found::Sound(roots) =
-            self.read_state(HISTORY_FILE, MAX_HISTORY_LEN, parse_history)?
-            && current.is_none_or(|current| roots.contains(&current))
-        {
-            return Ok(roots);
-        }
-        let mut found = Vec::new();
-        self.scan(Area::Objects, |object| {
-            if object.read_object().is_some_and(|bytes| RootObject::parse(&bytes).is_ok()) {
-                let written = (object.stat.st_mtime, object.stat.st_mtime_nsec);
-                found.push((written, Root::Tree(object.digest)));
+        match listed {
+            Found::Sound(history) if current.is_none_or(|root| history.roots.contains(&root)) => {
+                Ok(history)
             }
-            Ok(())
-        })?;
-        found.sort_by_key(|(written, root)| (Some(*root) == current, *written));
-        if !found.is_empty() {
-            let folder = Escaped::path(&self.path);
-            warn!("the history in {folder} is missing or damaged, and is rebuilt from the index");
+            Found::Sound(history) => History::rebuild(self, current, history.writer),
+            _ => History::rebuild(self, current, Writer::Unknown),
         }
-        Ok(found.into_iter().map(|(_, root)| root).collect())
     }
 
     /// Whether the index of a tree was ever written here.
@@ -365,10 +295,4 @@ impl Store {
             _ => Ok(Found::Damaged),
         }
     }
-}
-
-/// A sound history has at least one root.
-fn parse_history(bytes: &[u8]) -> Option<Vec<Root>> {
-    let lines = str::from_utf8(bytes).ok()?.strip_prefix(HISTORY_HEADER)?.strip_suffix('\n')?;
-    lines.split('\n').map(|line| line.parse().ok()).collect()
 }
