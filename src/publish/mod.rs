@@ -1,6 +1,6 @@
 //! Makes the descriptor of a file and the index of a tree.
 //!
-//! `tree.rs` shows a whole run. `access/` decides who may read what is written, and `state.rs` which
+//! `tree.rs` shows a whole run. `access/` decides who may read what is written, and `state/` which
 //! revision comes next.
 
 mod access;
