@@ -2,6 +2,9 @@
 //!
 //! The supported interface is the `vouchfs` command line. `docs/architecture.md` describes the
 //! modules, each of which imports only those below it in that page's table.
+//!
+//! A read enters at `fs`, becomes blocks in `content`, and is fetched by `fetch` from `cache` or
+//! `source`. `verify` checks every block. `cli` wires them together.
 
 #![warn(missing_docs)]
 

@@ -250,15 +250,16 @@ fn republishing_reads_only_the_files_that_changed() {
         inotify::add_watch(&watch, file, inotify::WatchFlags::ACCESS).unwrap();
     }
     let was_read = || rustix::io::read(&watch, &mut [0; 4096]).is_ok();
-    assert!(rig.publish(&rig.path("www"), args!["--snapshot"]) == root && !was_read());
+    assert_eq!(rig.publish(&rig.path("www"), args!["--snapshot"]), root);
+    assert!(!was_read());
 
     // The size and the modification time stay as they were.
-    let (file, time) = (
-        File::options().write(true).open(&files[1]).unwrap(),
-        files[1].metadata().unwrap().modified().unwrap(),
-    );
-    file.write_all_at(b"other", 0).and_then(|()| file.set_modified(time)).unwrap();
-    assert!(rig.publish(&rig.path("www"), args!["--snapshot"]) != root && was_read());
+    let file = File::options().write(true).open(&files[1]).unwrap();
+    let time = files[1].metadata().unwrap().modified().unwrap();
+    file.write_all_at(b"other", 0).unwrap();
+    file.set_modified(time).unwrap();
+    assert_ne!(rig.publish(&rig.path("www"), args!["--snapshot"]), root);
+    assert!(was_read());
     assert!(rig.run(args!["cat", "www", "d/small"]).ok().starts_with(b"other"));
     let other_format = rig.publish(&rig.path("www"), args!["--format=pccrc2"]);
     assert_eq!(

@@ -8,6 +8,7 @@ pub mod mapping;
 pub mod nginx;
 pub mod origin;
 pub mod peer;
+pub mod process;
 pub mod rclone;
 pub mod signed;
 pub mod tree;

@@ -30,25 +30,22 @@ enum PinState {
     Unchecked,
 }
 
-/// The revision to start with in place of `session.opened`: the pinned one, while the pinned part of
-/// the newest cannot be had.
+/// Moves the pins to `session.opened`, the newest revision. If its pinned part cannot be had in time,
+/// this returns the pinned revision, to start with in its place.
 pub(super) async fn stand_in(session: &Session, pinner: &Pinner) -> Option<Opened> {
-    let newest = &session.opened;
+    let Session { opener, spec, opened: newest, .. } = session;
     let head = newest.head.as_ref()?;
-    let pinned = session.opener.pinned_revision(&session.spec, head).await?;
-    if pinned.root == newest.root {
+    if !opener.has_pins_elsewhere(spec, head).await {
         return None;
     }
     let wait = START_WAIT.min(session.fetcher().timeout());
-    match timeout(wait, pinner.advance(newest)).await {
-        Ok(Err(error)) if error.is_of_revision() => {
-            warn!("{}; using the pinned revision", UpdateError::Pins(error));
-        }
+    let reason = match timeout(wait, pinner.advance(newest)).await {
+        Ok(Err(error)) if error.is_of_revision() => UpdateError::Pins(error).to_string(),
         Ok(_) => return None,
-        Err(_) => {
-            warn!("the pinned part of the new revision is not here yet; using the pinned one")
-        }
-    }
+        Err(_) => "the pinned part of the new revision is not here yet".to_owned(),
+    };
+    let pinned = opener.pinned_revision(spec, head).await?;
+    warn!("{reason}; using the pinned revision");
     Some(pinned)
 }
 

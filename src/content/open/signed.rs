@@ -78,6 +78,14 @@ impl Opener {
         Ok(Some(follower.open_accepted(head, trust).await?))
     }
 
+    /// Whether the tree that `head` is of has pins, at another root than that of `head`.
+    pub(crate) async fn has_pins_elsewhere(&self, spec: &SourceSpec, head: &Head) -> bool {
+        let is_elsewhere = |pinned: &PinnedRevision| {
+            pinned.head.tree() == head.tree() && pinned.head.root != head.root
+        };
+        self.memory.pinned(spec, None).await.iter().any(is_elsewhere)
+    }
+
     /// The pinned revision of the tree that `head` is of, if a mount may show it and it can be opened.
     pub(crate) async fn pinned_revision(&self, spec: &SourceSpec, head: &Head) -> Option<Opened> {
         let tree = head.tree().map(str::to_owned);
@@ -205,7 +213,7 @@ impl Follower<'_> {
         let mut rounds = 1;
         loop {
             let before = self.known.highest();
-            let answers = self.ask_mirrors().await;
+            let answers = self.heads_of_mirrors().await;
             self.known = self.opener.memory.signed(self.spec, &[]).await?;
             let is_below_floor = |answer: &MirrorHead| {
                 matches!(self.decide(&answer.head, answer.channel), Err(Refusal::Older { .. }))
@@ -219,13 +227,14 @@ impl Follower<'_> {
         }
     }
 
-    async fn ask_mirrors(&self) -> Vec<Result<MirrorHead, OpenError>> {
+    /// Any mirror may have the newest head, so all are asked at once. Each request has its own retries.
+    async fn heads_of_mirrors(&self) -> Vec<Result<MirrorHead, OpenError>> {
         let has_valid_head = watch::Sender::new(false);
         let mirrors = [&self.spec.location].into_iter().chain(&self.spec.origins);
-        join_all(mirrors.map(|mirror| self.ask_mirror(mirror, &has_valid_head))).await
+        join_all(mirrors.map(|mirror| self.head_of_mirror(mirror, &has_valid_head))).await
     }
 
-    async fn ask_mirror(
+    async fn head_of_mirror(
         &self,
         mirror: &Location,
         has_valid_head: &watch::Sender<bool>,
@@ -246,8 +255,9 @@ impl Follower<'_> {
             other => Head::unsigned(other.root()),
         };
         // A mirror that only repeats what we know must not cut a slow source short.
-        let is_news = *mirror == self.spec.location || !self.known.highest().contains(&head);
-        if is_news && self.decide(&head, finding.channel).is_ok() {
+        let may_end_the_wait =
+            *mirror == self.spec.location || !self.known.highest().contains(&head);
+        if may_end_the_wait && self.decide(&head, finding.channel).is_ok() {
             has_valid_head.send_replace(true);
         }
         Ok(MirrorHead { mirror: mirror.clone(), head, channel: finding.channel })

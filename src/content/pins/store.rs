@@ -44,6 +44,7 @@ pub(super) struct Disk<'a> {
     pub(super) hang_limit: Duration,
 }
 
+/// The locked pins, with the disk that their work runs on.
 pub(super) struct PinStore<'a> {
     disk: Disk<'a>,
     pins: Arc<Pins>,

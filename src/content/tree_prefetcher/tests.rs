@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::flow::MAX_REQUESTS;
 use super::plan::{FIRST_ALLOWANCE, GROWTH, MAX_LEAD, PAGE, Work};
 use super::policy::{Job, Outcome, PAUSE, Policy};
-use crate::content::{ContentError, Directory, Entry, Extent, FileContent, Layout, Node};
+use crate::content::{ContentError, Directory, Entry, Extent, FileContent, Layout, Node, fixed};
 use crate::format::{Name, TreePath};
 
 struct SmallFile;
@@ -26,34 +26,14 @@ impl Layout for SmallFile {
     }
 }
 
-struct Listed(Vec<Entry>);
-
-impl Directory for Listed {
-    fn count(&self) -> u64 {
-        self.0.len() as u64
-    }
-
-    fn find<'a>(
-        &'a self,
-        name: &'a Name,
-    ) -> BoxFuture<'a, Result<Option<(u64, Entry)>, ContentError>> {
-        let found = (0..).zip(self.0.iter().cloned()).find(|(_, entry)| entry.name == *name);
-        std::future::ready(Ok(found)).boxed()
-    }
-
-    fn list(&self, from: u64, most: usize) -> BoxFuture<'_, Result<Vec<Entry>, ContentError>> {
-        let page = self.0.iter().skip(from as usize).take(most).cloned().collect();
-        std::future::ready(Ok(page)).boxed()
-    }
-}
-
 fn entry(name: &str, node: Node) -> Entry {
     let name = Name::new(name.as_bytes()).unwrap();
     Entry { name, mode: 0o755, mtime: Default::default(), node, version: 0 }
 }
 
 fn directory(name: &str, entries: Vec<Entry>) -> Entry {
-    entry(name, Node::Directory(Arc::new(Listed(entries))))
+    let placed: Vec<_> = entries.iter().map(|one| (std::slice::from_ref(&one.name), one)).collect();
+    entry(name, fixed::directory(&placed))
 }
 
 fn files(count: usize) -> Vec<Entry> {

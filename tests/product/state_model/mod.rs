@@ -3,6 +3,8 @@
 //! After each step no head below the floor has been accepted, every pinned path reads offline, and
 //! the cache is within its quota.
 
+mod server;
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
@@ -11,8 +13,10 @@ use std::sync::{Arc, Mutex};
 use rustix::process::Signal;
 
 use crate::args;
+use crate::rig::process::{has_ended, is_stopped};
 use crate::rig::signed::{HEAD, Signed, TRUST};
-use crate::rig::{self, Fault, KIB, MIB, Mount, Outcome, assert_same, eventually, noise, tree};
+use crate::rig::{self, KIB, MIB, Mount, Outcome, assert_same, eventually, noise, tree};
+use server::{OFFLINE_QUERY, Server, Serving, served_paths};
 
 const STEPS: usize = 45;
 const FORMATS: [&str; 3] = ["pccrc1", "pccrc2", "flic"];
@@ -22,8 +26,6 @@ const FILE_LEN: usize = 200 * KIB;
 /// Reading it evicts all else.
 const LARGE_LEN: usize = 8 * MIB;
 const CACHE: &str = ".cache/vouchfs";
-/// The mount that checks the pins sends this query, for which the server is always down.
-const OFFLINE_QUERY: &str = "?offline";
 
 #[derive(Clone, Copy, Debug)]
 enum Step {
@@ -39,23 +41,6 @@ enum Step {
     ServeOldHead,
     Evict,
     OtherCommand,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Server {
-    Whole,
-    Down,
-    WithoutHead,
-    /// The half-copied mirrors: they lack what the latest revision added.
-    WithoutNewObjects,
-    WithoutNewFiles,
-}
-
-/// What the server's thread and the test share.
-struct Serving {
-    state: Server,
-    /// The paths that the last publication added.
-    new_paths: BTreeSet<String>,
 }
 
 struct Running<'a> {
@@ -428,62 +413,11 @@ impl<'a> World<'a> {
     }
 }
 
-impl Serving {
-    fn fault_for(&self, target: &str) -> Option<Fault> {
-        let path = target.split('?').next().unwrap();
-        let missing = Fault::Answer("404 Not Yet".into());
-        if target.ends_with(OFFLINE_QUERY) {
-            return Some(Fault::HangUp);
-        }
-        if target.contains("?replay") {
-            return Some(Fault::Instead("replayed-head", "Age: 1"));
-        }
-        let is_new = self.new_paths.contains(path);
-        match self.state {
-            Server::Down => Some(Fault::HangUp),
-            Server::WithoutHead if path.ends_with("/head") => Some(missing),
-            Server::WithoutNewObjects if is_new => Some(missing),
-            Server::WithoutNewFiles if is_new && !path.contains("/objects/") => Some(missing),
-            _ => None,
-        }
-    }
-}
-
-/// The files of the index, but for the head, as the server's paths.
-fn served_paths(www: &Path) -> BTreeSet<String> {
-    let mut paths = BTreeSet::new();
-    for file in tree::files(www) {
-        let path = format!("/{}", file.strip_prefix(www).unwrap().display());
-        if path.starts_with("/_vouchfs/") && !path.ends_with("/head") {
-            paths.insert(path);
-        }
-    }
-    paths
-}
-
 /// No request sees a half-written file.
 fn replace(path: &Path, bytes: &[u8]) {
     let staged = path.with_extension("new");
     fs::write(&staged, bytes).unwrap();
     fs::rename(staged, path).unwrap();
-}
-
-/// The state letter of each thread of a process.
-fn thread_states(pid: u32) -> Vec<char> {
-    let mut states = Vec::new();
-    for task in fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten() {
-        let stat = fs::read_to_string(task.path().join("stat")).unwrap_or_default();
-        states.extend(stat.rsplit_once(") ").and_then(|(_, rest)| rest.chars().next()));
-    }
-    states
-}
-
-fn is_stopped(pid: u32) -> bool {
-    thread_states(pid).iter().all(|state| *state == 'T')
-}
-
-fn has_ended(pid: u32) -> bool {
-    thread_states(pid).iter().all(|state| *state == 'Z')
 }
 
 fn run_model(seed: u64, format: &'static str) {
