@@ -10,6 +10,7 @@ use super::{Author, SourceSpec};
 use crate::format::icn::Object;
 use crate::format::index::Head;
 use crate::format::{Escaped, Root};
+use crate::verify::Digest;
 use crate::verify::keys::KeyKind;
 
 /// Why a root is trusted. The names are part of the JSON output.
@@ -86,8 +87,8 @@ pub(crate) enum Refusal {
     StatedByServer,
     #[error(" is a hash tree, so --trust does not apply")]
     HashTree,
-    #[error(": the root has no valid signature by a key given with --trust")]
-    NoSignature,
+    #[error(": the root, object {0:?}, has no valid signature by a key given with --trust")]
+    NoSignature(Digest),
     #[error(" is not signed; publish it with --sign")]
     UnsignedHead,
     #[error(" has no valid signature by a key given with --trust")]
@@ -163,7 +164,9 @@ fn check_signature(spec: &SourceSpec, offer: &Offer) -> Result<(), Refusal> {
         (Signature::Head(head, history), _) => check_head(spec, head, history, offer.channel),
         (Signature::Manifest(manifest), _) if is_manifest_signed(spec, manifest) => Ok(()),
         (_, Root::Swarm(_)) => Err(Refusal::HashTree),
-        _ => Err(Refusal::NoSignature),
+        (_, Root::Flic(digest) | Root::Tree(digest) | Root::File(digest) | Root::Live(digest)) => {
+            Err(Refusal::NoSignature(digest))
+        }
     }
 }
 
