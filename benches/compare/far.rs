@@ -7,9 +7,10 @@ use std::path::Path;
 use crate::Large;
 use crate::data::{Data, Served};
 use crate::measure::Target::{AtLeast, AtMost, None};
-use crate::measure::{Report, SLOW_ROUNDS, Samples, milliseconds};
+use crate::measure::{Report, Samples, milliseconds};
 use crate::rclone::{self, RcloneMount};
 use crate::rig::{KIB, Rig, assert_same};
+use crate::rounds::{SLOW_ROUNDS, rounds};
 use crate::slow_link::{self, BYTES_PER_SECOND};
 
 const READS: usize = 100;
@@ -18,8 +19,8 @@ pub fn run(large: &Large, report: &mut Report) {
     sequential(report);
     let (served, data) = &**large;
     let (url, [mut time, mut bytes]): (_, [Samples; 2]) = (served.slow_url(), Default::default());
-    for seed in 0..SLOW_ROUNDS as u64 {
-        let (each, fetched) = seek(served, data, &served.mount_at(&url).path, seed);
+    for round in rounds(SLOW_ROUNDS) {
+        let (each, fetched) = seek(served, data, &served.mount_at(&url).path, round as u64);
         served.forget();
         time.add(each);
         bytes.add(fetched);
@@ -34,9 +35,9 @@ pub fn run(large: &Large, report: &mut Report) {
         time.median() / round_trip,
         AtMost(1.5),
     );
-    let ratio = report.time(work, &time, ("rclone", &Samples(vec![defaults.0])), None);
+    let ratio = report.time(work, &time, ("rclone", &Samples::of(vec![defaults.0])), None);
     report.bars.push(("Random reads over a slow link".into(), "rclone".into(), ratio));
-    report.time(work, &time, ("rclone, tuned", &Samples(vec![tuned.0])), None);
+    report.time(work, &time, ("rclone, tuned", &Samples::of(vec![tuned.0])), None);
     let beside = format!("rclone: {:.0} KiB; tuned: {:.0} KiB", defaults.1, tuned.1);
     report.amount("Bytes on the link for each such read", &bytes, &beside, (160.0, "KiB"));
 }
@@ -63,18 +64,23 @@ fn sequential(report: &mut Report) {
     let data = Data::write(&rig, "medium", 100);
     let served = Served::new(rig);
     let (url, mut ours) = (served.slow_url(), Samples::default());
-    for _ in 0..SLOW_ROUNDS {
+    for _ in rounds(SLOW_ROUNDS) {
         ours.add(data.read(&served.mount_at(&url).path));
         served.forget();
     }
     let rclone = data.read(&RcloneMount::start(&served.rig, &url, rclone::DEFAULTS).path);
     let work = "Cold sequential read of 100 MiB, slow link";
-    report.speed(work, &ours, ("the link", &Samples(vec![BYTES_PER_SECOND / 1e6])), AtLeast(0.95));
-    report.speed(work, &ours, ("rclone", &Samples(vec![rclone])), None);
     report.speed(
         work,
         &ours,
-        ("`curl -o`", &Samples(vec![data.download(&served.rig, &url)])),
+        ("the link", &Samples::of(vec![BYTES_PER_SECOND / 1e6])),
+        AtLeast(0.95),
+    );
+    report.speed(work, &ours, ("rclone", &Samples::of(vec![rclone])), None);
+    report.speed(
+        work,
+        &ours,
+        ("`curl -o`", &Samples::of(vec![data.download(&served.rig, &url)])),
         None,
     );
 }

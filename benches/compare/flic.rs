@@ -5,8 +5,9 @@ use std::time::Instant;
 
 use crate::data::{Served, discard};
 use crate::measure::Target::AtLeast;
-use crate::measure::{ROUNDS, Report, SLOW_ROUNDS, Samples};
+use crate::measure::{Report, Samples};
 use crate::rig::{self, assert_same, ccnpy, noise};
+use crate::rounds::{ROUNDS, SLOW_ROUNDS, is_baseline, rounds};
 use crate::{Large, args};
 
 const SMALL_LEN: usize = 20_000_000;
@@ -22,9 +23,10 @@ pub fn run(large: &Large, report: &mut Report) {
         output
     };
     let [mut write, mut read, mut ccnpy_write, mut ccnpy_read]: [Samples; 4] = Default::default();
-    for round in 0..SLOW_ROUNDS {
+    for round in rounds(SLOW_ROUNDS) {
         // Each round has new folders, since ext4 is slow to reuse the inodes of deleted files.
-        let [ours, theirs] = ["ours", "theirs"].map(|who| rig.dir(&format!("{who}-{round}")));
+        let [ours, theirs] =
+            ["ours", "theirs"].map(|who| rig.dir(&format!("{who}-{round}-{}", is_baseline())));
         timed(
             &mut ccnpy_write,
             ccnpy::writer(rig)
@@ -68,7 +70,7 @@ pub fn run(large: &Large, report: &mut Report) {
     let flic_root =
         rig.publish(&rig.path("www/large"), args!["--format=flic", "-o", "www/objects"]);
     let [mut flic, mut pccrc]: [Samples; 2] = Default::default();
-    for _ in 0..ROUNDS {
+    for _ in rounds(ROUNDS) {
         for (samples, url, root) in [
             (&mut flic, format!("{}objects/", nginx.url), &flic_root),
             (&mut pccrc, nginx.url.clone(), root),

@@ -17,6 +17,7 @@ mod peers;
 mod ppspp;
 mod publish;
 mod rclone;
+mod rounds;
 mod scale;
 mod sequential;
 mod slow_link;

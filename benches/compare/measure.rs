@@ -3,10 +3,7 @@
 use std::fs;
 use std::time::Instant;
 
-/// Contenders take turns this many times, and the median counts.
-pub const ROUNDS: usize = 5;
-/// For work that takes long and varies little.
-pub const SLOW_ROUNDS: usize = 3;
+use crate::rounds;
 
 pub fn milliseconds(work: impl FnOnce()) -> f64 {
     let start = Instant::now();
@@ -25,37 +22,48 @@ pub fn memory(pid: u32, field: &str) -> f64 {
     line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
 }
 
+/// One figure, as measured in each round.
 #[derive(Default, Clone)]
-pub struct Samples(pub Vec<f64>);
+pub struct Samples {
+    pub values: Vec<f64>,
+    /// Those of the baseline's turns, if there is one.
+    baseline: Vec<f64>,
+}
 
 impl Samples {
+    pub fn of(values: Vec<f64>) -> Self {
+        Self { values, baseline: Vec::new() }
+    }
+
     pub fn add(&mut self, sample: f64) {
-        self.0.push(sample);
+        if rounds::is_baseline() {
+            self.baseline.push(sample);
+        } else {
+            self.values.push(sample);
+        }
     }
 
     pub fn median(&self) -> f64 {
-        let mut sorted = self.0.clone();
+        let mut sorted = self.values.clone();
         sorted.sort_by(f64::total_cmp);
         sorted[sorted.len() / 2]
     }
 
     pub fn max(&self) -> f64 {
-        self.0.iter().copied().fold(0.0, f64::max)
+        self.values.iter().copied().fold(0.0, f64::max)
     }
 
     /// The median of the rounds' own ratios, which a machine that drifts in speed disturbs least.
     pub fn ratio_to(&self, other: &Self) -> f64 {
-        Self(
-            self.0.iter().zip(other.0.iter().cycle()).map(|(ours, theirs)| ours / theirs).collect(),
-        )
-        .median()
+        let pairs = self.values.iter().zip(other.values.iter().cycle());
+        Self::of(pairs.map(|(ours, theirs)| ours / theirs).collect()).median()
     }
 
     pub fn show(&self, unit: &str) -> String {
-        let (min, digits) =
-            (self.0.iter().copied().fold(f64::MAX, f64::min), usize::from(self.median() < 20.0));
+        let min = self.values.iter().copied().fold(f64::MAX, f64::min);
+        let digits = usize::from(self.median() < 20.0);
         let median = format!("{:.digits$} {unit}", self.median());
-        if self.0.len() > 1 {
+        if self.values.len() > 1 {
             format!("{median} ({min:.digits$} to {:.digits$})", self.max())
         } else {
             median
@@ -73,6 +81,8 @@ pub enum Target {
 #[derive(Default)]
 pub struct Report {
     rows: Vec<[String; 5]>,
+    /// Each figure of ours beside the baseline's.
+    baseline_rows: Vec<[String; 4]>,
     /// For the chart: some work, and how many times as fast as which contender we are at it.
     pub bars: Vec<(String, String, f64)>,
 }
@@ -86,6 +96,7 @@ impl Report {
         (other, theirs): (&str, &Samples),
         target: Target,
     ) -> f64 {
+        self.beside_baseline(work, ours, "MB/s");
         self.compare(
             work,
             [ours.show("MB/s"), format!("{other}: {}", theirs.show("MB/s"))],
@@ -102,6 +113,7 @@ impl Report {
         (other, theirs): (&str, &Samples),
         target: Target,
     ) -> f64 {
+        self.beside_baseline(work, ours, "ms");
         self.compare(
             work,
             [ours.show("ms"), format!("{other}: {}", theirs.show("ms"))],
@@ -123,6 +135,7 @@ impl Report {
 
     /// A row for an amount that has a limit of its own in every round.
     pub fn amount(&mut self, work: &str, ours: &Samples, beside: &str, (limit, unit): (f64, &str)) {
+        self.beside_baseline(work, ours, unit);
         let verdict = verdict(ours.max(), Target::AtMost(limit), &format!(" {unit}"));
         self.row([
             work.into(),
@@ -131,6 +144,18 @@ impl Report {
             String::new(),
             verdict,
         ]);
+    }
+
+    /// Adds a row to the second table, once for each kind of work.
+    pub fn beside_baseline(&mut self, work: &str, ours: &Samples, unit: &str) {
+        if ours.baseline.is_empty() || self.baseline_rows.iter().any(|row| row[0] == work) {
+            return;
+        }
+        let baseline = Samples::of(ours.baseline.clone());
+        let ratio = format!("{:.2}", ours.ratio_to(&baseline));
+        let row = [work.into(), ours.show(unit), baseline.show(unit), ratio];
+        eprintln!("Beside the baseline: {}", row.join(" | "));
+        self.baseline_rows.push(row);
     }
 
     pub fn row(&mut self, mut cells: [String; 5]) {
@@ -143,7 +168,17 @@ impl Report {
 
     pub fn print(&self) {
         println!("| Work | vouchfs | Beside | Ratio | Target |\n|---|---|---|---|---|");
-        self.rows.iter().for_each(|row| println!("| {} |", row.join(" | ")));
+        for row in &self.rows {
+            println!("| {} |", row.join(" | "));
+        }
+        if !self.baseline_rows.is_empty() {
+            println!(
+                "\n| Work | This build | Baseline | Ratio of the figures |\n|---|---|---|---|"
+            );
+        }
+        for row in &self.baseline_rows {
+            println!("| {} |", row.join(" | "));
+        }
     }
 }
 

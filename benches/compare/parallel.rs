@@ -6,9 +6,10 @@ use std::time::Instant;
 use crate::Large;
 use crate::data::{Data, Served};
 use crate::measure::Target::{AtLeast, None};
-use crate::measure::{ROUNDS, Report, SLOW_ROUNDS, Samples, peak_memory};
+use crate::measure::{Report, Samples, peak_memory};
 use crate::rclone::{self, RcloneMount};
 use crate::rig::Rig;
+use crate::rounds::{ROUNDS, SLOW_ROUNDS, is_baseline, rounds};
 
 fn serve(count: usize, mebibytes: usize) -> (Served, Vec<Data>) {
     let rig = Rig::default();
@@ -27,11 +28,14 @@ fn read_together(files: &[Data], dir: &Path) -> f64 {
 pub fn run(large: &Large, report: &mut Report) {
     let ((alone, data), (served, files)) = (&**large, serve(32, 32));
     let [mut one, mut many, mut rclone, mut memory]: [Samples; 4] = Default::default();
-    for _ in 0..ROUNDS {
+    for _ in rounds(ROUNDS) {
         one.add(data.read(&alone.mount().path));
         alone.forget();
         many.add(read_together(&files, &served.mount().path));
         served.forget();
+        if is_baseline() {
+            continue;
+        }
         rclone.add(read_together(
             &files,
             &RcloneMount::start(&served.rig, &served.nginx.url, rclone::CACHING).path,
@@ -44,7 +48,7 @@ pub fn run(large: &Large, report: &mut Report) {
     report.bars.push(("32 readers at once".into(), "rclone with its cache".into(), ratio));
 
     let (served, files) = serve(500, 4);
-    for _ in 0..SLOW_ROUNDS {
+    for _ in rounds(SLOW_ROUNDS) {
         let mount = served.mount();
         read_together(&files, &mount.path);
         memory.add(peak_memory(mount.pid()));

@@ -1,11 +1,14 @@
 //! What peers cost: a read from one, and a search for them where there are none. This needs root.
 
+use std::ffi::OsStr;
+
 use crate::data::{Served, discard};
 use crate::measure::Target::AtLeast;
-use crate::measure::{ROUNDS, Report, Samples};
+use crate::measure::{Report, Samples};
 use crate::rig::lan::Lan;
 use crate::rig::nginx::Nginx;
 use crate::rig::{MIB, Rig};
+use crate::rounds::{ROUNDS, rounds};
 use crate::{Large, args};
 
 pub fn run(large: &Large, report: &mut Report) {
@@ -16,11 +19,9 @@ pub fn run(large: &Large, report: &mut Report) {
     let (server, files) = (Rig::default(), format!("; root {:?};", rig.path("www")));
     let nginx = lan.switch.enter(|| Nginx::start(&server, &files));
     let source = args![nginx.url, "--root", root];
-    let holder = neighbour.mount(&[source, args!["--listen=127.0.0.1:0"]].concat());
-    data.read(&holder.path);
 
     let [mut origin, mut peer, mut empty_lan]: [Samples; 3] = Default::default();
-    let read = |options, expected_source| {
+    let read = |options: &[&OsStr], expected_source| {
         let mount = host.mount(&[source, options].concat());
         let speed = data.read(&mount.path);
         assert!(mount.bytes_from(expected_source) > 1000 * MIB);
@@ -28,12 +29,12 @@ pub fn run(large: &Large, report: &mut Report) {
         discard(&host.path(".cache"));
         speed
     };
-    let address = holder.address();
-    let (with_peer, with_lan) = (args!["--peer", address], args!["--lan"]);
-    for _ in 0..ROUNDS {
+    for _ in rounds(ROUNDS) {
+        let holder = neighbour.mount(&[source, args!["--listen=127.0.0.1:0"]].concat());
+        data.read(&holder.path);
         origin.add(read(&[], "origin"));
-        peer.add(read(with_peer, "peers"));
-        empty_lan.add(read(with_lan, "origin"));
+        peer.add(read(args!["--peer", holder.address()], "peers"));
+        empty_lan.add(read(args!["--lan"], "origin"));
     }
     report.speed("Cold read from one peer", &peer, ("from the origin", &origin), AtLeast(0.5));
     report.speed(

@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use crate::data::discard;
 use crate::measure::Target::AtLeast;
-use crate::measure::{Report, SLOW_ROUNDS, Samples};
+use crate::measure::{Report, Samples};
 use crate::rig::lan::Lan;
 use crate::rig::{self, MIB, assert_same, noise};
+use crate::rounds::{SLOW_ROUNDS, rounds};
 use crate::{Large, args};
 
 /// libswift exits only on a whole second, which must be small beside its time.
@@ -40,7 +41,7 @@ pub fn run(_: &Large, report: &mut Report) {
         std::thread::sleep(Duration::from_secs(10));
 
         let [mut we, mut they]: [Samples; 2] = Default::default();
-        for _ in 0..SLOW_ROUNDS {
+        for _ in rounds(SLOW_ROUNDS) {
             let copy = rig.dir("out").join(root);
             let mut fetch = rig.program(&libswift);
             fetch.args(args!["-t", address, "-h", root, "-z", chunk_len, "-o", "out"]);

@@ -5,14 +5,15 @@ use std::time::Instant;
 use crate::data::{Data, discard};
 use crate::hashing::sha256_batch;
 use crate::measure::Target::AtLeast;
-use crate::measure::{ROUNDS, Report, Samples};
+use crate::measure::{Report, Samples};
 use crate::rig::{BLOCK, MIB, Rig, noise};
+use crate::rounds::{ROUNDS, rounds};
 use crate::{Large, args};
 
 pub fn run(large: &Large, report: &mut Report) {
     let (served, data) = &**large;
     let [mut ours, mut hashing]: [Samples; 2] = Default::default();
-    for _ in 0..ROUNDS {
+    for _ in rounds(ROUNDS) {
         ours.add(publish(&served.rig, data, &served.root));
         let (cores, batch, start) =
             (std::thread::available_parallelism().unwrap().get(), noise(0, MIB), Instant::now());

@@ -59,7 +59,7 @@ fn measure(what: &str, rig: &Rig, report: &mut Report, use_it: impl FnOnce(&Path
     let root = rig::run(&mut command).line();
     let used = std::fs::read_to_string(rig.path("used")).unwrap();
     let (seconds, kibibytes) = used.trim().split_once(' ').unwrap();
-    let memory = Samples(vec![kibibytes.parse::<f64>().unwrap() / 1024.0]);
+    let memory = Samples::of(vec![kibibytes.parse::<f64>().unwrap() / 1024.0]);
     report.amount(
         &format!("{what}: `publish`"),
         &memory,
@@ -69,10 +69,10 @@ fn measure(what: &str, rig: &Rig, report: &mut Report, use_it: impl FnOnce(&Path
 
     let (nginx, mut mount) = (Nginx::start(rig, &format!("; root {:?};", rig.path("www"))), None);
     let mounting = milliseconds(|| mount = Some(rig.mount(args![nginx.url, "--root", root])));
-    report.amount(&format!("{what}: `mount`"), &Samples(vec![mounting]), "", (1000.0, "ms"));
+    report.amount(&format!("{what}: `mount`"), &Samples::of(vec![mounting]), "", (1000.0, "ms"));
     let mount = mount.unwrap();
     let time = milliseconds(|| use_it(&mount.path));
-    let memory = Samples(vec![peak_memory(mount.pid())]);
+    let memory = Samples::of(vec![peak_memory(mount.pid())]);
     report.amount(
         &format!("{what}: walked or sampled"),
         &memory,

@@ -1,8 +1,9 @@
 //! One reader, one large file, on loopback.
 
 use crate::measure::Target::{AtLeast, None};
-use crate::measure::{ROUNDS, Report, Samples, peak_memory};
+use crate::measure::{Report, Samples, peak_memory};
 use crate::rclone::{self, RcloneMount};
+use crate::rounds::{ROUNDS, is_baseline, rounds};
 use crate::{Large, args};
 
 pub fn run(large: &Large, report: &mut Report) {
@@ -22,7 +23,7 @@ pub fn run(large: &Large, report: &mut Report) {
         mut rclone_memory,
     ]: [Samples; 9] = Default::default();
     let [mut rclone_cold, mut rclone_cached]: [[Samples; 4]; 2] = Default::default();
-    for _ in 0..ROUNDS {
+    for _ in rounds(ROUNDS) {
         let mount = served.mount();
         cold.add(data.read(&mount.path));
         // The kernel moves each page to its active list on the second read, and only then.
@@ -40,6 +41,9 @@ pub fn run(large: &Large, report: &mut Report) {
             ),
         );
         served.forget();
+        if is_baseline() {
+            continue;
+        }
         curl.add(data.download(rig, url));
 
         for (at, options) in
@@ -49,7 +53,9 @@ pub fn run(large: &Large, report: &mut Report) {
         {
             let mount = RcloneMount::start(rig, url, options);
             rclone_cold[at].add(data.read(&mount.path));
-            rclone_memory.0.extend((at == 0).then(|| peak_memory(mount.process.id())));
+            if at == 0 {
+                rclone_memory.add(peak_memory(mount.process.id()));
+            }
             drop(mount);
             if at < 2 {
                 rustix::fs::sync();

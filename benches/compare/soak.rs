@@ -93,7 +93,7 @@ pub fn run(_: &Large, report: &mut Report) {
     report.row([format!("Soak of {minutes} minutes"), done, shares, String::new(), String::new()]);
     report.amount(
         "Its longest read",
-        &Samples(vec![longest.as_secs_f64() * 1e3]),
+        &Samples::of(vec![longest.as_secs_f64() * 1e3]),
         &format!("{prolonged} took over {:?}", TIMEOUT + SLACK),
         (DEADLINE.as_secs_f64() * 1e3, "ms"),
     );
@@ -102,7 +102,10 @@ pub fn run(_: &Large, report: &mut Report) {
         [("Its memory", "MiB", resident), ("Its descriptors", "open", descriptors)]
     {
         let quarters = Vec::from_iter(
-            samples.0.chunks(samples.0.len().div_ceil(4)).map(|part| Samples(part.into())),
+            samples
+                .values
+                .chunks(samples.values.len().div_ceil(4))
+                .map(|part| Samples::of(part.into())),
         );
         let cells = [
             format!("last quarter: {}", quarters[3].show(unit)),

@@ -5,9 +5,10 @@ use std::time::Instant;
 
 use crate::data::discard;
 use crate::measure::Target::AtMost;
-use crate::measure::{ROUNDS, Report, Samples};
+use crate::measure::{Report, Samples};
 use crate::rig::nginx::Nginx;
 use crate::rig::{self, Rig};
+use crate::rounds::{ROUNDS, rounds};
 use crate::{Large, args, slow_link};
 
 const IMPORTS: &str = "import argparse, asyncio, csv, decimal, email.message, http.client, json, logging, \
@@ -39,11 +40,12 @@ pub fn run(_: &Large, report: &mut Report) {
     };
     let (unaided, bytes) = cold("--record=record");
     let [mut recorded, mut ideal]: [Samples; 2] = Default::default();
-    for _ in 0..ROUNDS {
+    for _ in rounds(ROUNDS) {
         ideal
             .add(start_python(&rig.path("www")) + bytes as f64 / slow_link::BYTES_PER_SECOND * 1e3);
         recorded.add(cold("--prefetch=record").0);
     }
+    report.beside_baseline("Python from a cold mount with a record, slow link", &recorded, "ms");
     let ratio = recorded.ratio_to(&ideal);
     let ours = format!("{}; {unaided:.0} ms without", recorded.show("ms"));
     let beside = format!(

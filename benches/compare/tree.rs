@@ -5,9 +5,10 @@ use std::path::Path;
 
 use crate::data::{Served, copy_python};
 use crate::measure::Target::AtLeast;
-use crate::measure::{ROUNDS, Report, Samples, milliseconds, peak_memory};
+use crate::measure::{Report, Samples, milliseconds, peak_memory};
 use crate::rclone::{self, RcloneMount};
 use crate::rig::{self, Rig, assert_same, tree};
+use crate::rounds::{ROUNDS, rounds};
 use crate::{Large, args};
 
 pub const PACKAGES: &str = "asyncio concurrent email http json logging unittest xml";
@@ -17,9 +18,12 @@ pub fn run(_: &Large, report: &mut Report) {
     copy_python(&rig, PACKAGES);
     let served = Served::new(rig);
     let (url, files) = (served.slow_url(), tree::files(&served.rig.path("www/tree")).len());
-    let ours = Samples(Vec::from_iter((0..ROUNDS).map(|_| cold(&served, &url).0)));
+    let mut ours = Samples::default();
+    for _ in rounds(ROUNDS) {
+        ours.add(cold(&served, &url).0);
+    }
     let [defaults, tuned] = [rclone::DEFAULTS, rclone::TUNED_TREE].map(|options| {
-        Samples(vec![read_all(&served, &RcloneMount::start(&served.rig, &url, options).path)])
+        Samples::of(vec![read_all(&served, &RcloneMount::start(&served.rig, &url, options).path)])
     });
     let work = format!("Cold read of {files} source files in turn, slow link");
     let ratio = report.time(&work, &ours, ("rclone", &defaults), AtLeast(10.0));
@@ -63,15 +67,15 @@ fn warm(report: &mut Report) {
         drop(rig.write(&format!("www/tree/{}/{}/{number}", number / 1000, number / 25), ""))
     });
     let served = Served::new(rig);
-    let mount = served.mount();
     let find = |top: &Path| {
         let mut command = served.rig.program("find");
         command.args(args![top.join("tree"), "-type", "f", "-size", "0"]);
         milliseconds(|| assert_eq!(rig::run(&mut command).text().lines().count(), 50_000))
     };
     let [mut ours, mut bare]: [Samples; 2] = Default::default();
-    find(&mount.path);
-    for _ in 0..ROUNDS {
+    for _ in rounds(ROUNDS) {
+        let mount = served.mount();
+        find(&mount.path);
         ours.add(find(&mount.path));
         bare.add(find(&served.rig.path("www")));
     }

@@ -19,6 +19,7 @@ use std::io::{BufRead, BufReader, Lines};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Output, Stdio};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
@@ -27,6 +28,8 @@ use rustix::process::{Pid, Signal};
 use serde_json::Value;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_vouchfs");
+/// Another build that [`Rig::command`] runs in place of [`BINARY`], while the benchmark compares the two.
+pub static OTHER_BINARY: Mutex<Option<PathBuf>> = Mutex::new(None);
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 /// The size of a block in Content Information 1.0.
@@ -93,7 +96,8 @@ impl Rig {
 
     /// `vouchfs` with these arguments, not yet started.
     pub fn command(&self, args: &[&OsStr]) -> Command {
-        let mut command = self.program(BINARY);
+        let binary = OTHER_BINARY.lock().unwrap().clone().unwrap_or(BINARY.into());
+        let mut command = self.program(binary);
         command.args(args);
         command
     }
