@@ -7,7 +7,7 @@ use std::fs::{self, DirBuilder, File, Metadata, OpenOptions, Permissions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
@@ -93,6 +93,17 @@ pub(super) fn private_file() -> OpenOptions {
     options
 }
 
+/// Makes a folder and its parents for the owner alone, unless it exists.
+///
+/// `mkdir` locks the parent even then. On a disk that hangs, other processes would wait for that
+/// lock where no signal reaches them.
+pub(crate) fn create_private_dir(dir: &Path) -> io::Result<()> {
+    if dir.is_dir() {
+        return Ok(());
+    }
+    DirBuilder::new().recursive(true).mode(0o700).create(dir)
+}
+
 /// Reads up to `most` bytes.
 pub(super) fn read_start(path: &Path, most: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
@@ -103,7 +114,11 @@ pub(super) fn read_start(path: &Path, most: u64) -> io::Result<Vec<u8>> {
 /// The part of the quota that a pin's folder has taken. What its file says may be damaged.
 pub(super) fn claim_in(pin: &Path) -> u64 {
     let used = Folder::new(pin, Quota::unlimited()).used() + space_of_entries(pin);
-    used.max(stated_claim(pin).unwrap_or(0))
+    match stated_claim(pin) {
+        // Room is reserved only under the folder's lock. Without that, its process was killed.
+        Some(claim) if claim > used && lock(pin, Duration::ZERO).is_err() => claim,
+        _ => used,
+    }
 }
 
 fn stated_claim(pin: &Path) -> Option<u64> {
@@ -160,7 +175,7 @@ impl Folder {
         {
             fs::set_permissions(dir, private.clone())?;
         }
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.path)?;
+        create_private_dir(&self.path)?;
         if self.check_owner()?.mode() & 0o077 != 0 {
             fs::set_permissions(&self.path, private)?;
         }

@@ -39,6 +39,7 @@ use parking_lot::Mutex;
 use crate::format::Escaped;
 pub(crate) use check::Findings;
 use folder::Folder;
+pub(crate) use folder::create_private_dir;
 use handles::{Access, Handles};
 pub(crate) use hosted::{HostedStores, Offers};
 pub(crate) use memory::WeightedLru;

@@ -15,6 +15,7 @@ use super::folder::{self, CLAIM_FILE, FileId};
 use super::roots::replace_durably;
 use crate::format::state::{self, PinnedRevision};
 use crate::format::{KIB, MIB, TreePath};
+use crate::verify::Digest;
 
 /// Each path ends with a NUL, and their CRC-32 follows.
 const PATHS_FILE: &str = "paths";
@@ -56,6 +57,11 @@ impl Cache {
         self.quota() > 0 && self.folder.pin_folder(key).exists()
     }
 
+    /// Whether the pins with this key hold a block.
+    pub(crate) fn is_pinned(&self, key: &str, digest: Digest) -> bool {
+        Self::unevicting(&self.folder.pin_folder(key)).contains(&[digest]) == [true]
+    }
+
     /// The pinned revision of each source whose key starts with `prefix`, with that key.
     pub(crate) fn pinned_revisions(&self, prefix: &str) -> Vec<(String, PinnedRevision)> {
         let mut revisions = Vec::new();
@@ -92,7 +98,7 @@ impl Cache {
     /// Makes the folder if need be.
     pub(super) fn lock_pins(&self, key: &str, wait: Duration) -> io::Result<Pins> {
         let dir = self.folder.pin_folder(key);
-        fs::create_dir_all(&dir)?;
+        folder::create_private_dir(&dir)?;
         let before = FileId::of(&dir.metadata()?);
         let lock = folder::lock(&dir, wait)?;
         // The process that held the lock may have removed or renamed the folder.

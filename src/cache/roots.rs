@@ -2,9 +2,8 @@
 //!
 //! These are trust decisions, so they live in the user's state folder and not among the blocks.
 
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use super::folder::{self, LOCK_WAIT};
@@ -112,7 +111,7 @@ impl RememberedRoots {
     }
 
     fn lock(&self) -> Result<File, RootsError> {
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(&self.dir);
+        let created = folder::create_private_dir(&self.dir);
         let locked = created.and_then(|()| folder::lock(&self.dir, LOCK_WAIT));
         locked.map_err(|cause| RootsError::Disk { path: self.dir.clone(), cause })
     }

@@ -1,8 +1,7 @@
 //! Reads and makes the small files that options name.
 
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use super::{Failure, output};
@@ -16,7 +15,7 @@ const PROBED_LEN: u64 = 64 * KIB;
 /// Makes the folder that `path` is in, for this user alone, and returns it.
 pub(super) fn create_private_parent(path: &Path) -> io::Result<&Path> {
     let dir = path.parent().unwrap_or(path);
-    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+    crate::cache::create_private_dir(dir)?;
     Ok(dir)
 }
 

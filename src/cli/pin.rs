@@ -56,9 +56,21 @@ fn change_batch(batch: &[Target], action: PinAction) -> Result<(), Failure> {
             PinAction::Pin => Request::Pin(target.within.clone()),
             PinAction::Unpin => Request::Unpin(target.within.clone()),
         };
-        ask(target, action, &request)?;
+        match ask(target, action, &request) {
+            Err(_) if matches!(action, PinAction::Unpin) && unpin_link(target.given).is_some() => {}
+            result => result?,
+        }
     }
     Ok(())
+}
+
+/// Unpins a path that was pinned before a revision made it a link. `None` if it is no such path.
+fn unpin_link(given: &Path) -> Option<()> {
+    let given = std::path::absolute(given).ok()?;
+    let (mount, parent) = control::locate(given.parent()?).ok()?;
+    let within = [&parent[..], b"/", given.file_name()?.as_encoded_bytes()].concat();
+    let request = Request::Unpin(within.clone());
+    ask(&Target { given: &given, mount, within }, PinAction::Unpin, &request).ok()
 }
 
 fn ask(target: &Target, action: PinAction, request: &Request) -> Result<(), Failure> {

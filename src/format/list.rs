@@ -2,6 +2,7 @@
 
 use serde::Deserialize;
 
+use super::index::check_tree_name;
 use super::text::{self, TextError};
 use super::{MIB, NameError, Root, TreePath};
 
@@ -23,6 +24,8 @@ pub(crate) enum ListError {
     Path(usize, NameError),
     #[error("[[mount]] number {0} has an empty path")]
     EmptyPath(usize),
+    #[error("[[mount]] number {0}: {1}")]
+    Tree(usize, &'static str),
     #[error("the paths \"{0}\" and \"{1}\" overlap; give each source a place of its own")]
     Overlap(TreePath, TreePath),
 }
@@ -34,6 +37,8 @@ pub(crate) struct Item {
     pub(crate) source: String,
     pub(crate) root: Option<Root>,
     pub(crate) origins: Vec<String>,
+    /// The name that a signed tree must have.
+    pub(crate) tree: Option<String>,
 }
 
 /// The file as it is written.
@@ -53,6 +58,7 @@ struct Table {
     source: String,
     root: Option<Root>,
     origin: Option<OneOrMany>,
+    tree: Option<String>,
 }
 
 /// A value that may be written as one string or as an array.
@@ -99,7 +105,9 @@ fn item(number: usize, table: Table) -> Result<Item, ListError> {
         Some(OneOrMany::Many(origins)) => origins,
     };
     let origins = origins.iter().map(|origin| origin.trim().to_owned()).collect();
-    Ok(Item { path, source: table.source.trim().to_owned(), root: table.root, origins })
+    let tree = table.tree.map(|name| check_tree_name(&name)).transpose();
+    let tree = tree.map_err(|why| ListError::Tree(number, why))?;
+    Ok(Item { path, source: table.source.trim().to_owned(), root: table.root, origins, tree })
 }
 
 #[cfg(test)]

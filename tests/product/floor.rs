@@ -243,3 +243,48 @@ fn a_remote_list_under_trust_starts_offline_and_cannot_vouch_for_a_root() {
     assert_eq!(cat(args![list, TRUST, "--root", list_root]).ok(), b"unsigned");
     assert_eq!(cat(args!["www/list.toml", TRUST]).ok(), b"unsigned");
 }
+
+#[test]
+fn the_pinned_entry_of_a_list_is_a_floor_and_a_fallback_under_any_token() {
+    let site @ Signed { rig, origin } = &Signed::new();
+    let write_list = |token: &str| {
+        rig.write("list.toml", format!("[[mount]]\npath = 't'\nsource = '{}?{token}'", origin.url));
+    };
+    let first = site.publish_text("one", &[]);
+    site.publish_text("two", &[]);
+    write_list("monday");
+    rig.run(args!["pin", rig.mount(args!["list.toml", TRUST]).path]).ok();
+
+    let lose_state = || fs::remove_dir_all(rig.path(".local/state/vouchfs")).unwrap();
+    write_list("tuesday");
+    lose_state();
+    rig.write(HEAD, first);
+    rig.run(args!["cat", "list.toml", "t/file", TRUST]).fails(3, "older than revision 2");
+    lose_state();
+    site.go_offline();
+    assert_eq!(rig.mount(args!["list.toml", TRUST]).read("t/file"), b"two");
+}
+
+#[test]
+fn the_entry_of_a_list_names_its_tree() {
+    let site @ Signed { rig, origin } = &Signed::new();
+    site.publish_text("first", &[]);
+    site.cat(args![TRUST]).ok();
+    site.publish_text("second", args!["--tree=second"]);
+    let entry = format!("[[mount]]\npath = 't'\nsource = '{}?tree=second'\n", origin.url);
+    let cat = || rig.run(args!["cat", "list.toml", "t/file", TRUST]);
+    rig.write("list.toml", &entry);
+    cat().fails(3, "in the entry of a list");
+    rig.write("list.toml", entry + "Tree = ' second '");
+    assert_eq!(cat().ok(), b"second");
+}
+
+#[test]
+fn at_the_first_contact_a_mirror_cannot_choose_the_tree() {
+    let site @ Signed { rig, .. } = &Signed::new();
+    site.publish_text("meant", &[]);
+    rig.write("mirror/file", "other");
+    rig.publish(&rig.path("mirror"), args!["--sign=key.pem", "--revision=9"]);
+    let report = rig.run(args!["inspect", site.origin.url, TRUST, "--origin=mirror", "--json"]);
+    assert_eq!(report.json()["tree"], "www");
+}

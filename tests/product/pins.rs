@@ -347,3 +347,89 @@ fn the_pins_of_one_source_can_be_removed_without_mounting_it() {
     rig.run(args!["cache", "unpin", id]).ok();
     assert_eq!(cache_status(rig)["pins"], serde_json::json!(["a"]));
 }
+
+#[test]
+fn a_mount_that_cannot_seal_its_root_leaves_the_pinned_one() {
+    let site @ Signed { rig, origin } = &Signed::new();
+    let source = args![origin.url, "--trust-origin"];
+    write_revision(rig, 1);
+    rig.publish(&rig.path("www"), &[]);
+    pin(&rig.mount(source), "a");
+    write_revision(rig, 2);
+    rig.publish(&rig.path("www"), &[]);
+
+    let key = rig.path(".local/state/vouchfs/note-key");
+    let saved_key = fs::read(&key).unwrap();
+    fs::write(&key, "").unwrap();
+    let keyless = rig.mount(source);
+    eventually(|| keyless.status()["healthy"] == false);
+    drop(keyless);
+    fs::write(&key, saved_key).unwrap();
+    site.go_offline();
+    assert_reads(&rig.mount(source), &["a"], 1);
+}
+
+#[test]
+fn an_unsigned_mount_is_unhealthy_once_its_pins_have_moved_on() {
+    let Signed { rig, origin } = &Signed::new();
+    let source = args![origin.url, "--trust-origin"];
+    write_revision(rig, 1);
+    rig.publish(&rig.path("www"), &[]);
+    let first = rig.mount(source);
+    pin(&first, "a");
+    assert_eq!(first.status()["healthy"], true);
+    write_revision(rig, 2);
+    rig.publish(&rig.path("www"), &[]);
+    let second = rig.mount(source);
+    eventually(|| first.status()["healthy"] == false);
+    assert_eq!(second.status()["healthy"], true);
+}
+
+#[test]
+fn a_single_file_stays_pinned_under_any_name() {
+    let site @ Signed { rig, origin } = &Signed::new();
+    write_revision(rig, 1);
+    let root = rig.publish(&rig.path("www/a"), args!["-o", "www/a.ci"]);
+    let descriptor = format!("{}a.ci", origin.url);
+    let source = args![descriptor, "--root", root, "--origin", origin.url];
+    pin(&rig.mount(source), "a");
+    let renamed = rig.mount(&[source, args!["--name=other"]].concat());
+    // This waits for the mount's own look at the pins.
+    rig.run(args!["unpin", renamed.path.join("other")]).fails(1, "not pinned");
+    drop(renamed);
+    site.go_offline();
+    assert_reads(&rig.mount(source), &["a"], 1);
+}
+
+#[test]
+fn a_killed_pin_keeps_no_room_from_other_sources() {
+    let Signed { rig, origin } = &Signed::new();
+    rig.write("www/large", noise(1, 12 * MIB));
+    let root = rig.publish(&rig.path("www"), &[]);
+    let killed = rig.mount(args![origin.url, "--root", root, "--cache-size=16M"]);
+    origin.misbehave_on_files(Fault::Stall);
+    let pid = killed.pid();
+    let mut pinning = rig.command(args!["pin", killed.path]).spawn().unwrap();
+    eventually(|| origin.requests().iter().any(|request| request.path == "/large"));
+    crate::rig::signal(pid, rustix::process::Signal::KILL);
+    pinning.wait().unwrap();
+    eventually(|| crate::rig::process::has_ended(pid));
+
+    rig.write("other/file", noise(2, 8 * MIB));
+    rig.publish(&rig.path("other"), &[]);
+    pin(&rig.mount(args!["other"]), "file");
+}
+
+#[test]
+fn a_pinned_path_that_has_become_a_link_is_unpinned_by_its_name() {
+    let site @ Signed { rig, .. } = &Signed::new();
+    rig.write("www/bin/tool", "tool");
+    site.publish(&[]);
+    let mount = site.mount(&[]);
+    pin(&mount, "bin");
+    fs::rename(rig.path("www/bin"), rig.path("www/moved")).unwrap();
+    std::os::unix::fs::symlink("moved", rig.path("www/bin")).unwrap();
+    site.update(&mount, &[]);
+    unpin(&mount, "bin");
+    assert_eq!(mount.status()["pins"], serde_json::json!([]));
+}

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use super::running::Running;
 use crate::cli::logging::Problem;
 use crate::cli::status::{CacheUse, FileUse, Signed, Status};
-use crate::content::{self, Opened, Trust};
+use crate::content::{self, Opened};
 use crate::format::{Escaped, TreePath};
 
 /// How long `status` waits for a disk or an index.
@@ -19,6 +19,8 @@ const TROUBLE_LASTS: Duration = Duration::from_secs(300);
 struct OnDisk {
     used_bytes: u64,
     pins: Vec<TreePath>,
+    /// Whether the pins are of another root, which this mount will never catch up with.
+    are_pins_elsewhere: bool,
 }
 
 impl Running {
@@ -26,15 +28,19 @@ impl Running {
     pub(super) async fn status(&self, within: Option<TreePath>) -> Status {
         let shown = self.shown();
         let fetcher = self.session.fetcher();
-        let on_disk = self.ask_disk().await;
+        let on_disk = self.ask_disk(shown.clone()).await;
         let pins = on_disk.as_ref().map_or(&[][..], |on_disk| &on_disk.pins);
         let file = timeout(STATUS_WAIT, self.file_use(&shown, within, pins)).await.ok().flatten();
 
         let recent_errors = self.log.problems();
-        let mut trouble = self.trouble(&shown, &recent_errors);
-        if trouble.is_none() && on_disk.is_none() {
-            trouble = Some("the cache's disk does not answer".into());
-        }
+        let disk_trouble = match &on_disk {
+            None => Some("the cache's disk does not answer"),
+            Some(on_disk) if on_disk.are_pins_elsewhere => {
+                Some("the pins are of another root than this mount shows; mount the source again")
+            }
+            Some(_) => None,
+        };
+        let trouble = self.trouble(&shown, &recent_errors).or(disk_trouble.map(str::to_owned));
         let traffic = fetcher.snapshot();
         Status {
             healthy: trouble.is_none(),
@@ -63,11 +69,14 @@ impl Running {
     }
 
     /// `None` if the disk does not answer in time.
-    async fn ask_disk(&self) -> Option<OnDisk> {
+    async fn ask_disk(&self, shown: Opened) -> Option<OnDisk> {
         let pinner = self.pinner.clone();
+        // A signed mount follows its pins, and so does one that is moving them right now.
+        let stays = shown.head.is_none() && self.change_lock.try_lock().is_ok();
         let asking = self.session.fetcher().run_on_disk(move |fetcher| OnDisk {
             used_bytes: fetcher.cache().used(),
             pins: pinner.paths(),
+            are_pins_elsewhere: stays && pinner.is_pinned_elsewhere(&shown),
         });
         timeout(STATUS_WAIT, asking).await.ok()?
     }
@@ -96,7 +105,7 @@ impl Running {
         }
         let troubles = self.troubles.lock();
         let lasting = troubles.update.clone().or(troubles.pins.clone());
-        if lasting.is_none() && signed.is_some() && shown.trust == Trust::Remembered {
+        if lasting.is_none() && shown.has_stand_in() {
             return Some("the newest revision has not been loaded".into());
         }
         lasting

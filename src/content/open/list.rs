@@ -9,7 +9,7 @@ use super::opened::Contents;
 use super::probe::Found;
 use super::{Author, Kind, Opened, Opener, SourceSpec, Trust, address};
 use crate::content::{OpenError, fixed};
-use crate::format::index::Totals;
+use crate::format::index::{Head, Totals};
 use crate::format::list::{self, Item};
 use crate::format::state::PinnedRevision;
 use crate::format::{Name, Root, TreePath};
@@ -105,20 +105,17 @@ impl Opener {
         revision: EntryRevision<'_>,
     ) -> Result<(Location, Opened), OpenError> {
         let mut spec = entry_spec(list, item)?;
-        let key = spec.id().unsigned_key();
         let mut fallbacks = Vec::new();
         match revision {
             EntryRevision::Current { author, pinned } => {
                 spec.author = author;
                 for pinned_list in pinned {
-                    if let Some(head) = pinned_list.entries.get(&key).cloned() {
-                        let entries = BTreeMap::new();
-                        fallbacks.push(PinnedRevision { head, entries, ..pinned_list.clone() });
-                    }
+                    fallbacks.extend(pinned_entry(pinned_list, &spec));
                 }
             }
             EntryRevision::Pinned(pinned_list) => {
-                spec.root = spec.root.or(pinned_list.entries.get(&key).map(|head| head.root));
+                let head = pinned_list.entries.get(&spec.id().unsigned_key());
+                spec.root = spec.root.or(head.map(|head| head.root));
             }
         }
         let opened = self.open_with(&spec, &fallbacks).await?;
@@ -129,7 +126,7 @@ impl Opener {
     }
 }
 
-/// An entry has its own address, root and origins, and the list's keys and `--trust-origin`.
+/// An entry has its own address, root, origins and tree, and the list's keys and `--trust-origin`.
 fn entry_spec(list: &SourceSpec, item: &Item) -> Result<SourceSpec, OpenError> {
     let location = list.location.resolve(&item.source)?;
     if address::is_list(&location) {
@@ -142,10 +139,29 @@ fn entry_spec(list: &SourceSpec, item: &Item) -> Result<SourceSpec, OpenError> {
     Ok(SourceSpec {
         root: item.root,
         origins,
+        tree: item.tree.clone(),
         trust_origin: list.trust_origin,
         trusted: list.trusted.clone(),
         ..SourceSpec::at(location)
     })
+}
+
+/// The revisions in a pinned list that may be those of this entry. A signed one may have another token by now.
+fn pinned_entry(list: &PinnedRevision, entry: &SourceSpec) -> Vec<PinnedRevision> {
+    let id = entry.id();
+    let mut heads = Vec::from_iter(list.entries.get(&id.unsigned_key()));
+    if heads.is_empty() && entry.is_signed_tree() {
+        let at_address = list.entries.iter().filter(|(key, _)| key.starts_with(id.address_key()));
+        heads.extend(at_address.map(|(_, head)| head));
+    }
+    let revision = |head: &Head| PinnedRevision {
+        source: entry.location.to_string(),
+        head: head.clone(),
+        entries: BTreeMap::new(),
+        opened_at: list.opened_at,
+        seal: list.seal.clone(),
+    };
+    heads.into_iter().map(revision).collect()
 }
 
 /// Makes the directories that lead to each entry.

@@ -41,14 +41,12 @@ impl Memory {
         }
     }
 
-    /// The root that an unsigned source gave last.
-    pub(super) async fn last_root(&self, spec: &SourceSpec) -> Option<Root> {
+    /// The roots that an unsigned source gave last: to this release, and to 0.1.0, whose pins may be of that.
+    pub(super) async fn last_roots(&self, spec: &SourceSpec) -> Vec<Root> {
         let key = spec.id().unsigned_key();
-        let last = self.in_state(move |roots| roots.last_root(&key)).await?;
-        match last {
-            Some(root) => Some(root),
-            None => Some(self.legacy(spec).await?.unsigned?.root),
-        }
+        let last = self.in_state(move |roots| roots.last_root(&key)).await.flatten();
+        let legacy = self.legacy(spec).await.and_then(|legacy| legacy.unsigned);
+        last.into_iter().chain(legacy.map(|head| head.root)).collect()
     }
 
     pub(super) async fn set_last_root(&self, spec: &SourceSpec, root: Root) {
@@ -73,11 +71,15 @@ impl Memory {
             }
             None => SignedSource::default(),
         };
-        if let Some(head) = self.legacy(spec).await.and_then(|legacy| legacy.highest) {
-            known.adopt(id.spelling_key(), &head, &spec.trusted);
+        let legacy = self.legacy(spec).await.unwrap_or_default();
+        if let Some(highest) = legacy.highest {
             let spelling_key = id.spelling_key().to_owned();
             let keys = spec.trusted.clone();
-            self.update_signed(spec, move |stored| stored.adopt(&spelling_key, &head, &keys)).await;
+            let adopt = move |source: &mut SignedSource| {
+                source.adopt(&spelling_key, &highest, legacy.mounted.as_ref(), &keys);
+            };
+            adopt(&mut known);
+            self.update_signed(spec, adopt).await;
         }
         // Without the state folder, the pins still say which tree this address had.
         if let [only] = pinned
@@ -121,7 +123,7 @@ impl Memory {
     }
 
     /// The pinned revisions that may be this source's: of each signed tree at its address, or else
-    /// its own, if this user has sealed that.
+    /// its own. One that this user has not sealed comes without a seal, and only its signed heads count.
     pub(super) async fn pinned(
         &self,
         spec: &SourceSpec,
@@ -131,13 +133,15 @@ impl Memory {
         let address_key = id.address_key().to_owned();
         let stored = self.in_cache(move |cache| cache.pinned_revisions(&address_key)).await;
         let mut revisions = Vec::new();
-        for (key, revision) in stored.unwrap_or_default() {
+        for (key, mut revision) in stored.unwrap_or_default() {
             let is_own = if spec.is_signed_tree() {
                 revision.head.tree().is_some_and(|tree| key == id.signed_key(tree))
             } else {
                 key == id.unsigned_key()
-                    && sealing_key.is_some_and(|secret| revision.is_sealed(&key, secret))
             };
+            if !sealing_key.is_some_and(|secret| revision.is_sealed(&key, secret)) {
+                revision.seal = None;
+            }
             if is_own {
                 revisions.push(revision);
             }
@@ -147,12 +151,13 @@ impl Memory {
 
     /// Takes over the pins that release 0.1.0 stored under this spelling of the address.
     ///
-    /// They belong to the signed tree that this spelling had, or else to the source as it is used
-    /// now. For a signed tree that has to wait until its name, `tree`, is known.
+    /// That release did not say whose they are, but they hold the root that they were made under.
+    /// If no signed mount had that, they go to the source as it is used now. For a signed tree this
+    /// waits for a mount, which gives the name of the tree as `mounted_tree`.
     pub(super) async fn adopt_pins(
         &self,
         spec: &SourceSpec,
-        tree: Option<&str>,
+        mounted_tree: Option<&str>,
         sealing_key: Option<&MetadataSecret>,
     ) {
         let id = spec.id();
@@ -162,12 +167,20 @@ impl Memory {
             return;
         }
         let Some(legacy) = self.legacy(spec).await else { return };
-        let signed = legacy.mounted.or(legacy.highest);
-        let (key, head) = match (signed.as_ref().and_then(Head::tree), tree) {
+        let mut signed_heads = Vec::new();
+        if let Some(mounted) = legacy.mounted {
+            signed_heads.push(mounted);
+            signed_heads.extend(legacy.highest);
+        }
+        let signed = self.first_pinned(&legacy_key, signed_heads).await;
+        let (key, head) = match (signed.as_ref().and_then(Head::tree), mounted_tree) {
             (Some(own_tree), _) => (id.signed_key(own_tree), signed),
             (None, Some(tree)) => (id.signed_key(tree), None),
             (None, None) if spec.is_signed_tree() => return,
-            (None, None) => (id.unsigned_key(), legacy.unsigned),
+            (None, None) => {
+                let heads = legacy.unsigned.into_iter().chain(spec.root.map(Head::unsigned));
+                (id.unsigned_key(), self.first_pinned(&legacy_key, heads.collect()).await)
+            }
         };
         let mut revision = head.map(|head| PinnedRevision {
             source: spec.location.to_string(),
@@ -184,6 +197,20 @@ impl Memory {
         if let Some(Err(error)) = self.in_cache(adopt).await {
             tracing::warn!("the pins of {} cannot be taken over yet: {error}", spec.location);
         }
+    }
+
+    /// The first of these heads whose root is among the pinned blocks with this key.
+    async fn first_pinned(&self, key: &str, heads: Vec<Head>) -> Option<Head> {
+        let key = key.to_owned();
+        let find = move |cache: &Cache| {
+            heads.into_iter().find(|head| match head.root {
+                Root::Tree(digest) | Root::File(digest) | Root::Flic(digest) => {
+                    cache.is_pinned(&key, digest)
+                }
+                Root::Swarm(_) | Root::Live(_) => false,
+            })
+        };
+        self.in_cache(find).await?
     }
 
     fn own_floor(&self, spec: &SourceSpec) -> Vec<Head> {

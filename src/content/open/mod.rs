@@ -108,7 +108,9 @@ impl Opener {
         self.memory.adopt_pins(spec, None, self.sealing_key()).await;
         let pinned = self.memory.pinned(spec, self.sealing_key()).await;
         let opened = self.open_with(spec, &pinned).await?;
-        if let Some(tree) = opened.head.as_ref().and_then(|head| head.tree()) {
+        if self.purpose == Purpose::Mount
+            && let Some(tree) = opened.head.as_ref().and_then(|head| head.tree())
+        {
             self.memory.adopt_pins(spec, Some(tree), self.sealing_key()).await;
         }
         Ok(opened)

@@ -58,6 +58,14 @@ impl Opened {
         matches!(&self.kind, Kind::Swarm(swarm) if swarm.as_live().is_some())
     }
 
+    /// Whether an earlier revision of a signed tree stands in for the newest, here or in a list.
+    pub(crate) fn has_stand_in(&self) -> bool {
+        match &self.kind {
+            Kind::List(entries) => entries.iter().any(|(.., opened)| opened.has_stand_in()),
+            _ => self.head.is_some() && self.trust == Trust::Remembered,
+        }
+    }
+
     /// What a mountpoint shows: a single file gets a directory around it.
     pub(crate) fn top_directory(&self) -> Entry {
         if let Node::Directory(_) = self.entry.node {

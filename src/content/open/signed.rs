@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 use super::probe::{Found, Probe};
 use super::trust::{self, Channel, History, Offer, Refusal, Signature};
-use super::{Opened, Opener, Purpose, SourceSpec, Trust, address};
+use super::{Author, Opened, Opener, Purpose, SourceSpec, Trust, address};
 use crate::content::OpenError;
 use crate::format::Root;
 use crate::format::index::{Head, unix_now};
@@ -115,7 +115,10 @@ fn allows_fallback(error: &OpenError, purpose: Purpose) -> bool {
 impl Follower<'_> {
     async fn open_newest(&mut self) -> Result<Opened, OpenError> {
         let (head, trust) = self.newest_head().await?;
-        self.bind_tree(&head).await;
+        // The server of a list chooses for that list alone.
+        if self.spec.author == Author::User || self.spec.tree.is_none() {
+            self.bind_tree(&head).await;
+        }
         self.open_accepted(head, trust).await
     }
 
@@ -173,6 +176,13 @@ impl Follower<'_> {
                 Ok(head) => heads.push(head),
                 Err(error) => failures.push(error),
             }
+        }
+        // At the first contact the source says which tree is meant, and a mirror only if it cannot.
+        if self.tree.is_none()
+            && let Some(own) = heads.iter().find(|answer| answer.mirror == self.spec.location)
+            && let Some(signed) = own.head.signed_by(&self.spec.trusted)
+        {
+            self.tree = Some(signed.tree.clone());
         }
         heads.sort_by_key(|answer| Reverse(answer.head.revision()));
 

@@ -21,8 +21,9 @@ impl Opener {
             return Err(error);
         }
         // The pinned root comes first, since only that is known to be whole.
-        let mut candidates: Vec<Root> = pinned.iter().map(|revision| revision.head.root).collect();
-        candidates.extend(self.memory.last_root(spec).await);
+        let sealed = pinned.iter().filter(|revision| revision.seal.is_some());
+        let mut candidates: Vec<Root> = sealed.map(|revision| revision.head.root).collect();
+        candidates.extend(self.memory.last_roots(spec).await);
         candidates.dedup();
         for root in candidates {
             if let Ok(opened) = self.open_remembered(spec, root, pinned).await {

@@ -150,6 +150,11 @@ impl<'a> Change<'a> {
 
     fn is_replaced_by(&self, revision: &PinnedRevision) -> bool {
         let Some(pinned) = &self.pinned else { return true };
+        // No mount could start offline from roots without a seal, unless the user states them.
+        let needs_seal = revision.head.signed.is_none() && !self.pinner.can_reopen(revision);
+        if needs_seal && pinned.seal.is_some() && revision.seal.is_none() {
+            return false;
+        }
         // A time in the future comes from a clock that has since been set back.
         let is_misdated = pinned.opened_at > unix_millis() && revision.opened_at > 0;
         is_misdated || revision.supersedes(pinned, &self.pinner.spec.trusted)

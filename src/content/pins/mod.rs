@@ -58,6 +58,13 @@ impl Pinner {
         self.opener.fetcher().cache().pinned_paths(&self.key)
     }
 
+    /// Whether there are pins, and they are of other roots than `shown` has. This blocks.
+    pub(crate) fn is_pinned_elsewhere(&self, shown: &Opened) -> bool {
+        let own = self.describe(shown);
+        let pinned = self.opener.fetcher().cache().pinned_revisions(&self.key);
+        pinned.iter().any(|(key, pinned)| *key == self.key && !pinned.has_same_roots(&own))
+    }
+
     /// Pins all of `new`, or none of them.
     pub(crate) async fn pin(
         &self,
@@ -130,6 +137,12 @@ impl Pinner {
             return Ok(None);
         }
         Ok(Some(Change::begin(self, disk).await?))
+    }
+
+    /// Whether the next mount gets to these roots without a network, even if they have no seal.
+    fn can_reopen(&self, revision: &PinnedRevision) -> bool {
+        let is_at_hand = self.spec.root.is_some() || self.spec.location.as_local().is_some();
+        is_at_hand && revision.entries.values().all(|head| head.signed.is_some())
     }
 
     /// What is stored about a revision when it becomes the pinned one.

@@ -110,6 +110,11 @@ impl<'a> Needs<'a> {
     }
 
     async fn begin_path(&mut self, path: &TreePath) -> Result<(), PinError> {
+        // A source that is one file has it under whichever name this mount gives it.
+        if let Node::File(_) = self.revision.entry.node {
+            let revision = self.revision;
+            return self.enter(&revision.entry);
+        }
         let entry = match self.top.resolve(path).await {
             Ok(entry) => entry,
             // A revision may lack a pinned path, and a later one have it again.

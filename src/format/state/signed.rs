@@ -114,15 +114,26 @@ impl SignedSource {
         self.forget_oldest_spelling(tree);
     }
 
-    /// Takes in the head that release 0.1.0 remembered for one spelling. Doing so again changes nothing.
-    pub(crate) fn adopt(&mut self, spelling_key: &str, head: &Head, keys: &[PublicKey]) {
-        if let Some(signed) = &head.signed
+    /// Takes in the heads that release 0.1.0 remembered for one spelling. Doing so again changes nothing.
+    pub(crate) fn adopt(
+        &mut self,
+        spelling_key: &str,
+        highest: &Head,
+        mounted: Option<&Head>,
+        keys: &[PublicKey],
+    ) {
+        if let Some(tree) = highest.tree()
             && self.bound_tree(spelling_key).is_none()
         {
-            self.bind(spelling_key, &signed.tree);
+            self.bind(spelling_key, tree);
         }
-        self.raise_floor(head, keys);
-        self.record_opened(head, keys);
+        self.raise_floor(highest, keys);
+        self.record_opened(highest, keys);
+        // That release recorded no mount for the entries of a list.
+        let mounted = mounted.unwrap_or(highest);
+        if mounted.tree().is_some_and(|tree| self.last_mounted(tree).is_none()) {
+            self.record_mounted(mounted);
+        }
     }
 
     fn bound_tree(&self, spelling_key: &str) -> Option<&str> {

@@ -94,7 +94,8 @@ pub(crate) enum Refusal {
     #[error(" has no valid signature by a key given with --trust")]
     OtherKey,
     #[error(
-        " is signed for the tree \"{}\" and not \"{}\"; if that is right, say so with --tree",
+        " is signed for the tree \"{}\" and not \"{}\"; if that is right, say so with --tree, \
+         or with \"tree\" in the entry of a list",
         Escaped(found.as_bytes()),
         Escaped(expected.as_bytes())
     )]
