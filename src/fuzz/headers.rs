@@ -3,11 +3,11 @@
 use hyper::header::{self, HeaderMap, HeaderValue};
 
 use super::{Parser, accepted_if, keep, literals};
-use crate::wire::peerdist::{self, Reply, Wish};
+use crate::wire::peerdist::{self, PeerDistRequest, Reply};
 use crate::wire::range::{self, Selection};
 
 pub(super) const PARSERS: &[Parser] = &[
-    Parser { feed: wish, seeds: || literals(WISHES) },
+    Parser { feed: peerdist_request, seeds: || literals(WISHES) },
     Parser { feed: reply, seeds: || literals(REPLIES) },
     Parser { feed: range, seeds: || literals(&["bytes=0-99", "bytes=5-", "Bytes = -5"]) },
     Parser { feed: content_range, seeds: || literals(&["bytes 5-99/100"]) },
@@ -26,10 +26,10 @@ fn headers(codings: header::HeaderName, bytes: &[u8]) -> HeaderMap {
     lines.filter_map(|(name, line)| Some((name, HeaderValue::from_bytes(line).ok()?))).collect()
 }
 
-fn wish(bytes: &[u8]) -> Option<()> {
-    let wish = Wish::parse(&headers(header::ACCEPT_ENCODING, bytes))?;
-    keep(wish.response_header(Some(u64::MAX)));
-    assert_eq!(Wish::parse(&wish.headers()), Some(wish));
+fn peerdist_request(bytes: &[u8]) -> Option<()> {
+    let peerdist_request = PeerDistRequest::parse(&headers(header::ACCEPT_ENCODING, bytes))?;
+    keep(peerdist_request.response_header(Some(u64::MAX)));
+    assert_eq!(PeerDistRequest::parse(&peerdist_request.headers()), Some(peerdist_request));
     Some(())
 }
 

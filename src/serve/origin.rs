@@ -18,7 +18,7 @@ use crate::format::MIB;
 use crate::format::pccrc::Version;
 use crate::publish::{self, Fingerprint, Hasher, PublishError};
 use crate::verify::{Algorithm, ServerSecret};
-use crate::wire::peerdist::{self, Wish};
+use crate::wire::peerdist::{self, PeerDistRequest};
 
 /// The memory for descriptors, which is enough for those of about 190 GiB of files.
 const KEPT_DESCRIPTORS: u64 = 96 * MIB;
@@ -108,11 +108,13 @@ impl OriginServer {
         let is_whole = method == Method::GET
             && resource.select(method, headers) == Ok(None)
             && resource.metadata.len() > 0;
-        let wish = match Wish::parse(headers) {
-            Some(wish) if is_whole => wish,
+        let peerdist_request = match PeerDistRequest::parse(headers) {
+            Some(peerdist_request) if is_whole => peerdist_request,
             _ => return resource.respond(method, headers),
         };
-        let version = self.preferred.clamp(*wish.versions.start(), *wish.versions.end());
+        let version = self
+            .preferred
+            .clamp(*peerdist_request.versions.start(), *peerdist_request.versions.end());
         match self.describe(resource, version).await {
             Some(Description::Encoded(descriptor)) => {
                 tracing::debug!(?version, "sending Content Information in place of a file");
@@ -121,7 +123,7 @@ impl OriginServer {
                 http::set(
                     &mut response,
                     peerdist::MAIN,
-                    wish.response_header(Some(resource.metadata.len())),
+                    peerdist_request.response_header(Some(resource.metadata.len())),
                 );
                 *response.body_mut() = http::full(descriptor);
                 response
@@ -130,8 +132,12 @@ impl OriginServer {
             None => {
                 tracing::debug!("sending a file whose Content Information is not ready");
                 let mut response = resource.respond(method, headers);
-                if wish.minor > 0 {
-                    http::set(&mut response, peerdist::MAIN, wish.response_header(None));
+                if peerdist_request.minor > 0 {
+                    http::set(
+                        &mut response,
+                        peerdist::MAIN,
+                        peerdist_request.response_header(None),
+                    );
                     http::set(&mut response, peerdist::EXTRA, peerdist::NOT_READY);
                 }
                 response

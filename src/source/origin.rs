@@ -23,7 +23,7 @@ use super::location::Location;
 use super::transport::{FileRequest, Freshness, NoFiles, Transport};
 use super::web::WebTransport;
 use crate::format::TreePath;
-use crate::wire::peerdist::Wish;
+use crate::wire::peerdist::PeerDistRequest;
 
 /// How many whole-file responses are kept open on a server that ignores `Range`.
 const MAX_PARKED_RESPONSES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
@@ -111,15 +111,16 @@ impl Origin {
         }
     }
 
-    /// Opens a whole file. With a `wish`, the server may send its Content Information instead.
+    /// Opens a whole file. With a `peerdist_request`, the server may send its Content Information instead.
     pub(crate) async fn open_whole(
         &self,
         path: &TreePath,
         freshness: Freshness,
-        wish: Option<&Wish>,
+        peerdist_request: Option<&PeerDistRequest>,
         idle_timeout: Duration,
     ) -> Result<Body, SourceError> {
-        let opened = timeout(idle_timeout, self.open(path, None, freshness, wish)).await;
+        let opened =
+            timeout(idle_timeout, self.open(path, None, freshness, peerdist_request)).await;
         opened.map_err(|_| SourceError::stalled(idle_timeout))?
     }
 
@@ -133,7 +134,7 @@ impl Origin {
         path: &TreePath,
         range: Option<Range<u64>>,
         freshness: Freshness,
-        wish: Option<&Wish>,
+        peerdist_request: Option<&PeerDistRequest>,
     ) -> Result<Body, SourceError> {
         let file = self.location.join(path);
         let began = Instant::now();
@@ -143,7 +144,8 @@ impl Origin {
             return Err(refusal);
         }
         debug!(%file, range = range.as_ref().map(debug), ?freshness, "request");
-        let request = FileRequest { file: &file, range: range.clone(), freshness, wish };
+        let request =
+            FileRequest { file: &file, range: range.clone(), freshness, peerdist_request };
         match self.transport.open(request).await {
             Ok(body) => {
                 debug!(%file, len = body.declared_len, took = ?began.elapsed(), "response");

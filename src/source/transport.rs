@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::body::Body;
 use super::error::SourceError;
 use super::location::Location;
-use crate::wire::peerdist::Wish;
+use crate::wire::peerdist::PeerDistRequest;
 
 /// How the files of one kind of origin are read. Retries, timeouts and resuming are not its concern.
 pub(crate) trait Transport: Send + Sync {
@@ -26,7 +26,7 @@ pub(crate) struct FileRequest<'a> {
     pub(crate) range: Option<Range<u64>>,
     pub(crate) freshness: Freshness,
     /// With this, a BranchCache server may send the file's Content Information instead.
-    pub(crate) wish: Option<&'a Wish>,
+    pub(crate) peerdist_request: Option<&'a PeerDistRequest>,
 }
 
 /// Whether a proxy may answer from its own copy.

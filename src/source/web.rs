@@ -15,7 +15,7 @@ use super::http::{HttpClient, HttpResponse, header_text};
 use super::location::Location;
 use super::transport::{FileRequest, Freshness, Transport};
 use crate::format::Escaped;
-use crate::wire::peerdist::{self, Reply, Wish};
+use crate::wire::peerdist::{self, PeerDistRequest, Reply};
 use crate::wire::range;
 
 /// Reads files with GET requests.
@@ -41,7 +41,8 @@ impl Transport for WebTransport {
 
 impl WebTransport {
     fn headers_for(&self, request: &FileRequest<'_>) -> HeaderMap {
-        let mut headers = request.wish.map(Wish::headers).unwrap_or_default();
+        let mut headers =
+            request.peerdist_request.map(PeerDistRequest::headers).unwrap_or_default();
         if let Some(wanted) = &request.range
             && let Ok(value) = range::request(wanted).parse()
         {

@@ -22,7 +22,7 @@ pub(crate) const NOT_READY: &str = "MakeHashRequest=true";
 
 /// A client's request for Content Information.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Wish {
+pub(crate) struct PeerDistRequest {
     /// The headers' minor version: 0 knows neither [`EXTRA`] nor hash requests, and 1 knows both.
     pub(crate) minor: u32,
     /// The versions of Content Information that the client can use.
@@ -31,7 +31,7 @@ pub(crate) struct Wish {
     pub(crate) is_hash_request: bool,
 }
 
-impl Wish {
+impl PeerDistRequest {
     /// `None` where the client must get the real data.
     pub(crate) fn parse(headers: &HeaderMap) -> Option<Self> {
         let (1, minor @ (0 | 1)) = parse_version(item(headers, MAIN, "Version")?)? else {
@@ -187,9 +187,15 @@ mod tests {
             let values = [(header::ACCEPT_ENCODING, accept), (MAIN, main), (EXTRA, extra)];
             let headers =
                 values.into_iter().map(|(name, value)| (name, value.parse().unwrap())).collect();
-            let wish = Wish::parse(&headers);
-            assert_eq!(wish.clone().map(|wish| wish.versions), expected, "{headers:?}");
-            assert!(wish.is_none_or(|wish| Wish::parse(&wish.headers()) == Some(wish)));
+            let peerdist_request = PeerDistRequest::parse(&headers);
+            assert_eq!(
+                peerdist_request.clone().map(|peerdist_request| peerdist_request.versions),
+                expected,
+                "{headers:?}"
+            );
+            assert!(peerdist_request.is_none_or(|peerdist_request| PeerDistRequest::parse(
+                &peerdist_request.headers()
+            ) == Some(peerdist_request)));
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::format::pccrc::{self, Descriptor, Version};
 use crate::format::{Root, TreePath, list};
 use crate::source::{Body, Freshness, Location, Origin, SourceError};
 use crate::verify::{Digest, Verified};
-use crate::wire::peerdist::{Reply, Wish};
+use crate::wire::peerdist::{PeerDistRequest, Reply};
 
 /// IIS answers the first request for a file with the file, and may not say that hashes will follow.
 const SILENT_SERVER_PAUSES: [Duration; 3] =
@@ -202,20 +202,22 @@ impl<'a> Probe<'a> {
     /// Asks a BranchCache server for Content Information, until it has some or plainly never will.
     async fn served(&self, versions: RangeInclusive<Version>) -> Result<Finding, OpenError> {
         let start = Instant::now();
-        let mut wish = Wish { minor: 1, versions, is_hash_request: false };
+        let mut peerdist_request = PeerDistRequest { minor: 1, versions, is_hash_request: false };
         let mut pauses = SILENT_SERVER_PAUSES.into_iter();
         loop {
-            let pause = match self.ask(Some(&wish)).await? {
+            let pause = match self.ask(Some(&peerdist_request)).await? {
                 Reading::Found(finding) => return Ok(finding),
-                Reading::Other(Reply::Plain) if !wish.is_hash_request => {
+                Reading::Other(Reply::Plain) if !peerdist_request.is_hash_request => {
                     pauses.next().ok_or_else(|| OpenError::NotDescribed(self.source.to_string()))?
                 }
                 Reading::Other(_) => {
-                    wish.is_hash_request = true;
+                    peerdist_request.is_hash_request = true;
                     hashing_pause(start.elapsed())
                 }
             };
-            if wish.is_hash_request && start.elapsed() + pause > self.opener.fetcher.timeout() {
+            if peerdist_request.is_hash_request
+                && start.elapsed() + pause > self.opener.fetcher.timeout()
+            {
                 return Err(OpenError::StillHashing(self.source.to_string()));
             }
             sleep(pause).await;
@@ -223,9 +225,9 @@ impl<'a> Probe<'a> {
     }
 
     /// Reads the file at the address if it is a descriptor or a list, or what the server sends for it.
-    async fn ask(&self, wish: Option<&Wish>) -> Result<Reading, OpenError> {
+    async fn ask(&self, peerdist_request: Option<&PeerDistRequest>) -> Result<Reading, OpenError> {
         let origin = &self.opener.origin(self.source);
-        let download = |idle_timeout| self.download_file(origin, wish, idle_timeout);
+        let download = |idle_timeout| self.download_file(origin, peerdist_request, idle_timeout);
         let answer = self.opener.retrying(origin, download).await;
         let (reply, download) = answer.map_err(|error| self.failure(error))?;
         let Some(Download { value: file, channel }) = download else {
@@ -235,7 +237,7 @@ impl<'a> Probe<'a> {
             return Err(OpenError::Unrecognised(self.source.to_string()));
         };
         let found = match reply {
-            Reply::Encoded(len) if wish.is_some() => {
+            Reply::Encoded(len) if peerdist_request.is_some() => {
                 self.check_extent(&file, len)?;
                 Found::Served(file)
             }
@@ -248,17 +250,17 @@ impl<'a> Probe<'a> {
     async fn download_file(
         &self,
         origin: &Origin,
-        wish: Option<&Wish>,
+        peerdist_request: Option<&PeerDistRequest>,
         idle_timeout: Duration,
     ) -> Result<(Reply, Option<Download<Verified>>), SourceError> {
-        let mut body = open(origin, wish, idle_timeout).await?;
+        let mut body = open(origin, peerdist_request, idle_timeout).await?;
         let reply = body.reply();
         let channel = channel_of(origin, body.is_secure);
         let likely_cause = body.likely_cause();
 
         let is_list = address::is_list(self.source);
         let is_named = is_list || address::has_extension(self.source, DESCRIPTOR_EXTENSION);
-        let is_encoded = wish.is_some() && matches!(reply, Reply::Encoded(_));
+        let is_encoded = peerdist_request.is_some() && matches!(reply, Reply::Encoded(_));
         let is_descriptor = Version::sniff(&body.peek(SNIFF_LEN, idle_timeout).await?).is_some();
         if !is_named && !is_encoded && !is_descriptor {
             return Ok((reply, None));
@@ -301,10 +303,12 @@ impl<'a> Probe<'a> {
 
 async fn open(
     origin: &Origin,
-    wish: Option<&Wish>,
+    peerdist_request: Option<&PeerDistRequest>,
     idle_timeout: Duration,
 ) -> Result<Body, SourceError> {
-    origin.open_whole(&TreePath::default(), Freshness::Revalidated, wish, idle_timeout).await
+    origin
+        .open_whole(&TreePath::default(), Freshness::Revalidated, peerdist_request, idle_timeout)
+        .await
 }
 
 /// How long to leave a server that has been hashing for `elapsed`. Half of that finds the end of a
