@@ -9,6 +9,7 @@ use std::os::unix::fs::symlink;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, PidfdFlags, Signal};
 
@@ -219,20 +220,23 @@ fn a_log_file_that_hangs_holds_up_nothing_and_is_written_when_it_is_back() {
     assert!(started.stderr.contains("cannot open the log"), "{}", started.stderr);
     started.ok();
 
-    let mut lines = BufReader::new(File::open(&log).unwrap()).lines().map(Result::unwrap);
+    // Each look for a new revision adds lines, so they never end by themselves.
+    let start = Instant::now();
+    let lines = BufReader::new(File::open(&log).unwrap()).lines().map(Result::unwrap);
+    let mut lines = lines.take_while(|_| start.elapsed() < Duration::from_secs(180));
     assert!(lines.any(|line| line.contains(" INFO mounted ")));
-    // Each lookup of a new name is a line of over 200 bytes.
+    // Each lookup of a new name is a line of over 200 bytes. Hexadecimal names would be shortened.
     let look_up = |letter: &str, count: &str| {
         let script = r#"for n in $(seq $2); do test ! -e "$0/$1$n"; done"#;
         let mut shell = host.rig.program("sh");
         shell.args(args!["-c", script, mount.path, letter.repeat(200), count]);
         Running::start(&host.rig, &mut shell).outcome().ok();
     };
-    look_up("a", "20000");
+    look_up("x", "20000");
     eventually(|| mount.status()["trouble"].to_string().contains("cannot write the log"));
     assert!(lines.any(|line| line.contains("the log could not keep up")));
 
-    look_up("b", "1000");
+    look_up("y", "1000");
     host.assert_all_goes_on(&mount);
 }
 
