@@ -80,6 +80,11 @@ impl Store {
         folder::stat(&self.folder, area.folder_name().as_bytes()).is_ok()
     }
 
+    /// False too if the folder cannot be listed.
+    pub(super) fn is_empty(&self) -> bool {
+        folder::names(&self.folder).is_ok_and(|mut names| names.next().is_none())
+    }
+
     /// Calls `visit` for each file of `area`, and removes the temporary files that killed runs left.
     pub(super) fn scan(
         &self,

@@ -130,6 +130,7 @@ impl FlicJob<'_> {
     ) -> Result<Root, PublishError> {
         let store = Store::open(IndexFolder::Named(out))?;
         store.check_flic_head()?;
+        let was_empty = store.is_empty();
         let name = &self.options.name;
         let folder = store.flic_folder(None)?;
         let audiences = Audiences::default();
@@ -152,7 +153,11 @@ impl FlicJob<'_> {
             };
             closed.reconcile()?;
         }
-        store.grant_copies(Area::Top, &audiences)?;
+        // The new objects of an open file have their permissions already. Looking at each of them
+        // again would add a fifth to the time, with packets of 1,500 bytes.
+        if !was_empty || written.audience != Audience::Everyone {
+            store.grant_copies(Area::Top, &audiences)?;
+        }
         if name.dialect() == Dialect::Ccnx {
             write_links(&store, name, &written.root)?;
         }
