@@ -254,11 +254,20 @@ impl Mount<'_> {
     }
 }
 
+/// Only a plain `unmount` waits for the process to finish its cache, so `--lazy` is the last resort.
+///
+/// A mount can be busy for a moment after its last file is closed: a program that another thread is
+/// starting holds all of our descriptors until its `exec`.
 impl Drop for Mount<'_> {
     fn drop(&mut self) {
-        if is_mounted(&self.path) && self.rig.run(args!["unmount", self.path]).code != Some(0) {
-            self.rig.run(args!["unmount", "--lazy", self.path]);
+        for _ in 0..20 {
+            if !is_mounted(&self.path) || self.rig.run(args!["unmount", self.path]).code == Some(0)
+            {
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(100));
         }
+        self.rig.run(args!["unmount", "--lazy", self.path]);
     }
 }
 
