@@ -6,6 +6,9 @@ use std::time::{Duration, Instant};
 
 use tracing::{Instrument, Span, debug, trace};
 
+/// The `target` of a warning about something that costs only time. A mount stays healthy after it.
+pub(crate) const HARMLESS: &str = "vouchfs::harmless";
+
 /// An answer from memory takes less, and a fetch more. A request need not wait for its fetch: the
 /// thread that it wakes may finish that before the request runs again.
 const MEMORY_TIME: Duration = Duration::from_micros(50);

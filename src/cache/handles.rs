@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 use super::folder::Folder;
 use super::pack::{Header, PackId, PackReader, Slot};
-use super::table::{Key, Table};
+use super::table::{Key, NamePrefix, Table};
 use crate::verify::Digest;
 
 const OPEN_PACKS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
@@ -81,6 +81,12 @@ impl Handles {
     /// Where the record of this name lies in full, going by its header.
     pub(super) fn locate(&self, name: &Digest) -> Option<Slot> {
         self.try_slots(name, |slot| self.header_at(slot)?.has_name(name).then_some(slot))
+    }
+
+    /// Where the table has a record whose name starts so, in a pack that is still there.
+    pub(super) fn locate_prefix(&self, prefix: NamePrefix) -> Option<Slot> {
+        let mut slots = self.table.find(Key::of_prefix(prefix)).take(MAX_SLOTS_TRIED);
+        slots.find(|slot| self.pack_holding(*slot).is_some())
     }
 
     /// Whether the table has this slot under this name.

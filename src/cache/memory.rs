@@ -48,6 +48,12 @@ impl<K: Hash + Eq, V> WeightedLru<K, V> {
         self.capacity = capacity;
     }
 
+    pub(crate) fn remove(&mut self, key: &K) {
+        if let Some(removed) = self.entries.pop(key) {
+            self.weight -= removed.weight;
+        }
+    }
+
     /// Makes an entry the first to go.
     pub(crate) fn demote(&mut self, key: &K) {
         self.entries.demote(key);
@@ -55,6 +61,17 @@ impl<K: Hash + Eq, V> WeightedLru<K, V> {
 
     /// `heap_len` is what the value owns outside of itself.
     pub(crate) fn insert(&mut self, key: K, value: V, heap_len: u64) {
+        self.insert_and_evict(key, value, heap_len, drop);
+    }
+
+    /// Like `insert`, and gives `on_evicted` each value that has to go.
+    pub(crate) fn insert_and_evict(
+        &mut self,
+        key: K,
+        value: V,
+        heap_len: u64,
+        mut on_evicted: impl FnMut(V),
+    ) {
         let weight = heap_len + Self::OVERHEAD;
         if weight > self.capacity {
             return;
@@ -67,6 +84,7 @@ impl<K: Hash + Eq, V> WeightedLru<K, V> {
             && let Some((_, evicted)) = self.entries.pop_lru()
         {
             self.weight -= evicted.weight;
+            on_evicted(evicted.value);
         }
     }
 }

@@ -6,6 +6,7 @@ use super::Cache;
 use super::handles::Handles;
 use super::pack::{PackId, Slot};
 use super::table::Key;
+use super::table::NamePrefix;
 use crate::verify::{self, Digest, Verified};
 
 impl Cache {
@@ -29,6 +30,20 @@ impl Cache {
             return vec![false; digests.len()];
         }
         self.contains_outside(digests, &self.folder.packs_near_eviction())
+    }
+
+    /// Whether a block whose hash starts with each of these seems to be there. No record is read.
+    pub(crate) fn may_contain(&self, prefixes: &[NamePrefix]) -> Vec<bool> {
+        let own = self.locate_own_prefixes(prefixes);
+        let slots = self.fill_from_pins(own, prefixes, Self::locate_own_prefixes);
+        slots.iter().map(Option::is_some).collect()
+    }
+
+    fn locate_own_prefixes(&self, prefixes: &[NamePrefix]) -> Vec<Option<Slot>> {
+        match self.existing_table() {
+            Some(handles) => prefixes.iter().map(|prefix| handles.locate_prefix(*prefix)).collect(),
+            None => vec![None; prefixes.len()],
+        }
     }
 
     fn contains_outside(&self, digests: &[Digest], ignored: &HashSet<PackId>) -> Vec<bool> {

@@ -22,6 +22,9 @@ const GROWTH: u64 = 4;
 /// Room for 22 billion slots.
 const MAX_LEVELS: u32 = 13;
 
+/// The first bytes of a record's name, from which its key follows.
+pub(super) type NamePrefix = [u8; 12];
+
 /// The part of a record's name that the table uses. Several names can have one key.
 #[derive(Clone, Copy)]
 pub(super) struct Key {
@@ -33,7 +36,11 @@ pub(super) struct Key {
 
 impl Key {
     pub(super) fn of(name: &Digest) -> Self {
-        let [spread @ .., a, b, c, d] = name.prefix::<12>();
+        Self::of_prefix(name.prefix())
+    }
+
+    pub(super) fn of_prefix(prefix: NamePrefix) -> Self {
+        let [spread @ .., a, b, c, d] = prefix;
         Self { spread: u64::from_le_bytes(spread), tag: u32::from_le_bytes([a, b, c, d]) }
     }
 

@@ -17,8 +17,8 @@ use super::{Failure, dirs, keys, output};
 use crate::blocking::HANG_LIMIT;
 use crate::cache::RememberedRoots;
 use crate::content::{FlicKeys, Kind, Opened, Opener, Purpose, SourceSpec, SwarmOptions, Trust};
-use crate::fetch::Fetcher;
 use crate::fetch::swarm::Contacts;
+use crate::fetch::{Fetcher, Guessing};
 use crate::format::index::check_tree_name;
 use crate::format::{Name, Root, TreePath};
 use crate::source::Location;
@@ -136,17 +136,22 @@ impl SourceArgs {
 
     /// Opens the source to read from it.
     pub(super) async fn open(&self) -> Result<Session, Failure> {
-        self.open_for(Purpose::Read).await
+        self.open_for(Purpose::Read, Guessing::Neighbours).await
     }
 
     pub(super) async fn open_for_inspection(&self) -> Result<Session, Failure> {
-        self.open_for(Purpose::Inspect).await
+        self.open_for(Purpose::Inspect, Guessing::Neighbours).await
     }
 
     /// Also shows any root that the user has not seen, unless the command is there to show it.
-    pub(super) async fn open_for(&self, purpose: Purpose) -> Result<Session, Failure> {
+    pub(super) async fn open_for(
+        &self,
+        purpose: Purpose,
+        guessing: Guessing,
+    ) -> Result<Session, Failure> {
         let spec = self.spec()?;
         let fetcher = Fetcher::new(self.cache.open()?, self.timeout, memory_limit());
+        fetcher.set_guessing(guessing);
         let mut peering = Peering::default();
         let mut contacts = Contacts::default();
         if spec.is_swarm() {

@@ -9,7 +9,9 @@ use parking_lot::Mutex;
 
 use super::ContentError;
 use crate::cache::WeightedLru;
-use crate::fetch::{Block, BlockKind, Fetcher, Mirrors, Persistence, RemoteFile};
+use crate::fetch::{
+    Block, BlockKind, Bundled, Bundles, Fetcher, Mirrors, Persistence, Placement, RemoteFile,
+};
 use crate::format::index::{self, Page, Parts, Pointer};
 use crate::format::pccrc::{Descriptor, Segment};
 use crate::format::{MIB, TreePath};
@@ -117,21 +119,26 @@ pub(super) struct Objects {
     pub(super) decoded: Arc<Decoded>,
     /// Index folders.
     pub(super) mirrors: Mirrors,
+    pub(super) bundles: Arc<Bundles>,
 }
 
 impl Objects {
     /// Loads an object that belongs to the file or directory at `owner`.
+    ///
+    /// `position` is its place among the owner's objects in a bundle, if it can be in one.
     pub(super) async fn load<T: Object>(
         &self,
         pointer: &Pointer,
         owner: &TreePath,
+        position: Option<u64>,
     ) -> Result<Arc<T>, ContentError> {
         let digest = pointer.digest();
         if let Some(object) = self.decoded.get(&digest) {
             return Ok(object);
         }
-        let bytes =
-            self.fetch(digest, pointer.len(), label(owner), Persistence::UntilDeadline).await?;
+        let placement = position.map(|position| Placement::Object(owner.clone(), position));
+        let block = self.block(digest, pointer.len(), label(owner), placement);
+        let bytes = self.fetcher.get_one(block, Persistence::UntilDeadline).await?;
         self.fetcher.release(&digest);
         let object = Arc::new(T::decode(&bytes, || label(owner))?);
         let weight = (bytes.len() + object.overhead()) as u64;
@@ -139,17 +146,24 @@ impl Objects {
         Ok(object)
     }
 
-    pub(super) async fn fetch(
+    pub(super) fn block(
         &self,
         digest: Digest,
         max_len: u64,
         label: String,
-        persistence: Persistence,
-    ) -> Result<Verified, ContentError> {
-        let path = index::object_path(&digest);
-        let file = Arc::new(RemoteFile { label, mirrors: self.mirrors.clone(), path });
-        let block = Block { digest, file, kind: BlockKind::Whole { max_len } };
-        Ok(self.fetcher.get_one(block, persistence).await?)
+        placement: Option<Placement>,
+    ) -> Block {
+        let file = RemoteFile {
+            label,
+            mirrors: self.mirrors.clone(),
+            path: index::object_path(&digest),
+            bundled: placement.map(|placement| self.bundled(placement)),
+        };
+        Block { digest, file: Arc::new(file), kind: BlockKind::Whole { max_len } }
+    }
+
+    pub(super) fn bundled(&self, placement: Placement) -> Bundled {
+        Bundled { bundles: self.bundles.clone(), placement }
     }
 }
 

@@ -118,8 +118,7 @@ pub(super) mod tests {
     }
 
     fn file(descriptor: Descriptor) -> DescribedFile {
-        let remote =
-            RemoteFile { label: "f".into(), mirrors: [].into(), path: TreePath::default() };
+        let remote = RemoteFile::plain("f".into(), [].into(), TreePath::default());
         DescribedFile { descriptor: Arc::new(descriptor), remote: Arc::new(remote) }
     }
 

@@ -8,6 +8,7 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::bundles::Bundled;
 use crate::format::icn::MAX_PACKET_LEN;
 use crate::format::pccrc::{BLOCK_LEN, Segment, Version};
 use crate::format::{MIB, TreePath};
@@ -31,6 +32,15 @@ pub(crate) struct RemoteFile {
     pub(crate) mirrors: Mirrors,
     /// Its path below each mirror; the top where a mirror is the file itself.
     pub(crate) path: TreePath,
+    /// `None` unless it belongs to a tree.
+    pub(crate) bundled: Option<Bundled>,
+}
+
+impl RemoteFile {
+    /// One that is in no bundle.
+    pub(crate) fn plain(label: String, mirrors: Mirrors, path: TreePath) -> Self {
+        Self { label, mirrors, path, bundled: None }
+    }
 }
 
 /// Bytes with a known hash, in a file at an origin.

@@ -9,6 +9,7 @@ use tracing::debug;
 
 use super::block::{Block, Run};
 use super::budget::Budget;
+use super::bundles::{BundleClient, Guessing};
 use super::context::{JobContext, JobOptions};
 use super::error::FetchError;
 use super::job::{Job, Network};
@@ -52,7 +53,10 @@ impl Fetcher {
         let server = Arc::new(OnceLock::new());
         let store = Store::new(cache, budget.unread_capacity(), stats.clone(), server.clone());
         let peers = Arc::new(Peers::new(server));
-        let network = Arc::new(Network { budget, peers, origins: Origins::new(stats.clone()) });
+        let disk_cache = store.disk_cache.clone();
+        let bundles = BundleClient::new(budget.unread_capacity(), disk_cache, stats.clone());
+        let origins = Origins::new(stats.clone(), bundles);
+        let network = Arc::new(Network { budget, peers, origins });
         Arc::new(Self { store, network, stats, timeout })
     }
 
@@ -198,6 +202,11 @@ impl Fetcher {
         Prefetch::Started
     }
 
+    /// Whether a block would come with those before it, so that it need not be fetched ahead.
+    pub(crate) fn comes_with_neighbours(&self, block: &Block) -> bool {
+        self.network.origins.bundles.comes_with_neighbours(block)
+    }
+
     /// Says that a reader has passed this block, so that others are more worth their memory.
     pub(crate) fn release(&self, digest: &Digest) {
         self.store.memory.lock().demote(digest);
@@ -233,6 +242,10 @@ impl Requested {
 impl Fetcher {
     pub(crate) fn timeout(&self) -> Duration {
         self.timeout
+    }
+
+    pub(crate) fn set_guessing(&self, guessing: Guessing) {
+        self.network.origins.bundles.set_guessing(guessing);
     }
 
     pub(crate) fn stats(&self) -> &Stats {

@@ -8,7 +8,8 @@
 //! | `fetcher` | The front: joins the fetches in flight, and starts a job for the other blocks |
 //! | `job` | Fetches one run of blocks: from the cache, then in rounds from peers and origins |
 //! | `peers` | Knows the peers, and asks them for a job's blocks |
-//! | `origins` | Asks an origin for a job's blocks |
+//! | `origins` | Asks an origin for a job's blocks: its bundles first, and then the plain file |
+//! | `bundles` | Gets blocks out of bundles, and fetches their neighbours ahead |
 //! | `context` | Verifies what peers and origins sent, and hands it to the store |
 //! | `store` | What this host has: memory, the disk cache and the segment index |
 //! | `retry` | Decides which mirror to ask, when to ask again, and when to give up |
@@ -16,6 +17,7 @@
 
 mod block;
 mod budget;
+mod bundles;
 mod context;
 mod error;
 mod fetcher;
@@ -32,6 +34,7 @@ pub(crate) mod swarm;
 mod tests;
 
 pub(crate) use block::{Block, BlockKind, Mirrors, RemoteFile};
+pub(crate) use bundles::{Bundled, Bundles, Guessing, Placement};
 pub(crate) use error::FetchError;
 pub(crate) use fetcher::{Fetcher, Prefetch};
 pub(crate) use peers::FOLLOWER_WAIT;

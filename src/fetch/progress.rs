@@ -18,6 +18,7 @@ pub(super) struct Progress {
     /// Tells this fetch from the others, in the in-flight table and in the log.
     id: u64,
     timeout: Duration,
+    start: Instant,
     last: Mutex<Instant>,
     furthest_step: AtomicU64,
 }
@@ -27,6 +28,7 @@ impl Progress {
         Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             timeout,
+            start,
             last: Mutex::new(start),
             furthest_step: AtomicU64::new(0),
         }
@@ -42,6 +44,11 @@ impl Progress {
 
     pub(super) fn last(&self) -> Instant {
         *self.last.lock()
+    }
+
+    /// Like [`Self::last`], but the start does not count.
+    pub(super) fn last_mark(&self) -> Option<Instant> {
+        Some(self.last()).filter(|last| *last > self.start)
     }
 
     pub(super) fn deadline(&self) -> Instant {

@@ -55,7 +55,7 @@ impl Site {
             ));
         }
         let origins = mirrors.iter().map(|mirror| mirror.origin.clone()).collect();
-        let file = RemoteFile { label: "file".into(), mirrors: origins, path: TreePath::default() };
+        let file = RemoteFile::plain("file".into(), origins, TreePath::default());
         let cache_dir = tempfile::tempdir().expect("a folder");
         Self {
             fetcher: Fetcher::new(Cache::open(cache_dir.path(), quota), TIMEOUT, None),

@@ -1,5 +1,7 @@
 //! Stored formats, from bytes to values and back. Nothing here does I/O.
 
+mod bounded;
+pub(crate) mod bundle;
 pub(crate) mod config;
 pub(crate) mod credentials;
 pub(crate) mod exported_key;

@@ -1,10 +1,9 @@
 //! The record of a workload: what it read, in the order of first use. `docs/offline.md` specifies it.
 
 use minicbor::bytes::ByteVec;
-use minicbor::decode::Error;
-use minicbor::encode::Write;
-use minicbor::{Decode, Decoder, Encode, Encoder};
+use minicbor::{Decode, Encode};
 
+use super::bounded::AtMost;
 use super::{MAX_FILE_LEN, MIB, NameError, RangeSet, TreePath};
 
 /// The largest record.
@@ -109,29 +108,6 @@ impl RawUse {
         let AtMost(ranges) = self.ranges;
         let bytes = ranges.into_iter().map(|(start, end)| start..end.min(MAX_FILE_LEN)).collect();
         Ok(Use { path: TreePath::parse(&self.path)?, bytes })
-    }
-}
-
-/// An array that is refused while it is read, since a few bytes of it can take many in memory.
-struct AtMost<T, const N: usize>(Vec<T>);
-
-impl<C, T: Encode<C>, const N: usize> Encode<C> for AtMost<T, N> {
-    fn encode<W: Write>(
-        &self,
-        encoder: &mut Encoder<W>,
-        context: &mut C,
-    ) -> Result<(), minicbor::encode::Error<W::Error>> {
-        self.0.encode(encoder, context)
-    }
-}
-
-impl<'b, C, T: Decode<'b, C>, const N: usize> Decode<'b, C> for AtMost<T, N> {
-    fn decode(decoder: &mut Decoder<'b>, context: &mut C) -> Result<Self, Error> {
-        let items = decoder.array_iter_with(context)?.take(N + 1).collect::<Result<Vec<_>, _>>()?;
-        if items.len() > N {
-            return Err(Error::custom(RecordError::TooLarge));
-        }
-        Ok(Self(items))
     }
 }
 

@@ -4,6 +4,7 @@
 //! Add a parser at the end of its family, so that the inputs in `fuzz/findings` keep their meaning.
 
 mod address;
+mod bundle;
 mod descriptor;
 mod discovery;
 pub(crate) mod flic;
@@ -24,8 +25,9 @@ use std::path::Path;
 use std::{fs, io};
 
 /// The targets by name. Each has a file of its name in `fuzz/fuzz_targets`.
-const TARGETS: [(&str, &[Parser]); 12] = [
+const TARGETS: [(&str, &[Parser]); 13] = [
     ("address", address::PARSERS),
+    ("bundle", bundle::PARSERS),
     ("descriptor", descriptor::PARSERS),
     ("discovery", discovery::PARSERS),
     ("flic", flic::PARSERS),

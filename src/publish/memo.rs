@@ -14,8 +14,7 @@ use super::access::OPEN_MODE;
 use super::replace::Staged;
 use super::store::Store;
 use super::{PublishError, fingerprint, folder};
-use crate::format::index::Content;
-use crate::verify::{Algorithm, ServerSecret};
+use crate::verify::{Algorithm, Digest, ServerSecret};
 
 pub(super) const FILE_NAME: &str = "memo";
 pub(super) const HEADER: &str = "vouchfs memo 1\n";
@@ -72,14 +71,22 @@ impl Memo {
         write().map_err(store.write_error(FILE_NAME))
     }
 
-    /// Whether the last run saw that a file in this state has this content.
-    pub(super) fn vouches(&self, file: &Metadata, content: &Content) -> bool {
-        self.old.as_ref().is_some_and(|old| old.contains(&self.tag(file, content)))
+    /// Whether the last run saw that a file in this state has this content id, or is this bundle.
+    pub(super) fn vouches(&self, file: &Metadata, id: &Digest) -> bool {
+        self.has(&self.file_tag(file, id))
     }
 
-    pub(super) fn remember(&self, file: &Metadata, content: &Content) {
-        let tag = self.tag(file, content);
-        self.new.lock().push(tag);
+    pub(super) fn remember(&self, file: &Metadata, id: &Digest) {
+        self.add(self.file_tag(file, id));
+    }
+
+    /// Whether the last run saw that nothing of the bundle of this name compresses.
+    pub(super) fn vouches_incompressible(&self, bundle: &Digest) -> bool {
+        self.has(&self.incompressible_tag(bundle))
+    }
+
+    pub(super) fn remember_incompressible(&self, bundle: &Digest) {
+        self.add(self.incompressible_tag(bundle));
     }
 
     /// Waits until any further write would change the file's times. False if that would take long.
@@ -90,10 +97,25 @@ impl Memo {
         file.ctime_nsec() != 0 || age.as_secs() > COARSE_CLOCK_STEP
     }
 
-    fn tag(&self, file: &Metadata, content: &Content) -> Tag {
+    fn has(&self, tag: &Tag) -> bool {
+        self.old.as_ref().is_some_and(|old| old.contains(tag))
+    }
+
+    fn add(&self, tag: Tag) {
+        self.new.lock().push(tag);
+    }
+
+    fn file_tag(&self, file: &Metadata, id: &Digest) -> Tag {
         let state = fingerprint(file).map(u64::to_le_bytes);
-        let subject = [b"memo", state.as_flattened(), content.id().as_bytes()].concat();
-        let keyed = self.secret.segment_secret(&Algorithm::Sha256.hash(&subject));
+        self.tag(&[b"memo", state.as_flattened(), id.as_bytes()].concat())
+    }
+
+    fn incompressible_tag(&self, bundle: &Digest) -> Tag {
+        self.tag(&[b"incompressible", bundle.as_bytes()].concat())
+    }
+
+    fn tag(&self, subject: &[u8]) -> Tag {
+        let keyed = self.secret.segment_secret(&Algorithm::Sha256.hash(subject));
         Algorithm::Sha256.hash(keyed.expose()).prefix()
     }
 }

@@ -1,13 +1,15 @@
 //! Makes the descriptor of a file and the index of a tree.
 //!
-//! `tree.rs` shows a whole run. `access/` decides who may read what is written, and `state/` which
-//! revision comes next.
+//! `tree.rs` shows a whole run. `access/` decides who may read what is written, `state/` which
+//! revision comes next, and `bundles/` packs the index and the files for few requests.
 
 mod access;
+mod bundles;
 mod copies;
 mod description;
 mod flic;
 mod folder;
+mod guarded_names;
 mod history;
 mod memo;
 mod old_copies;
@@ -36,6 +38,7 @@ use crate::format::pccrc::{self, Descriptor};
 use crate::format::{Escaped, NameError};
 use crate::verify::{Algorithm, ServerSecret};
 use access::{Access, Audience, Readers};
+pub(crate) use bundles::{BundleChoice, BundleReport, BundleTotals, Saving};
 pub(crate) use description::{holds_other_data, write_description};
 pub(crate) use flic::{Earlier, Encryption, FlicJob, FlicOptions, SchemaChoice, Sizes};
 pub(crate) use memo::Rehash;

@@ -11,6 +11,7 @@ use super::flic::ManifestReader;
 use super::scan::Area;
 use super::store::Store;
 use super::{PublishError, folder};
+use crate::format::bundle::BUNDLES_FOLDER;
 use crate::format::index::{self, Head};
 use crate::format::{Escaped, Root};
 
@@ -48,7 +49,7 @@ fn holds_copies(dir: &File) -> bool {
     let bytes = folder::read_start(&head, Head::MAX_LEN).unwrap_or_default();
     match Head::parse(&bytes) {
         Some(Ok(Head { root: Root::Flic(_), .. })) => true,
-        Some(_) => [index::CONTENT_FOLDER, index::FLIC_FOLDER]
+        Some(_) => [index::CONTENT_FOLDER, index::FLIC_FOLDER, BUNDLES_FOLDER]
             .iter()
             .any(|name| folder::stat(dir, name.as_bytes()).is_ok()),
         None => false,

@@ -1,22 +1,60 @@
-//! Reads the index objects that earlier runs wrote.
+//! Reads the index objects that this run and earlier ones wrote.
 
-use std::vec;
+use std::{io, vec};
 
+use super::PublishError;
 use super::store::Store;
 use crate::format::index::{
     self, Body, Content, Entry, Listing, MAX_OBJECT_LEN, Page, Parts, RootObject,
 };
-use crate::format::{Name, Root};
+use crate::format::{Name, Root, TreePath};
 use crate::verify::{Algorithm, Digest};
 
 /// An object of the index is missing, or is not what its parent says.
 pub(super) struct Damaged;
 
 impl Store {
-    fn object(&self, digest: Digest) -> Result<Vec<u8>, Damaged> {
+    pub(super) fn object(&self, digest: Digest) -> Result<Vec<u8>, Damaged> {
         match self.get(&index::object_path(&digest), MAX_OBJECT_LEN) {
             Some(bytes) if Algorithm::Sha256.hash(&bytes) == digest => Ok(bytes),
             _ => Err(Damaged),
+        }
+    }
+
+    pub(super) fn page(&self, listing: &Listing) -> Result<Page, Damaged> {
+        Page::parse(&self.object(listing.page.digest())?).map_err(|_| Damaged)
+    }
+
+    /// What the tree with this `top` listing has at `path`. Links are not followed.
+    pub(super) fn find(&self, top: Listing, path: &TreePath) -> Result<Option<Body>, Damaged> {
+        let mut found = Some(Body::Directory(top));
+        for name in path.names() {
+            let Some(Body::Directory(listing)) = found else { return Ok(None) };
+            found = self.find_name(listing, &name)?;
+        }
+        Ok(found)
+    }
+
+    fn find_name(&self, mut listing: Listing, name: &Name) -> Result<Option<Body>, Damaged> {
+        loop {
+            match self.page(&listing)? {
+                Page::Leaf(entries) => {
+                    let entry = entries.into_iter().find(|entry| entry.name == *name);
+                    return Ok(entry.map(|entry| entry.body));
+                }
+                Page::Branch(children) => {
+                    let count = children.partition_point(|child| child.first <= *name);
+                    listing = children[count.saturating_sub(1)].listing;
+                }
+            }
+        }
+    }
+
+    /// For `map_err`: an object that this run has written or checked cannot be read back.
+    pub(super) fn damage_error(&self) -> impl Fn(Damaged) -> PublishError {
+        |Damaged| {
+            let cause = "an object of the index was changed or removed during the run";
+            PublishError::Read(self.path.clone(), io::Error::other(cause))
         }
     }
 
@@ -96,8 +134,7 @@ impl<'a> Entries<'a> {
             if !is_new(listing.page.digest()) {
                 continue;
             }
-            let bytes = self.store.object(listing.page.digest())?;
-            let page = Page::parse(&bytes).map_err(|_| Damaged)?;
+            let page = self.store.page(&listing)?;
             // These checks end a listing that repeats its pages without end.
             let first_name = page.names().next();
             if page.count() != listing.count

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::io;
 
 use super::PublishError;
+use super::bundles::Used;
 use super::history::History;
 use super::previous::{Damaged, Entries};
 use super::scan::Area;
@@ -28,6 +29,7 @@ struct Needed {
     pages: HashSet<Digest>,
     other_objects: HashSet<Digest>,
     copies: HashSet<Digest>,
+    of_maps: Used,
 }
 
 /// Keeps the newest `keep` roots whole.
@@ -53,7 +55,7 @@ pub(crate) fn prune(location: IndexFolder, keep: usize) -> Result<Pruned, Publis
     }
     History { roots: kept.to_vec(), writer: history.writer }.save(&store)?;
     let mut pruned = Pruned { revisions: dropped.len(), ..Pruned::default() };
-    for area in [Area::Objects, Area::Snapshots] {
+    for area in [Area::Objects, Area::Snapshots, Area::Maps, Area::Groups, Area::Bundles] {
         store.scan(area, |file| {
             if !needed.contains(area, &file.digest) {
                 file.remove()?;
@@ -71,6 +73,7 @@ impl Needed {
         let Root::Tree(digest) = root else { return Err(Damaged) };
         let object = store.root_object(root).ok_or(Damaged)?;
         self.other_objects.insert(digest);
+        self.of_maps.add(store, digest);
         for part in object.record.iter().flatten() {
             self.other_objects.insert(part.digest());
         }
@@ -94,6 +97,9 @@ impl Needed {
     fn contains(&self, area: Area, digest: &Digest) -> bool {
         match area {
             Area::Snapshots => self.copies.contains(digest),
+            Area::Maps => self.of_maps.pages.contains(digest),
+            Area::Groups => self.of_maps.groups.contains(digest),
+            Area::Bundles => self.of_maps.bundles.contains(digest),
             _ => self.pages.contains(digest) || self.other_objects.contains(digest),
         }
     }

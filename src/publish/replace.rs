@@ -35,8 +35,13 @@ impl<'a> Staged<'a> {
     }
 
     pub(super) fn rename(&mut self, name: &[u8]) -> io::Result<()> {
+        self.move_to(self.folder, name)
+    }
+
+    /// Gives it its name in another folder.
+    pub(super) fn move_to(&mut self, folder: &File, name: &[u8]) -> io::Result<()> {
         if let Some(staged) = &self.name {
-            rustix::fs::renameat(self.folder, staged, self.folder, name)?;
+            rustix::fs::renameat(self.folder, staged, folder, name)?;
         }
         self.name = None;
         Ok(())

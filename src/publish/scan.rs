@@ -3,12 +3,13 @@
 use std::fs::File;
 use std::io;
 
-use rustix::fs::{FileType, Stat};
+use rustix::fs::{AtFlags, FileType, Stat};
 
 use super::access::OPEN_MODE;
 use super::replace::{Staged, is_staged_name};
 use super::store::Store;
 use super::{PublishError, folder};
+use crate::format::bundle;
 use crate::format::index::{self, MAX_OBJECT_LEN};
 use crate::verify::{Algorithm, Digest};
 
@@ -21,6 +22,12 @@ pub(super) enum Area {
     Snapshots,
     /// The FLIC objects of a tree.
     Flic,
+    /// The bundles of files.
+    Bundles,
+    /// The bundles of index objects.
+    Groups,
+    /// The maps of both kinds of bundle, and their pages.
+    Maps,
     /// The folder itself, where the FLIC objects of single files lie.
     Top,
 }
@@ -31,13 +38,16 @@ impl Area {
             Self::Objects => index::OBJECTS_FOLDER,
             Self::Snapshots => index::CONTENT_FOLDER,
             Self::Flic => index::FLIC_FOLDER,
+            Self::Bundles => bundle::BUNDLES_FOLDER,
+            Self::Groups => bundle::GROUPS_FOLDER,
+            Self::Maps => bundle::MAPS_FOLDER,
             Self::Top => ".",
         }
     }
 
     /// Whether its files lie in subfolders, by the first two digits of their hash.
     fn is_sharded(self) -> bool {
-        matches!(self, Self::Objects | Self::Snapshots)
+        !matches!(self, Self::Flic | Self::Top)
     }
 }
 
@@ -108,10 +118,31 @@ impl Store {
         })
     }
 
+    /// Removes the folder of `area` and its subfolders, as far as they are empty.
+    pub(super) fn remove_if_empty(&self, area: Area) -> Result<(), PublishError> {
+        let name = area.folder_name();
+        let remove = || -> io::Result<()> {
+            let Some(top) = folder::subfolder(&self.folder, name.as_bytes())? else {
+                return Ok(());
+            };
+            // Removing a folder that is not empty fails, and leaves it as it is.
+            for shard in folder::names(&top)? {
+                let shard = shard?;
+                if is_shard_name(shard.as_bytes()) {
+                    let _ = rustix::fs::unlinkat(&top, shard.as_bytes(), AtFlags::REMOVEDIR);
+                }
+            }
+            let _ = rustix::fs::unlinkat(&self.folder, name, AtFlags::REMOVEDIR);
+            Ok(())
+        };
+        remove().map_err(self.write_error(name))
+    }
+
     /// Mends what killed runs and runs under a narrower umask left in the index of a tree.
     /// Copies must have their final permissions, since this opens the folders around them.
     pub(super) fn tidy(&self) -> Result<(), PublishError> {
         self.scan(Area::Top, |_| Ok(()))?;
+        self.scan(Area::Maps, |_| Ok(()))?;
         self.scan(Area::Objects, |object| {
             // Whatever else someone has put under such a name is not ours to open up.
             if !self.access.has_default_bits(&object.stat) && object.read_object().is_some() {
@@ -119,7 +150,9 @@ impl Store {
             }
             Ok(())
         })?;
-        for area in [Area::Objects, Area::Snapshots, Area::Flic] {
+        for area in
+            [Area::Objects, Area::Snapshots, Area::Flic, Area::Bundles, Area::Groups, Area::Maps]
+        {
             self.widen_folders(area)?;
         }
         Ok(())

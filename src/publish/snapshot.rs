@@ -35,7 +35,8 @@ impl Snapshot<'_> {
     /// Whether the copy of `content` is as the last run left it.
     pub(super) fn is_unchanged(&self, content: &Content) -> bool {
         let copy = self.store.file(&index::content_path(content));
-        copy.and_then(|copy| copy.metadata()).is_ok_and(|copy| self.memo.vouches(&copy, content))
+        copy.and_then(|copy| copy.metadata())
+            .is_ok_and(|copy| self.memo.vouches(&copy, &content.id()))
     }
 
     /// Makes sure that there is a copy with the original's bytes.
@@ -47,7 +48,7 @@ impl Snapshot<'_> {
             Some(state) => state,
             None => self.write_copy(original)?,
         };
-        self.memo.remember(&state, original.content);
+        self.memo.remember(&state, &original.content.id());
         Ok(())
     }
 
@@ -57,7 +58,7 @@ impl Snapshot<'_> {
         let state = copy.metadata().ok()?;
         let len = original.state.len();
         let is_sound = state.len() == len
-            && (self.memo.vouches(&state, original.content)
+            && (self.memo.vouches(&state, &original.content.id())
                 || have_same_bytes(original.file, &copy, len).ok()?);
         if is_sound { Some(state) } else { None }
     }

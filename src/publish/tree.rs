@@ -6,7 +6,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::access::{self, Readers};
+use super::bundles::{BundleChoice, BundleReport, Bundler, Bundling, NewRevision};
 use super::flic::ManifestReader;
+use super::guarded_names::GuardedNames;
 use super::memo::{Memo, Rehash};
 use super::old_copies::{CurrentFiles, OldCopies};
 use super::other_indexes::{self, InnerIndexes};
@@ -15,7 +17,7 @@ use super::state::{SigningChoice, TreeState};
 use super::store::{IndexFolder, Store};
 use super::walk::{Directory, Summary, Walk, index_mode};
 use super::{FlicOptions, Hasher, PublishError, SecretFiles, is_same_file};
-use crate::format::index::{self, Head, RootObject, Totals};
+use crate::format::index::{self, Head, Pointer, RootObject, Totals};
 use crate::format::{Root, TreePath};
 
 /// The walk recurses, and a thread that waits takes on other directories on top of its own.
@@ -32,6 +34,9 @@ pub(crate) struct TreeJob<'a> {
     pub(crate) rehash: Rehash,
     /// The access record to publish for prefetching, or nothing.
     pub(crate) record: &'a [u8],
+    pub(crate) bundle: BundleChoice,
+    /// Called when the files have been hashed, if they are bundled next. Progress then starts anew.
+    pub(crate) on_bundling: &'a (dyn Fn() + Sync),
 }
 
 /// Where clients get the bytes of the files.
@@ -48,6 +53,7 @@ pub(crate) enum Storage<'a> {
 pub(crate) struct PublishedTree {
     pub(crate) head: Head,
     pub(crate) totals: Totals,
+    pub(crate) bundles: BundleReport,
 }
 
 impl TreeJob<'_> {
@@ -66,6 +72,9 @@ impl TreeJob<'_> {
         }
         let guard = Readers::of_published_folder(self.dir, &store.path).map_err(unreadable)?;
 
+        let mut bundling = store.settle_bundling(self.bundle)?;
+        let makes_copies = bundling == Bundling::On || !matches!(self.storage, Storage::InPlace);
+        let guarded_names = GuardedNames::default();
         let memo = Memo::load(&store, self.hasher.secret, self.rehash);
         let current = CurrentFiles::default();
         let flic_folder = match self.storage {
@@ -88,6 +97,8 @@ impl TreeJob<'_> {
             memo: &memo,
             current: &current,
             inner_indexes: &inner_indexes,
+            guarded_names: &guarded_names,
+            makes_copies,
         };
         let directory = Directory {
             file: &top,
@@ -99,12 +110,11 @@ impl TreeJob<'_> {
         let pool = pool.map_err(|error| unreadable(io::Error::other(error)))?;
         let summary =
             pool.install(|| walk.directory(&directory, previous.map(|root| root.listing)))?;
-        memo.save(&store)?;
 
+        let manifests = &self.manifest_reader(&store)?;
         let unclaimed = store.grant_copies(Area::Snapshots, &current.audiences)?
             + store.grant_copies(Area::Flic, &current.audiences)?;
         if unclaimed > 0 {
-            let manifests = &self.manifest_reader(&store)?;
             OldCopies {
                 store: &store,
                 current: &current,
@@ -114,20 +124,48 @@ impl TreeJob<'_> {
             }
             .limit(&state.history)?;
         }
+
+        let object = self.root_object(&store, &top_metadata, &summary)?;
+        let root_bytes = object.encode();
+        let root = Pointer::to(&root_bytes).digest();
+        // An estimate reads files, which a run without changes must not.
+        let is_repeat = state.history.roots.last() == Some(&Root::Tree(root));
+        let is_flic = matches!(self.storage, Storage::Flic(_));
+        if bundling == Bundling::Suggested && (is_repeat || is_flic) {
+            bundling = Bundling::Off;
+        }
+        if bundling == Bundling::On {
+            (self.on_bundling)();
+        }
+        let bundler = Bundler {
+            store: &store,
+            memo: &memo,
+            top: &top,
+            top_readers: directory.readers,
+            manifests,
+            flic_audiences: &current.audiences,
+            on_progress: self.hasher.on_progress,
+            written: Default::default(),
+        };
+        let revision = NewRevision { root, object: &object, record: self.record };
+        let bundles = pool.install(|| bundler.write_revision(&revision, bundling))?;
+        bundler.sweep(&state.history, bundling)?;
+        memo.save(&store)?;
         store.tidy()?;
         other_indexes::report_single_files(&store)?;
 
-        let root = self.put_root(&store, &top_metadata, &summary)?;
-        let head = state.commit(&store, root, &self.signing)?;
+        store.put(&root_bytes)?;
+        let head = state.commit(&store, Root::Tree(root), &self.signing)?;
         inner_indexes.report();
+        guarded_names.report();
         if let Some(guard) = &guard
-            && !matches!(self.storage, Storage::InPlace)
+            && makes_copies
         {
             access::report_closed_source(self.dir, guard);
         }
         store.access.report(&store.path);
         access::report_closed_folder(&store.folder, &store.path, &top_readers);
-        Ok(PublishedTree { head, totals: summary.totals })
+        Ok(PublishedTree { head, totals: summary.totals, bundles })
     }
 
     fn open_store(&self, top: &Metadata) -> Result<Store, PublishError> {
@@ -158,12 +196,13 @@ impl TreeJob<'_> {
         Ok(ManifestReader::new(folder.map_err(store.write_error(index::FLIC_FOLDER))?, options))
     }
 
-    fn put_root(
+    /// Stores the record, but not the root object itself.
+    fn root_object(
         &self,
         store: &Store,
         top: &Metadata,
         summary: &Summary,
-    ) -> Result<Root, PublishError> {
+    ) -> Result<RootObject, PublishError> {
         // Adding the index changes the top directory's own time, so that cannot go into the root.
         let mut object =
             RootObject::new(index_mode(top), summary.newest, summary.listing, summary.totals);
@@ -173,7 +212,7 @@ impl TreeJob<'_> {
         if matches!(self.storage, Storage::Snapshot) {
             object.snapshot = Some(true);
         }
-        Ok(Root::Tree(store.put(&object.encode())?.digest()))
+        Ok(object)
     }
 }
 

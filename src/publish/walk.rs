@@ -12,6 +12,7 @@ use rayon::prelude::*;
 
 use super::access::{Audience, Readers};
 use super::flic::Destination;
+use super::guarded_names::GuardedNames;
 use super::memo::Memo;
 use super::old_copies::{Change, CurrentFiles};
 use super::other_indexes::InnerIndexes;
@@ -41,6 +42,9 @@ pub(super) struct Walk<'a> {
     pub(super) memo: &'a Memo,
     pub(super) current: &'a CurrentFiles,
     pub(super) inner_indexes: &'a InnerIndexes,
+    pub(super) guarded_names: &'a GuardedNames,
+    /// Whether this run makes copies of any kind, bundles included.
+    pub(super) makes_copies: bool,
 }
 
 /// A directory of the tree.
@@ -120,6 +124,10 @@ impl Walk<'_> {
             return Ok(None);
         }
 
+        if self.makes_copies && !metadata.is_symlink() {
+            self.guarded_names.check(name, &on_disk);
+        }
+
         let mut holds = Totals::default();
         let body = if metadata.is_dir() {
             let readers = dir.readers.and(&Readers::of(&file).map_err(unreadable)?);
@@ -173,16 +181,23 @@ impl Walk<'_> {
         let hashed = match &previous {
             Some(content) if self.is_unchanged(&state, content) => {
                 (self.job.hasher.on_progress)(state.len());
-                self.memo.remember(&state, content);
+                self.memo.remember(&state, &content.id());
                 Hashed { content: content.clone(), state }
             }
             _ => self.hash(input.file, input.path, &state)?,
         };
-        let snapshot = self.snapshot();
-        if hashed.state.len() == 0 || (snapshot.is_none() && !self.has_old_copies) {
+        if hashed.state.len() == 0 || (!self.makes_copies && !self.has_old_copies) {
             return Ok(hashed);
         }
         let audience = input.audience(&self.store.access)?;
+        if self.makes_copies {
+            self.store.access.report_file(input.path, audience);
+        }
+        let snapshot = self.snapshot();
+        // Bundles look up the audiences themselves, and so need no memory for each file.
+        if snapshot.is_none() && !self.has_old_copies {
+            return Ok(hashed);
+        }
         self.current.audiences.add(hashed.content.id().prefix(), audience);
         self.record_if_closed(&hashed, audience, previous.as_ref());
         if let Some(snapshot) = snapshot {
@@ -193,7 +208,6 @@ impl Walk<'_> {
                 content: &hashed.content,
                 audience,
             })?;
-            self.store.access.report_file(input.path, audience);
         }
         Ok(hashed)
     }
@@ -201,7 +215,7 @@ impl Walk<'_> {
     /// Whether the file need not be read. One whose copy is in doubt is hashed again, so that a new
     /// copy cannot differ from the hashes.
     fn is_unchanged(&self, state: &Metadata, content: &Content) -> bool {
-        self.memo.vouches(state, content)
+        self.memo.vouches(state, &content.id())
             && self.store.check_parts(content, |_| true).is_ok()
             && (state.len() == 0
                 || self.snapshot().is_none_or(|copies| copies.is_unchanged(content)))
@@ -216,7 +230,7 @@ impl Walk<'_> {
             writer.finish()
         })?;
         if is_settled && fingerprint(&state) == fingerprint(before) {
-            self.memo.remember(&state, &content);
+            self.memo.remember(&state, &content.id());
         }
         Ok(Hashed { content, state })
     }

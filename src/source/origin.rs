@@ -42,6 +42,7 @@ pub(crate) struct Origin {
     pub(super) packet_file_permits: Semaphore,
     health: Mutex<Health>,
     ignores_ranges: AtomicBool,
+    has_warned_of_ranges: AtomicBool,
     /// Lets the next range go on where the last one ended, instead of from the top of the file.
     parked: Mutex<LruCache<TreePath, ParkedResponse>>,
 }
@@ -79,6 +80,7 @@ impl Origin {
             packet_file_permits: Semaphore::new(PARALLEL_PACKET_FILES),
             health: Mutex::default(),
             ignores_ranges: AtomicBool::new(false),
+            has_warned_of_ranges: AtomicBool::new(false),
             parked: Mutex::new(LruCache::sparse(MAX_PARKED_RESPONSES)),
         }
     }
@@ -144,12 +146,10 @@ impl Origin {
             return Err(refusal);
         }
         debug!(%file, range = range.as_ref().map(debug), ?freshness, "request");
-        let request =
-            FileRequest { file: &file, range: range.clone(), freshness, peerdist_request };
+        let request = FileRequest { file: &file, range, freshness, peerdist_request };
         match self.transport.open(request).await {
             Ok(body) => {
                 debug!(%file, len = body.declared_len, took = ?began.elapsed(), "response");
-                self.learn_range_support(&body, range);
                 Ok(body)
             }
             Err(error) => {
@@ -161,24 +161,26 @@ impl Origin {
         }
     }
 
-    fn learn_range_support(&self, body: &Body, asked: Option<Range<u64>>) {
-        match (body.kind, asked) {
-            (BodyKind::Part, _) => self.ignores_ranges.store(false, Ordering::Relaxed),
-            (BodyKind::Whole, Some(asked)) => {
-                // A server may answer 200 to a range that is the whole file, and so may a login portal.
-                let is_more_than_asked = asked.start > 0 || body.declared_len > Some(asked.end);
-                if !is_more_than_asked || body.likely_cause.is_some() {
-                    return;
-                }
-                let was_known = self.ignores_ranges.swap(true, Ordering::Relaxed);
-                if !was_known {
-                    let origin = &self.location;
-                    warn!(
-                        "{origin} ignores Range requests, so each seek reads a file from its start"
-                    );
-                }
-            }
-            _ => {}
+    /// Learns from the answer to a range. Returns whether it shows that the server ignores ranges.
+    pub(super) fn learn_range_support(&self, body: &Body, asked: &Range<u64>) -> bool {
+        if body.kind == BodyKind::Part {
+            self.ignores_ranges.store(false, Ordering::Relaxed);
+        }
+        // A server may answer 200 to a range that is the whole file, and so may a login portal.
+        let is_more_than_asked = asked.start > 0 || body.declared_len > Some(asked.end);
+        let has_ignored =
+            body.kind == BodyKind::Whole && is_more_than_asked && body.likely_cause.is_none();
+        if has_ignored {
+            self.ignores_ranges.store(true, Ordering::Relaxed);
+        }
+        has_ignored
+    }
+
+    /// Warns once.
+    pub(super) fn warn_of_ignored_ranges(&self) {
+        if !self.has_warned_of_ranges.swap(true, Ordering::Relaxed) {
+            let origin = &self.location;
+            warn!("{origin} ignores Range requests, so each seek reads a file from its start");
         }
     }
 }

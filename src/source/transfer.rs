@@ -35,6 +35,7 @@ pub(crate) struct Transfer<'a> {
     parking: Option<OwnedMutexGuard<Option<Body>>>,
     /// That of the last response.
     likely_cause: Option<SourceError>,
+    is_of_hint: bool,
 }
 
 /// What a transfer brought.
@@ -61,11 +62,18 @@ impl Origin {
             body: None,
             parking: None,
             likely_cause: None,
+            is_of_hint: false,
         }
     }
 }
 
 impl Transfer<'_> {
+    /// For a bundle, which is short. A server that ignores the range then costs neither a warning
+    /// nor a parked response.
+    pub(crate) fn of_hint(self) -> Self {
+        Self { is_of_hint: true, ..self }
+    }
+
     pub(crate) fn origin(&self) -> &Origin {
         self.origin
     }
@@ -113,9 +121,7 @@ impl Transfer<'_> {
         self.asked_from = self.range.start;
         let body = match self.take_parked().await {
             Some(body) => body,
-            None => {
-                self.origin.open(self.path, Some(self.range.clone()), self.freshness, None).await?
-            }
+            None => self.request().await?,
         };
         if body.position < self.range.start {
             let unwanted = self.range.start - body.position;
@@ -126,9 +132,18 @@ impl Transfer<'_> {
         Ok(body)
     }
 
+    async fn request(&self) -> Result<Body, SourceError> {
+        let origin = self.origin;
+        let body = origin.open(self.path, Some(self.range.clone()), self.freshness, None).await?;
+        if origin.learn_range_support(&body, &self.range) && !self.is_of_hint {
+            origin.warn_of_ignored_ranges();
+        }
+        Ok(body)
+    }
+
     /// The response that an earlier transfer left open, if that is the quickest way to the range.
     async fn take_parked(&mut self) -> Option<Body> {
-        if !self.origin.ignores_ranges() || self.parking.is_some() {
+        if !self.origin.ignores_ranges() || self.parking.is_some() || self.is_of_hint {
             return None;
         }
         let parking = self.origin.parked_response(self.path).lock_owned().await;
@@ -152,7 +167,7 @@ impl Transfer<'_> {
     /// Leaves the connection ready for the next transfer.
     pub(crate) async fn finish(self) {
         let Some(mut body) = self.body else { return };
-        if body.kind == BodyKind::Whole && self.origin.ignores_ranges() {
+        if body.kind == BodyKind::Whole && self.origin.ignores_ranges() && !self.is_of_hint {
             let try_lock = || self.origin.parked_response(self.path).try_lock_owned().ok();
             if let Some(mut parking) = self.parking.or_else(try_lock) {
                 *parking = Some(body);

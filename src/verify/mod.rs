@@ -46,6 +46,12 @@ impl Deref for Verified {
     }
 }
 
+/// Names each of these by its own hash, for the cache. There, only one who trusts that hash finds it.
+pub(crate) fn name_batch(algorithm: Algorithm, blocks: Vec<Bytes>) -> Vec<Verified> {
+    let digests = algorithm.hash_batch(&Vec::from_iter(blocks.iter().map(|bytes| &bytes[..])));
+    digests.into_iter().zip(blocks).map(|(digest, bytes)| Verified { digest, bytes }).collect()
+}
+
 /// Checks many blocks at once, and answers in their order with `None` for each mismatch.
 pub(crate) fn check_batch(candidates: Vec<(Digest, Bytes)>) -> Vec<Option<Verified>> {
     let mut results = vec![None; candidates.len()];

@@ -53,6 +53,24 @@ fn a_second_user_finds_no_byte_of_a_closed_file_in_a_tree() {
 }
 
 #[test]
+fn a_second_user_who_unpacks_all_bundles_finds_no_byte_of_a_closed_file() {
+    // `zstd` unpacks what that user can read, and copies whatever is not compressed.
+    let script = r#"finds() {
+            { setpriv --reuid "$1" --regid "$2" --clear-groups \
+                find "$3" -type f -readable -exec zstd -dcf {} + 2> /dev/null || true; } |
+                { grep -aoE 'word-[a-z]+$' || true; } | sort -u | cut -c6- | xargs
+        }
+        "$1" publish www --bundle $2 > /dev/null && "$1" publish www --bundle -o out $2 > /dev/null
+        everyone_finds www/_vouchfs && everyone_finds out/bundles
+        chmod 600 www/open www/group && "$1" publish www $2 > /dev/null
+        everyone_finds www/_vouchfs"#;
+    for options in TREE_FORMATS.into_iter().chain(["--format=pccrc1", "--format=pccrc2"]) {
+        let after_closing = "\naclmask dirgroup\nowner\n";
+        assert_eq!(run(script, options), format!("{FOUND}{FOUND}{after_closing}"), "{options}");
+    }
+}
+
+#[test]
 fn a_second_user_finds_no_byte_of_a_closed_single_file() {
     let script = r#"for file in $(find www -type f); do
             "$1" publish "$file" --format=flic -o out --name="$2/$file" > /dev/null

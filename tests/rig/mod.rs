@@ -1,5 +1,6 @@
 //! Starts the real binary in a private folder, with origins and mounts that clean up after themselves.
 
+pub mod bundled;
 pub mod ccnpy;
 pub mod formats;
 pub mod lan;

@@ -53,6 +53,11 @@ impl Nginx {
             .map(|line| line.parse::<usize>().unwrap())
             .sum()
     }
+
+    /// How many responses it has finished.
+    pub fn requests(&self) -> usize {
+        fs::read_to_string(&self.log).unwrap().lines().count()
+    }
 }
 
 impl Drop for Nginx {

@@ -166,7 +166,7 @@ impl Layer<Registry> for Logger {
             if !recent.admits(level, &line.message, Instant::now()) {
                 return;
             }
-            if level <= Level::WARN {
+            if level <= Level::WARN && line.metadata.target() != crate::request_log::HARMLESS {
                 recent.add_problem(Problem::now(line.message.clone()));
             }
         }

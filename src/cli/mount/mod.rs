@@ -113,7 +113,7 @@ async fn serve(
     daemon: Option<Daemon>,
 ) -> Result<(), Failure> {
     let metrics = args.metrics.map(|address| listen::bind(address, None)).transpose()?;
-    let mut session = args.source.open_for(Purpose::Mount).await?;
+    let mut session = args.source.open_for(Purpose::Mount, args.prefetch.guessing()).await?;
     let pinner = Pinner::new(session.opener.clone(), session.spec.clone(), &session.opened);
     if let Some(pinned) = updates::stand_in(&session, &pinner).await {
         session.opened = pinned;

@@ -7,6 +7,7 @@ use crate::blocking::{self, BlockingPool};
 use crate::cli::source::Session;
 use crate::cli::{Failure, dirs, disk, files};
 use crate::content::{AccessRecorder, Kind, TreePrefetcher};
+use crate::fetch::Guessing;
 use crate::format::Escaped;
 use crate::format::record::{self, Use};
 use crate::publish::replace_file;
@@ -27,7 +28,7 @@ pub(super) struct PrefetchArgs {
     #[arg(long, value_name = "FILE")]
     prefetch: Option<PathBuf>,
 
-    /// Fetch no file or listing before it is used, by a record or during a walk, and keep no record
+    /// Fetch no file or listing before it is used, by a record, a walk or a bundle, and keep no record
     #[arg(long)]
     no_prefetch: bool,
 }
@@ -48,6 +49,10 @@ struct RecordFile {
 }
 
 impl PrefetchArgs {
+    pub(super) fn guessing(&self) -> Guessing {
+        if self.no_prefetch { Guessing::Off } else { Guessing::NeighboursAndRecord }
+    }
+
     pub(super) fn tree_prefetcher(&self, session: &Session) -> Option<Arc<TreePrefetcher>> {
         if self.no_prefetch { None } else { Some(TreePrefetcher::new(session.fetcher().clone())) }
     }

@@ -1,5 +1,6 @@
 //! `vouchfs publish`
 
+mod bundle;
 mod flic;
 mod revision;
 
@@ -15,8 +16,8 @@ use super::{Failure, output};
 use crate::format::{Escaped, Root, hash_tree, index, swarm};
 use crate::fs::mounts::resolve;
 use crate::publish::{
-    self, FlicJob, Hasher, IndexFolder, PublishError, PublishedTree, Rehash, SecretFiles, Storage,
-    TreeJob,
+    self, BundleChoice, FlicJob, Hasher, IndexFolder, PublishError, PublishedTree, Rehash,
+    SecretFiles, Storage, TreeJob,
 };
 use crate::verify::merkle::{Tree, TreeHash};
 use crate::verify::{Algorithm, ServerSecret};
@@ -54,6 +55,9 @@ pub(super) struct Args {
     /// Hash every file and check every snapshot copy, whatever their sizes and times say
     #[arg(long)]
     rehash: bool,
+
+    #[command(flatten)]
+    bundle: bundle::BundleArgs,
 
     #[command(flatten)]
     secret: SecretArgs,
@@ -138,6 +142,9 @@ impl Args {
         }
         if self.revision != revision::RevisionArgs::default() && !is_dir {
             return only_for("an option for revisions", "a directory");
+        }
+        if self.bundle.choice() != BundleChoice::AsBefore && !is_dir {
+            return only_for("--bundle or --no-bundle", "a directory");
         }
         if self.revision.snapshot && is_flic {
             return only_for("--snapshot", "pccrc1 and pccrc2, since FLIC always keeps a copy");
@@ -250,8 +257,13 @@ fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
         signing,
         rehash: if args.rehash { Rehash::All } else { Rehash::Changed },
         record: &record,
+        bundle: args.bundle.choice(),
+        on_bundling: &|| {
+            bar.reset();
+            bar.set_message("Bundling");
+        },
     };
-    let PublishedTree { head, totals } = job.run()?;
+    let PublishedTree { head, totals, bundles } = job.run()?;
     bar.finish_and_clear();
     output::note(format_args!(
         "Published {} (entries: {}); the index is in {}",
@@ -259,6 +271,7 @@ fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
         totals.entries,
         Escaped::path(index_folder.path())
     ));
+    bundle::report(&bundles);
     if let Some(signed) = &head.signed {
         output::note(format_args!(
             "Signed revision {} of the tree \"{}\"",

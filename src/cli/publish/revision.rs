@@ -30,7 +30,8 @@ pub(super) struct RevisionArgs {
     #[arg(long, conflicts_with = "sign")]
     unsigned: bool,
 
-    /// Keep a copy of each file in the index, so that this root stays whole when the files change
+    /// Keep a copy of each file in the index, so that this root stays whole when the files change;
+    /// the copies pass by a web server's rules for paths
     #[arg(long)]
     pub(super) snapshot: bool,
 

@@ -10,8 +10,7 @@ use super::sizes::PointerSizes;
 use crate::cache::MetadataKey;
 use crate::content::ContentError;
 use crate::content::objects::Decoded;
-use crate::fetch::{Block, BlockKind, Fetcher, Mirrors, Persistence, RemoteFile};
-use crate::format::TreePath;
+use crate::fetch::{Block, BlockKind, Fetcher, Persistence, RemoteFile};
 use crate::format::flic::{Keyring, Manifest, ManifestError};
 use crate::format::icn::{Dialect, IcnName, Object, ObjectKind};
 use crate::verify::{Digest, MetadataSecret, Verified};
@@ -66,15 +65,13 @@ impl Graph {
         fetcher: Arc<Fetcher>,
         decoded: Arc<Decoded>,
         keys: Arc<FlicKeys>,
-        label: String,
-        mirrors: Mirrors,
+        remote: RemoteFile,
     ) -> Self {
-        let remote = Arc::new(RemoteFile { label, mirrors, path: TreePath::default() });
         Self {
             fetcher,
             decoded,
             keys,
-            remote,
+            remote: Arc::new(remote),
             on_measure: None,
             ignores_group_sizes: AtomicBool::new(false),
         }

@@ -101,7 +101,8 @@ impl Folder {
         let fetcher = Fetcher::new(Cache::open(dir, 0), Duration::from_secs(30), None);
         let origin = Origin::new(Location::Local(dir.into()), HttpClient::without_proxy().into());
         let mirrors = [Arc::new(origin)].into();
-        let graph = Graph::new(fetcher, Arc::default(), Arc::default(), "f".into(), mirrors);
+        let remote = crate::fetch::RemoteFile::plain("f".into(), mirrors, Default::default());
+        let graph = Graph::new(fetcher, Arc::default(), Arc::default(), remote);
         FlicFile::open(graph, Frame::root(root.digest, None)).await
     }
 

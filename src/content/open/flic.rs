@@ -80,6 +80,7 @@ impl Opener {
             label: "the root".into(),
             mirrors: mirrors.clone(),
             path: TreePath::default(),
+            bundled: None,
         });
         let route = Arc::new(Route { name: spec.location.icn_name(), locators: [].into() });
         let block = Block { digest, file, kind: BlockKind::Packet(route) };
@@ -196,7 +197,8 @@ impl Opener {
 
     fn graph(&self, label: String, mirrors: Mirrors) -> Graph {
         let fetcher = self.fetcher.clone();
-        Graph::new(fetcher, self.decoded.clone(), self.flic_keys.clone(), label, mirrors)
+        let remote = RemoteFile::plain(label, mirrors, TreePath::default());
+        Graph::new(fetcher, self.decoded.clone(), self.flic_keys.clone(), remote)
     }
 }
 

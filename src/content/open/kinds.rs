@@ -9,7 +9,7 @@ use super::{Kind, Opened, Opener, Purpose, SourceSpec, Trust};
 use crate::content::objects::Objects;
 use crate::content::pccrc::DescribedFile;
 use crate::content::{ContentError, Entry, FileContent, Node, OpenError, fixed, tree};
-use crate::fetch::RemoteFile;
+use crate::fetch::{Bundles, RemoteFile};
 use crate::format::TreePath;
 use crate::format::index::{self, Totals};
 use crate::format::pccrc::{self, Descriptor};
@@ -72,7 +72,8 @@ impl Opener {
         } else {
             vec![source.clone()]
         };
-        index_folders.extend(spec.origins.iter().map(address::index_folder));
+        let named_folders = Vec::from_iter(spec.origins.iter().map(address::index_folder));
+        index_folders.extend(named_folders.iter().cloned());
         // A forwarder has FLIC objects and nothing else, so it is asked for those first.
         let (mut flic_folders, index_folders): (Vec<_>, Vec<_>) =
             index_folders.into_iter().partition(|folder| matches!(folder, Location::Forwarder(_)));
@@ -81,10 +82,15 @@ impl Opener {
         }
         let flic =
             tree::FlicStore { mirrors: self.mirrors(flic_folders), keys: self.flic_keys.clone() };
+        // Bundles hold the bytes of files, so those who were named for the files are asked first.
+        let mut bundle_folders = index_folders.clone();
+        bundle_folders.sort_by_key(|folder| !named_folders.contains(folder));
+        let mirrors = self.mirrors(index_folders);
         let objects = Objects {
             fetcher: self.fetcher.clone(),
             decoded: self.decoded.clone(),
-            mirrors: self.mirrors(index_folders),
+            bundles: Bundles::new(root, mirrors.clone(), self.mirrors(bundle_folders)),
+            mirrors,
         };
         let tree::OpenedTree { root, top, root_objects } =
             tree::open(objects.clone(), self.mirrors(file_folders), flic, root).await?;
@@ -130,6 +136,7 @@ impl Opener {
             label: name.to_string(),
             mirrors: mirrors.into(),
             path: TreePath::default(),
+            bundled: None,
         });
         let layout = DescribedFile { descriptor: descriptor.clone(), remote };
         Ok(Contents {

@@ -89,6 +89,7 @@ impl Opener {
             label: "the root".into(),
             mirrors: [].into(),
             path: TreePath::default(),
+            bundled: None,
         });
         let block = Block { digest, file, kind: BlockKind::Whole { max_len: pccrc::MAX_LEN } };
         let file = self.fetcher.get_one(block, Persistence::Brief).await?;

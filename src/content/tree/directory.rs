@@ -9,9 +9,12 @@ use super::file::IndexedFile;
 use super::{Tree, inconsistent, version_of};
 use crate::content::flic::{FlicFile, Frame, Graph};
 use crate::content::{ContentError, Directory, Entry, FileContent, Node, objects};
+use crate::fetch::{Placement, RemoteFile};
+use crate::format::bundle::Key;
 use crate::format::icn::IcnName;
 use crate::format::index::{self, Body, Child, Content, IndexError, Listing, Page};
 use crate::format::{Name, TreePath};
+use crate::source::Location;
 use crate::verify::Algorithm;
 
 /// A directory is fetched ahead up to this many pages.
@@ -63,11 +66,15 @@ impl Directory for IndexedDirectory {
 
     fn prefetch(&self) -> BoxFuture<'_, Result<(), ContentError>> {
         Box::pin(async move {
-            let top = self.load_page(self.listing).await?;
-            if let Page::Branch(children) = &*top {
-                let first_children = children.iter().take(MAX_PREFETCHED_PAGES);
-                try_join_all(first_children.map(|child| self.load_page(child.listing))).await?;
+            let top = self.load_page(self.listing, 0, 0).await?;
+            let Page::Branch(children) = &*top else { return Ok(()) };
+            let mut loads = Vec::new();
+            let mut first = 0;
+            for child in children.iter().take(MAX_PREFETCHED_PAGES) {
+                loads.push(self.load_page(child.listing, first, 1));
+                first += child.listing.count;
             }
+            try_join_all(loads).await?;
             Ok(())
         })
     }
@@ -86,8 +93,8 @@ impl IndexedDirectory {
         read: impl FnOnce(&[index::Entry], u64) -> Result<T, ContentError>,
     ) -> Result<T, ContentError> {
         let mut cursor = Cursor::at_top(self.listing);
-        for _ in 0..=index::MAX_HEIGHT {
-            let page = self.load_page(cursor.listing).await?;
+        for depth in 0..=index::MAX_HEIGHT {
+            let page = self.load_page(cursor.listing, cursor.position, depth).await?;
             if !cursor.fits(&page) {
                 return Err(inconsistent(&self.path, "a page differs from its pointer"));
             }
@@ -100,8 +107,15 @@ impl IndexedDirectory {
         Err(ContentError::Index(objects::label(&self.path), too_high))
     }
 
-    async fn load_page(&self, listing: Listing) -> Result<Arc<Page>, ContentError> {
-        self.tree.objects.load(&listing.page, &self.path).await
+    /// The page starts at entry `first`, and lies `depth` pages below the top one.
+    async fn load_page(
+        &self,
+        listing: Listing,
+        first: u64,
+        depth: u8,
+    ) -> Result<Arc<Page>, ContentError> {
+        let position = Key::page_position(first, depth);
+        self.tree.objects.load(&listing.page, &self.path, Some(position)).await
     }
 
     /// Turns a stored entry into one that can be read. It fetches nothing.
@@ -140,13 +154,14 @@ impl IndexedDirectory {
     /// The file whose root manifest has this hash and this name.
     fn flic_file(&self, path: &TreePath, hash: &[u8; 32], name: &IcnName, len: u64) -> FlicFile {
         let Tree { objects, flic, .. } = &*self.tree;
-        let graph = Graph::new(
-            objects.fetcher.clone(),
-            objects.decoded.clone(),
-            flic.keys.clone(),
-            path.to_string(),
-            flic.mirrors.clone(),
-        );
+        let mut remote =
+            RemoteFile::plain(path.to_string(), flic.mirrors.clone(), TreePath::default());
+        // A forwarder is given so that it is asked first, and it has no bundles.
+        if !flic.mirrors.iter().any(|mirror| matches!(mirror.location(), Location::Forwarder(_))) {
+            remote.bundled = Some(objects.bundled(Placement::Packets(path.clone())));
+        }
+        let graph =
+            Graph::new(objects.fetcher.clone(), objects.decoded.clone(), flic.keys.clone(), remote);
         let root = Frame::root(Algorithm::Sha256.cut(hash), Some(name.clone()));
         FlicFile::lazy(graph, root, len)
     }

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use super::{Tree, inconsistent};
 use crate::content::objects::{self, Object};
 use crate::content::{ContentError, Extent, Layout, pccrc};
-use crate::fetch::RemoteFile;
+use crate::fetch::{Placement, RemoteFile};
 use crate::format::TreePath;
 use crate::format::index::{self, Content, Part, Parts};
 use crate::format::pccrc::Descriptor;
@@ -90,10 +90,12 @@ impl IndexedFile {
             parent_height = part.height;
             if part.height == 0 {
                 self.prefetch_neighbours(parts.as_slice(), &part);
-                let descriptor = self.tree.objects.load(&part.object, &self.path).await?;
+                // Only the descriptor of a file that has no other lies among the listings.
+                let position = (part.len == self.len).then_some(0);
+                let descriptor = self.tree.objects.load(&part.object, &self.path, position).await?;
                 return Ok(Located { descriptor, range: start..start + part.len });
             }
-            let lower: Arc<Parts> = self.tree.objects.load(&part.object, &self.path).await?;
+            let lower: Arc<Parts> = self.tree.objects.load(&part.object, &self.path, None).await?;
             if lower.len() != part.len {
                 return Err(inconsistent(&self.path, "a part differs from the sum of its parts"));
             }
@@ -124,7 +126,7 @@ impl IndexedFile {
             let path = self.path.clone();
             tokio::spawn(async move {
                 // A read that needs this descriptor asks again, and reports the failure.
-                let _ = objects.load::<Descriptor>(&pointer, &path).await;
+                let _ = objects.load::<Descriptor>(&pointer, &path, None).await;
             });
         }
     }
@@ -138,11 +140,13 @@ impl IndexedFile {
     fn remote(&self) -> &Arc<RemoteFile> {
         self.remote.get_or_init(|| {
             let label = self.path.to_string();
+            let bundled = Some(self.tree.objects.bundled(Placement::Blocks(self.path.clone())));
             let remote = if self.tree.is_snapshot {
                 let mirrors = self.tree.objects.mirrors.clone();
-                RemoteFile { label, mirrors, path: index::content_path(&self.content) }
+                RemoteFile { label, mirrors, path: index::content_path(&self.content), bundled }
             } else {
-                RemoteFile { label, mirrors: self.tree.files.clone(), path: self.path.clone() }
+                let mirrors = self.tree.files.clone();
+                RemoteFile { label, mirrors, path: self.path.clone(), bundled }
             };
             Arc::new(remote)
         })

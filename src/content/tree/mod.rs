@@ -16,8 +16,9 @@ use futures_util::future::try_join_all;
 use super::flic::FlicKeys;
 use super::objects::{self, Objects};
 use super::{ContentError, Directory, Node};
-use crate::fetch::{Mirrors, Persistence};
+use crate::fetch::{Mirrors, Persistence, Placement};
 use crate::format::TreePath;
+use crate::format::bundle::Key;
 use crate::format::index::{self, Body, IndexError, RootObject};
 use crate::format::record::{self, Use};
 use crate::verify::{Digest, Verified};
@@ -55,14 +56,16 @@ pub(super) async fn open(
     root: Digest,
 ) -> Result<OpenedTree, ContentError> {
     let label = || "the root of the index".to_owned();
-    let bytes = objects.fetch(root, index::MAX_OBJECT_LEN, label(), Persistence::Brief).await?;
+    let block = objects.block(root, index::MAX_OBJECT_LEN, label(), Some(Placement::Root));
+    let bytes = objects.fetcher.get_one(block, Persistence::Brief).await?;
     let root = RootObject::parse(&bytes).map_err(|error| ContentError::Index(label(), error))?;
 
     // A mount whose top directory cannot be listed is of no use, so that fails here and at once.
     let page = root.listing.page;
     let path = TreePath::default();
-    let first_page =
-        objects.fetch(page.digest(), page.len(), objects::label(&path), Persistence::Brief).await?;
+    let placement = Placement::Object(path.clone(), Key::page_position(0, 0));
+    let block = objects.block(page.digest(), page.len(), objects::label(&path), Some(placement));
+    let first_page = objects.fetcher.get_one(block, Persistence::Brief).await?;
 
     let tree = Arc::new(Tree { objects, files, flic, is_snapshot: root.snapshot == Some(true) });
     let top = IndexedDirectory::new(tree, path, root.listing);
@@ -95,7 +98,8 @@ impl PublishedRecord {
         }
         let label = || "the published record".to_owned();
         let fetch = |pointer: &index::Pointer| {
-            objects.fetch(pointer.digest(), pointer.len(), label(), Persistence::Brief)
+            let block = objects.block(pointer.digest(), pointer.len(), label(), None);
+            objects.fetcher.get_one(block, Persistence::Brief)
         };
         let mut bytes = Vec::new();
         for part in try_join_all(pointers.iter().map(fetch)).await? {

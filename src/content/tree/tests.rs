@@ -10,7 +10,7 @@ use crate::cache::Cache;
 use crate::content::Layout;
 use crate::content::objects::Object;
 use crate::content::pccrc::tests::{cut_at_blocks, file_ranges, version_2};
-use crate::fetch::Fetcher;
+use crate::fetch::{Bundles, Fetcher};
 use crate::format::Name;
 use crate::format::index::{Child, Content, Listing, Page, Part, Parts, Pointer, Timestamp};
 use crate::format::pccrc::Descriptor;
@@ -26,7 +26,8 @@ impl Fixture {
     fn new() -> Self {
         let dir = TempDir::new().unwrap();
         let fetcher = Fetcher::new(Cache::open(dir.path(), 0), Duration::from_secs(30), None);
-        let objects = Objects { fetcher, decoded: Arc::default(), mirrors: [].into() };
+        let bundles = Bundles::new(Pointer::to(b"root").digest(), [].into(), [].into());
+        let objects = Objects { fetcher, decoded: Arc::default(), mirrors: [].into(), bundles };
         let flic = FlicStore { mirrors: [].into(), keys: Arc::default() };
         let tree = Tree { objects, files: [].into(), flic, is_snapshot: false };
         Self { tree: Arc::new(tree), _cache_dir: dir }

@@ -81,7 +81,9 @@ impl TreePrefetcher {
             Work::Read(_, entry) => {
                 let mut blocks = Blocks::of(entry, 0..SMALL_LEN);
                 while let Some(batch) = blocks.next().await? {
-                    let blocks = Vec::from_iter(batch.into_iter().map(|(block, _)| block));
+                    let mut blocks = Vec::from_iter(batch.into_iter().map(|(block, _)| block));
+                    // Bundles have their own guesses, and would take this one for a program's use.
+                    blocks.retain(|block| !self.fetcher.comes_with_neighbours(block));
                     self.fetcher.get(&blocks, Persistence::Brief).await?;
                 }
                 Ok(Outcome::Read)

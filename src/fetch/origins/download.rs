@@ -8,28 +8,74 @@ use tokio::time::Instant;
 
 use super::attempt::Attempt;
 use crate::fetch::block::Block;
+use crate::fetch::bundles::{BundleClient, BundleFetch, MapWait};
 use crate::fetch::context::JobContext;
 use crate::fetch::retry::{self, Download, Failure, Pending, Round};
 use crate::fetch::stats::Stats;
+use crate::format::KIB;
 use crate::source::{Freshness, Origin};
 
 /// The weight of the latest request in the average rate.
 const RATE_SMOOTHING: f64 = 0.25;
+/// Up to so many bytes come sooner from the plain file than by way of a page of the map.
+const SMALL_READ_LEN: u64 = 256 * KIB;
 
 /// The way to the origins, shared by all jobs.
 pub(in crate::fetch) struct Origins {
+    pub(in crate::fetch) bundles: Arc<BundleClient>,
     stats: Arc<Stats>,
     last_arrival: Mutex<Instant>,
     rate: Mutex<Option<f64>>,
 }
 
 impl Origins {
-    pub(in crate::fetch) fn new(stats: Arc<Stats>) -> Self {
-        Self { stats, last_arrival: Mutex::new(Instant::now()), rate: Mutex::default() }
+    pub(in crate::fetch) fn new(stats: Arc<Stats>, bundles: Arc<BundleClient>) -> Self {
+        Self { bundles, stats, last_arrival: Mutex::new(Instant::now()), rate: Mutex::default() }
     }
 
-    /// Asks each mirror once for blocks of one file. Returns those that are still pending.
+    /// Asks the bundles, and then each mirror once, for blocks of one file. Returns those that are
+    /// still pending.
     pub(in crate::fetch) async fn fetch(
+        &self,
+        job: &JobContext,
+        mut pending: Vec<Pending<Block>>,
+        round: Round,
+    ) -> Vec<Pending<Block>> {
+        let len: u64 = pending.iter().map(|one| one.item.max_len()).sum();
+        let map_wait = if len <= SMALL_READ_LEN { MapWait::Skip } else { MapWait::Wait };
+        let map_wait = self.ask_bundles(job, &mut pending, round, map_wait).await;
+        pending = self.ask_mirrors(job, pending, round).await;
+        // What a read gets must not depend on whether it came before the map.
+        if map_wait == MapWait::Skip {
+            self.ask_bundles(job, &mut pending, round, MapWait::Wait).await;
+        }
+        pending
+    }
+
+    /// Takes what bundles deliver out of `pending`. Returns whether the map was skipped after all.
+    async fn ask_bundles(
+        &self,
+        job: &JobContext,
+        pending: &mut Vec<Pending<Block>>,
+        round: Round,
+        map_wait: MapWait,
+    ) -> MapWait {
+        let Some(bundled) = pending.first().and_then(|first| first.item.file.bundled.as_ref())
+        else {
+            return MapWait::Wait;
+        };
+        let idle_timeout = round.idle_timeout;
+        let fetch = BundleFetch { client: &self.bundles, job, bundled, idle_timeout, map_wait };
+        let outcome = fetch.run(&Vec::from_iter(pending.iter().map(|one| &one.item))).await;
+        if outcome.delivered.contains(&true) {
+            *self.last_arrival.lock() = Instant::now();
+        }
+        let mut delivered = outcome.delivered.into_iter();
+        pending.retain(|_| delivered.next() == Some(false));
+        if outcome.has_skipped_map { MapWait::Skip } else { MapWait::Wait }
+    }
+
+    async fn ask_mirrors(
         &self,
         job: &JobContext,
         pending: Vec<Pending<Block>>,

@@ -51,7 +51,11 @@ impl<'a> PeerFetch<'a> {
             passed_over: &self.passed_over,
             failed_rounds: round.failed_rounds,
         };
+        let count = pending.len();
         let unheld = ask_holders(&peer_round, request::address_all(pending)).await;
+        if unheld.len() < count {
+            self.origins.bundles.on_help_from_peer();
+        }
         if unheld.is_empty() {
             return Vec::new();
         }
@@ -62,6 +66,9 @@ impl<'a> PeerFetch<'a> {
             from_claimants = theirs.iter().map(|request| request.blocks.len()).sum::<usize>(),
             "no peer gave these blocks"
         );
+        if !theirs.is_empty() {
+            self.origins.bundles.on_help_from_peer();
+        }
         let ours = Vec::from_iter(ours.into_iter().map(|one| one.pending));
         // Others may be waiting for our share, so it must not wait for theirs.
         let (mut pending, undelivered) = tokio::join!(

@@ -1,6 +1,7 @@
 //! The loop over rounds, and the loop over mirrors within a round. Both do as the policy says.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
@@ -261,6 +262,12 @@ fn of_attempt(cause: &Cause) -> String {
         Cause::Source(SourceError::Stalled(_)) => "sent too little".to_owned(),
         other => other.to_string(),
     }
+}
+
+pub(in crate::fetch) fn in_order_of_asking(mirrors: &[Arc<Origin>]) -> Vec<Arc<Origin>> {
+    let health = Vec::from_iter(mirrors.iter().map(|origin| origin.health()));
+    let order = policy::mirror_order(&health, Instant::now());
+    order.into_iter().map(|mirror| mirrors[mirror].clone()).collect()
 }
 
 fn health_of(mirrors: &[&Origin]) -> Vec<Health> {

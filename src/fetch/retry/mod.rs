@@ -10,7 +10,9 @@ mod history;
 mod policy;
 mod request;
 
-pub(super) use driver::{Download, Failure, Item, Pending, Rounds, ask_mirrors, run_rounds};
+pub(super) use driver::{
+    Download, Failure, Item, Pending, Rounds, ask_mirrors, in_order_of_asking, run_rounds,
+};
 pub(crate) use policy::Persistence;
 pub(super) use policy::{Fallback, RetryPolicy, Round};
 pub(crate) use request::retry_request;

@@ -144,7 +144,7 @@ mod tests {
     fn a_job_that_has_ended_cannot_fail_the_block_of_its_successor() {
         let bytes = Verified::trusted_root(Bytes::from_static(b"object"));
         let digest = *bytes.digest();
-        let file = RemoteFile { label: "it".into(), mirrors: [].into(), path: Default::default() };
+        let file = RemoteFile::plain("it".into(), [].into(), Default::default());
         let blocks =
             [Block { digest, file: Arc::new(file), kind: BlockKind::Whole { max_len: 9 } }];
         let [old, new] = [(); 2].map(|()| Arc::new(Progress::new(Instant::now(), Duration::ZERO)));

@@ -92,11 +92,15 @@ pub(crate) fn object_path(digest: &Digest) -> TreePath {
 
 /// Where a snapshot keeps a file within the index folder.
 pub(crate) fn content_path(content: &Content) -> TreePath {
-    path_by_hash(CONTENT_FOLDER, &content.id())
+    content_path_of_id(&content.id())
+}
+
+pub(crate) fn content_path_of_id(id: &Digest) -> TreePath {
+    path_by_hash(CONTENT_FOLDER, id)
 }
 
 /// `FOLDER/ab/cdef…`: the first byte of the hash spreads the files over 256 subfolders.
-fn path_by_hash(folder: &str, digest: &Digest) -> TreePath {
+pub(super) fn path_by_hash(folder: &str, digest: &Digest) -> TreePath {
     let hex = digest.to_hex();
     let path = format!("{folder}/{}/{}", &hex[..2], &hex[2..]);
     TreePath::parse(path.as_bytes()).expect("hexadecimal digits make valid names")

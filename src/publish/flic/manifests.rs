@@ -91,11 +91,16 @@ impl ManifestReader {
         self.read(digest).is_some_and(|manifest| manifest.node.is_none())
     }
 
-    /// `None` if the object is missing, damaged or no manifest.
-    pub(super) fn read(&self, digest: &Digest) -> Option<StoredManifest> {
+    /// What the hash of an object covers, unverified. `None` if it cannot be read.
+    pub(in crate::publish) fn hashed_part(&self, digest: &Digest) -> Option<Bytes> {
         let file = folder::open(self.folder.as_ref()?, digest.to_hex().as_bytes()).ok()?;
         let packet = folder::read_start(&file, icn::MAX_PACKET_LEN).ok()?;
-        let bytes = icn::hashed_part(Bytes::from(packet));
+        Some(icn::hashed_part(Bytes::from(packet)))
+    }
+
+    /// `None` if the object is missing, damaged or no manifest.
+    pub(super) fn read(&self, digest: &Digest) -> Option<StoredManifest> {
+        let bytes = self.hashed_part(digest)?;
         let object = Object::parse(&bytes).ok()?;
         if object.kind != ObjectKind::Manifest || Algorithm::Sha256.hash(&bytes) != *digest {
             return None;

@@ -1,0 +1,187 @@
+//! One request for neighbouring frames of a bundle. It is a task of its own, and outlives its job.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tracing::{Instrument, debug};
+
+use super::frames::{Frame, FrameId};
+use super::request::Ranges;
+use super::{BundleClient, Bundles};
+use crate::fetch::origins::{MinProgress, RangeReader};
+use crate::fetch::progress::Progress;
+use crate::format::bundle::{Stream, starts_as_frame};
+use crate::format::{KIB, TreePath};
+use crate::source::{Freshness, Origin, SourceError};
+use crate::verify::{Algorithm, Digest};
+
+/// Up to so many unwanted bytes between two frames cost less than another request.
+const MAX_GAP: u64 = 32 * KIB;
+
+/// The frames that one request is to bring.
+pub(super) struct Download {
+    client: Arc<BundleClient>,
+    bundles: Arc<Bundles>,
+    stream: Stream,
+    bundle: Digest,
+    /// Those that have not arrived, in the order of the bundle.
+    frames: VecDeque<Arc<Frame>>,
+    progress: Arc<Progress>,
+}
+
+/// Tells the link of a response for as long as it lasts.
+struct Response<'a>(&'a Bundles);
+
+impl Download {
+    /// `idle_timeout` is how long each frame may take.
+    pub(super) fn new(
+        client: &Arc<BundleClient>,
+        bundles: &Arc<Bundles>,
+        stream: Stream,
+        bundle: Digest,
+        idle_timeout: Duration,
+    ) -> Self {
+        Self {
+            client: client.clone(),
+            bundles: bundles.clone(),
+            stream,
+            bundle,
+            frames: VecDeque::new(),
+            progress: Arc::new(Progress::new(Instant::now(), idle_timeout)),
+        }
+    }
+
+    /// Whether the same request can bring this frame too. Without ranges, any gap is read anyway.
+    pub(super) fn can_take(&self, id: &FrameId, ranges: Ranges) -> bool {
+        let Some(last) = self.frames.back() else { return true };
+        let gap = id.range.start.checked_sub(last.id.range.end);
+        id.bundle == self.bundle
+            && gap.is_some_and(|gap| gap <= MAX_GAP || ranges == Ranges::Ignored)
+    }
+
+    pub(super) fn add(&mut self, id: FrameId, algorithm: Algorithm) -> Arc<Frame> {
+        self.bundles.link.lock().on_request(id.len());
+        let frame = self.client.frames.start(id, algorithm, self.progress.clone());
+        self.frames.push_back(frame.clone());
+        frame
+    }
+
+    pub(super) fn brings(&self, frame: &Frame) -> bool {
+        Arc::ptr_eq(&frame.download, &self.progress)
+    }
+
+    pub(super) fn spawn(self) {
+        tokio::spawn(self.run().in_current_span());
+    }
+
+    /// Asks each mirror once. Retries are left to the job, which has the plain file to turn to.
+    async fn run(mut self) {
+        let path = self.stream.bundle_path(&self.bundle);
+        let mut refusal = None;
+        let mut met_outage = false;
+        for origin in self.bundles.mirrors_for(self.stream) {
+            let began = Instant::now();
+            let Err(error) = self.receive(&origin, &path).await else {
+                origin.record_success();
+                self.bundles.record_success();
+                return;
+            };
+            let file = origin.location().join(&path);
+            debug!(%file, %error, took = ?began.elapsed(), "a bundle failed");
+            origin.record_failure(error.is_transient().then_some(&error), began);
+            met_outage |= error.is_transient() || error.is_interception();
+            if matches!(error, SourceError::Stalled(_)) {
+                break;
+            }
+            // A mirror that merely lacks it says nothing beside one that has it wrong.
+            if refusal.is_none() || !matches!(error, SourceError::NotFound) {
+                refusal = Some(format!("the bundle {file} {}", describe(&error)));
+            }
+        }
+        match refusal {
+            Some(refusal) if !met_outage => self.bundles.record_bad(self.bundle, refusal),
+            _ => self.bundles.record_outage(self.progress.last().elapsed()),
+        }
+    }
+
+    async fn receive(&mut self, origin: &Origin, path: &TreePath) -> Result<(), SourceError> {
+        let (Some(first), Some(last)) = (self.frames.front(), self.frames.back()) else {
+            return Ok(());
+        };
+        let range = first.id.range.start..last.id.range.end;
+        let mut position = range.start;
+        let mut reader = RangeReader {
+            transfer: origin.transfer(path, range, Freshness::Any).of_hint(),
+            stats: &self.client.stats,
+            idle_timeout: self.progress.timeout(),
+            min_progress: MinProgress::WholePart,
+            job: None,
+        };
+        let began = Instant::now();
+        let mut response: Option<Response> = None;
+        while let Some(frame) = self.frames.front() {
+            while position < frame.id.range.start {
+                let unwanted = MAX_GAP.min(frame.id.range.start - position);
+                position += reader.read(unwanted as usize).await?.len() as u64;
+            }
+            let stored = reader.read(frame.id.len() as usize).await?;
+            if !starts_as_frame(&stored) {
+                let misplaced = SourceError::Protocol("has no frame where the map says");
+                return Err(reader.transfer.likely_cause().unwrap_or(misplaced));
+            }
+            match &response {
+                Some(response) => response.count(frame.id.len()),
+                None => response = Some(Response::start(&self.bundles, began.elapsed())),
+            }
+            position = frame.id.range.end;
+            self.progress.reach(position);
+            self.bundles.link.lock().on_settled(frame.id.len());
+            frame.complete(stored);
+            self.frames.pop_front();
+        }
+        drop(response);
+        reader.transfer.finish().await;
+        Ok(())
+    }
+}
+
+/// However a download ends, nobody goes on waiting for its frames.
+impl Drop for Download {
+    fn drop(&mut self) {
+        for frame in &self.frames {
+            self.bundles.link.lock().on_settled(frame.id.len());
+            self.client.frames.fail(frame);
+        }
+    }
+}
+
+impl<'a> Response<'a> {
+    fn start(bundles: &'a Bundles, waited: Duration) -> Self {
+        bundles.link.lock().on_response_start(waited, Instant::now());
+        Self(bundles)
+    }
+
+    fn count(&self, len: u64) {
+        self.0.link.lock().on_received(len, Instant::now());
+    }
+}
+
+impl Drop for Response<'_> {
+    fn drop(&mut self) {
+        self.0.link.lock().on_response_end(Instant::now());
+    }
+}
+
+/// Completes a sentence that names a bundle or a map.
+pub(super) fn describe(error: &SourceError) -> String {
+    match error {
+        SourceError::NotFound => "is missing".to_owned(),
+        SourceError::TooShort => "is cut short".to_owned(),
+        SourceError::Status { .. } | SourceError::Encoded(_) => {
+            format!("cannot be used: the server {error}")
+        }
+        _ => error.to_string(),
+    }
+}

@@ -1,0 +1,138 @@
+//! The frames that are in memory or on their way, so that all who want one share a download.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::SetOnce;
+
+use super::spill::Spill;
+use crate::cache::WeightedLru;
+use crate::fetch::progress::Progress;
+use crate::fetch::store::DiskCache;
+use crate::format::bundle::{BundleError, Place, Tag, Unpacked};
+use crate::verify::{Algorithm, Digest};
+
+/// A frame is known by its tree as well. A bundle's name proves nothing, so one source must not
+/// supply the frames of another.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct FrameId {
+    bundles: u64,
+    pub(super) bundle: Digest,
+    pub(super) range: Range<u64>,
+}
+
+/// One frame, from the moment that it is asked for.
+pub(super) struct Frame {
+    pub(super) id: FrameId,
+    /// What its blocks are hashed with.
+    algorithm: Algorithm,
+    /// That of the download which brings it.
+    pub(super) download: Arc<Progress>,
+    /// Set to `None` if the download fails.
+    stored: SetOnce<Option<Bytes>>,
+    unpacked: OnceLock<Result<Unpacked, BundleError>>,
+    /// How many blocks have been taken out.
+    taken: AtomicUsize,
+}
+
+/// The frames of a process. Those that were used longest ago give way, and are spilled.
+pub(super) struct Frames {
+    in_memory: Mutex<WeightedLru<FrameId, Arc<Frame>>>,
+    spill: Arc<Spill>,
+}
+
+impl FrameId {
+    pub(super) fn new(bundles: u64, place: &Place) -> Self {
+        Self { bundles, bundle: place.bundle, range: place.range.clone() }
+    }
+
+    pub(super) fn len(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+}
+
+impl Frame {
+    pub(super) fn is_settled(&self) -> bool {
+        self.stored.initialized()
+    }
+
+    /// Waits for the frame's bytes. `None` if its download failed.
+    pub(super) async fn arrival(&self) -> Option<&Bytes> {
+        self.stored.wait().await.as_ref()
+    }
+
+    pub(super) fn complete(&self, stored: Bytes) {
+        // Only its one download settles a frame.
+        let _ = self.stored.set(Some(stored));
+    }
+}
+
+impl Frames {
+    pub(super) fn new(capacity: u64, disk_cache: Arc<DiskCache>) -> Self {
+        Self { in_memory: Mutex::new(WeightedLru::new(capacity)), spill: Spill::new(disk_cache) }
+    }
+
+    pub(super) fn contains(&self, id: &FrameId) -> bool {
+        self.in_memory.lock().contains(id)
+    }
+
+    pub(super) fn get(&self, id: &FrameId) -> Option<Arc<Frame>> {
+        self.in_memory.lock().get(id).cloned()
+    }
+
+    /// Records that a download is about to bring a frame.
+    pub(super) fn start(
+        &self,
+        id: FrameId,
+        algorithm: Algorithm,
+        download: Arc<Progress>,
+    ) -> Arc<Frame> {
+        let frame = Arc::new(Frame {
+            id,
+            algorithm,
+            download,
+            stored: SetOnce::new(),
+            unpacked: OnceLock::new(),
+            taken: AtomicUsize::new(0),
+        });
+        self.keep(&frame, 0);
+        frame
+    }
+
+    pub(super) fn fail(&self, frame: &Frame) {
+        self.in_memory.lock().remove(&frame.id);
+        // Only its one download settles a frame.
+        let _ = frame.stored.set(None);
+    }
+
+    /// Takes a block out of a frame, whose bytes are `stored`. After the last one it is dropped.
+    pub(super) fn take(
+        &self,
+        frame: &Arc<Frame>,
+        stored: &[u8],
+        tag: &Tag,
+    ) -> Result<Bytes, BundleError> {
+        let unpacked = frame.unpacked.get_or_init(|| Unpacked::parse(stored));
+        let unpacked = unpacked.as_ref().map_err(Clone::clone)?;
+        let taken = frame.taken.fetch_add(1, Relaxed) + 1;
+        if taken >= unpacked.count() {
+            self.in_memory.lock().remove(&frame.id);
+        } else if taken == 1 {
+            self.keep(frame, unpacked.weight());
+        }
+        unpacked.get(tag).ok_or(BundleError::Damaged("it lacks a block that the map places in it"))
+    }
+
+    fn keep(&self, frame: &Arc<Frame>, unpacked_len: u64) {
+        let weight = size_of::<Frame>() as u64 + frame.id.len() + unpacked_len;
+        let spill = |evicted: Arc<Frame>| {
+            if let Some(Some(stored)) = evicted.stored.get() {
+                self.spill.push(stored.clone(), evicted.algorithm);
+            }
+        };
+        self.in_memory.lock().insert_and_evict(frame.id.clone(), frame.clone(), weight, spill);
+    }
+}

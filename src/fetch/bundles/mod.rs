@@ -1,0 +1,140 @@
+//! Gets a job's blocks out of bundles, and fetches their neighbours ahead.
+//!
+//! Bundles are only another way to the origin's bytes. A frame stays in memory until jobs ask for
+//! its blocks, which are then verified and cached like any others. Whatever goes wrong here, the
+//! job goes on to the plain file.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `fetch` | A job's turn: finds its frames, has them downloaded, and hands in its blocks |
+//! | `map` | Loads the pages of a map when they are needed |
+//! | `request` | Adds guesses to the frames that a job wants, and merges them into downloads |
+//! | `download` | One request for neighbouring frames |
+//! | `frames` | The frames in memory and in flight |
+//! | `spill` | Moves the blocks of frames that memory cannot keep to the disk cache |
+//! | `revision` | What has been learned about the bundles of one revision |
+//! | `guess`, `link` | Decide which neighbours to fetch, without I/O or a clock |
+
+mod download;
+mod fetch;
+mod frames;
+mod guess;
+mod link;
+mod map;
+mod request;
+mod revision;
+mod spill;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::block::Block;
+use super::stats::Stats;
+use super::store::DiskCache;
+use crate::format::TreePath;
+use crate::format::bundle::{Key, Stream};
+pub(super) use fetch::{BundleFetch, MapWait};
+use frames::Frames;
+use map::Pages;
+pub(crate) use revision::Bundles;
+
+/// Peers that have given us a block are likely to have its neighbours, for about this long.
+const PEER_HOLD_OFF: Duration = Duration::from_secs(2);
+
+/// Where the blocks of a remote file may also be.
+pub(crate) struct Bundled {
+    pub(crate) bundles: Arc<Bundles>,
+    pub(crate) placement: Placement,
+}
+
+/// What a map is searched for.
+pub(crate) enum Placement {
+    /// The root object. It is in no bundle, but the map is loaded beside it.
+    Root,
+    /// An index object of the entry at this path, at this position.
+    Object(TreePath, u64),
+    /// The blocks of this file, each at its offset.
+    Blocks(TreePath),
+    /// The FLIC objects of this file, which share one frame.
+    Packets(TreePath),
+}
+
+/// What a process fetches from bundles before it is asked for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Guessing {
+    Off,
+    Neighbours,
+    /// Also what follows in the publisher's record.
+    NeighboursAndRecord,
+}
+
+/// What all trees of a process share.
+pub(super) struct BundleClient {
+    frames: Frames,
+    pages: Pages,
+    stats: Arc<Stats>,
+    guessing: Mutex<Guessing>,
+    last_from_peer: Mutex<Option<Instant>>,
+}
+
+impl Placement {
+    fn key_of(&self, block: &Block) -> (Stream, Key) {
+        match self {
+            Self::Root => (Stream::Index, Key::default()),
+            Self::Object(path, position) => (Stream::Index, Key::new(path, *position)),
+            Self::Blocks(path) => (Stream::Files, Key::new(path, block.range().start)),
+            Self::Packets(path) => (Stream::Files, Key::new(path, 0)),
+        }
+    }
+
+    fn path(&self) -> Option<&TreePath> {
+        match self {
+            Self::Root => None,
+            Self::Object(path, _) | Self::Blocks(path) | Self::Packets(path) => Some(path),
+        }
+    }
+}
+
+impl BundleClient {
+    /// `capacity` is the memory for frames.
+    pub(super) fn new(capacity: u64, disk_cache: Arc<DiskCache>, stats: Arc<Stats>) -> Arc<Self> {
+        Arc::new(Self {
+            frames: Frames::new(capacity, disk_cache),
+            pages: Pages::default(),
+            stats,
+            guessing: Mutex::new(Guessing::Neighbours),
+            last_from_peer: Mutex::default(),
+        })
+    }
+
+    pub(super) fn set_guessing(&self, guessing: Guessing) {
+        *self.guessing.lock() = guessing;
+    }
+
+    /// Whether a block is known to lie in a bundle, and would come with the blocks before it.
+    pub(super) fn comes_with_neighbours(&self, block: &Block) -> bool {
+        let Some(Bundled { bundles, placement }) = &block.file.bundled else { return false };
+        if self.guessing() == Guessing::Off || bundles.map_mirror().is_none() {
+            return false;
+        }
+        let (stream, key) = placement.key_of(block);
+        let Some(leaf) = self.pages.loaded_leaf(bundles.id, stream, &key) else { return false };
+        leaf.find(&key).is_some_and(|item| bundles.is_usable(&leaf, item))
+    }
+
+    /// Learns that a peer has, or is fetching, a block that we want.
+    pub(super) fn on_help_from_peer(&self) {
+        *self.last_from_peer.lock() = Some(Instant::now());
+    }
+
+    /// While peers help, a guess would fetch from the origin what they have.
+    fn guessing(&self) -> Guessing {
+        if self.last_from_peer.lock().is_some_and(|time| time.elapsed() < PEER_HOLD_OFF) {
+            return Guessing::Off;
+        }
+        *self.guessing.lock()
+    }
+}
