@@ -1,14 +1,17 @@
 //! Measures the release binary beside rclone, curl and the bare files, in one run on one nginx.
 //!
-//! `cargo bench` runs the usual groups, and `cargo bench -- NAME…` those that are named.
+//! `cargo bench` runs the usual groups, and `cargo bench -- NAME…` those that are named. The
+//! name `bundles` stands for all that start so.
 #![allow(clippy::unwrap_used)]
 
 #[path = "../../tests/rig/mod.rs"]
 pub mod rig;
 
+mod bundles;
 mod chart;
 mod data;
 mod far;
+mod first_release;
 mod flic;
 pub mod hashing;
 mod measure;
@@ -37,7 +40,7 @@ type Large = LazyCell<(Served, Data)>;
 
 type Group = fn(&Large, &mut Report);
 
-const USUAL: [(&str, Group); 8] = [
+const USUAL: [(&str, Group); 16] = [
     ("sequential", sequential::run),
     ("tree", tree::run),
     ("far", far::run),
@@ -46,6 +49,14 @@ const USUAL: [(&str, Group); 8] = [
     ("peers", peers::run),
     ("flic", flic::run),
     ("startup", startup::run),
+    ("bundles-python", bundles::programs::python),
+    ("bundles-pandas", bundles::programs::pandas),
+    ("bundles-rustc", bundles::programs::rustc),
+    ("bundles-libraries", bundles::trees::libraries),
+    ("bundles-sources", bundles::trees::sources),
+    ("bundles-get", bundles::trees::get),
+    ("bundles-publish", bundles::publish::speed),
+    ("bundles-noise", bundles::publish::incompressible),
 ];
 
 /// These take long, or need a program that has no package.
@@ -55,14 +66,14 @@ const ON_REQUEST: [(&str, Group); 4] =
 fn main() {
     let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let find = |name: &String| {
-        USUAL
-            .into_iter()
-            .chain(ON_REQUEST)
-            .find(|(known, _)| known == name)
-            .unwrap_or_else(|| panic!("there is no group {name}"))
+        let is_named = |known: &str| known == name || known.split('-').next() == Some(name);
+        let all = USUAL.into_iter().chain(ON_REQUEST);
+        let found = Vec::from_iter(all.filter(|(known, _)| is_named(known)));
+        assert!(!found.is_empty(), "there is no group {name}");
+        found
     };
     let groups =
-        if names.is_empty() { USUAL.into() } else { Vec::from_iter(names.iter().map(find)) };
+        if names.is_empty() { USUAL.into() } else { Vec::from_iter(names.iter().flat_map(find)) };
     let large: Large = LazyCell::new(|| {
         let rig = Rig::default();
         let data = Data::write(&rig, "large", 1024);

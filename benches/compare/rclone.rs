@@ -6,6 +6,8 @@ use std::process::Child;
 use crate::rig::{self, Rig, eventually, is_mounted};
 
 pub const DEFAULTS: &str = "";
+/// The defaults, but for the permission to run programs, which its HTTP backend cannot know of.
+pub const EXECUTABLE: &str = "--file-perms=0755";
 pub const CACHING: &str = "--vfs-cache-mode=full";
 /// The best that were found for each kind of work.
 pub const TUNED_STREAM: &str = "--buffer-size=64M --vfs-read-chunk-size=off";

@@ -55,13 +55,13 @@ fn count(rig: &Rig, top: &Path, expected: usize) {
 
 fn measure(what: &str, rig: &Rig, report: &mut Report, use_it: impl FnOnce(&Path)) {
     let mut command = rig.program("/usr/bin/time");
-    command.args(args!["-f", "%e %M", "-o", "used", rig::BINARY, "publish", "www"]);
+    command.args(args!["-f", "%e %M", "-o", "used", rig::BINARY, "publish", "--bundle", "www"]);
     let root = rig::run(&mut command).line();
     let used = std::fs::read_to_string(rig.path("used")).unwrap();
     let (seconds, kibibytes) = used.trim().split_once(' ').unwrap();
     let memory = Samples::of(vec![kibibytes.parse::<f64>().unwrap() / 1024.0]);
     report.amount(
-        &format!("{what}: `publish`"),
+        &format!("{what}: `publish --bundle`"),
         &memory,
         &format!("in {seconds} s"),
         (256.0, "MiB"),

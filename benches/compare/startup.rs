@@ -9,17 +9,14 @@ use crate::measure::{Report, Samples};
 use crate::rig::nginx::Nginx;
 use crate::rig::{self, Rig};
 use crate::rounds::{ROUNDS, rounds};
-use crate::{Large, args, slow_link};
+use crate::{Large, args, bundles, slow_link};
 
-const IMPORTS: &str = "import argparse, asyncio, csv, decimal, email.message, http.client, json, logging, \
+pub const IMPORTS: &str = "import argparse, asyncio, csv, decimal, email.message, http.client, json, logging, \
     sqlite3, subprocess, unittest, xml.dom.minidom; print(json.__file__)";
-/// Debian's interpreter finds its library beside itself.
-const COPY: &str = "mkdir -p www/bin www/lib; cp -L /usr/bin/python3 www/bin; \
-    cp -a $(/usr/bin/python3 -c 'import os; print(os.path.dirname(os.__file__))') www/lib; rm -f www/lib/*/sitecustomize.py";
 
 pub fn run(_: &Large, report: &mut Report) {
     let rig = Rig::default();
-    rig::run(rig.program("sh").args(["-ec", COPY])).ok();
+    bundles::copy_python(&rig);
     let start_python = |top: &Path| {
         let start = Instant::now();
         let found =
