@@ -69,6 +69,8 @@ fn the_demo_shows_a_refusal_and_leaves_nothing_behind() {
     for dir in [&[][..], args!["own"]] {
         let text = rig::run(rig.command(args!["demo"]).args(dir).env("TMPDIR", &scratch)).text();
         assert!(text.contains("match the original"), "{text}");
+        let requests = text.split_once("(requests: ").unwrap().1.split_once(')').unwrap().0;
+        assert!(requests.parse::<u32>().unwrap() < 25, "{text}");
         assert!(text.contains("has the wrong hash"), "{text}");
         assert!(text.contains("from the peer and 0 B from the server"), "{text}");
         assert_eq!(std::fs::read_dir(&scratch).unwrap().count(), 0);

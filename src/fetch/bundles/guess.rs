@@ -1,8 +1,8 @@
 //! Decides which neighbours of the wanted frames to fetch as well. It has no I/O and no clock.
 //!
 //! The *reach* is how many bytes past the wanted frames are guessed. It starts at nothing, doubles
-//! when a new frame is near one that was used, and halves when it is not. So one small file and
-//! random reads cost only their own frames, while a walk or a starting program soon fills the link.
+//! when a new frame is near one that was used, and loses a quarter when it is not. So one small file
+//! and random reads cost only their own frames, while a walk or a program soon fills the link.
 //!
 //! The constants were chosen with traces of Python, pandas and rustc, at 100 Mbit/s and 40 ms.
 
@@ -21,9 +21,9 @@ const SMALL_FILE_FRAMES: usize = 4;
 const STREAMING_FRAMES: usize = 8;
 /// What lies behind takes a request of its own, which a shorter reach is not worth.
 const MIN_REACH_BEHIND: u64 = 128 * KIB;
-/// Where little has been used, a guess reaches only the link's reach divided by this. That is one
-/// round trip's worth, which the link can carry while the program waits for its next miss.
-const SPARSE_DIVISOR: u64 = 4;
+/// Where little has been used, a guess reaches only the link's reach divided by this. That is about
+/// a round trip's worth, which the link can carry while the program waits for its next miss.
+const SPARSE_DIVISOR: u64 = 3;
 /// A listing brings this much of the listings below it, since most paths lead further down.
 const SUBTREE_REACH: u64 = 64 * KIB;
 /// A record is no guess, and is followed so many times as far as the link's reach.
@@ -172,10 +172,9 @@ impl Trail {
         let has_hit = !guessed.is_empty() || is_near_used(frames, access);
         self.reach = if has_hit && !has_lost_guess {
             (2 * self.reach).max(MIN_REACH).min(limits.max_reach)
-        } else if self.reach / 2 >= MIN_REACH {
-            self.reach / 2
         } else {
-            0
+            let shorter = self.reach / 4 * 3;
+            if shorter >= MIN_REACH { shorter } else { 0 }
         };
         if access.wanted.len() >= STREAMING_FRAMES {
             return Window::default();

@@ -146,7 +146,7 @@ fn a_slower_link_gets_a_shorter_reach() {
 }
 
 #[test]
-fn a_guess_that_memory_has_lost_halves_the_reach() {
+fn a_guess_that_memory_has_lost_shortens_the_reach() {
     let mut player = Player::new(1000);
     for frame in 0..10 {
         player.read_small_file(frame);
@@ -154,7 +154,7 @@ fn a_guess_that_memory_has_lost_halves_the_reach() {
     assert_eq!(player.guesser.files.reach, 2 * MIB);
     player.present.clear();
     player.read_small_file(10);
-    assert_eq!(player.guesser.files.reach, MIB);
+    assert_eq!(player.guesser.files.reach, MIB + MIB / 2);
 }
 
 #[test]

@@ -1,30 +1,32 @@
 //! `vouchfs demo`: runs the real commands against a server on loopback.
 
+mod server;
+
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-
-use http_body_util::BodyExt;
+use std::sync::atomic::Ordering;
 
 use super::Failure;
 use super::output::{self, size};
 use super::process::{self, Runtime};
 use super::status::{self, Status};
-use crate::format::{Escaped, MIB};
+use crate::format::{Escaped, KIB, MIB};
 use crate::fs::mounts;
-use crate::serve::files::{self, Files};
-use crate::serve::http::{Handler, Listener, Request, Response};
+use crate::publish::files_under;
 use crate::verify;
+use server::{Holds, Server};
 
 const SAMPLE_IMAGE_LEN: u64 = 64 * MIB;
 /// How much the demo reads: one page.
 const READ_LEN: u64 = 4096;
+/// The demo reads up to so many files of up to this size, and the sample has so many.
+const SMALL_FILES: usize = 500;
+const SMALL_FILE_LEN: u64 = 256 * KIB;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -48,6 +50,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
 
     let demo = Demo::start(scratch.path(), dir)?;
     let (first, sample) = demo.read_lazily()?;
+    demo.read_small_files(&first)?;
     demo.read_from_peer(&first, &sample)?;
     drop(first);
     demo.refuse_tampering(&sample)?;
@@ -62,8 +65,8 @@ struct Demo {
     root: String,
     index_url: String,
     files_url: String,
-    /// The server of the files. The index has another.
-    server: Arc<Server>,
+    /// That of the index with the bundles, and that of the files.
+    servers: [Arc<Server>; 2],
 }
 
 /// A few bytes of one file.
@@ -76,23 +79,29 @@ struct Sample {
 impl Demo {
     fn start(scratch: &Path, dir: PathBuf) -> Result<Self, Failure> {
         output::line(format_args!(
-            "1. Publish {}, with the index in a temporary folder.",
+            "1. Publish {}, with the index and compressed bundles in a temporary folder.",
             Escaped::path(&dir)
         ))?;
         let index = scratch.join("index");
         let secret = scratch.join("secret-key");
         fs::write(&secret, verify::random::<32>()).map_err(Failure::at("write", &secret))?;
-        let options =
-            ["-o".as_ref(), index.as_os_str(), "--secret-file".as_ref(), secret.as_os_str()];
+        let options = [
+            "--bundle".as_ref(),
+            "-o".as_ref(),
+            index.as_os_str(),
+            "--secret-file".as_ref(),
+            secret.as_os_str(),
+        ];
         let root = vouchfs(scratch, "publish", &options, &[dir.as_os_str()])?;
         output::line(format_args!("   Its root is {root}"))?;
 
-        let (_, index_url) = Server::start(&index)?;
-        let (server, files_url) = Server::start(&dir)?;
+        let (index_server, index_url) = Server::start(&index, Holds::Index)?;
+        let (file_server, files_url) = Server::start(&dir, Holds::Files)?;
         output::line(format_args!(
             "\n2. Serve the unchanged files over plain HTTP, at {files_url}"
         ))?;
-        Ok(Self { scratch: scratch.to_owned(), dir, root, index_url, files_url, server })
+        let servers = [index_server, file_server];
+        Ok(Self { scratch: scratch.to_owned(), dir, root, index_url, files_url, servers })
     }
 
     fn read_lazily(&self) -> Result<(Mounted, Sample), Failure> {
@@ -103,7 +112,7 @@ impl Demo {
         let original = self.dir.join(&path);
         // The page in the middle of the file.
         let offset = len / 2 / READ_LEN * READ_LEN;
-        let bytes = read(&original, offset).map_err(Failure::at("read", &original))?;
+        let bytes = read(&original, offset, READ_LEN).map_err(Failure::at("read", &original))?;
         let sample = Sample { path, offset, bytes };
         mount.check(&sample)?;
         let name = Escaped::path(&sample.path);
@@ -117,9 +126,34 @@ impl Demo {
         Ok((mount, sample))
     }
 
+    fn read_small_files(&self, mount: &Mounted) -> Result<(), Failure> {
+        output::line("\n4. Read its small files, one after another.")?;
+        let small = files_under(&self.dir).filter(|(_, len)| *len <= SMALL_FILE_LEN);
+        let mut files = Vec::from_iter(small.take(SMALL_FILES));
+        files.sort();
+        let requests_before = self.requests();
+        let bytes_before = mount.status()?.traffic.bytes.origin;
+        for (original, _) in &files {
+            let path = original.strip_prefix(&self.dir).unwrap_or(original).to_owned();
+            let bytes = fs::read(original).map_err(Failure::at("read", original))?;
+            mount.check(&Sample { path, offset: 0, bytes })?;
+        }
+        output::line(format_args!(
+            "   Read {} (files: {}); fetched {} (requests: {}).",
+            size(files.iter().map(|(_, len)| len).sum()),
+            files.len(),
+            size(mount.status()?.traffic.bytes.origin - bytes_before),
+            self.requests() - requests_before
+        ))
+    }
+
+    fn requests(&self) -> u64 {
+        self.servers.iter().map(|server| server.requests.load(Ordering::Relaxed)).sum()
+    }
+
     fn read_from_peer(&self, first: &Mounted, sample: &Sample) -> Result<(), Failure> {
         output::line(
-            "\n4. Mount again with an empty cache and the first mount as a peer, and read the same place.",
+            "\n5. Mount again with an empty cache and the first mount as a peer, and read the first place.",
         )?;
         let peer = first
             .status()?
@@ -137,11 +171,13 @@ impl Demo {
 
     fn refuse_tampering(&self, sample: &Sample) -> Result<(), Failure> {
         output::line(
-            "\n5. Make the server flip one bit, and read the same place with an empty cache.",
+            "\n6. Make the server flip one bit, and read the same place with an empty cache.",
         )?;
-        self.server.is_tampering.store(true, Ordering::Relaxed);
+        for server in &self.servers {
+            server.is_tampering.store(true, Ordering::Relaxed);
+        }
         let mount = self.mount("tampered", &[])?;
-        let Err(error) = read(&mount.path.join(&sample.path), sample.offset) else {
+        let Err(error) = read(&mount.path.join(&sample.path), sample.offset, READ_LEN) else {
             return Err(Failure::verification_if(true, "a tampered block was not refused"));
         };
         output::line(format_args!("   The read fails: {error}"))?;
@@ -185,7 +221,8 @@ impl Mounted {
     /// Reads the sample through the mount, and compares it with the original.
     fn check(&self, sample: &Sample) -> Result<(), Failure> {
         let path = self.path.join(&sample.path);
-        let bytes = read(&path, sample.offset).map_err(Failure::at("read", &path))?;
+        let len = sample.bytes.len() as u64;
+        let bytes = read(&path, sample.offset, len).map_err(Failure::at("read", &path))?;
         if bytes != sample.bytes {
             return Err(Failure::verification_if(
                 true,
@@ -210,42 +247,6 @@ impl Drop for Mounted {
         if unmount(&[]).is_err() {
             let _ = unmount(&["--lazy".as_ref()]);
         }
-    }
-}
-
-/// A file server that can be told to corrupt what it sends. The files themselves are never touched.
-struct Server {
-    files: Arc<Files>,
-    is_tampering: AtomicBool,
-}
-
-impl Server {
-    /// Serves `dir` on loopback, and returns the server with its URL.
-    fn start(dir: &Path) -> Result<(Arc<Self>, String), Failure> {
-        let files = Arc::new(Files::new(dir).map_err(Failure::at("serve", dir))?);
-        let listener = Listener::bind((Ipv4Addr::LOCALHOST, 0).into(), None)
-            .map_err(Failure::at("serve", dir))?;
-        let url = format!("http://{}/", listener.address());
-        let server = Arc::new(Self { files, is_tampering: AtomicBool::new(false) });
-        tokio::spawn(listener.serve(server.clone(), files::LIMITS));
-        Ok((server, url))
-    }
-}
-
-impl Handler for Server {
-    async fn handle(self: Arc<Self>, request: Request, client: SocketAddr) -> Response {
-        let response = self.files.clone().handle(request, client).await;
-        if !self.is_tampering.load(Ordering::Relaxed) {
-            return response;
-        }
-        let flip = |data: bytes::Bytes| {
-            let mut data = data.to_vec();
-            if let Some(first) = data.first_mut() {
-                *first ^= 1;
-            }
-            bytes::Bytes::from(data)
-        };
-        response.map(|body| body.map_frame(move |frame| frame.map_data(flip)).boxed_unsync())
     }
 }
 
@@ -286,10 +287,10 @@ fn vouchfs(
     Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
 
-/// Reads up to [`READ_LEN`] bytes at `offset`.
-fn read(path: &Path, offset: u64) -> io::Result<Vec<u8>> {
+/// Reads up to `most` bytes at `offset`.
+fn read(path: &Path, offset: u64, most: u64) -> io::Result<Vec<u8>> {
     let file = File::open(path)?;
-    let len = READ_LEN.min(file.metadata()?.len().saturating_sub(offset));
+    let len = most.min(file.metadata()?.len().saturating_sub(offset));
     let mut bytes = vec![0; len as usize];
     file.read_exact_at(&mut bytes, offset)?;
     Ok(bytes)
@@ -297,18 +298,23 @@ fn read(path: &Path, offset: u64) -> io::Result<Vec<u8>> {
 
 /// The largest file that is not empty: its path below `top`, and its size.
 fn largest_file(top: &Path) -> Option<(PathBuf, u64)> {
-    let (path, len) =
-        crate::publish::files_under(top).filter(|(_, len)| *len > 0).max_by_key(|(_, len)| *len)?;
+    let (path, len) = files_under(top).filter(|(_, len)| *len > 0).max_by_key(|(_, len)| *len)?;
     Some((path.strip_prefix(top).ok()?.to_owned(), len))
 }
 
-/// Makes a small tree with one large file of random bytes.
+/// Makes a tree with one large file of random bytes, and many small ones of text.
 fn make_sample(scratch: &Path) -> io::Result<PathBuf> {
     let dir = scratch.join("sample");
     fs::create_dir_all(dir.join("images"))?;
     let mut image = vec![0; SAMPLE_IMAGE_LEN as usize];
     fastrand::fill(&mut image);
     fs::write(dir.join("images/disk.img"), image)?;
+    fs::create_dir(dir.join("tables"))?;
+    for factor in 1..SMALL_FILES {
+        let lines =
+            (1..200).map(|number| format!("{factor} times {number} is {}\n", factor * number));
+        fs::write(dir.join(format!("tables/{factor:03}.txt")), String::from_iter(lines))?;
+    }
     fs::write(dir.join("README"), "A sample for the vouchfs demo.\n")?;
     std::os::unix::fs::symlink("images/disk.img", dir.join("latest"))?;
     Ok(dir)
