@@ -9,7 +9,7 @@ use tracing::debug;
 
 use super::block::{Block, Run};
 use super::budget::Budget;
-use super::bundles::{BundleClient, Guessing};
+use super::bundles::{BundleClient, Bundles, Guessing};
 use super::context::{JobContext, JobOptions};
 use super::error::FetchError;
 use super::job::{Job, Network};
@@ -246,6 +246,11 @@ impl Fetcher {
 
     pub(crate) fn set_guessing(&self, guessing: Guessing) {
         self.network.origins.bundles.set_guessing(guessing);
+    }
+
+    /// Says that a mount has switched from one revision to another.
+    pub(crate) fn supersede_bundles(&self, old: &Bundles, new: &Arc<Bundles>) {
+        self.network.origins.bundles.supersede(old, new);
     }
 
     pub(crate) fn stats(&self) -> &Stats {

@@ -254,3 +254,23 @@ fn bundles_are_found_beside_an_index_that_lies_apart_from_its_files() {
     });
     assert_eq!(traffic.count_plain(), 0);
 }
+
+#[test]
+fn after_an_update_the_directories_that_stayed_read_from_the_new_bundles() {
+    let rig = Rig::default();
+    write_sources(&rig, 200);
+    rig.run(args!["key", "generate", "key.pem"]).ok();
+    let site = bundled(&rig, args!["--sign=key.pem", "--snapshot"]);
+    let mount = rig.mount(args![site.origin.url, "--trust=key.pub.pem", "--refresh=100ms"]);
+    rig::run(rig.program("find").arg(&mount.path)).ok();
+    let mut open = fs::File::open(mount.path.join("file")).unwrap();
+
+    rig.write("www/file", "another file");
+    let root = rig.publish(&rig.path("www"), args!["--sign=key.pem", "--snapshot"]);
+    rig::eventually(|| mount.status()["root"] == root);
+    assert_eq!(std::io::read_to_string(&mut open).unwrap(), "a file");
+    rig.run(args!["prune", "www", "--keep=1"]).ok();
+    let traffic = Traffic::of(&site.origin, || read_sources(&mount, 0..200));
+    assert_eq!(traffic.count_plain(), 0);
+    assert!(!mount.log().contains("bundle"), "{}", mount.log());
+}

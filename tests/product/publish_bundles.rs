@@ -213,3 +213,13 @@ fn publish_says_what_bundles_would_save_only_where_that_is_much() {
     rig.write("www/noise", noise(1, 8 * MIB));
     assert!(!notes(&rig, &[]).contains("--bundle"));
 }
+
+#[test]
+fn a_file_of_the_users_that_has_the_name_of_the_choice_is_not_lost() {
+    let rig = with_secret();
+    let own = rig.write("out/publish-options", "mine");
+    for option in ["--bundle", "--no-bundle"] {
+        rig.run(args!["publish", "www", "-o", "out", option]).fails(1, "would be lost");
+    }
+    assert_eq!(fs::read(own).unwrap(), b"mine");
+}

@@ -133,7 +133,10 @@ impl Running {
         let to = next.head.as_ref().and_then(Head::revision).unwrap_or_default();
         debug!(from, to, "switching the revision");
         self.filesystem.switch(&next.entry, next.totals, &self.kernel).await?;
-        *self.shown.lock() = next.clone();
+        let before = std::mem::replace(&mut *self.shown.lock(), next.clone());
+        if let (Some(old), Some(new)) = (before.bundles(), next.bundles()) {
+            self.session.fetcher().supersede_bundles(old, new);
+        }
         info!("updated to revision {to}");
         self.session.opener.record_mounted(&self.session.spec, &next).await;
         Ok(())

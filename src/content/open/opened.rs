@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Trust;
 use crate::content::tree::PublishedRecord;
 use crate::content::{Entry, Node, fixed};
+use crate::fetch::Bundles;
 use crate::fetch::swarm::Swarmed;
 use crate::format::icn::IcnName;
 use crate::format::index::{Head, Totals};
@@ -63,6 +64,14 @@ impl Opened {
         match &self.kind {
             Kind::List(entries) => entries.iter().any(|(.., opened)| opened.has_stand_in()),
             _ => self.head.is_some() && self.trust == Trust::Remembered,
+        }
+    }
+
+    /// `None` unless it is a tree.
+    pub(crate) fn bundles(&self) -> Option<&Arc<Bundles>> {
+        match &self.kind {
+            Kind::Tree(record) => Some(&record.0.bundles),
+            _ => None,
         }
     }
 

@@ -9,7 +9,7 @@ use tracing::debug;
 use super::frames::Frame;
 use super::map::{Leaf, Node, PageLoad, Slot, Step};
 use super::request::Request;
-use super::{BundleClient, Bundled, Guessing};
+use super::{BundleClient, Bundles, Guessing, Placement, Revision};
 use crate::fetch::block::{BATCH_BLOCKS, Block};
 use crate::fetch::context::{Candidate, JobContext, Verdict};
 use crate::fetch::store::Offering;
@@ -17,6 +17,8 @@ use crate::format::TreePath;
 use crate::format::bundle::{BundleError, Key, MAX_MAP_HEIGHT, Stream};
 use crate::source::Origin;
 use crate::verify::Digest;
+
+const LACKS_BLOCK: BundleError = BundleError::Damaged("it lacks a block that the map places in it");
 
 /// Whether a job waits for a page of the map that it is the first to need.
 #[derive(Clone, Copy, PartialEq)]
@@ -30,7 +32,9 @@ pub(in crate::fetch) enum MapWait {
 pub(in crate::fetch) struct BundleFetch<'a> {
     pub(in crate::fetch) client: &'a Arc<BundleClient>,
     pub(in crate::fetch) job: &'a JobContext,
-    pub(in crate::fetch) bundled: &'a Bundled,
+    pub(in crate::fetch) bundles: &'a Arc<Bundles>,
+    pub(in crate::fetch) placement: &'a Placement,
+    pub(in crate::fetch) revision: Revision,
     pub(in crate::fetch) idle_timeout: Duration,
     pub(in crate::fetch) map_wait: MapWait,
 }
@@ -60,7 +64,7 @@ struct Located {
 impl BundleFetch<'_> {
     pub(in crate::fetch) async fn run(&self, blocks: &[&Block]) -> Outcome {
         let mut outcome = Outcome { delivered: vec![false; blocks.len()], has_skipped_map: false };
-        let Some(mirror) = self.bundled.bundles.map_mirror() else { return outcome };
+        let Some(mirror) = self.bundles.map_mirror() else { return outcome };
         let mut located = Vec::new();
         for (number, block) in blocks.iter().enumerate() {
             match self.locate(&mirror, block).await {
@@ -87,8 +91,8 @@ impl BundleFetch<'_> {
         mirror: &Arc<Origin>,
         block: &Block,
     ) -> Result<Option<(Arc<Leaf>, usize)>, Unmapped> {
-        let (stream, key) = self.bundled.placement.key_of(block);
-        let is_usable = |leaf: &Leaf, item: usize| self.bundled.bundles.is_usable(leaf, item);
+        let (stream, key) = self.placement.key_of(block);
+        let is_usable = |leaf: &Leaf, item: usize| self.bundles.is_usable(leaf, item);
         if stream == Stream::Files && self.client.guessing() == Guessing::NeighboursAndRecord {
             let only_leaf = Key::new(&TreePath::default(), 0);
             if let Some(leaf) = self.descend(mirror, Stream::Recorded, &only_leaf).await?
@@ -129,7 +133,7 @@ impl BundleFetch<'_> {
         stream: Stream,
         page: Option<Digest>,
     ) -> Result<Option<Node>, Unmapped> {
-        let bundles = &self.bundled.bundles;
+        let bundles = self.bundles;
         let slot = match self.client.pages.slot((bundles.id, page)) {
             Slot::Known(slot) => slot,
             Slot::New(slot) => {
@@ -168,7 +172,8 @@ impl BundleFetch<'_> {
         wanted.dedup();
         let request = Request {
             client: self.client,
-            bundled: self.bundled,
+            bundles: self.bundles,
+            placement: self.placement,
             leaf: &located[0].leaf,
             wanted: &wanted,
             wanted_len: located.iter().map(|one| blocks[one.block].max_len()).sum(),
@@ -195,7 +200,12 @@ impl BundleFetch<'_> {
             let Some(stored) = self.wait_for(&frame, began).await else { continue };
             let block = blocks[number];
             match self.client.frames.take(&frame, stored, &block.digest.prefix()) {
-                Ok(bytes) => batch.push((number, frame.id.bundle, Candidate { block, bytes })),
+                Ok(Some(bytes)) => {
+                    batch.push((number, frame.id.bundle, Candidate { block, bytes }))
+                }
+                // The file has changed since its revision.
+                Ok(None) if self.revision == Revision::Later => {}
+                Ok(None) => self.record_bad(frame.id.bundle, block, &LACKS_BLOCK),
                 Err(error) => self.record_bad(frame.id.bundle, block, &error),
             }
         }
@@ -246,6 +256,6 @@ impl BundleFetch<'_> {
     }
 
     fn record_bad(&self, bundle: Digest, block: &Block, error: &BundleError) {
-        self.bundled.bundles.record_bad(bundle, format_args!("{block}: its bundle {error}"));
+        self.bundles.record_bad(bundle, format_args!("{block}: its bundle {error}"));
     }
 }

@@ -114,7 +114,7 @@ impl Frames {
         frame: &Arc<Frame>,
         stored: &[u8],
         tag: &Tag,
-    ) -> Result<Bytes, BundleError> {
+    ) -> Result<Option<Bytes>, BundleError> {
         let unpacked = frame.unpacked.get_or_init(|| Unpacked::parse(stored));
         let unpacked = unpacked.as_ref().map_err(Clone::clone)?;
         let taken = frame.taken.fetch_add(1, Relaxed) + 1;
@@ -123,7 +123,7 @@ impl Frames {
         } else if taken == 1 {
             self.keep(frame, unpacked.weight());
         }
-        unpacked.get(tag).ok_or(BundleError::Damaged("it lacks a block that the map places in it"))
+        Ok(unpacked.get(tag))
     }
 
     fn keep(&self, frame: &Arc<Frame>, unpacked_len: u64) {

@@ -26,6 +26,7 @@ mod revision;
 mod spill;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -71,12 +72,22 @@ pub(crate) enum Guessing {
     NeighboursAndRecord,
 }
 
+/// Whose bundles a block is looked for in.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Revision {
+    Own,
+    /// Those of a later revision, which has the block unless its file has changed.
+    Later,
+}
+
 /// What all trees of a process share.
 pub(super) struct BundleClient {
     frames: Frames,
     pages: Pages,
     stats: Arc<Stats>,
     guessing: Mutex<Guessing>,
+    /// Those of the revision that a mount has last switched to.
+    latest: Mutex<Option<Arc<Bundles>>>,
     last_from_peer: Mutex<Option<Instant>>,
 }
 
@@ -106,6 +117,7 @@ impl BundleClient {
             pages: Pages::default(),
             stats,
             guessing: Mutex::new(Guessing::Neighbours),
+            latest: Mutex::default(),
             last_from_peer: Mutex::default(),
         })
     }
@@ -114,9 +126,24 @@ impl BundleClient {
         *self.guessing.lock() = guessing;
     }
 
+    /// A mount keeps the directories that an update left unchanged, and so goes on reading files of
+    /// `old`. From now on those use the bundles of `new`, since the server removes what only `old` had.
+    pub(super) fn supersede(&self, old: &Bundles, new: &Arc<Bundles>) {
+        *self.latest.lock() = Some(new.clone());
+        old.is_superseded.store(true, Relaxed);
+    }
+
+    pub(super) fn bundles_for(&self, own: &Arc<Bundles>) -> (Arc<Bundles>, Revision) {
+        match &*self.latest.lock() {
+            Some(latest) if own.is_superseded.load(Relaxed) => (latest.clone(), Revision::Later),
+            _ => (own.clone(), Revision::Own),
+        }
+    }
+
     /// Whether a block is known to lie in a bundle, and would come with the blocks before it.
     pub(super) fn comes_with_neighbours(&self, block: &Block) -> bool {
         let Some(Bundled { bundles, placement }) = &block.file.bundled else { return false };
+        let (bundles, _) = self.bundles_for(bundles);
         if self.guessing() == Guessing::Off || bundles.map_mirror().is_none() {
             return false;
         }

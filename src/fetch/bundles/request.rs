@@ -9,7 +9,7 @@ use super::download::Download;
 use super::frames::{Frame, FrameId};
 use super::guess::{Access, FrameUse, Limits, State};
 use super::map::Leaf;
-use super::{BundleClient, Bundled, Guessing};
+use super::{BundleClient, Bundles, Guessing, Placement};
 use crate::format::bundle::{Key, Stream};
 use crate::format::{KIB, TreePath};
 use crate::verify::Algorithm;
@@ -21,7 +21,8 @@ const FRAME_SLACK: u64 = 512 * KIB;
 /// What a job wants of one leaf.
 pub(super) struct Request<'a> {
     pub(super) client: &'a Arc<BundleClient>,
-    pub(super) bundled: &'a Bundled,
+    pub(super) bundles: &'a Arc<Bundles>,
+    pub(super) placement: &'a Placement,
     pub(super) leaf: &'a Leaf,
     /// Items of the leaf, in order, and not empty.
     pub(super) wanted: &'a [usize],
@@ -45,7 +46,7 @@ impl Request<'_> {
         if ids.map(|id| id.len()).sum::<u64>() > 2 * self.wanted_len + FRAME_SLACK {
             return HashMap::new();
         }
-        let mirrors = self.bundled.bundles.mirrors_for(self.leaf.stream);
+        let mirrors = self.bundles.mirrors_for(self.leaf.stream);
         let is_ignored = mirrors.iter().any(|mirror| mirror.ignores_ranges());
         let ranges = if is_ignored { Ranges::Ignored } else { Ranges::Served };
 
@@ -68,7 +69,7 @@ impl Request<'_> {
 
     fn with_guesses(&self, uses: &mut [FrameUse]) -> BTreeSet<usize> {
         let top = TreePath::default();
-        let path = self.bundled.placement.path().unwrap_or(&top);
+        let path = self.placement.path().unwrap_or(&top);
         let access = Access {
             stream: self.leaf.stream,
             wanted: self.wanted,
@@ -81,7 +82,7 @@ impl Request<'_> {
             },
         };
         let limits = self.limits();
-        let mut guesser = self.bundled.bundles.guesser.lock();
+        let mut guesser = self.bundles.guesser.lock();
         let guesses = guesser.on_access(uses, &access, limits, |item| self.is_present(item));
         guesses.into_iter().chain(self.wanted.iter().copied()).collect()
     }
@@ -90,7 +91,7 @@ impl Request<'_> {
         if self.client.guessing() == Guessing::Off {
             return Limits { max_reach: 0, room: 0 };
         }
-        let link = self.bundled.bundles.link.lock();
+        let link = self.bundles.link.lock();
         Limits { max_reach: link.max_reach(), room: link.room() }
     }
 
@@ -117,7 +118,7 @@ impl Request<'_> {
         items: &BTreeSet<usize>,
         ranges: Ranges,
     ) -> (HashMap<usize, Arc<Frame>>, Vec<Download>) {
-        let bundles = &self.bundled.bundles;
+        let bundles = self.bundles;
         let mut downloads: Vec<Download> = Vec::new();
         let mut frames = HashMap::new();
         for &item in items {
@@ -149,7 +150,7 @@ impl Request<'_> {
     }
 
     fn id_of(&self, item: usize) -> Option<FrameId> {
-        Some(FrameId::new(self.bundled.bundles.id, self.leaf.place(item)?))
+        Some(FrameId::new(self.bundles.id, self.leaf.place(item)?))
     }
 
     /// Whether its frame is in memory or on its way.

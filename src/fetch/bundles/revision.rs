@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use lru::LruCache;
@@ -40,6 +40,8 @@ pub(crate) struct Bundles {
     file_mirrors: Mirrors,
     pub(super) guesser: Mutex<Guesser>,
     pub(super) link: Mutex<Link>,
+    /// Whether the mount has moved on to another revision.
+    pub(super) is_superseded: AtomicBool,
     faults: Mutex<Faults>,
 }
 
@@ -68,6 +70,7 @@ impl Bundles {
             file_mirrors,
             guesser: Mutex::default(),
             link: Mutex::default(),
+            is_superseded: AtomicBool::new(false),
             faults: Mutex::new(Faults {
                 backoff: None,
                 outages: 0,

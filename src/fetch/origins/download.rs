@@ -64,8 +64,16 @@ impl Origins {
         else {
             return MapWait::Wait;
         };
-        let idle_timeout = round.idle_timeout;
-        let fetch = BundleFetch { client: &self.bundles, job, bundled, idle_timeout, map_wait };
+        let (bundles, revision) = self.bundles.bundles_for(&bundled.bundles);
+        let fetch = BundleFetch {
+            client: &self.bundles,
+            job,
+            bundles: &bundles,
+            placement: &bundled.placement,
+            revision,
+            idle_timeout: round.idle_timeout,
+            map_wait,
+        };
         let outcome = fetch.run(&Vec::from_iter(pending.iter().map(|one| &one.item))).await;
         if outcome.delivered.contains(&true) {
             *self.last_arrival.lock() = Instant::now();

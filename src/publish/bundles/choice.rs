@@ -9,8 +9,8 @@ use crate::format::{Escaped, KIB, TreePath, text};
 use crate::publish::store::Store;
 use crate::publish::{PublishError, folder};
 
-const FILE_NAME: &str = "publish-options";
-const BUNDLED: &str = "vouchfs = 1\nbundle = true\n";
+pub(in crate::publish) const FILE_NAME: &str = "publish-options";
+pub(in crate::publish) const BUNDLED: &str = "vouchfs = 1\nbundle = true\n";
 const MAX_LEN: u64 = 64 * KIB;
 
 /// What the user said about bundles.

@@ -14,7 +14,7 @@
 //! | `sweep` | Removes the bundles that must not stay |
 //! | `choice`, `estimate` | Whether files are bundled, and what that would save |
 
-mod choice;
+pub(super) mod choice;
 mod estimate;
 mod map;
 mod plan;

@@ -9,6 +9,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::bundles::choice;
 use super::history::{self, History, Writer};
 use super::store::{IndexFolder, Store};
 use super::{PublishError, folder, memo};
@@ -20,7 +21,8 @@ use last_revision::{LastRevision, next_signed};
 const LAST_REVISION_FILE: &str = "last-revision";
 const LAST_REVISION_HEADER: &str = "vouchfs last-revision 1\n";
 /// The files besides the head that the index of a tree has at its top, and how each begins.
-const TREE_FILES: [(&str, &str); 3] = [
+const TREE_FILES: [(&str, &str); 4] = [
+    (choice::FILE_NAME, choice::BUNDLED),
     (history::FILE_NAME, history::HEADER),
     (LAST_REVISION_FILE, LAST_REVISION_HEADER),
     (memo::FILE_NAME, memo::HEADER),
