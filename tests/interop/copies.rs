@@ -60,11 +60,13 @@ fn a_second_user_who_unpacks_all_bundles_finds_no_byte_of_a_closed_file() {
                 find "$3" -type f -readable -exec zstd -dcf {} + 2> /dev/null || true; } |
                 { grep -aoE 'word-[a-z]+$' || true; } | sort -u | cut -c6- | xargs
         }
+        # Closed files get bundles from this size on.
+        for file in $(find www -type f); do yes "word-${file##*/}" | head -n 40000 >> "$file" || true; done
         "$1" publish www --bundle $2 > /dev/null && "$1" publish www --bundle -o out $2 > /dev/null
         everyone_finds www/_vouchfs && everyone_finds out/bundles
         chmod 600 www/open www/group && "$1" publish www $2 > /dev/null
         everyone_finds www/_vouchfs"#;
-    for options in TREE_FORMATS.into_iter().chain(["--format=pccrc1", "--format=pccrc2"]) {
+    for options in ["--format=pccrc1", "--format=pccrc2", "--snapshot"] {
         let after_closing = "\naclmask dirgroup\nowner\n";
         assert_eq!(run(script, options), format!("{FOUND}{FOUND}{after_closing}"), "{options}");
     }

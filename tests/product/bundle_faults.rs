@@ -173,3 +173,22 @@ fn bundles_are_used_again_after_a_passing_fault() {
     });
     assert_healthy(&mount);
 }
+
+#[test]
+fn a_guess_at_the_bundle_of_closed_files_is_refused_in_silence() {
+    use std::os::unix::fs::{MetadataExt, PermissionsExt};
+
+    let rig = Rig::default();
+    let closed = rig.write("www/part0/folder006/closed", crate::rig::bundled::text(1, MIB / 2));
+    fs::set_permissions(closed, fs::Permissions::from_mode(0o600)).unwrap();
+    let site = site(&rig);
+    let is_closed = |bundle: &&std::path::PathBuf| bundle.metadata().unwrap().mode() & 0o004 == 0;
+    let bundles = stored(&rig, "bundles");
+    let name = bundles.iter().find(is_closed).unwrap().file_name().unwrap().display().to_string();
+    let refused = name.clone();
+    let forbidden = Fault::Answer("403 Forbidden".into());
+    site.origin
+        .misbehave(move |request| request.path.ends_with(&refused).then(|| forbidden.clone()));
+    let traffic = Traffic::of(&site.origin, || assert_eq!(warnings_of_a_full_read(&rig, &site), 0));
+    assert!(traffic.paths.iter().any(|path| path.ends_with(&name)));
+}

@@ -274,3 +274,13 @@ fn after_an_update_the_directories_that_stayed_read_from_the_new_bundles() {
     assert_eq!(traffic.count_plain(), 0);
     assert!(!mount.log().contains("bundle"), "{}", mount.log());
 }
+
+#[test]
+fn one_small_file_from_a_server_without_ranges_takes_no_bundle() {
+    let rig = Rig::default();
+    write_sources(&rig, 500);
+    let site = bundled(&rig, &[]);
+    site.origin.misbehave_always(Fault::IgnoreRange);
+    let traffic = Traffic::of(&site.origin, || read_sources(&rig.mount(&site.source(&[])), [400]));
+    assert_eq!((traffic.count_in("bundles"), traffic.count_plain()), (0, 1));
+}

@@ -32,7 +32,8 @@ fn modes_of_secret(rig: &Rig) -> Vec<u32> {
 fn with_secret() -> Rig {
     let rig = Rig::default();
     write_sources(&rig, 30);
-    rig.write("www/part0/folder001/secret", SECRET);
+    // It is long enough to have a bundle of its own when it is closed.
+    rig.write("www/part0/folder001/secret", [SECRET, &text(1, 300 * KIB)].concat());
     rig
 }
 
@@ -125,13 +126,18 @@ fn the_next_run_removes_each_bundle_of_a_file_that_was_closed_deleted_or_changed
         (|rig| drop(rig.write("www/part0/folder001/secret", "blanked")), &[]),
     ];
     for format in ["--format=pccrc1", "--format=flic"] {
-        for (number, (change, expected)) in changes.iter().enumerate() {
+        for (number, (change, mut expected)) in changes.into_iter().enumerate() {
             let rig = with_secret();
+            if format == "--format=flic" {
+                // Only a small FLIC file is bundled, and so little that is closed stays in place.
+                rig.write("www/part0/folder001/secret", SECRET);
+                expected = &[];
+            }
             notes(&rig, args!["--bundle", format]);
             assert_eq!(modes_of_secret(&rig), [0o644]);
             change(&rig);
             notes(&rig, args![format]);
-            assert_eq!(modes_of_secret(&rig), *expected, "{format} {number}");
+            assert_eq!(modes_of_secret(&rig), expected, "{format} {number}");
         }
     }
 }

@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use reqwest::StatusCode;
 use tokio::time::Instant;
 use tracing::{Instrument, debug};
 
 use super::frames::{Frame, FrameId};
-use super::request::Ranges;
+use super::revision::Ranges;
 use super::{BundleClient, Bundles};
 use crate::fetch::origins::{MinProgress, RangeReader};
 use crate::fetch::progress::Progress;
@@ -29,6 +30,8 @@ pub(super) struct Download {
     /// Those that have not arrived, in the order of the bundle.
     frames: VecDeque<Arc<Frame>>,
     progress: Arc<Progress>,
+    /// Whether a job has asked for any of them. The others are guesses.
+    pub(super) is_wanted: bool,
 }
 
 /// Tells the link of a response for as long as it lasts.
@@ -50,6 +53,7 @@ impl Download {
             bundle,
             frames: VecDeque::new(),
             progress: Arc::new(Progress::new(Instant::now(), idle_timeout)),
+            is_wanted: false,
         }
     }
 
@@ -68,10 +72,6 @@ impl Download {
         frame
     }
 
-    pub(super) fn brings(&self, frame: &Frame) -> bool {
-        Arc::ptr_eq(&frame.download, &self.progress)
-    }
-
     pub(super) fn spawn(self) {
         tokio::spawn(self.run().in_current_span());
     }
@@ -81,6 +81,7 @@ impl Download {
         let path = self.stream.bundle_path(&self.bundle);
         let mut refusal = None;
         let mut met_outage = false;
+        let mut is_forbidden = false;
         for origin in self.bundles.mirrors_for(self.stream) {
             let began = Instant::now();
             let Err(error) = self.receive(&origin, &path).await else {
@@ -92,6 +93,8 @@ impl Download {
             debug!(%file, %error, took = ?began.elapsed(), "a bundle failed");
             origin.record_failure(error.is_transient().then_some(&error), began);
             met_outage |= error.is_transient() || error.is_interception();
+            is_forbidden |=
+                matches!(error, SourceError::Status { status: StatusCode::FORBIDDEN, .. });
             if matches!(error, SourceError::Stalled(_)) {
                 break;
             }
@@ -101,6 +104,8 @@ impl Download {
             }
         }
         match refusal {
+            // It may be that of closed files, which nobody has tried to read.
+            _ if is_forbidden && !self.is_wanted => self.bundles.avoid(self.bundle),
             Some(refusal) if !met_outage => self.bundles.record_bad(self.bundle, refusal),
             _ => self.bundles.record_outage(self.progress.last().elapsed()),
         }
@@ -133,13 +138,19 @@ impl Download {
             }
             match &response {
                 Some(response) => response.count(frame.id.len()),
-                None => response = Some(Response::start(&self.bundles, began.elapsed())),
+                None => {
+                    response = Some(Response::start(&self.bundles, frame.id.len(), began.elapsed()))
+                }
             }
             position = frame.id.range.end;
             self.progress.reach(position);
             self.bundles.link.lock().on_settled(frame.id.len());
             frame.complete(stored);
             self.frames.pop_front();
+            // The jobs that waited have turned to the plain files, and need the link for those.
+            if !self.frames.is_empty() && Instant::now() > self.progress.deadline() {
+                return Err(SourceError::stalled(self.progress.timeout()));
+            }
         }
         drop(response);
         reader.transfer.finish().await;
@@ -158,8 +169,8 @@ impl Drop for Download {
 }
 
 impl<'a> Response<'a> {
-    fn start(bundles: &'a Bundles, waited: Duration) -> Self {
-        bundles.link.lock().on_response_start(waited, Instant::now());
+    fn start(bundles: &'a Bundles, len: u64, waited: Duration) -> Self {
+        bundles.link.lock().on_response_start(len, waited, Instant::now());
         Self(bundles)
     }
 

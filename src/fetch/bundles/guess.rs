@@ -16,7 +16,7 @@ const MIN_REACH: u64 = 64 * KIB;
 /// A new frame is near a used one if they are at most so many frames apart.
 const NEAR_FRAMES: usize = 16;
 /// A file of more frames than this can be read at random.
-const SMALL_FILE_FRAMES: usize = 4;
+pub(super) const SMALL_FILE_FRAMES: usize = 4;
 /// Who wants so many frames at once is reading ahead already.
 const STREAMING_FRAMES: usize = 8;
 /// What lies behind takes a request of its own, which a shorter reach is not worth.

@@ -126,23 +126,33 @@ impl PageLoad {
 
     async fn run(self, slot: Arc<PageSlot>) {
         let id = (self.bundles.id, self.page);
-        let began = Instant::now();
-        let node = match self.load().await {
-            Ok(node) => {
-                self.client.pages.0.lock().insert(id, slot.clone(), node.weight());
-                Some(node)
-            }
-            Err(error) => {
-                // A page that is missing or wrong stays so. Anything else is asked for again later.
-                if self.page.is_none() || error.is_outage() {
-                    self.client.pages.0.lock().remove(&id);
-                }
-                self.record(&error, began);
-                None
-            }
+        // Another load may have failed since the job that started this one looked.
+        let node = if self.bundles.map_mirror().is_some() {
+            self.load_into(id, &slot).await
+        } else {
+            self.client.pages.0.lock().remove(&id);
+            None
         };
         // Only this task sets the slot.
         let _ = slot.set(node);
+    }
+
+    async fn load_into(&self, id: PageId, slot: &Arc<PageSlot>) -> Option<Node> {
+        let began = Instant::now();
+        let error = match self.load().await {
+            Ok(node) => {
+                self.client.pages.0.lock().insert(id, slot.clone(), node.weight());
+                return Some(node);
+            }
+            Err(error) => error,
+        };
+        // Any backoff begins before the slot goes, so that no job asks again in between.
+        self.record(&error, began);
+        // A page that is missing or wrong stays so. Anything else is asked for again later.
+        if self.page.is_none() || error.is_outage() {
+            self.client.pages.0.lock().remove(&id);
+        }
+        None
     }
 
     async fn load(&self) -> Result<Node, LoadError> {

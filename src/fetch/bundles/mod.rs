@@ -25,8 +25,8 @@ mod request;
 mod revision;
 mod spill;
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -101,10 +101,11 @@ impl Placement {
         }
     }
 
-    fn path(&self) -> Option<&TreePath> {
+    fn path(&self) -> &TreePath {
+        static TOP: LazyLock<TreePath> = LazyLock::new(TreePath::default);
         match self {
-            Self::Root => None,
-            Self::Object(path, _) | Self::Blocks(path) | Self::Packets(path) => Some(path),
+            Self::Root => &TOP,
+            Self::Object(path, _) | Self::Blocks(path) | Self::Packets(path) => path,
         }
     }
 }

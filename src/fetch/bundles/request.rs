@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use super::download::Download;
 use super::frames::{Frame, FrameId};
-use super::guess::{Access, FrameUse, Limits, State};
+use super::guess::{Access, FrameUse, Limits, SMALL_FILE_FRAMES, State};
 use super::map::Leaf;
+use super::revision::Ranges;
 use super::{BundleClient, Bundles, Guessing, Placement};
+use crate::format::KIB;
 use crate::format::bundle::{Key, Stream};
-use crate::format::{KIB, TreePath};
 use crate::verify::Algorithm;
 
 /// A job's frames may be this much longer than twice its blocks. A map that asks for more is passed
@@ -32,13 +33,6 @@ pub(super) struct Request<'a> {
     pub(super) idle_timeout: Duration,
 }
 
-/// Whether the servers of a bundle send the range that is asked for.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Ranges {
-    Served,
-    Ignored,
-}
-
 impl Request<'_> {
     /// Starts the downloads, and returns the frame of each wanted item.
     pub(super) fn start(&self) -> HashMap<usize, Arc<Frame>> {
@@ -46,21 +40,22 @@ impl Request<'_> {
         if ids.map(|id| id.len()).sum::<u64>() > 2 * self.wanted_len + FRAME_SLACK {
             return HashMap::new();
         }
-        let mirrors = self.bundles.mirrors_for(self.leaf.stream);
-        let is_ignored = mirrors.iter().any(|mirror| mirror.ignores_ranges());
-        let ranges = if is_ignored { Ranges::Ignored } else { Ranges::Served };
+        let ranges = self.bundles.ranges();
 
         // This lock also keeps two jobs from starting one frame.
         let mut uses = self.leaf.uses.lock();
         let mut items = self.with_guesses(&mut uses);
         if ranges == Ranges::Ignored {
+            if self.is_lone_small_miss(&items) {
+                return HashMap::new();
+            }
             self.widen_to_bundles(&mut items, &mut uses);
         }
         let (frames, mut downloads) = self.merge(&items, ranges);
         drop(uses);
 
         // The first to start gets any open connection.
-        downloads.sort_by_key(|download| !frames.values().any(|frame| download.brings(frame)));
+        downloads.sort_by_key(|download| !download.is_wanted);
         for download in downloads {
             download.spawn();
         }
@@ -68,8 +63,7 @@ impl Request<'_> {
     }
 
     fn with_guesses(&self, uses: &mut [FrameUse]) -> BTreeSet<usize> {
-        let top = TreePath::default();
-        let path = self.placement.path().unwrap_or(&top);
+        let path = self.placement.path();
         let access = Access {
             stream: self.leaf.stream,
             wanted: self.wanted,
@@ -91,8 +85,15 @@ impl Request<'_> {
         if self.client.guessing() == Guessing::Off {
             return Limits { max_reach: 0, room: 0 };
         }
-        let link = self.bundles.link.lock();
-        Limits { max_reach: link.max_reach(), room: link.room() }
+        self.bundles.link.lock().limits(self.idle_timeout)
+    }
+
+    /// Whether the plain file is far less to fetch than a whole bundle, and no neighbour is wanted.
+    fn is_lone_small_miss(&self, items: &BTreeSet<usize>) -> bool {
+        let entry = self.leaf.span(&Key::of_entry(self.placement.path()));
+        entry.len() <= SMALL_FILE_FRAMES
+            && items.len() == self.wanted.len()
+            && !self.wanted.iter().all(|item| self.is_present(*item))
     }
 
     /// Such a server sends a bundle from its start each time, so it is taken whole, and once.
@@ -125,6 +126,7 @@ impl Request<'_> {
             let Some(id) = self.id_of(item).filter(|id| !bundles.is_bad(&id.bundle)) else {
                 continue;
             };
+            let is_wanted = self.wanted.binary_search(&item).is_ok();
             let frame = self.client.frames.get(&id).unwrap_or_else(|| {
                 // What was asked for must not wait behind guesses.
                 let goes_first = ranges == Ranges::Served && item == self.wanted[0];
@@ -139,10 +141,11 @@ impl Request<'_> {
                     )
                 });
                 let frame = download.add(id, self.algorithm);
+                download.is_wanted |= is_wanted;
                 downloads.push(download);
                 frame
             });
-            if self.wanted.binary_search(&item).is_ok() {
+            if is_wanted {
                 frames.insert(item, frame);
             }
         }

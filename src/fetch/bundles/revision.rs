@@ -45,6 +45,13 @@ pub(crate) struct Bundles {
     faults: Mutex<Faults>,
 }
 
+/// Whether the servers of a bundle send the range that is asked for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Ranges {
+    Served,
+    Ignored,
+}
+
 /// What has gone wrong so far.
 struct Faults {
     backoff: Option<Backoff>,
@@ -85,6 +92,12 @@ impl Bundles {
             Stream::Index => in_order_of_asking(&self.index_mirrors),
             Stream::Files | Stream::Recorded => in_order_of_asking(&self.file_mirrors),
         }
+    }
+
+    /// The listings come first, and mostly from the same server as the files, so they count for both.
+    pub(super) fn ranges(&self) -> Ranges {
+        let mut mirrors = self.index_mirrors.iter().chain(self.file_mirrors.iter());
+        if mirrors.any(|mirror| mirror.ignores_ranges()) { Ranges::Ignored } else { Ranges::Served }
     }
 
     /// The mirror to ask for the map: the one that index objects come from. `None` during a backoff.
@@ -128,8 +141,12 @@ impl Bundles {
     }
 
     /// The bundle is not asked for again.
-    pub(super) fn record_bad(&self, bundle: Digest, fault: impl Display) {
+    pub(super) fn avoid(&self, bundle: Digest) {
         self.faults.lock().bad_bundles.put(bundle, ());
+    }
+
+    pub(super) fn record_bad(&self, bundle: Digest, fault: impl Display) {
+        self.avoid(bundle);
         self.report(fault);
     }
 

@@ -14,6 +14,8 @@ use crate::verify::{Algorithm, Digest, RunningHash};
 pub(super) const SMALL_FILE_LEN: u64 = 256 * KIB;
 /// What a block counts for besides its bytes and its path, which bounds the memory of a plan.
 const MEMBER_OVERHEAD: u64 = 1024;
+/// A shorter run of closed files stays in place. It would save little, and split the bundle around it.
+const MIN_CLOSED_WEIGHT: u64 = 256 * KIB;
 
 /// One block, index object or FLIC object.
 pub(super) struct Member {
@@ -85,6 +87,9 @@ struct Shape {
 pub(super) struct Planner {
     shape: Shape,
     open: Option<Plan>,
+    /// Closed units of one audience that are too few, so far, for a bundle of their own.
+    held: Vec<Unit>,
+    held_weight: u64,
 }
 
 /// Whether compression saves enough, a tenth, to be worth a second copy.
@@ -112,15 +117,33 @@ impl Shape {
 
 impl Planner {
     pub(super) fn new(stream: Stream) -> Self {
-        Self { shape: Shape::of(stream), open: None }
+        Self { shape: Shape::of(stream), open: None, held: Vec::new(), held_weight: 0 }
     }
 
     /// Adds the bundles that are complete with this unit to `complete`.
     pub(super) fn push(&mut self, unit: Unit, complete: &mut Vec<Plan>) {
+        if self.held.first().is_some_and(|first| first.audience != unit.audience) {
+            self.leave_out_held();
+        }
+        let continues_plan = self.open.as_ref().is_some_and(|plan| plan.audience == unit.audience);
+        if unit.audience == Audience::Everyone || continues_plan {
+            return self.add(unit, complete);
+        }
+        self.held_weight += unit.weight();
+        self.held.push(unit);
+        if self.held_weight >= MIN_CLOSED_WEIGHT {
+            self.held_weight = 0;
+            for unit in std::mem::take(&mut self.held) {
+                self.add(unit, complete);
+            }
+        }
+    }
+
+    fn add(&mut self, unit: Unit, complete: &mut Vec<Plan>) {
         complete.extend(self.open.take_if(|plan| plan.audience != unit.audience));
         let plan = self.open.get_or_insert_with(|| Plan::new(unit.audience));
-        let len: u64 = unit.members.iter().map(|member| member.len).sum();
-        let weight = len + unit.members.len() as u64 * MEMBER_OVERHEAD + unit.key.len() as u64;
+        let len = unit.len();
+        let weight = unit.weight();
         plan.weight += weight;
 
         // Each byte has one chance in `min_weight`, whatever the size of the units.
@@ -139,12 +162,24 @@ impl Planner {
             }
         }
         if is_last {
-            complete.extend(self.open.take());
+            complete.push(std::mem::replace(plan, Plan::new(plan.audience)));
         }
     }
 
     /// What follows from `first` on is in no bundle.
     pub(super) fn push_gap(&mut self, first: Key) {
+        self.leave_out_held();
+        self.add_gap(first);
+    }
+
+    fn leave_out_held(&mut self) {
+        self.held_weight = 0;
+        if let Some(first) = std::mem::take(&mut self.held).into_iter().next() {
+            self.add_gap(first.key);
+        }
+    }
+
+    fn add_gap(&mut self, first: Key) {
         let plan = self.open.get_or_insert_with(|| Plan::new(Audience::Everyone));
         if plan.frames.last().is_none_or(|last| !last.members.is_empty()) {
             let keeping = Keeping::Always;
@@ -153,7 +188,18 @@ impl Planner {
     }
 
     pub(super) fn finish(&mut self) -> Option<Plan> {
+        self.leave_out_held();
         self.open.take()
+    }
+}
+
+impl Unit {
+    fn len(&self) -> u64 {
+        self.members.iter().map(|member| member.len).sum()
+    }
+
+    fn weight(&self) -> u64 {
+        self.len() + self.members.len() as u64 * MEMBER_OVERHEAD + self.key.len() as u64
     }
 }
 
@@ -255,9 +301,20 @@ mod tests {
     #[test]
     fn a_bundle_has_one_audience_and_is_named_after_it() {
         let audiences = [Audience::Everyone, Audience::PUBLISHER, Audience::Everyone];
-        let plans = plans(audiences.into_iter().map(|audience| unit(0, 0, audience)));
+        let run = |audience| (0..100).map(move |number| unit(number, 0, audience));
+        let plans = plans(audiences.into_iter().flat_map(run));
         assert_eq!(Vec::from_iter(plans.iter().map(|plan| plan.audience)), audiences);
         assert_ne!(plans[0].name(), plans[1].name());
         assert_eq!(plans[0].name(), plans[2].name());
+    }
+
+    #[test]
+    fn closed_files_among_open_ones_stay_in_place_and_split_no_bundle() {
+        let audiences = [Audience::PUBLISHER, Audience::Everyone].into_iter().cycle();
+        let plans =
+            plans((0..101).zip(audiences).map(|(number, audience)| unit(number, 0, audience)));
+        let [plan] = &plans[..] else { panic!("{} plans", plans.len()) };
+        assert_eq!((plan.audience, plan.members().count()), (Audience::Everyone, 50));
+        assert_eq!(plan.frames.iter().filter(|frame| frame.members.is_empty()).count(), 51);
     }
 }

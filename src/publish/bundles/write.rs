@@ -47,7 +47,8 @@ struct BundleWriter<'a> {
 impl Bundler<'_> {
     pub(super) fn make(&self, stream: Stream, plan: &Plan) -> Result<Made, PublishError> {
         let name = plan.name();
-        if self.store.access.creation_mode(plan.audience).is_none() {
+        let is_empty = plan.members().next().is_none();
+        if is_empty || self.store.access.creation_mode(plan.audience).is_none() {
             return Ok(Made::Nothing);
         }
         if self.memo.vouches_incompressible(&name) {
