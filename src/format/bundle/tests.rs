@@ -38,7 +38,8 @@ fn keys_sort_as_a_depth_first_walk_goes() {
 #[test]
 fn a_frame_is_stored_as_documented() {
     let frame = pack(&[([1; 12], b"ab"), ([2; 12], b"c")], &mut Compressor::new(LEVEL));
-    let (first, second) = ("01".repeat(12), "02".repeat(12));
+    let first = "01".repeat(12);
+    let second = "02".repeat(12);
     let expected = from_hex(&["0002", &first, "00000002", &second, "00000001", "616263"]);
     assert_eq!(zstd::decode_all(&frame[..]).unwrap(), expected);
     let unpacked = Unpacked::parse(&frame).unwrap();
@@ -56,7 +57,8 @@ fn a_map_is_stored_as_documented() {
         Item { first: key("b", 0), place: place(5..11) },
     ];
     let map = Map { files: Some(MapPage::Leaf(items)), ..Map::default() };
-    let (tag, name) = ("01".repeat(12), "07".repeat(32));
+    let tag = "01".repeat(12);
+    let name = "07".repeat(32);
     let content = from_hex(&[
         "a2 00 01 02 a1 00 83",
         &format!("83 4d 000161 0000 0000000000000000 82 05 4c {tag} 82 5820 {name} 00"),

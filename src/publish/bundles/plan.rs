@@ -242,7 +242,9 @@ impl Plan {
     /// So a bundle is never opened to more readers than it was made for: theirs has another name.
     pub(super) fn name(&self) -> Digest {
         let mut hash = RunningHash::new(Algorithm::Sha256);
-        let (version, zstd, level) = (bundle::VERSION, Compressor::version(), bundle::LEVEL);
+        let version = bundle::VERSION;
+        let zstd = Compressor::version();
+        let level = bundle::LEVEL;
         let audience = self.audience;
         hash.update(format!("vouchfs bundle {version}\n{zstd} {level}\n{audience}\n").as_bytes());
         for frame in &self.frames {

@@ -128,7 +128,8 @@ fn add_flic_file(
     content: &Content,
 ) -> Result<bool, PublishError> {
     let Some((members, audience)) = flic_members(bundler, len, content) else { return Ok(false) };
-    let (key, identity) = (Key::new(path, 0), identity_of(path));
+    let key = Key::new(path, 0);
+    let identity = identity_of(path);
     stream.push(Unit { key, members, audience, keeping: Keeping::Always, identity })?;
     Ok(true)
 }
