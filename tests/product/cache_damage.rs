@@ -159,7 +159,9 @@ fn a_cut_pack_of_pins_is_refilled_and_a_damaged_list_loses_nothing() {
 /// The disk here is another mount, which is read-only and can be stopped.
 #[test]
 fn a_read_only_cache_serves_what_it_has_and_one_that_hangs_is_passed_by() {
-    let content = noise(6, 6 * MIB);
+    // Kernels differ in how far they read ahead of the first mebibyte, but none gets to here.
+    const UNCACHED: usize = 15 * MIB;
+    let content = noise(6, 16 * MIB);
     in_every_format(&content, |site| {
         site.mount(&[]).read_at("file", 0, MIB).unwrap();
         let disk = Rig::default();
@@ -169,7 +171,7 @@ fn a_read_only_cache_serves_what_it_has_and_one_that_hangs_is_passed_by() {
         assert_same(&mount.read_at("file", 0, 100).unwrap(), &content[..100]);
         assert!(mount.bytes_from("cache") > 0);
         assert_eq!(mount.bytes_from("origin"), 0);
-        assert_same(&mount.read_at("file", 5 * MIB, 100).unwrap(), &content[5 * MIB..][..100]);
+        assert_same(&mount.read_at("file", UNCACHED, 100).unwrap(), &content[UNCACHED..][..100]);
         eventually(|| mount.log().contains("reads go on without it"));
 
         let pid = disk.pid();
