@@ -12,6 +12,7 @@ mod blocking;
 mod cache;
 mod cli;
 mod content;
+mod crowd;
 mod fetch;
 mod format;
 mod fs;

@@ -1,7 +1,7 @@
 //! Measures the release binary beside rclone, curl and the bare files, in one run on one nginx.
 //!
 //! `cargo bench` runs the usual groups, and `cargo bench -- NAME…` those that are named. The
-//! name `bundles` stands for all that start so.
+//! names `bundles` and `crowd` stand for all that start so.
 #![allow(clippy::unwrap_used)]
 
 #[path = "../../tests/rig/mod.rs"]
@@ -9,6 +9,7 @@ pub mod rig;
 
 mod bundles;
 mod chart;
+mod crowd;
 mod data;
 mod far;
 mod first_release;
@@ -40,7 +41,7 @@ type Large = LazyCell<(Served, Data)>;
 
 type Group = fn(&Large, &mut Report);
 
-const USUAL: [(&str, Group); 16] = [
+const USUAL: [(&str, Group); 22] = [
     ("sequential", sequential::run),
     ("tree", tree::run),
     ("far", far::run),
@@ -57,6 +58,12 @@ const USUAL: [(&str, Group); 16] = [
     ("bundles-get", bundles::trees::get),
     ("bundles-publish", bundles::publish::speed),
     ("bundles-noise", bundles::publish::incompressible),
+    ("crowd-file", crowd::file),
+    ("crowd-plain", crowd::plain_tree),
+    ("crowd-bundled", crowd::bundled_tree),
+    ("crowd-python", crowd::python),
+    ("crowd-churn", crowd::churn),
+    ("crowd-alone", crowd::alone),
 ];
 
 /// These take long, or need a program that has no package.

@@ -76,6 +76,8 @@ pub enum Target {
     None,
     AtLeast(f64),
     AtMost(f64),
+    /// Missed whatever the figure, since a read has failed.
+    Failed,
 }
 
 #[derive(Default)]
@@ -185,6 +187,7 @@ impl Report {
 fn verdict(value: f64, target: Target, unit: &str) -> String {
     let (sign, bound, is_met) = match target {
         Target::None => return String::new(),
+        Target::Failed => return "no failed read, MISSED".into(),
         Target::AtLeast(bound) => ('≥', bound, value >= bound),
         Target::AtMost(bound) => ('≤', bound, value <= bound),
     };

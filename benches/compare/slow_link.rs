@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 pub const BYTES_PER_SECOND: f64 = 100e6 / 8.0;
 pub const ROUND_TRIP: Duration = Duration::from_millis(40);
 const ONE_WAY: Duration = ROUND_TRIP.checked_div(2).unwrap();
+/// Room for a crowd that connects at once.
+const BACKLOG: i32 = 4096;
 static CARRIED: AtomicUsize = AtomicUsize::new(0);
 
 /// The bytes of all links so far, both ways.
@@ -20,14 +22,20 @@ pub fn carried() -> usize {
 
 /// Returns the URL that leads to `port`.
 pub fn to(port: u16) -> String {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    from(TcpListener::bind("127.0.0.1:0").unwrap(), port)
+}
+
+/// Like [`to`], for clients that come to `listener`.
+pub fn from(listener: TcpListener, port: u16) -> String {
+    socket2::SockRef::from(&listener).listen(BACKLOG).unwrap();
     let url = format!("http://{}/", listener.local_addr().unwrap());
     let [up, down] = [(); 2].map(|()| Arc::new(Mutex::new(Instant::now())));
     std::thread::spawn(move || {
         for client in listener.incoming().flatten() {
-            let (server, open_at) =
-                (TcpStream::connect(("127.0.0.1", port)).unwrap(), Instant::now() + 2 * ONE_WAY);
-            carry(client.try_clone().unwrap(), server.try_clone().unwrap(), up.clone(), open_at);
+            let client = Arc::new(client);
+            let server = Arc::new(TcpStream::connect(("127.0.0.1", port)).unwrap());
+            let open_at = Instant::now() + 2 * ONE_WAY;
+            carry(client.clone(), server.clone(), up.clone(), open_at);
             carry(server, client, down.clone(), open_at);
         }
     });
@@ -36,8 +44,8 @@ pub fn to(port: u16) -> String {
 
 /// `busy_until` is when the link has sent all that it was given.
 fn carry(
-    mut from: TcpStream,
-    mut to: TcpStream,
+    from: Arc<TcpStream>,
+    to: Arc<TcpStream>,
     busy_until: Arc<Mutex<Instant>>,
     open_at: Instant,
 ) {
@@ -48,7 +56,7 @@ fn carry(
     std::thread::spawn(move || {
         let mut buffer = vec![0; 32 * 1024];
         sleep_until(open_at);
-        while let Ok(len @ 1..) = from.read(&mut buffer) {
+        while let Ok(len @ 1..) = (&*from).read(&mut buffer) {
             let mut busy = busy_until.lock().unwrap();
             let start = Instant::now().max(*busy);
             *busy = start + Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND);
@@ -63,7 +71,7 @@ fn carry(
     std::thread::spawn(move || {
         let deliver = |(arrival, bytes): (Instant, Vec<u8>)| {
             sleep_until(arrival);
-            to.write_all(&bytes)
+            (&*to).write_all(&bytes)
         };
         drop(travelling.into_iter().try_for_each(deliver));
         drop(to.shutdown(Shutdown::Write));

@@ -10,8 +10,8 @@ use tokio::time::{sleep, timeout};
 
 use super::Failure;
 use super::listen::{bind, parse_listen};
-use crate::fetch::Fetcher;
 use crate::fetch::swarm::Contacts;
+use crate::fetch::{Crowd, Fetcher};
 use crate::format::Escaped;
 use crate::serve::offers::Offerer;
 use crate::serve::retrieval::{self, Retrieval};
@@ -22,6 +22,8 @@ use crate::wire::offer;
 
 /// How long a command waits for names and greetings before it starts without them.
 const START_WAIT: Duration = Duration::from_millis(300);
+/// An unknown member may have been added to a name just now, so names are resolved again this soon.
+const MIN_RESOLVE_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub(super) struct PeerArgs {
@@ -54,13 +56,17 @@ pub(super) struct PeerArgs {
 #[derive(Default)]
 pub(super) struct Peering {
     offerer: Option<Arc<Offerer>>,
+    crowd: Option<Arc<Crowd>>,
 }
 
 impl Peering {
-    /// Makes the last offers to the hosted cache, if there is one.
+    /// Makes the last offers to the hosted cache, if there is one, and lets followers catch up.
     pub(super) async fn finish(&self) {
         if let Some(offerer) = &self.offerer {
             offerer.finish().await;
+        }
+        if let Some(crowd) = &self.crowd {
+            crowd.linger().await;
         }
     }
 }
@@ -90,18 +96,17 @@ impl PeerArgs {
             let listener = bind(address, None)?;
             let server = listener.address();
             fetcher.peers().serve_at(server);
+            let crowd = fetcher.join_crowd(server.port()).await;
             let handler = Arc::new(Retrieval::new(holdings.clone(), retrieval::PEER_BLOCKS));
             tokio::spawn(listener.serve(handler, retrieval::CONNECTIONS));
             if self.lan {
                 let selection = Interfaces { names: self.interface.clone(), server: server.ip() };
-                discovery::start(holdings.clone(), selection, server.port()).await;
+                discovery::start(holdings.clone(), crowd, selection).await;
             }
         }
         self.follow_named_peers(fetcher).await;
-        if self.hosted_cache.is_none() {
-            return Ok(Peering::default());
-        }
-        Ok(Peering { offerer: Some(Offerer::start(holdings, secure_offers)) })
+        let offerer = self.hosted_cache.as_ref().map(|_| Offerer::start(holdings, secure_offers));
+        Ok(Peering { offerer, crowd: fetcher.crowd().cloned() })
     }
 
     /// Where to serve peers, if at all.
@@ -166,10 +171,14 @@ async fn follow_names(
                 Err(error) => tracing::warn!("cannot resolve {name}: {error}"),
             }
         }
-        fetcher.peers().set_named(role, &known.concat()).await;
+        fetcher.peers().set_named(role, &known.concat(), fetcher.crowd()).await;
         if let Some(done) = first_round_done.take() {
             let _ = done.send(());
         }
-        sleep(RESOLVE_INTERVAL).await;
+        sleep(MIN_RESOLVE_INTERVAL).await;
+        tokio::select! {
+            () = sleep(RESOLVE_INTERVAL - MIN_RESOLVE_INTERVAL) => {}
+            () = fetcher.peers().stranger_seen(), if role == Role::Named => {}
+        }
     }
 }

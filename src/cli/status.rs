@@ -191,7 +191,7 @@ impl Status {
 
     /// Where its bytes came from, and which of them are local.
     fn traffic_rows(&self) -> Vec<Row> {
-        let Snapshot { bytes, rejected_blocks, origins, peers, served_bytes } = &self.traffic;
+        let Snapshot { bytes, rejected_blocks, origins, peers, served_bytes, .. } = &self.traffic;
         let fetched = format!(
             "{} from the origin, {} from peers, {} from the cache",
             size(bytes.origin),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::block::Block;
+use super::crowd::Crowd;
 use super::progress::Progress;
 use super::retry::{Item, Persistence};
 use super::store::{Caching, Offering, Store};
@@ -20,6 +21,8 @@ pub(super) struct JobOptions {
 /// The part of a job that peers and origins work with.
 pub(super) struct JobContext {
     pub(super) store: Arc<Store>,
+    /// `None` unless this host serves peers.
+    pub(super) crowd: Option<Arc<Crowd>>,
     pub(super) progress: Arc<Progress>,
     pub(super) options: JobOptions,
 }
@@ -60,7 +63,11 @@ impl JobContext {
         }
         if !blocks.is_empty() {
             self.progress.mark();
-            self.store.insert(&blocks, &index_entries, self.options.caching, offering).await;
+            self.store.insert(&blocks, &index_entries, self.options.caching, offering);
+            if let Some(crowd) = &self.crowd {
+                crowd.hold_blocks(&blocks, &index_entries);
+            }
+            self.store.disk_cache.keep_pace().await;
         }
         verdicts
     }

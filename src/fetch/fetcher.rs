@@ -11,6 +11,7 @@ use super::block::{Block, Run};
 use super::budget::Budget;
 use super::bundles::{BundleClient, Bundles, Guessing};
 use super::context::{JobContext, JobOptions};
+use super::crowd::{Crowd, Joining};
 use super::error::FetchError;
 use super::job::{Job, Network};
 use super::origins::Origins;
@@ -34,6 +35,7 @@ const FOR_READAHEAD: JobOptions =
 pub(crate) struct Fetcher {
     pub(super) store: Arc<Store>,
     network: Arc<Network>,
+    crowd: OnceLock<Arc<Crowd>>,
     stats: Arc<Stats>,
     /// How long a read may go without progress.
     timeout: Duration,
@@ -57,7 +59,7 @@ impl Fetcher {
         let bundles = BundleClient::new(budget.unread_capacity(), disk_cache, stats.clone());
         let origins = Origins::new(stats.clone(), bundles);
         let network = Arc::new(Network { budget, peers, origins });
-        Arc::new(Self { store, network, stats, timeout })
+        Arc::new(Self { store, network, crowd: OnceLock::new(), stats, timeout })
     }
 
     /// Returns the blocks in their order, or the first failure.
@@ -142,7 +144,8 @@ impl Fetcher {
 
     fn new_job(&self, run: Run, since: Instant, options: JobOptions) -> Job {
         let progress = Arc::new(Progress::new(since, self.timeout));
-        let context = JobContext { store: self.store.clone(), progress, options };
+        let crowd = self.crowd().cloned();
+        let context = JobContext { store: self.store.clone(), crowd, progress, options };
         Job { context, network: self.network.clone(), run }
     }
 
@@ -259,6 +262,25 @@ impl Fetcher {
 
     pub(crate) fn peers(&self) -> &Peers {
         &self.network.peers
+    }
+
+    /// Makes this process a member of a crowd. Call it once, when it serves peers on `port`.
+    pub(crate) async fn join_crowd(&self, port: u16) -> Arc<Crowd> {
+        let is_warm = self.store.disk_cache.read(|cache| cache.used() > 0).await;
+        let joining = Joining {
+            node: self.peers().node(),
+            port,
+            is_warm: is_warm.unwrap_or_default(),
+            timeout: self.timeout,
+            hint_capacity: self.network.budget.unread_capacity() / 2,
+        };
+        let book = self.network.peers.clone();
+        let join = || Crowd::join(joining, book, self.store.clone(), self.stats.clone());
+        self.crowd.get_or_init(join).clone()
+    }
+
+    pub(crate) fn crowd(&self) -> Option<&Arc<Crowd>> {
+        self.crowd.get()
     }
 
     pub(crate) fn snapshot(&self) -> Snapshot {

@@ -11,6 +11,7 @@
 //! | `origins` | Asks an origin for a job's blocks: its bundles first, and then the plain file |
 //! | `bundles` | Gets blocks out of bundles, and fetches their neighbours ahead |
 //! | `context` | Verifies what peers and origins sent, and hands it to the store |
+//! | `crowd` | Gets blocks and frames from the other members of a crowd, and answers them |
 //! | `store` | What this host has: memory, the disk cache and the segment index |
 //! | `retry` | Decides which mirror to ask, when to ask again, and when to give up |
 //! | `budget`, `readahead`, `stats`, `progress`, `error`, `block` | Small types without I/O |
@@ -19,6 +20,7 @@ mod block;
 mod budget;
 mod bundles;
 mod context;
+mod crowd;
 mod error;
 mod fetcher;
 mod job;
@@ -35,6 +37,7 @@ mod tests;
 
 pub(crate) use block::{Block, BlockKind, Mirrors, RemoteFile};
 pub(crate) use bundles::{Bundled, Bundles, Guessing, Placement};
+pub(crate) use crowd::Crowd;
 pub(crate) use error::FetchError;
 pub(crate) use fetcher::{Fetcher, Prefetch};
 pub(crate) use peers::FOLLOWER_WAIT;

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 use crate::source::{Location, Origin, PeerRecord, Role};
 
@@ -20,6 +21,8 @@ pub(crate) struct Stats(Mutex<Counts>);
 struct Counts {
     cache_bytes: u64,
     served_bytes: u64,
+    peer_requests: u64,
+    last_from_origin: Option<Instant>,
     origins: Vec<(Location, OriginRecord)>,
     /// `None` is the key of all beyond `MAX_MEMBERS`.
     members: BTreeMap<Option<SocketAddr>, PeerRecord>,
@@ -33,6 +36,9 @@ pub(crate) struct Snapshot {
     pub(crate) origins: Vec<OriginRecord>,
     pub(crate) peers: Vec<PeerRecord>,
     pub(crate) served_bytes: u64,
+    /// How many requests this host has answered. A mount of 0.1.0 does not say.
+    #[serde(default)]
+    pub(crate) peer_requests: u64,
 }
 
 /// How many bytes came from each kind of source.
@@ -59,6 +65,16 @@ impl Stats {
 
     pub(crate) fn count_from_origin(&self, origin: &Origin, len: u64) {
         self.update_origin(origin, |record| record.bytes += len);
+        self.mark_from_origin();
+    }
+
+    /// Records that an origin has sent bytes, however few.
+    pub(super) fn mark_from_origin(&self) {
+        self.0.lock().last_from_origin = Some(Instant::now());
+    }
+
+    pub(super) fn last_from_origin(&self) -> Option<Instant> {
+        self.0.lock().last_from_origin
     }
 
     pub(super) fn update_origin(&self, origin: &Origin, change: impl FnOnce(&mut OriginRecord)) {
@@ -88,6 +104,10 @@ impl Stats {
         self.0.lock().served_bytes += len;
     }
 
+    pub(crate) fn count_peer_request(&self) {
+        self.0.lock().peer_requests += 1;
+    }
+
     pub(crate) fn served(&self) -> u64 {
         self.0.lock().served_bytes
     }
@@ -107,6 +127,7 @@ impl Stats {
             },
             rejected_blocks: rejected.chain(all_peers().map(|peer| peer.rejected_blocks)).sum(),
             served_bytes: counts.served_bytes,
+            peer_requests: counts.peer_requests,
             origins,
             peers,
         }

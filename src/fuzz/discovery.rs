@@ -3,6 +3,7 @@
 use super::peer::{sample_node, sample_segment_id};
 use super::{Parser, Seeds, keep};
 use crate::format::pccrc::Version;
+use crate::wire::crowd::Standing;
 use crate::wire::discovery::{Answer, Holding, MAX_LEN, Match, Message, Probe, Query, Sequence};
 
 pub(super) const PARSERS: &[Parser] = &[Parser { feed: message, seeds: messages }];
@@ -19,7 +20,7 @@ fn reply(relates_to: &str, answer: Answer) -> String {
 fn message(bytes: &[u8]) -> Option<()> {
     match Message::parse(bytes)? {
         Message::Probe(probe) => {
-            keep(reply(&probe.id, Answer::Mount));
+            keep(reply(&probe.id, Answer::Mount(None)));
             let again = probe.encode();
             // XML does not keep all white space, and our prefixes may be longer than theirs.
             if !probe.id.is_empty() && !probe.id.contains('\r') && again.len() <= MAX_LEN {
@@ -40,15 +41,16 @@ fn message(bytes: &[u8]) -> Option<()> {
 
 fn messages() -> Seeds {
     let id = sample_segment_id();
+    let standing = Some(Standing { since: 7, is_warm: true });
     let queries = [
         Query::Segments(Version::V1, vec![id; 2]),
         Query::Segments(Version::V2, vec![id; 2]),
-        Query::Mounts { node: sample_node(), port: 9 },
+        Query::Mounts { node: sample_node(), port: 9, standing },
     ];
     let answers = [
         Answer::V1(vec![(id, 1), (id, 512)]),
         Answer::V2(vec![Holding::Whole, Holding::None, Holding::Part]),
-        Answer::Mount,
+        Answer::Mount(standing),
     ];
     let probes = queries.map(|query| Probe { id: "a<b".into(), query }.encode());
     probes.into_iter().chain(answers.map(|answer| reply("a<b", answer))).map(Into::into).collect()

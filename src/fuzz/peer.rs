@@ -1,13 +1,18 @@
 //! What peers post to each other: the Retrieval Protocol, our extension of it, and offers.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 
 use super::descriptor::sample_segment;
 use super::{Parser, Seeds, accepted, keep};
 use crate::format::pccrc::Version;
 use crate::verify::cipher::{Cipher, Sealed};
-use crate::verify::{Algorithm, SegmentId, SegmentSecret};
+use crate::verify::{Algorithm, ItemId, SegmentId, SegmentSecret};
 use crate::wire::BlockSet;
+use crate::wire::crowd::{
+    Answer, Ask, Asked, AskedAs, Coming, Hello, Introduction, Reply, Sighting, Standing,
+};
 use crate::wire::extension::{self, BlockKey, Claim, NodeId};
 use crate::wire::offer::{Body, Entry, Offer};
 use crate::wire::push::parse_push;
@@ -20,6 +25,9 @@ pub(super) const PARSERS: &[Parser] = &[
     Parser { feed: claim, seeds: claims },
     Parser { feed: nodes, seeds: || vec![extension::encode_nodes(&[sample_node(); 2])] },
     Parser { feed: urn, seeds: || vec![sample_node().urn().into()] },
+    Parser { feed: hello, seeds: hellos },
+    Parser { feed: ask, seeds: asks },
+    Parser { feed: reply, seeds: replies },
     Parser { feed: offer, seeds: offers },
     Parser { feed: push, seeds: || vec![[sample_entry().encode(), responses().concat()].concat()] },
 ];
@@ -110,6 +118,55 @@ fn urn(bytes: &[u8]) -> Option<()> {
     let node = NodeId::from_urn(str::from_utf8(bytes).ok()?)?;
     assert_eq!(NodeId::from_urn(&node.urn()), Some(node));
     Some(())
+}
+
+fn sample_member() -> Introduction {
+    Introduction { node: sample_node(), standing: Standing { since: 7, is_warm: true }, port: 80 }
+}
+
+fn hello(bytes: &[u8]) -> Option<()> {
+    assert_eq!(accepted(Hello::parse(bytes))?.encode(), bytes);
+    Some(())
+}
+
+fn hellos() -> Seeds {
+    let contact = sample_member().at([10, 0, 0, 1].into());
+    let sightings = vec![Sighting { contact, age: Duration::from_secs(3) }; 2];
+    vec![Hello { from: sample_member(), sightings }.encode()]
+}
+
+fn ask(bytes: &[u8]) -> Option<()> {
+    assert_eq!(accepted(Ask::parse(bytes))?.encode(), bytes);
+    Some(())
+}
+
+fn asks() -> Seeds {
+    let nodes = vec![sample_node(); 2];
+    let item = Asked { id: ItemId([4; 16]), role: AskedAs::Holder, passed_over: nodes.clone() };
+    let items = vec![item; 2];
+    vec![Ask { from: sample_member(), may_wait: true, avoided: nodes, items }.encode()]
+}
+
+/// The first byte says how many items were asked for.
+fn reply(bytes: &[u8]) -> Option<()> {
+    let (count, body) = bytes.split_first()?;
+    let reply = accepted(Reply::parse(&Bytes::copy_from_slice(body), (*count).into()))?;
+    assert_eq!(reply.encode(), body);
+    Some(())
+}
+
+fn replies() -> Seeds {
+    let contact = sample_member().at([10, 0, 0, 1].into());
+    let answers = vec![
+        Answer::Sent(vec![1; 40].into()),
+        Answer::Coming(Coming::SOON),
+        Answer::Listed(contact),
+        Answer::Busy(contact),
+        Answer::Unlisted,
+        Answer::Missing,
+    ];
+    let count = vec![answers.len() as u8];
+    vec![[count, Reply { next_keeper: Some(contact), answers }.encode()].concat()]
 }
 
 fn use_entry(entry: &Entry) {

@@ -14,10 +14,12 @@ use tracing::debug;
 use super::holdings::Held;
 use super::shares::{Limits, RateLimit};
 use super::{Holdings, disk};
+use crate::fetch::Crowd;
 use crate::format::index::unix_now;
 use crate::format::pccrc::Version;
 use crate::source::{Datagram, Interfaces, Lan, Link};
 use crate::verify::SegmentId;
+use crate::wire::crowd::{Contact, Introduction, Standing};
 use crate::wire::discovery::{Answer, Holding, Match, Message, Probe, Query, Sequence};
 use crate::wire::extension::NodeId;
 
@@ -40,9 +42,8 @@ const KNOWN_SENDERS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 /// This host's side of the Discovery Protocol.
 struct Responder {
     holdings: Arc<Holdings>,
+    crowd: Arc<Crowd>,
     lan: Arc<Lan>,
-    /// Of the retrieval server.
-    port: u16,
     /// The message id of our announcements. It is the same for all, so a late reply still counts.
     greeting: String,
     /// When this process joined the LAN, in Unix seconds.
@@ -56,14 +57,14 @@ struct Responder {
 /// The addresses from which vouchfs mounts, and not standard peers, have sent datagrams.
 type KnownMounts = LruCache<SocketAddr, ()>;
 
-/// Joins the LAN. `selection.server` is where the retrieval server listens, on `port`.
-pub(crate) async fn start(holdings: Arc<Holdings>, selection: Interfaces, port: u16) {
+/// Joins the LAN. `selection.server` is where the retrieval server listens.
+pub(crate) async fn start(holdings: Arc<Holdings>, crowd: Arc<Crowd>, selection: Interfaces) {
     let (lan, datagrams) = Lan::new(selection);
     holdings.fetcher.peers().use_lan(lan.clone());
     let responder = Arc::new(Responder {
         holdings,
+        crowd,
         lan,
-        port,
         greeting: NodeId::random().urn(),
         started: unix_now() as u32,
         replies: AtomicU32::new(1),
@@ -84,22 +85,41 @@ pub(crate) async fn start(holdings: Arc<Holdings>, selection: Interfaces, port: 
 impl Responder {
     /// Tells the other mounts of this one, and asks them to reply.
     fn announce(&self) {
-        let query = Query::Mounts { node: self.holdings.fetcher.peers().node(), port: self.port };
+        let Introduction { node, standing, port } = self.crowd.introduction();
+        let query = Query::Mounts { node, port, standing: Some(standing) };
         self.lan.multicast(&Probe { id: self.greeting.clone(), query }.encode());
     }
 
     /// Announces this mount at intervals, and whenever the interfaces change.
     async fn keep_announcing(self: Arc<Self>) {
-        // The first announcement is repeated soon, in case it was lost.
-        let mut next = Instant::now();
+        let peers = self.holdings.fetcher.peers();
+        let mut next = Instant::now() + ANNOUNCE_INTERVAL;
+        let mut is_first = true;
         loop {
             sleep(REFRESH_INTERVAL).await;
-            if self.lan.refresh() || Instant::now() >= next {
+            // The first announcement is repeated soon if it may have been lost.
+            let mut is_due = self.lan.refresh() || (is_first && self.crowd.is_alone());
+            is_first = false;
+            if Instant::now() >= next {
                 next = Instant::now() + ANNOUNCE_INTERVAL;
+                peers.forget_silent();
+                // Mounts of 0.1.0 forget those that they do not hear from.
+                is_due |= peers.knows_first_release()
+                    || fastrand::f64() < self.crowd.announcement_chance();
+            }
+            if is_due {
                 self.announce();
-                self.holdings.fetcher.peers().forget_silent();
             }
         }
+    }
+
+    /// Records another mount. Returns whether it is new to us.
+    fn meet(&self, node: NodeId, address: SocketAddr, standing: Option<Standing>) -> bool {
+        let is_new = self.holdings.fetcher.peers().on_mount(node, address, standing);
+        if let Some(standing) = standing {
+            self.crowd.meet(Contact { node, standing, address });
+        }
+        is_new
     }
 
     async fn receive(self: Arc<Self>, mut datagrams: mpsc::Receiver<Datagram>) {
@@ -112,18 +132,22 @@ impl Responder {
             let Some(message) = Message::parse(&bytes) else { continue };
             match message {
                 Message::Match(found) => self.on_match(&link, from, &found, &mut mounts),
-                Message::Probe(Probe { id, query: Query::Mounts { node, port } }) => {
+                Message::Probe(Probe { id, query: Query::Mounts { node, port, standing } }) => {
                     let is_new_sender = mounts.put(from, ()).is_none();
                     let Some(server) = link.neighbour(SocketAddr::new(from.ip(), port)) else {
                         continue;
                     };
-                    let is_new_peer = self.holdings.fetcher.peers().on_mount(node, server);
-                    if is_new_peer || is_new_sender {
+                    // A member needs to hear from a few, and a mount of 0.1.0 from all.
+                    let is_ours = standing.is_none() || self.crowd.answers_announcement(node);
+                    let is_new_peer = self.meet(node, server, standing);
+                    if is_ours && (is_new_peer || is_new_sender) {
                         debug!(%from, "answered a mount's announcement");
-                        self.reply(&link, from, id, Answer::Mount);
+                        let standing = self.crowd.introduction().standing;
+                        self.reply(&link, from, id, Answer::Mount(Some(standing)));
                     }
                 }
                 Message::Probe(Probe { id, query: Query::Segments(version, segments) }) => {
+                    self.holdings.fetcher.peers().on_probe_heard();
                     let Ok(permit) = self.answering.clone().try_acquire_owned() else {
                         debug!(%from, "dropped a Probe: too many are being answered");
                         continue;
@@ -149,13 +173,13 @@ impl Responder {
         // Only addresses on this link count, and the one that the reply came from is preferred.
         let on_link = found.addresses.iter().filter_map(|address| link.neighbour(*address));
         let Some(address) = on_link.min_by_key(|address| address.ip() != from.ip()) else { return };
-        let peers = self.holdings.fetcher.peers();
-        let answers_greeting = found.answer == Answer::Mount && found.relates_to == self.greeting;
-        if answers_greeting && let Some(node) = found.endpoint {
-            mounts.put(from, ());
-            peers.on_mount(node, address);
-        } else {
-            peers.on_match(found, address);
+        match (&found.answer, found.endpoint) {
+            (Answer::Mount(standing), Some(node)) if found.relates_to == self.greeting => {
+                mounts.put(from, ());
+                self.meet(node, address, *standing);
+            }
+            (Answer::Mount(_), _) => {}
+            _ => self.holdings.fetcher.peers().on_match(found, address),
         }
     }
 
@@ -166,11 +190,11 @@ impl Responder {
     }
 
     fn reply(&self, link: &Link, to: SocketAddr, relates_to: String, answer: Answer) {
-        let endpoint = Some(self.holdings.fetcher.peers().node());
+        let Introduction { node, port, .. } = self.crowd.introduction();
         let found = Match {
             relates_to,
-            endpoint,
-            addresses: vec![(link.address(), self.port).into()],
+            endpoint: Some(node),
+            addresses: vec![(link.address(), port).into()],
             answer,
         };
         let sequence = Sequence {

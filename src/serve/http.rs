@@ -60,6 +60,13 @@ pub(crate) struct Listener {
     tls: Option<TlsAcceptor>,
 }
 
+/// What becomes of a connection after its first response.
+#[derive(Clone, Copy, PartialEq)]
+enum Reuse {
+    KeepAlive,
+    Close,
+}
+
 impl Listener {
     /// `[::]` takes IPv4 clients too.
     pub(crate) fn bind(address: SocketAddr, tls: Option<TlsAcceptor>) -> io::Result<Self> {
@@ -105,10 +112,12 @@ impl Listener {
             let (stream, client, share) = self.accept(&open).await;
             let handler = handler.clone();
             let tls = self.tls.clone();
+            // Idle connections must leave room for clients that have something to ask.
+            let reuse = if open.is_half_taken() { Reuse::Close } else { Reuse::KeepAlive };
             tokio::spawn(async move {
                 let _share = share;
                 // Whatever goes wrong with a connection concerns its client alone.
-                let _ = serve_connection(stream, client, tls, handler).await;
+                let _ = serve_connection(stream, client, tls, reuse, handler).await;
             });
         }
     }
@@ -119,19 +128,21 @@ async fn serve_connection<H: Handler>(
     stream: TcpStream,
     client: SocketAddr,
     tls: Option<TlsAcceptor>,
+    reuse: Reuse,
     handler: Arc<H>,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_LEN)?;
     SockRef::from(&stream).set_tcp_user_timeout(Some(SEND_TIMEOUT))?;
-    let Some(tls) = tls else { return serve_requests(stream, client, handler).await };
+    let Some(tls) = tls else { return serve_requests(stream, client, reuse, handler).await };
     let stream = tokio::time::timeout(REQUEST_TIMEOUT, tls.accept(stream)).await??;
-    serve_requests(stream, client, handler).await
+    serve_requests(stream, client, reuse, handler).await
 }
 
 async fn serve_requests<H: Handler>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     client: SocketAddr,
+    reuse: Reuse,
     handler: Arc<H>,
 ) -> io::Result<()> {
     let service = hyper::service::service_fn(|request| {
@@ -142,6 +153,7 @@ async fn serve_requests<H: Handler>(
         .timer(TokioTimer::new())
         .header_read_timeout(REQUEST_TIMEOUT)
         .max_buf_size(BUFFER_LEN)
+        .keep_alive(reuse == Reuse::KeepAlive)
         .half_close(true)
         .title_case_headers(true)
         .serve_connection(TokioIo::new(stream), service)

@@ -1,5 +1,6 @@
 //! The servers: for files, for BranchCache peers, for CCNx and NDN, and the sources of swarms.
 
+mod crowd;
 pub(crate) mod discovery;
 mod disk;
 pub(crate) mod files;

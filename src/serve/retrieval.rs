@@ -13,9 +13,10 @@ use super::holdings::{AskedBlock, Load};
 use super::http::{self, Handler, Request, Response};
 use super::redact::segment_id;
 use super::shares::{Limits, Outgoing, Shares};
-use super::{Holdings, disk};
+use super::{Holdings, crowd, disk};
 use crate::fetch::{FOLLOWER_WAIT, OwnFetches};
 use crate::wire::WireError;
+use crate::wire::crowd::{ASK_PATH, HELLO_PATH};
 use crate::wire::extension::{self, Claim};
 use crate::wire::retrieval::{self, MAX_REQUEST_LEN, Versions, is_path};
 
@@ -27,7 +28,7 @@ pub(crate) const HOSTED_CACHE_BLOCKS: Limits = Limits { total: 1024, per_address
 /// The usual size of a response with one block: 64 KiB, its padding and the other fields.
 const BLOCK_RESPONSE_LEN: usize = 64 * 1024 + 128;
 
-/// Answers the Retrieval Protocol, and the batches and claims of our extension.
+/// Answers the Retrieval Protocol, and the messages that we add to it.
 pub(crate) struct Retrieval {
     holdings: Arc<Holdings>,
     /// Counts the blocks that are in memory for each client.
@@ -40,6 +41,8 @@ enum Endpoint {
     Standard,
     Batch,
     Claim,
+    Hello,
+    Ask,
 }
 
 /// What to do about blocks that this host is fetching just now.
@@ -58,6 +61,10 @@ impl Endpoint {
             Some(Self::Batch)
         } else if is_path(path, extension::CLAIM_PATH) {
             Some(Self::Claim)
+        } else if is_path(path, HELLO_PATH) {
+            Some(Self::Hello)
+        } else if is_path(path, ASK_PATH) {
+            Some(Self::Ask)
         } else {
             None
         }
@@ -97,10 +104,18 @@ impl Retrieval {
         };
         let body = http::posted(request, client, MAX_REQUEST_LEN).await?;
         let malformed = |_| StatusCode::BAD_REQUEST;
+        let fetcher = &self.holdings.fetcher;
+        fetcher.stats().count_peer_request();
+        // A hosted cache is no member.
+        let member = fetcher.crowd().ok_or(StatusCode::NOT_FOUND);
         let requests = match endpoint {
+            Endpoint::Hello => return crowd::answer_hello(member?, &body, client),
+            Endpoint::Ask => {
+                return crowd::answer_ask(member?, &body, client, &self.blocks_in_hand).await;
+            }
             Endpoint::Claim => {
                 let claim = Claim::parse(&body).map_err(malformed)?;
-                let owners = self.holdings.fetcher.peers().decide(&claim);
+                let owners = fetcher.peers().decide(&claim);
                 debug!(%client, blocks = claim.blocks.len(), "decided a claim");
                 return Ok(Response::new(http::full(extension::encode_nodes(&owners))));
             }

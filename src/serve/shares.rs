@@ -62,6 +62,10 @@ impl Shares {
         held.add(holder, amount);
         Some(Share { shares: self.clone(), holder, amount })
     }
+
+    pub(super) fn is_half_taken(&self) -> bool {
+        self.held.lock().total > self.limits.total / 2
+    }
 }
 
 impl Drop for Share {

@@ -82,6 +82,11 @@ impl Lan {
         self.links.lock().is_empty()
     }
 
+    /// The address as this host can reach it, or `None` if it is on none of the links.
+    pub(crate) fn neighbour(&self, address: SocketAddr) -> Option<SocketAddr> {
+        self.links.lock().iter().find_map(|(link, _)| link.neighbour(address))
+    }
+
     pub(crate) fn multicast(&self, message: &str) {
         for (link, _) in self.links.lock().iter() {
             link.send(message, link.attachment.group());

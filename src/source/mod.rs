@@ -41,7 +41,7 @@ pub(crate) use lan::{Datagram, Lan, Link};
 pub(crate) use location::{Location, LocationError};
 pub(crate) use origin::Origin;
 pub(crate) use packets::{Route, read_packet};
-pub(crate) use peer::{Need, Peer, PeerError, PeerRecord, Role, Timeouts};
+pub(crate) use peer::{Kind, Need, Peer, PeerError, PeerRecord, Role, Timeouts};
 pub(crate) use s3::S3Options;
 pub(crate) use swarm::{Member, bind_udp};
 pub(crate) use throttle::Throttle;

@@ -3,6 +3,7 @@
 pub(crate) mod aead;
 pub(crate) mod cipher;
 mod digest;
+mod item;
 pub(crate) mod keys;
 mod lanes;
 pub(crate) mod live;
@@ -14,6 +15,7 @@ use std::ops::Deref;
 use bytes::Bytes;
 
 pub(crate) use digest::{Algorithm, Digest, RunningHash};
+pub(crate) use item::{ItemId, ItemKey, SEAL_LEN};
 pub(crate) use secret::{MetadataSecret, SegmentId, SegmentSecret, ServerSecret, random};
 
 /// Bytes that matched their hash. Only this module can make one, so holding one is the proof.

@@ -8,6 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use roxmltree::{Document, Node, ParsingOptions};
 
+use super::crowd::Standing;
 use super::extension::NodeId;
 use crate::format::Reader;
 use crate::format::pccrc::Version;
@@ -58,7 +59,9 @@ pub(crate) enum Query {
     /// "Who has blocks of these segments?" In 2.0 all ids have the same length.
     Segments(Version, Vec<SegmentId>),
     /// "Which vouchfs mounts are there? I am this one, and serve on this port."
-    Mounts { node: NodeId, port: u16 },
+    ///
+    /// A mount of 0.1.0 has no standing.
+    Mounts { node: NodeId, port: u16, standing: Option<Standing> },
 }
 
 /// A ProbeMatch: the unicast reply to a Probe.
@@ -81,7 +84,7 @@ pub(crate) enum Answer {
     /// One for each segment asked about, perhaps followed by padding.
     V2(Vec<Holding>),
     /// "I am a vouchfs mount."
-    Mount,
+    Mount(Option<Standing>),
 }
 
 /// How many of a segment's blocks a peer has.
@@ -137,6 +140,7 @@ impl Probe {
             Service::Mount => Query::Mounts {
                 node: NodeId::from_urn(text_of(probe, OURS, "Node")?)?,
                 port: text_of(probe, OURS, "Port")?.parse().ok()?,
+                standing: parse_standing(probe),
             },
             Service::PeerDist(version) => {
                 let scopes = text_of(probe, WSD, "Scopes")?;
@@ -167,9 +171,12 @@ impl Probe {
                 let ids = encode_v2_ids(segments);
                 format!("<wsd:Scopes MatchBy=\"{V2_RULE}\">{ids}</wsd:Scopes>")
             }
-            Query::Mounts { node, port } => {
+            Query::Mounts { node, port, standing } => {
                 let node = node.urn();
-                format!("<vouchfs:Node>{node}</vouchfs:Node><vouchfs:Port>{port}</vouchfs:Port>")
+                let standing = encode_standing(*standing);
+                format!(
+                    "<vouchfs:Node>{node}</vouchfs:Node><vouchfs:Port>{port}</vouchfs:Port>{standing}"
+                )
             }
         };
         let header = format!(
@@ -193,7 +200,7 @@ impl Match {
         let answer = match Service::parse(found)? {
             Service::PeerDist(Version::V1) => Answer::V1(parse_block_counts(found)?),
             Service::PeerDist(Version::V2) => Answer::V2(parse_holdings(found)?),
-            Service::Mount => Answer::Mount,
+            Service::Mount => Answer::Mount(parse_standing(found)),
         };
         Some(Self { relates_to, endpoint, addresses, answer })
     }
@@ -231,7 +238,7 @@ impl Answer {
         match self {
             Self::V1(_) => Service::PeerDist(Version::V1),
             Self::V2(_) => Service::PeerDist(Version::V2),
-            Self::Mount => Service::Mount,
+            Self::Mount(_) => Service::Mount,
         }
     }
 
@@ -240,11 +247,11 @@ impl Answer {
         match self {
             Self::V1(held) => encode_v1_ids(held.iter().map(|(id, _)| id)),
             Self::V2(holdings) => encode_holdings(holdings),
-            Self::Mount => String::new(),
+            Self::Mount(_) => String::new(),
         }
     }
 
-    /// The `PeerDistData` element, which our own message does without.
+    /// The `PeerDistData` element, or what our own message has in its place.
     fn data_element(&self) -> String {
         let element = |name: &str, text: String| {
             format!(
@@ -257,7 +264,7 @@ impl Answer {
                 element("BlockCount", counts)
             }
             Self::V2(_) => element("SegmentAges", BASE64.encode(NO_AGES)),
-            Self::Mount => String::new(),
+            Self::Mount(standing) => encode_standing(*standing),
         }
     }
 }
@@ -319,6 +326,16 @@ fn envelope(service: Service, header: &str, body: &str) -> String {
          xmlns:wsd=\"{WSD}\" xmlns:{prefix}=\"{namespace}\"><soap:Header>{header}</soap:Header>\
          <soap:Body>{body}</soap:Body></soap:Envelope>"
     )
+}
+
+fn parse_standing(parent: Node) -> Option<Standing> {
+    let since = text_of(parent, OURS, "Since")?.parse().ok()?;
+    Some(Standing { since, is_warm: text_of(parent, OURS, "Warm")?.parse().ok()? })
+}
+
+fn encode_standing(standing: Option<Standing>) -> String {
+    let Some(Standing { since, is_warm }) = standing else { return String::new() };
+    format!("<vouchfs:Since>{since}</vouchfs:Since><vouchfs:Warm>{is_warm}</vouchfs:Warm>")
 }
 
 /// In 1.0, segment ids are hexadecimal words.
@@ -434,15 +451,18 @@ mod tests {
     #[test]
     fn every_message_survives_encoding_and_none_panics_when_damaged() {
         use Holding::{Part, Whole};
+        let standing = Some(Standing { since: 1 << 40, is_warm: true });
         let queries = [
             Query::Segments(Version::V1, ids()),
             Query::Segments(Version::V2, ids()),
-            Query::Mounts { node: NodeId::random(), port: 9 },
+            Query::Mounts { node: NodeId::random(), port: 9, standing: None },
+            Query::Mounts { node: NodeId::random(), port: 9, standing },
         ];
         let answers = [
             Answer::V1(ids().into_iter().zip([1, 512]).collect()),
             Answer::V2(vec![Whole, Holding::None, Part, Whole]),
-            Answer::Mount,
+            Answer::Mount(None),
+            Answer::Mount(standing),
         ];
         let probes = queries
             .map(|query| Probe { id: "a<b".into(), query })

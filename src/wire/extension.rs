@@ -28,7 +28,7 @@ pub(crate) const MAX_PASSED_OVER: usize = 64;
 const NODE_ID_LEN: usize = 16;
 
 /// A random name that a process keeps for as long as it runs. It is also a UUID.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct NodeId([u8; NODE_ID_LEN]);
 
 impl NodeId {
@@ -38,6 +38,14 @@ impl NodeId {
         bytes[6] = bytes[6] & 0x0f | 0x40;
         bytes[8] = bytes[8] & 0x3f | 0x80;
         Self(bytes)
+    }
+
+    pub(crate) fn from_bytes(bytes: [u8; NODE_ID_LEN]) -> Self {
+        Self(bytes)
+    }
+
+    pub(crate) fn to_bytes(self) -> [u8; NODE_ID_LEN] {
+        self.0
     }
 
     pub(crate) fn from_urn(text: &str) -> Option<Self> {
@@ -54,6 +62,22 @@ impl NodeId {
     /// Rendezvous hashing: of all nodes, the one with the highest score keeps a segment's claims.
     pub(crate) fn score(self, segment: &SegmentId) -> [u8; 8] {
         Algorithm::Sha256.hash(&[&self.0, segment.as_bytes()].concat()).prefix()
+    }
+
+    /// How many leading bits two ids have in common.
+    pub(crate) fn shared_bits(self, other: Self) -> u32 {
+        self.distance(other).leading_zeros()
+    }
+
+    /// A number for a pair of nodes that is as good as random, and the same on every host.
+    pub(crate) fn affinity(self, other: Self) -> u128 {
+        /// Odd, and without a pattern: 2^128 divided by the golden ratio.
+        const MIXER: u128 = 0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835;
+        self.distance(other).wrapping_mul(MIXER)
+    }
+
+    fn distance(self, other: Self) -> u128 {
+        u128::from_be_bytes(self.0) ^ u128::from_be_bytes(other.0)
     }
 }
 

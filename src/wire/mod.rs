@@ -1,6 +1,7 @@
 //! Protocol messages, from bytes to values and back. Nothing here does I/O.
 
 mod block_set;
+pub(crate) mod crowd;
 pub(crate) mod discovery;
 pub(crate) mod extension;
 pub(crate) mod icn;

@@ -5,13 +5,16 @@ use std::fs;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
+use std::time::Duration;
 
 use rustix::process::Signal;
 use socket2::{Domain, Socket, Type};
 
+use crate::rig::bundled::write_sources;
+use crate::rig::crowd::together;
 use crate::rig::lan::Lan;
 use crate::rig::peer::{self, Relay};
-use crate::rig::{self, MIB, Mount, Rig, Site, assert_same, eventually, noise, tree};
+use crate::rig::{self, Fault, MIB, Mount, Rig, Site, assert_same, eventually, noise, tree};
 use crate::{args, make_certificates, shell};
 
 /// Publishes `content` on `server`, with an origin that all hosts of the LAN can reach.
@@ -57,6 +60,31 @@ fn sixteen_hosts_pull_a_file_from_the_origin_about_once() {
             for host in &hosts {
                 fs::remove_dir_all(host.path(".cache")).unwrap();
             }
+        }
+    }
+}
+
+#[test]
+fn thirty_two_hosts_pull_a_tree_from_the_origin_about_once() {
+    let lan = Lan::default();
+    let hosts: Vec<_> = (0..32).map(|_| lan.host()).collect();
+    for options in [args![], args!["--bundle"]] {
+        let server = Rig::default();
+        write_sources(&server, 150);
+        let site = site_on(&lan, &server, &noise(9, 100_000), options);
+        site.origin.misbehave(|_| Some(Fault::Delay(Duration::from_millis(40))));
+        let original = server.path("www");
+        tree::assert_equal(&lan.switch.rig().mount(&site.source(&[])).path, &original);
+        let alone = site.origin.bytes();
+
+        let mounts = together(&hosts, |host| host.mount(&site.source(args!["--lan"])));
+        together(&mounts, |mount| tree::assert_equal(&mount.path, &original));
+        let copies = (site.origin.bytes() - alone) as f64 / alone as f64;
+        let logs = || String::from_iter(mounts.iter().map(Mount::log));
+        assert!(copies <= 1.25, "{options:?}: {copies}\n{}", logs());
+        drop(mounts);
+        for host in &hosts {
+            fs::remove_dir_all(host.path(".cache")).unwrap();
         }
     }
 }

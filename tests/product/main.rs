@@ -14,6 +14,7 @@ mod cache_damage;
 mod cache_packs;
 mod cache_quota;
 mod commands;
+mod crowd;
 mod fixtures;
 mod flic;
 mod flic_graphs;

@@ -2,12 +2,12 @@
 
 use std::cell::{Cell, RefCell};
 use std::fs::{self, File};
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-use super::{Origin, Rig, eventually, run};
+use super::{Mount, Origin, Rig, eventually, run};
 
 /// A network namespace. It lasts as long as a process in it, which waits for its input to close.
 pub struct Namespace {
@@ -106,6 +106,12 @@ impl Lan {
         let rig = host.rig();
         self.hosts.borrow_mut().push(host);
         rig
+    }
+
+    /// Where a mount on the host with this number, counted from 0, serves peers.
+    pub fn server(host: usize, mount: &Mount) -> String {
+        let port = mount.address().parse::<SocketAddr>().unwrap().port();
+        format!("10.77.0.{}:{port}", host + 2)
     }
 
     /// Serves `dir` on the switch.

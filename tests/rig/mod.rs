@@ -2,10 +2,12 @@
 
 pub mod bundled;
 pub mod ccnpy;
+pub mod crowd;
 pub mod formats;
 pub mod lan;
 pub mod lossy;
 pub mod mapping;
+pub mod member;
 pub mod nginx;
 pub mod origin;
 pub mod peer;

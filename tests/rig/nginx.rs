@@ -23,9 +23,9 @@ impl Nginx {
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path t;"));
         let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
-        // Apart from the paths, these are the settings of Debian's own nginx.conf.
+        // These are the settings of Debian's own nginx.conf, but for the paths and room for a crowd.
         let config = format!(
-            "{user} daemon off; pid pid; worker_processes auto; events {{ worker_connections 768; }}
+            "{user} daemon off; pid pid; worker_processes auto; events {{ worker_connections 8192; }}
              http {{
                  sendfile on; tcp_nopush on; gzip on; include /etc/nginx/mime.types;
                  default_type application/octet-stream; {}

@@ -39,7 +39,7 @@ pub struct Message {
 
 impl Message {
     /// Reads the head, and as much body as it promises. `None` at the end of the stream.
-    fn read(stream: &mut impl BufRead) -> Option<Self> {
+    pub fn read(stream: &mut impl BufRead) -> Option<Self> {
         let mut message = Self::read_head(stream)?;
         let len = message.header("content-length").map_or(0, |len| len.parse().unwrap());
         stream.take(len).read_to_end(&mut message.body).ok()?;

@@ -8,15 +8,16 @@ use reqwest::StatusCode;
 use tokio::time::Instant;
 use tracing::{Instrument, debug};
 
-use super::frames::{Frame, FrameId};
+use super::frames::{Frame, FrameId, Sender};
 use super::revision::Ranges;
 use super::{BundleClient, Bundles};
+use crate::fetch::crowd::{Crowd, Delivery};
 use crate::fetch::origins::{MinProgress, RangeReader};
 use crate::fetch::progress::Progress;
 use crate::format::bundle::{Stream, starts_as_frame};
 use crate::format::{KIB, TreePath};
 use crate::source::{Freshness, Origin, SourceError};
-use crate::verify::{Algorithm, Digest};
+use crate::verify::{Algorithm, Digest, ItemKey};
 
 /// Up to so many unwanted bytes between two frames cost less than another request.
 const MAX_GAP: u64 = 32 * KIB;
@@ -30,6 +31,8 @@ pub(super) struct Download {
     /// Those that have not arrived, in the order of the bundle.
     frames: VecDeque<Arc<Frame>>,
     progress: Arc<Progress>,
+    /// Where others wait for the frames.
+    crowd: Option<Arc<Crowd>>,
     /// Whether a job has asked for any of them. The others are guesses.
     pub(super) is_wanted: bool,
 }
@@ -53,6 +56,7 @@ impl Download {
             bundle,
             frames: VecDeque::new(),
             progress: Arc::new(Progress::new(Instant::now(), idle_timeout)),
+            crowd: None,
             is_wanted: false,
         }
     }
@@ -72,12 +76,57 @@ impl Download {
         frame
     }
 
+    pub(super) fn frames(&self) -> impl Iterator<Item = &Arc<Frame>> {
+        self.frames.iter()
+    }
+
+    pub(super) fn progress(&self) -> &Arc<Progress> {
+        &self.progress
+    }
+
+    pub(super) fn key_of(&self, frame: &Frame) -> ItemKey {
+        ItemKey::for_frame(&self.bundles.root, &self.bundle, frame.id.range.start)
+    }
+
+    /// Moves some of the frames, given in order, to downloads of their own that serve the crowd.
+    pub(super) fn split_off<'f>(
+        &mut self,
+        frames: impl Iterator<Item = &'f Arc<Frame>>,
+        crowd: &Arc<Crowd>,
+    ) -> Vec<Self> {
+        let ranges = self.bundles.ranges();
+        let mut parts: Vec<Self> = Vec::new();
+        for frame in frames {
+            let joined = parts.pop_if(|last| last.can_take(&frame.id, ranges));
+            let mut part = joined.unwrap_or_else(|| {
+                let timeout = self.progress.timeout();
+                Self::new(&self.client, &self.bundles, self.stream, self.bundle, timeout)
+            });
+            part.crowd = Some(crowd.clone());
+            part.is_wanted = self.is_wanted;
+            part.frames.extend(self.remove(frame));
+            parts.push(part);
+        }
+        parts
+    }
+
+    pub(super) fn complete_from_member(&mut self, frame: &Arc<Frame>, delivery: &Delivery) {
+        self.remove(frame);
+        self.progress.mark();
+        self.bundles.link.lock().on_settled(frame.id.len());
+        frame.complete(delivery.bytes.clone(), Sender::Member(delivery.sender()));
+    }
+
+    fn remove(&mut self, frame: &Arc<Frame>) -> Option<Arc<Frame>> {
+        self.frames.remove(self.frames.iter().position(|own| Arc::ptr_eq(own, frame))?)
+    }
+
     pub(super) fn spawn(self) {
         tokio::spawn(self.run().in_current_span());
     }
 
     /// Asks each mirror once. Retries are left to the job, which has the plain file to turn to.
-    async fn run(mut self) {
+    pub(super) async fn run(mut self) {
         let path = self.stream.bundle_path(&self.bundle);
         let mut refusal = None;
         let mut met_outage = false;
@@ -144,8 +193,13 @@ impl Download {
             }
             position = frame.id.range.end;
             self.progress.reach(position);
+            // Jobs watch the download that this one may have been split off from.
+            frame.download.mark_at(self.progress.last());
             self.bundles.link.lock().on_settled(frame.id.len());
-            frame.complete(stored);
+            if let Some(crowd) = &self.crowd {
+                crowd.hold_hint(self.key_of(frame), stored.clone());
+            }
+            frame.complete(stored, Sender::Origin);
             self.frames.pop_front();
             // The jobs that waited have turned to the plain files, and need the link for those.
             if !self.frames.is_empty() && Instant::now() > self.progress.deadline() {

@@ -3,12 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
-use super::frames::Frame;
-use super::map::{Leaf, Node, PageLoad, Slot, Step};
+use super::frames::{Frame, Sender};
+use super::map::{Leaf, Node, Slot, Step};
+use super::page_load::PageLoad;
 use super::request::Request;
+use super::share::Gate;
 use super::{BundleClient, Bundles, Guessing, Placement, Revision};
 use crate::fetch::block::{BATCH_BLOCKS, Block};
 use crate::fetch::context::{Candidate, JobContext, Verdict};
@@ -32,11 +35,12 @@ pub(in crate::fetch) enum MapWait {
 pub(in crate::fetch) struct BundleFetch<'a> {
     pub(in crate::fetch) client: &'a Arc<BundleClient>,
     pub(in crate::fetch) job: &'a JobContext,
-    pub(in crate::fetch) bundles: &'a Arc<Bundles>,
+    pub(in crate::fetch) bundles: Arc<Bundles>,
     pub(in crate::fetch) placement: &'a Placement,
     pub(in crate::fetch) revision: Revision,
     pub(in crate::fetch) idle_timeout: Duration,
     pub(in crate::fetch) map_wait: MapWait,
+    pub(in crate::fetch) gate: Option<Arc<Gate>>,
 }
 
 /// How a turn ended.
@@ -83,6 +87,13 @@ impl BundleFetch<'_> {
         }
         self.deliver(frames, blocks, &mut outcome.delivered).await;
         outcome
+    }
+
+    /// Starts to load the next page of the map that leads to a block, if any is lacking.
+    pub(in crate::fetch) fn start_map(&self, block: &Block) {
+        if let Some(mirror) = self.bundles.map_mirror() {
+            self.locate(&mirror, block).now_or_never();
+        }
     }
 
     /// The leaf and the item of the block's frame. `None` if it is in no usable bundle.
@@ -133,7 +144,7 @@ impl BundleFetch<'_> {
         stream: Stream,
         page: Option<Digest>,
     ) -> Result<Option<Node>, Unmapped> {
-        let bundles = self.bundles;
+        let bundles = &self.bundles;
         let slot = match self.client.pages.slot((bundles.id, page)) {
             Slot::Known(slot) => slot,
             Slot::New(slot) => {
@@ -141,6 +152,7 @@ impl BundleFetch<'_> {
                     client: self.client.clone(),
                     bundles: bundles.clone(),
                     disk_cache: self.job.store.disk_cache.clone(),
+                    crowd: self.job.crowd.clone(),
                     mirror: mirror.clone(),
                     stream,
                     page,
@@ -172,13 +184,15 @@ impl BundleFetch<'_> {
         wanted.dedup();
         let request = Request {
             client: self.client,
-            bundles: self.bundles,
+            bundles: &self.bundles,
             placement: self.placement,
             leaf: &located[0].leaf,
             wanted: &wanted,
             wanted_len: located.iter().map(|one| blocks[one.block].max_len()).sum(),
             algorithm: blocks[0].digest.algorithm(),
             idle_timeout: self.idle_timeout,
+            crowd: self.job.crowd.as_ref(),
+            gate: self.gate.as_ref(),
         };
         let frames = request.start();
         located.iter().filter_map(|one| Some((one.block, frames.get(&one.item)?.clone()))).collect()
@@ -200,13 +214,11 @@ impl BundleFetch<'_> {
             let Some(stored) = self.wait_for(&frame, began).await else { continue };
             let block = blocks[number];
             match self.client.frames.take(&frame, stored, &block.digest.prefix()) {
-                Ok(Some(bytes)) => {
-                    batch.push((number, frame.id.bundle, Candidate { block, bytes }))
-                }
+                Ok(Some(bytes)) => batch.push((number, frame.clone(), Candidate { block, bytes })),
                 // The file has changed since its revision.
                 Ok(None) if self.revision == Revision::Later => {}
-                Ok(None) => self.record_bad(frame.id.bundle, block, &LACKS_BLOCK),
-                Err(error) => self.record_bad(frame.id.bundle, block, &error),
+                Ok(None) => self.record_bad(&frame, block, &LACKS_BLOCK),
+                Err(error) => self.record_bad(&frame, block, &error),
             }
         }
         self.accept(batch, delivered).await;
@@ -236,26 +248,32 @@ impl BundleFetch<'_> {
         (idle_since + self.idle_timeout).min(self.job.progress.deadline())
     }
 
-    /// Each candidate comes with its block's number and its bundle.
-    async fn accept(&self, batch: Vec<(usize, Digest, Candidate<'_>)>, delivered: &mut [bool]) {
+    /// Each candidate comes with its block's number and its frame.
+    async fn accept(&self, batch: Vec<(usize, Arc<Frame>, Candidate<'_>)>, delivered: &mut [bool]) {
         let mut sources = Vec::with_capacity(batch.len());
         let mut candidates = Vec::with_capacity(batch.len());
-        for (number, bundle, candidate) in batch {
-            sources.push((number, bundle, candidate.block));
+        for (number, frame, candidate) in batch {
+            sources.push((number, frame, candidate.block));
             candidates.push(candidate);
         }
         let verdicts = self.job.accept(candidates, Offering::Offer).await;
-        for ((number, bundle, block), verdict) in sources.into_iter().zip(verdicts) {
+        for ((number, frame, block), verdict) in sources.into_iter().zip(verdicts) {
             match verdict {
                 Verdict::Verified => delivered[number] = true,
                 Verdict::BadHash => {
-                    self.record_bad(bundle, block, &BundleError::Damaged("the hash is wrong"));
+                    self.record_bad(&frame, block, &BundleError::Damaged("the hash is wrong"));
                 }
             }
         }
     }
 
-    fn record_bad(&self, bundle: Digest, block: &Block, error: &BundleError) {
+    fn record_bad(&self, frame: &Frame, block: &Block, error: &BundleError) {
+        let bundle = frame.id.bundle;
+        if let Some(Sender::Member(member)) = frame.sender() {
+            // It may only have passed the frame on, and the server's copy may be right.
+            debug!(%member, %block, %error, "a frame from a member is wrong");
+            return self.bundles.avoid(bundle);
+        }
         self.bundles.record_bad(bundle, format_args!("{block}: its bundle {error}"));
     }
 }

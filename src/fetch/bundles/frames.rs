@@ -1,5 +1,6 @@
 //! The frames that are in memory or on their way, so that all who want one share a download.
 
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -33,9 +34,17 @@ pub(super) struct Frame {
     pub(super) download: Arc<Progress>,
     /// Set to `None` if the download fails.
     stored: SetOnce<Option<Bytes>>,
+    sender: OnceLock<Sender>,
     unpacked: OnceLock<Result<Unpacked, BundleError>>,
     /// How many blocks have been taken out.
     taken: AtomicUsize,
+}
+
+/// Whom a frame came from.
+#[derive(Clone, Copy)]
+pub(super) enum Sender {
+    Origin,
+    Member(SocketAddr),
 }
 
 /// The frames of a process. Those that were used longest ago give way, and are spilled.
@@ -64,8 +73,14 @@ impl Frame {
         self.stored.wait().await.as_ref()
     }
 
-    pub(super) fn complete(&self, stored: Bytes) {
+    /// `None` until it has arrived.
+    pub(super) fn sender(&self) -> Option<Sender> {
+        self.sender.get().copied()
+    }
+
+    pub(super) fn complete(&self, stored: Bytes, sender: Sender) {
         // Only its one download settles a frame.
+        let _ = self.sender.set(sender);
         let _ = self.stored.set(Some(stored));
     }
 }
@@ -95,6 +110,7 @@ impl Frames {
             algorithm,
             download,
             stored: SetOnce::new(),
+            sender: OnceLock::new(),
             unpacked: OnceLock::new(),
             taken: AtomicUsize::new(0),
         });

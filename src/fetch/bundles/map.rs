@@ -1,28 +1,17 @@
-//! Loads a map, and each of its pages, when a miss first needs it.
+//! The pages of maps that are in memory, and the search through them.
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
-use tokio::time::Instant;
-use tracing::{Instrument, debug};
 
-use super::download::describe;
 use super::guess::{FrameUse, State};
-use super::{BundleClient, Bundles};
 use crate::cache::WeightedLru;
-use crate::fetch::store::DiskCache;
-use crate::format::bundle::{
-    self, BundleError, Item, Key, MAX_MAP_HEIGHT, MAX_PAGE_LEN, Map, MapChild, MapPage, Place,
-    Stream, Tag,
-};
+use crate::format::bundle::{Item, Key, MAX_MAP_HEIGHT, MapChild, Place, Stream, Tag};
 use crate::format::{KIB, MIB};
-use crate::source::{Freshness, Origin, SourceError};
-use crate::verify::{Algorithm, Digest};
+use crate::verify::Digest;
 
 /// About 30 leaves, which place 4 GiB of files.
 const CAPACITY: u64 = 16 * MIB;
@@ -30,7 +19,7 @@ const CAPACITY: u64 = 16 * MIB;
 const FILE_START_LEN: u64 = 256 * KIB;
 
 /// The id of a revision's bundles, and the hash of a page or else nothing for the map itself.
-type PageId = (u64, Option<Digest>);
+pub(super) type PageId = (u64, Option<Digest>);
 
 /// A page from the moment that it is asked for. It is set to `None` if it cannot be had.
 pub(super) type PageSlot = SetOnce<Option<Node>>;
@@ -41,7 +30,7 @@ pub(super) struct Pages(Mutex<WeightedLru<PageId, Arc<PageSlot>>>);
 /// What [`Pages::slot`] found.
 pub(super) enum Slot {
     Known(Arc<PageSlot>),
-    /// The caller has to start a [`PageLoad`] for it.
+    /// The caller has to start a `PageLoad` for it.
     New(Arc<PageSlot>),
 }
 
@@ -67,24 +56,6 @@ pub(super) struct Leaf {
     /// Only the recorded stream is searched by tag.
     by_tag: HashMap<Tag, usize>,
     pub(super) uses: Mutex<Vec<FrameUse>>,
-}
-
-/// The task that loads one page.
-pub(super) struct PageLoad {
-    pub(super) client: Arc<BundleClient>,
-    pub(super) bundles: Arc<Bundles>,
-    pub(super) disk_cache: Arc<DiskCache>,
-    pub(super) mirror: Arc<Origin>,
-    pub(super) stream: Stream,
-    /// `None` for the map itself.
-    pub(super) page: Option<Digest>,
-    pub(super) idle_timeout: Duration,
-}
-
-/// Why a page cannot be had.
-enum LoadError {
-    Source(SourceError),
-    Wrong(BundleError),
 }
 
 impl Default for Pages {
@@ -117,118 +88,14 @@ impl Pages {
         pages.insert(id, slot.clone(), size_of::<PageSlot>() as u64);
         Slot::New(slot)
     }
-}
 
-impl PageLoad {
-    pub(super) fn spawn(self, slot: Arc<PageSlot>) {
-        tokio::spawn(self.run(slot).in_current_span());
+    /// Gives a slot the weight of the page that it is about to hold.
+    pub(super) fn keep(&self, id: PageId, slot: &Arc<PageSlot>, node: &Node) {
+        self.0.lock().insert(id, slot.clone(), node.weight());
     }
 
-    async fn run(self, slot: Arc<PageSlot>) {
-        let id = (self.bundles.id, self.page);
-        // Another load may have failed since the job that started this one looked.
-        let node = if self.bundles.map_mirror().is_some() {
-            self.load_into(id, &slot).await
-        } else {
-            self.client.pages.0.lock().remove(&id);
-            None
-        };
-        // Only this task sets the slot.
-        let _ = slot.set(node);
-    }
-
-    async fn load_into(&self, id: PageId, slot: &Arc<PageSlot>) -> Option<Node> {
-        let began = Instant::now();
-        let error = match self.load().await {
-            Ok(node) => {
-                self.client.pages.0.lock().insert(id, slot.clone(), node.weight());
-                return Some(node);
-            }
-            Err(error) => error,
-        };
-        // Any backoff begins before the slot goes, so that no job asks again in between.
-        self.record(&error, began);
-        // A page that is missing or wrong stays so. Anything else is asked for again later.
-        if self.page.is_none() || error.is_outage() {
-            self.client.pages.0.lock().remove(&id);
-        }
-        None
-    }
-
-    async fn load(&self) -> Result<Node, LoadError> {
-        let stored = self.fetch().await.map_err(LoadError::Source)?;
-        let Some(expected) = self.page else {
-            let mut map = Map::parse(&stored).map_err(LoadError::Wrong)?;
-            let mut tops = Vec::new();
-            for stream in Stream::ALL {
-                if let Some(page) = map.take(stream) {
-                    tops.push((stream, self.node_of(stream, page).await));
-                }
-            }
-            return Ok(Node::Map(tops.into()));
-        };
-        if Algorithm::Sha256.hash(&stored) != expected {
-            return Err(LoadError::Wrong(BundleError::Damaged("it has the wrong hash")));
-        }
-        let page = MapPage::parse(&stored).map_err(LoadError::Wrong)?;
-        Ok(self.node_of(self.stream, page).await)
-    }
-
-    async fn fetch(&self) -> Result<Bytes, SourceError> {
-        let path = bundle::map_path(&self.page.unwrap_or(self.bundles.root));
-        let body = self.mirror.open_whole(&path, Freshness::Any, None, self.idle_timeout).await?;
-        let likely_cause = body.likely_cause();
-        let stored = body.read_to_end(MAX_PAGE_LEN, self.idle_timeout, |_| ()).await?;
-        self.client.stats.count_from_origin(&self.mirror, stored.len() as u64);
-        match likely_cause {
-            Some(cause) if !bundle::starts_as_frame(&stored) => Err(cause),
-            _ => Ok(stored),
-        }
-    }
-
-    fn record(&self, error: &LoadError, began: Instant) {
-        let path = bundle::map_path(&self.page.unwrap_or(self.bundles.root));
-        let file = self.mirror.location().join(&path);
-        match error {
-            LoadError::Source(cause) if error.is_outage() => {
-                debug!(%file, %cause, "the map of the bundles cannot be reached");
-                self.bundles.record_outage(began.elapsed());
-                if cause.is_transient() {
-                    self.mirror.record_failure(Some(cause), began);
-                }
-                return;
-            }
-            // Servers have many ways to say that they lack a file, a page of their own among them.
-            LoadError::Source(
-                cause @ (SourceError::NotFound | SourceError::Status { .. } | SourceError::WebPage),
-            ) if self.page.is_none() => debug!(%file, %cause, "the tree has no map of bundles"),
-            LoadError::Source(cause) => {
-                self.bundles.report(format_args!("the bundle map {file} {}", describe(cause)));
-            }
-            LoadError::Wrong(cause) => {
-                self.bundles.report(format_args!("the bundle map {file} {cause}"));
-            }
-        }
-        if self.page.is_none() {
-            self.bundles.record_no_map(self.mirror.clone());
-        }
-    }
-
-    async fn node_of(&self, stream: Stream, page: MapPage) -> Node {
-        let items = match page {
-            MapPage::Branch(children) => return Node::Branch(children.into()),
-            MapPage::Leaf(items) => items,
-        };
-        let places = items.iter().filter_map(|item| item.place.as_ref());
-        let tags = Vec::from_iter(places.flat_map(|place| place.tags.iter().copied()));
-        let are_cached = self.disk_cache.read(move |cache| cache.may_contain(&tags)).await;
-        Node::Leaf(Arc::new(Leaf::new(stream, items, &are_cached.unwrap_or_default())))
-    }
-}
-
-impl LoadError {
-    fn is_outage(&self) -> bool {
-        matches!(self, Self::Source(cause) if cause.is_transient() || matches!(cause, SourceError::Tls(_)))
+    pub(super) fn remove(&self, id: &PageId) {
+        self.0.lock().remove(id);
     }
 }
 
@@ -269,7 +136,7 @@ impl Node {
 
 impl Leaf {
     /// `are_cached` has an answer for each tag of the items in turn, or none at all.
-    fn new(stream: Stream, items: Vec<Item>, are_cached: &[bool]) -> Self {
+    pub(super) fn new(stream: Stream, items: Vec<Item>, are_cached: &[bool]) -> Self {
         let mut by_tag = HashMap::new();
         let mut uses = Vec::with_capacity(items.len());
         let mut tag_count = 0;

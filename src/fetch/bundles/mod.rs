@@ -7,8 +7,9 @@
 //! | Module | Its job |
 //! |---|---|
 //! | `fetch` | A job's turn: finds its frames, has them downloaded, and hands in its blocks |
-//! | `map` | Loads the pages of a map when they are needed |
+//! | `map`, `page_load` | Keep the pages of a map, and load them when they are needed |
 //! | `request` | Adds guesses to the frames that a job wants, and merges them into downloads |
+//! | `share`, `shared_page` | Get frames and pages from a crowd |
 //! | `download` | One request for neighbouring frames |
 //! | `frames` | The frames in memory and in flight |
 //! | `spill` | Moves the blocks of frames that memory cannot keep to the disk cache |
@@ -21,8 +22,11 @@ mod frames;
 mod guess;
 mod link;
 mod map;
+mod page_load;
 mod request;
 mod revision;
+mod share;
+mod shared_page;
 mod spill;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -37,10 +41,11 @@ use super::stats::Stats;
 use super::store::DiskCache;
 use crate::format::TreePath;
 use crate::format::bundle::{Key, Stream};
-pub(super) use fetch::{BundleFetch, MapWait};
-use frames::Frames;
+pub(super) use fetch::{BundleFetch, MapWait, Outcome};
+use frames::{FrameId, Frames};
 use map::Pages;
 pub(crate) use revision::Bundles;
+pub(super) use share::Gate;
 
 /// Peers that have given us a block are likely to have its neighbours, for about this long.
 const PEER_HOLD_OFF: Duration = Duration::from_secs(2);
@@ -143,26 +148,36 @@ impl BundleClient {
 
     /// Whether a block is known to lie in a bundle, and would come with the blocks before it.
     pub(super) fn comes_with_neighbours(&self, block: &Block) -> bool {
-        let Some(Bundled { bundles, placement }) = &block.file.bundled else { return false };
-        let (bundles, _) = self.bundles_for(bundles);
-        if self.guessing() == Guessing::Off || bundles.map_mirror().is_none() {
-            return false;
-        }
-        let (stream, key) = placement.key_of(block);
-        let Some(leaf) = self.pages.loaded_leaf(bundles.id, stream, &key) else { return false };
-        leaf.find(&key).is_some_and(|item| bundles.is_usable(&leaf, item))
+        self.guessing() != Guessing::Off && self.known_frame(block).is_some()
     }
 
-    /// Learns that a peer has, or is fetching, a block that we want.
+    /// Whether a member should seek a block's frame before the block itself.
+    pub(super) fn is_first_choice(&self, block: &Block) -> bool {
+        self.known_frame(block).is_some_and(|id| !self.do_peers_help() || self.frames.contains(&id))
+    }
+
+    /// The usable frame of a block, if the pages of the map that lead to it are in memory.
+    fn known_frame(&self, block: &Block) -> Option<FrameId> {
+        let Bundled { bundles, placement } = block.file.bundled.as_ref()?;
+        let (bundles, _) = self.bundles_for(bundles);
+        bundles.map_mirror()?;
+        let (stream, key) = placement.key_of(block);
+        let leaf = self.pages.loaded_leaf(bundles.id, stream, &key)?;
+        let item = leaf.find(&key).filter(|item| bundles.is_usable(&leaf, *item))?;
+        Some(FrameId::new(bundles.id, leaf.place(item)?))
+    }
+
+    /// Learns that a peer outside the crowd's lists has, or is fetching, a block that we want.
     pub(super) fn on_help_from_peer(&self) {
         *self.last_from_peer.lock() = Some(Instant::now());
     }
 
     /// While peers help, a guess would fetch from the origin what they have.
     fn guessing(&self) -> Guessing {
-        if self.last_from_peer.lock().is_some_and(|time| time.elapsed() < PEER_HOLD_OFF) {
-            return Guessing::Off;
-        }
-        *self.guessing.lock()
+        if self.do_peers_help() { Guessing::Off } else { *self.guessing.lock() }
+    }
+
+    fn do_peers_help(&self) -> bool {
+        self.last_from_peer.lock().is_some_and(|time| time.elapsed() < PEER_HOLD_OFF)
     }
 }

@@ -10,7 +10,9 @@ use super::frames::{Frame, FrameId};
 use super::guess::{Access, FrameUse, Limits, SMALL_FILE_FRAMES, State};
 use super::map::Leaf;
 use super::revision::Ranges;
+use super::share::{Gate, SharedFrames};
 use super::{BundleClient, Bundles, Guessing, Placement};
+use crate::fetch::crowd::Crowd;
 use crate::format::KIB;
 use crate::format::bundle::{Key, Stream};
 use crate::verify::Algorithm;
@@ -31,6 +33,8 @@ pub(super) struct Request<'a> {
     pub(super) wanted_len: u64,
     pub(super) algorithm: Algorithm,
     pub(super) idle_timeout: Duration,
+    pub(super) crowd: Option<&'a Arc<Crowd>>,
+    pub(super) gate: Option<&'a Arc<Gate>>,
 }
 
 impl Request<'_> {
@@ -56,8 +60,13 @@ impl Request<'_> {
 
         // The first to start gets any open connection.
         downloads.sort_by_key(|download| !download.is_wanted);
-        for download in downloads {
-            download.spawn();
+        match self.crowd {
+            Some(crowd) => {
+                let wanted = frames.values().cloned().collect();
+                SharedFrames { crowd: crowd.clone(), downloads, wanted, gate: self.gate.cloned() }
+                    .spawn();
+            }
+            None => downloads.into_iter().for_each(Download::spawn),
         }
         frames
     }

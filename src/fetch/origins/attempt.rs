@@ -139,7 +139,11 @@ impl Attempt<'_> {
         let body = self.origin.open_whole(path, self.freshness, None, idle_timeout).await?;
         faults.likely_cause = body.likely_cause();
         let progress = &self.job.progress;
-        let bytes = body.read_to_end(max_len, idle_timeout, |len| progress.reach(len)).await?;
+        let on_received = |len| {
+            self.stats.mark_from_origin();
+            progress.reach(len);
+        };
+        let bytes = body.read_to_end(max_len, idle_timeout, on_received).await?;
         self.stats.count_from_origin(self.origin, bytes.len() as u64);
         Ok(bytes)
     }

@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::attempt::Attempt;
-use crate::fetch::block::Block;
-use crate::fetch::bundles::{BundleClient, BundleFetch, MapWait};
+use crate::fetch::block::{Block, RemoteFile};
+use crate::fetch::bundles::{BundleClient, BundleFetch, Gate, MapWait, Outcome};
 use crate::fetch::context::JobContext;
 use crate::fetch::retry::{self, Download, Failure, Pending, Round};
 use crate::fetch::stats::Stats;
@@ -43,44 +43,75 @@ impl Origins {
     ) -> Vec<Pending<Block>> {
         let len: u64 = pending.iter().map(|one| one.item.max_len()).sum();
         let map_wait = if len <= SMALL_READ_LEN { MapWait::Skip } else { MapWait::Wait };
-        let map_wait = self.ask_bundles(job, &mut pending, round, map_wait).await;
+        let file = pending.first().map(|first| first.item.file.clone());
+        let Some(turn) = file.as_ref().and_then(|file| self.bundle_turn(job, file, round)) else {
+            return self.ask_mirrors(job, pending, round).await;
+        };
+        let turn = BundleFetch { map_wait, ..turn };
+        let outcome = self.ask_bundles(&turn, &mut pending).await;
         pending = self.ask_mirrors(job, pending, round).await;
         // What a read gets must not depend on whether it came before the map.
-        if map_wait == MapWait::Skip {
-            self.ask_bundles(job, &mut pending, round, MapWait::Wait).await;
+        if outcome.has_skipped_map && !pending.is_empty() {
+            self.ask_bundles(&BundleFetch { map_wait: MapWait::Wait, ..turn }, &mut pending).await;
         }
         pending
     }
 
-    /// Takes what bundles deliver out of `pending`. Returns whether the map was skipped after all.
-    async fn ask_bundles(
+    /// Asks only the bundles. No wanted frame leaves the origin before it has passed `gate`.
+    pub(in crate::fetch) async fn fetch_frames(
         &self,
         job: &JobContext,
         pending: &mut Vec<Pending<Block>>,
         round: Round,
-        map_wait: MapWait,
-    ) -> MapWait {
-        let Some(bundled) = pending.first().and_then(|first| first.item.file.bundled.as_ref())
-        else {
-            return MapWait::Wait;
-        };
+        gate: Arc<Gate>,
+    ) {
+        let file = pending.first().map(|first| first.item.file.clone());
+        if let Some(turn) = file.as_ref().and_then(|file| self.bundle_turn(job, file, round)) {
+            self.ask_bundles(&BundleFetch { gate: Some(gate), ..turn }, pending).await;
+        }
+    }
+
+    /// Starts to load the map for a block that came another way, so that its neighbours are found.
+    pub(in crate::fetch) fn start_map(&self, job: &JobContext, block: &Block, round: Round) {
+        if let Some(turn) = self.bundle_turn(job, &block.file, round) {
+            turn.start_map(block);
+        }
+    }
+
+    /// `None` for a file that can be in no bundle.
+    fn bundle_turn<'a>(
+        &'a self,
+        job: &'a JobContext,
+        file: &'a RemoteFile,
+        round: Round,
+    ) -> Option<BundleFetch<'a>> {
+        let bundled = file.bundled.as_ref()?;
         let (bundles, revision) = self.bundles.bundles_for(&bundled.bundles);
-        let fetch = BundleFetch {
+        Some(BundleFetch {
             client: &self.bundles,
             job,
-            bundles: &bundles,
+            bundles,
             placement: &bundled.placement,
             revision,
             idle_timeout: round.idle_timeout,
-            map_wait,
-        };
-        let outcome = fetch.run(&Vec::from_iter(pending.iter().map(|one| &one.item))).await;
+            map_wait: MapWait::Wait,
+            gate: None,
+        })
+    }
+
+    /// Takes what bundles deliver out of `pending`.
+    async fn ask_bundles(
+        &self,
+        turn: &BundleFetch<'_>,
+        pending: &mut Vec<Pending<Block>>,
+    ) -> Outcome {
+        let outcome = turn.run(&Vec::from_iter(pending.iter().map(|one| &one.item))).await;
         if outcome.delivered.contains(&true) {
             *self.last_arrival.lock() = Instant::now();
         }
-        let mut delivered = outcome.delivered.into_iter();
-        pending.retain(|_| delivered.next() == Some(false));
-        if outcome.has_skipped_map { MapWait::Skip } else { MapWait::Wait }
+        let mut delivered = outcome.delivered.iter();
+        pending.retain(|_| delivered.next() == Some(&false));
+        outcome
     }
 
     async fn ask_mirrors(

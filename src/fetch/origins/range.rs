@@ -39,7 +39,10 @@ impl RangeReader<'_> {
         while bytes.len() < len {
             let steps_before = bytes.len() / step;
             match self.next(len - bytes.len(), idle_since).await? {
-                Received::Bytes(chunk) => bytes.extend_from_slice(&chunk),
+                Received::Bytes(chunk) => {
+                    self.stats.mark_from_origin();
+                    bytes.extend_from_slice(&chunk);
+                }
                 Received::Skipped(range) => {
                     self.stats.count_from_origin(self.transfer.origin(), range.end - range.start);
                     if let Some(job) = self.job {

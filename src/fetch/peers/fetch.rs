@@ -23,9 +23,9 @@ const MAX_HOLDERS_TRIED: usize = 6;
 
 /// One job's use of peers, over all its rounds.
 pub(in crate::fetch) struct PeerFetch<'a> {
-    job: &'a JobContext,
+    pub(super) job: &'a JobContext,
     peers: &'a Arc<Peers>,
-    origins: &'a Origins,
+    pub(super) origins: &'a Origins,
     passed_over: Mutex<Vec<NodeId>>,
 }
 
@@ -44,22 +44,38 @@ impl<'a> PeerFetch<'a> {
         pending: Vec<Pending<Block>>,
         round: Round,
     ) -> Vec<Pending<Block>> {
-        let peer_round = PeerRound {
-            job: self.job,
-            peers: self.peers,
-            origins: self.origins,
-            passed_over: &self.passed_over,
-            failed_rounds: round.failed_rounds,
-        };
+        match &self.job.crowd {
+            Some(crowd) => self.fetch_in_crowd(crowd, pending, round).await,
+            None => self.search_then_fetch(pending, round).await,
+        }
+    }
+
+    /// Returns the blocks that no holder delivered.
+    pub(super) async fn search(
+        &self,
+        pending: Vec<Pending<Block>>,
+        round: Round,
+    ) -> Vec<AddressedBlock> {
         let count = pending.len();
-        let unheld = ask_holders(&peer_round, request::address_all(pending)).await;
+        let unheld = ask_holders(&self.peer_round(round), request::address_all(pending)).await;
         if unheld.len() < count {
             self.origins.bundles.on_help_from_peer();
         }
+        unheld
+    }
+
+    /// Returns what is still pending.
+    pub(super) async fn search_then_fetch(
+        &self,
+        pending: Vec<Pending<Block>>,
+        round: Round,
+    ) -> Vec<Pending<Block>> {
+        let unheld = self.search(pending, round).await;
         if unheld.is_empty() {
             return Vec::new();
         }
 
+        let peer_round = self.peer_round(round);
         let Plan { requests: theirs, unassigned: ours } = share_out(&peer_round, unheld).await;
         debug!(
             from_origin = ours.len(),
@@ -78,6 +94,16 @@ impl<'a> PeerFetch<'a> {
         pending.extend(undelivered.into_iter().map(|one| one.pending));
         pending.sort_by_key(|one| one.item.range().start);
         pending
+    }
+
+    fn peer_round(&self, round: Round) -> PeerRound<'_> {
+        PeerRound {
+            job: self.job,
+            peers: self.peers,
+            origins: self.origins,
+            passed_over: &self.passed_over,
+            failed_rounds: round.failed_rounds,
+        }
     }
 }
 

@@ -7,9 +7,10 @@ use std::time::Duration;
 use lru::LruCache;
 use tokio::time::Instant;
 
+use super::budget::Effort;
 use super::request::BlockAddress;
 use crate::format::pccrc::Version;
-use crate::source::Peer;
+use crate::source::{Kind, Peer};
 use crate::verify::SegmentId;
 use crate::wire::BlockSet;
 use crate::wire::discovery::{Answer, Holding, Match, Probe, Query};
@@ -28,8 +29,6 @@ const SHORTEST_WAIT: Duration = Duration::from_millis(2);
 const REPROBE_AFTER: Duration = Duration::from_millis(500);
 /// What is known of a segment is forgotten after this time.
 const EXPIRY: Duration = Duration::from_secs(60);
-/// A Probe then fits one Ethernet frame.
-const IDS_PER_PROBE: [(Version, usize); 2] = [(Version::V1, 4), (Version::V2, 14)];
 
 /// What Probes and block lists have shown about recent segments.
 pub(super) struct Holders {
@@ -41,14 +40,6 @@ pub(super) struct Holders {
     /// What `wait` returns to with an answer.
     usual_wait: Duration,
     last_match: Option<Instant>,
-}
-
-/// How hard to look for holders.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Effort {
-    Usual,
-    /// The origin is failing, so Probes are repeated and waited for in full.
-    Insist,
 }
 
 /// Whether a segment goes into the next Probe.
@@ -94,30 +85,23 @@ impl Holders {
         self.wait = self.wait.max(self.usual_wait);
     }
 
-    /// Returns the Probes to send for these segments.
-    pub(super) fn probe(
+    /// Returns those of the segments that a Probe is due for, and starts the wait for its replies.
+    pub(super) fn start_probes<'a>(
         &mut self,
-        segments: &[&BlockAddress],
+        segments: &[&'a BlockAddress],
         effort: Effort,
         now: Instant,
-    ) -> Vec<Probe> {
-        let mut due = Vec::new();
-        for address in segments {
-            if self.start_probe(address, effort, now) == Probing::Started {
-                due.push(*address);
-            }
-        }
-        let mut probes = Vec::new();
-        for (version, most) in IDS_PER_PROBE {
-            let of_version = due.iter().filter(|address| address.segment.version() == version);
-            let ids: Vec<_> = of_version.map(|address| address.id).collect();
-            for ids in ids.chunks(most) {
-                let id = NodeId::random().urn();
-                self.probes.put(id.clone(), ids.to_vec());
-                probes.push(Probe { id, query: Query::Segments(version, ids.to_vec()) });
-            }
-        }
-        probes
+    ) -> Vec<&'a BlockAddress> {
+        let mut due = segments.to_vec();
+        due.retain(|address| self.start_probe(address, effort, now) == Probing::Started);
+        due
+    }
+
+    /// Makes a Probe whose replies will count.
+    pub(super) fn open_probe(&mut self, version: Version, segments: Vec<SegmentId>) -> Probe {
+        let id = NodeId::random().urn();
+        self.probes.put(id.clone(), segments.clone());
+        Probe { id, query: Query::Segments(version, segments) }
     }
 
     /// Records a Probe for the segment if one is due.
@@ -149,6 +133,7 @@ impl Holders {
         if peer.node().is_none() {
             self.usual_wait = WAIT_FOR_STANDARD;
         }
+        let is_member = matches!(peer.kind(), Kind::Member { .. });
         let mut is_late = false;
         for (position, id) in asked.iter().enumerate() {
             let Some(state) = self.segments.peek_mut(id) else { continue };
@@ -159,7 +144,13 @@ impl Holders {
                     state.update(peer, |blocks| *blocks = BlockSet::ALL);
                 }
                 // Its block list will say which.
-                Holding::Part => state.update(peer, |_| ()),
+                Holding::Part => {
+                    state.update(peer, |_| ());
+                    // Every member that reads the same file has a part, and seldom the one that we lack.
+                    if is_member {
+                        continue;
+                    }
+                }
                 Holding::None => continue,
             }
             self.last_match = Some(now);
@@ -252,7 +243,7 @@ fn holding_in(answer: &Answer, position: usize, id: &SegmentId, block_count: u32
             Some((_, count)) if *count < block_count => Holding::Part,
             Some(_) => Holding::Whole,
         },
-        Answer::Mount => Holding::None,
+        Answer::Mount(_) => Holding::None,
     }
 }
 
@@ -301,7 +292,8 @@ mod tests {
         let mut waits = Vec::new();
         for number in 0..6 {
             let segments = [&address(number)];
-            last_probe = holders.probe(&segments, Effort::Usual, now).remove(0).id;
+            assert_eq!(holders.start_probes(&segments, Effort::Usual, now).len(), 1);
+            last_probe = holders.open_probe(Version::V1, vec![segments[0].id]).id;
             waits.push((holders.wait_until(&segments).unwrap() - now).as_millis());
             holders.give_up(&segments, now);
         }

@@ -10,11 +10,13 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{Instrument, debug};
 
-use super::holders::Effort;
+use super::budget::Effort;
+use super::named::greet;
+use super::probes::probe_for;
 use super::registry::Peers;
 use super::request::{AddressedBlock, BlockAddress};
 use super::round::PeerRound;
-use crate::source::{Need, Peer, PeerError, Role, Timeouts};
+use crate::source::{Kind, Need, Peer, PeerError, Role, Timeouts};
 use crate::verify;
 use crate::wire::retrieval::{Request, Response};
 use crate::wire::{BlockSet, extension};
@@ -23,8 +25,19 @@ use crate::wire::{BlockSet, extension};
 const QUERY_WAIT: Duration = Duration::from_millis(200);
 /// The most peers that one search asks for their lists.
 const MAX_ASKED: usize = 32;
+/// The most members among those, unless the origin is failing.
+const MAX_MEMBERS_ASKED: usize = 8;
 /// Like Windows, we ask a standard peer outright for a segment with fewer blocks.
 const MIN_BLOCKS_FOR_LIST: u32 = 4;
+
+/// Whether a search asks a peer for its block lists.
+#[derive(PartialEq)]
+enum Asking {
+    AndWait,
+    /// The answer serves the jobs that follow.
+    InPassing,
+    Not,
+}
 
 /// Returns when each block has a holder, or when waiting for one is no longer worth it.
 pub(super) async fn locate(round: &PeerRound<'_>, blocks: &[AddressedBlock]) {
@@ -39,16 +52,20 @@ pub(super) async fn locate(round: &PeerRound<'_>, blocks: &[AddressedBlock]) {
             break 0;
         }
         let is_urgent = round.need() == Need::LastResort && asked.is_empty();
-        send_probes(
-            peers,
-            &segments,
-            if is_urgent { Effort::Insist } else { Effort::Usual },
-            start,
-        );
+        let effort = if is_urgent { Effort::Insist } else { Effort::Usual };
+        probe_for(peers, &segments, effort, start);
         for peer in candidates(round, &segments) {
-            if asked.len() < MAX_ASKED && !asked.iter().any(|known| Arc::ptr_eq(known, &peer)) {
-                asked.push(peer.clone());
-                queries.push(start_query(round, peer, &segments));
+            if asked.len() == MAX_ASKED || asked.iter().any(|known| Arc::ptr_eq(known, &peer)) {
+                continue;
+            }
+            let asking = decide_asking(round, &peer, asked.len());
+            if asking == Asking::Not {
+                continue;
+            }
+            asked.push(peer.clone());
+            let answered = start_query(round, peer, &segments);
+            if asking == Asking::AndWait {
+                queries.push(answered);
             }
         }
 
@@ -56,6 +73,9 @@ pub(super) async fn locate(round: &PeerRound<'_>, blocks: &[AddressedBlock]) {
         let wait_until = wait_until.filter(|until| *until > Instant::now());
         if wait_until.is_none() && queries.is_empty() {
             peers.holders.lock().give_up(&segments, start);
+            if !asked.is_empty() {
+                peers.budget.lock().on_fruitless_search();
+            }
             break segments.len();
         }
         tokio::select! {
@@ -85,11 +105,28 @@ fn unlocated_segments<'a>(
     segments
 }
 
-fn send_probes(peers: &Peers, segments: &[&BlockAddress], effort: Effort, now: Instant) {
-    let Some(lan) = peers.lan() else { return };
-    let probes = peers.holders.lock().probe(segments, effort, now);
-    for probe in probes {
-        lan.multicast(&probe.encode());
+/// The keepers have just said that no member has fetched the blocks lately, so members are asked
+/// sparingly.
+fn decide_asking(round: &PeerRound<'_>, peer: &Arc<Peer>, asked_so_far: usize) -> Asking {
+    let kind = peer.kind();
+    let may_be_member = match kind {
+        Kind::Member { .. } => true,
+        Kind::Unknown => peer.role() == Role::Named,
+        Kind::Outsider => false,
+    };
+    let was_useful =
+        round.peers.last_useful.lock().as_ref().is_some_and(|last| Arc::ptr_eq(last, peer));
+    if round.job.crowd.is_none() || round.need() == Need::LastResort || !may_be_member || was_useful
+    {
+        return Asking::AndWait;
+    }
+    let mut budget = round.peers.budget.lock();
+    if asked_so_far >= MAX_MEMBERS_ASKED || !budget.take_query(Instant::now()) {
+        Asking::Not
+    } else if budget.is_promising() && kind != (Kind::Member { is_warm: false }) {
+        Asking::AndWait
+    } else {
+        Asking::InPassing
     }
 }
 
@@ -97,7 +134,9 @@ fn send_probes(peers: &Peers, segments: &[&BlockAddress], effort: Effort, now: I
 fn candidates(round: &PeerRound<'_>, segments: &[&BlockAddress]) -> Vec<Arc<Peer>> {
     let mut named = round.peers.matching(|peer| peer.role() != Role::Discovered);
     fastrand::shuffle(&mut named);
-    named.sort_by_key(|peer| peer.role() != Role::HostedCache);
+    named.sort_by_cached_key(|peer| {
+        (peer.role() != Role::HostedCache, peer.kind() == Kind::Member { is_warm: false })
+    });
 
     let mut candidates = Vec::from_iter(round.peers.last_useful.lock().clone());
     let holders = round.peers.holders.lock();
@@ -153,6 +192,10 @@ async fn ask_block_lists(
         0 => peers.holders.lock().remove(segment, peer),
         _ => peers.holders.lock().update(segment, peer, |known| *known = blocks),
     };
+    // A member greets only a few of its named peers at the start.
+    if peer.role() == Role::Named && peer.node().is_none() && peer.kind() == Kind::Unknown {
+        greet(peer).await?;
+    }
     for batch in segments.chunks(extension::MAX_BATCH) {
         let is_standard = peer.node().is_none();
         let mut unknown = Vec::from_iter(batch);
@@ -171,6 +214,10 @@ async fn ask_block_lists(
         for (address, response) in unknown.into_iter().zip(exchange.responses) {
             match response {
                 Response::BlockList { segment, held, .. } if segment == address.id => {
+                    if held.contains(address.index) {
+                        peers.budget.lock().on_holder_found();
+                        peer.health().record_warmth();
+                    }
                     record(address, held);
                 }
                 _ => return Err(PeerError::UNASKED),

@@ -5,17 +5,18 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::budget::SearchBudget;
 use super::claims::Claims;
 use super::holders::Holders;
-use crate::source::{Lan, Need, Peer, PeerRecord, Role, Timeouts};
-use crate::wire::discovery::{Answer, Match};
+use super::probes::ProbeQueue;
+use crate::source::{Kind, Lan, Need, Peer, PeerRecord, Role};
+use crate::wire::crowd::{Contact, Standing};
+use crate::wire::discovery::Match;
 use crate::wire::extension::{Claim, NodeId};
-use crate::wire::retrieval::{Request, Versions};
 
 /// The most peers that discovery adds.
 const MAX_PEERS: usize = 1024;
@@ -31,6 +32,9 @@ pub(crate) struct Peers {
     pub(super) holders: Mutex<Holders>,
     /// Notified whenever a reply to a Probe has changed `holders`.
     pub(super) probe_answered: Notify,
+    pub(super) probe_queue: Mutex<ProbeQueue>,
+    pub(super) budget: Mutex<SearchBudget>,
+    pub(super) stranger_seen: Notify,
     claims: Mutex<Claims>,
     lan: OnceLock<Arc<Lan>>,
     /// Where our own retrieval server listens.
@@ -54,6 +58,9 @@ impl Peers {
             by_address: Mutex::default(),
             holders: Mutex::default(),
             probe_answered: Notify::new(),
+            probe_queue: Mutex::default(),
+            budget: Mutex::default(),
+            stranger_seen: Notify::new(),
             claims: Mutex::default(),
             lan: OnceLock::new(),
             server,
@@ -85,45 +92,56 @@ impl Peers {
         self.lan.get()
     }
 
-    /// Makes these the peers of a role that the user gave, and asks the new ones what they are.
-    pub(crate) async fn set_named(&self, role: Role, addresses: &[SocketAddr]) {
-        self.forget(|peer| peer.role() == role && !addresses.contains(&peer.address()));
-        let mut greetings = Vec::new();
-        for address in addresses {
-            let Some(peer) = self.add(*address, role) else { continue };
-            peer.health().record.role = role;
-            if peer.node().is_none() && peer.health().is_usable(Instant::now(), Need::Usual) {
-                greetings.push(greet(peer));
-            }
-        }
-        join_all(greetings).await;
-    }
-
     pub(crate) fn hosted_caches(&self) -> Vec<Arc<Peer>> {
         self.matching(|peer| peer.role() == Role::HostedCache)
     }
 
     /// Records a vouchfs mount on the LAN. Returns whether it is new to us.
-    pub(crate) fn on_mount(&self, node: NodeId, address: SocketAddr) -> bool {
+    pub(crate) fn on_mount(
+        &self,
+        node: NodeId,
+        address: SocketAddr,
+        standing: Option<Standing>,
+    ) -> bool {
         let is_new = self.by_node(node).is_none();
         let peer = self.discovered(Some(node), address);
         if node == self.node {
             return false;
         }
-        if let Some(peer) = peer {
-            peer.health().node = Some(node);
-            if is_new {
-                self.holders.lock().expect_answers();
+        let Some(peer) = peer else { return is_new };
+        let mut health = peer.health();
+        match standing {
+            Some(standing) => {
+                health.record_member(&Contact { node, standing, address }, Instant::now())
             }
+            None => health.record_first_release(node),
+        }
+        drop(health);
+        // The keepers know all that a cold member has.
+        if is_new && standing.is_none_or(|standing| standing.is_warm) {
+            self.holders.lock().expect_answers();
         }
         is_new
+    }
+
+    /// Whether a mount of 0.1.0 is among the peers.
+    pub(crate) fn knows_first_release(&self) -> bool {
+        self.by_address.lock().values().any(|peer| {
+            let health = peer.health();
+            health.kind == Kind::Outsider
+                && health.node.is_some()
+                && health.record.role != Role::HostedCache
+        })
+    }
+
+    pub(crate) fn on_probe_heard(&self) {
+        self.budget.lock().on_probe_heard(Instant::now());
     }
 
     /// Takes a reply to a Probe for segments. `address` is on the link that it came by.
     pub(crate) fn on_match(&self, found: &Match, address: SocketAddr) {
         let is_ours = self.holders.lock().is_open(&found.relates_to);
         if is_ours
-            && found.answer != Answer::Mount
             && found.endpoint != Some(self.node)
             && let Some(peer) = self.discovered(found.endpoint, address)
         {
@@ -176,6 +194,10 @@ impl Peers {
         health.node != Some(self.node) && health.is_usable(Instant::now(), need)
     }
 
+    pub(super) fn at(&self, address: SocketAddr) -> Option<Arc<Peer>> {
+        self.by_address.lock().get(&address).cloned()
+    }
+
     /// The peer with this id, at an address that works if there is one.
     pub(super) fn by_node(&self, node: NodeId) -> Option<Arc<Peer>> {
         let by_address = self.by_address.lock();
@@ -185,7 +207,11 @@ impl Peers {
 
     /// A peer with several addresses is used at one, until that one fails. A bad hash is no fault of
     /// the address, so another does not help there.
-    fn discovered(&self, endpoint: Option<NodeId>, address: SocketAddr) -> Option<Arc<Peer>> {
+    pub(super) fn discovered(
+        &self,
+        endpoint: Option<NodeId>,
+        address: SocketAddr,
+    ) -> Option<Arc<Peer>> {
         let now = Instant::now();
         let is_same = |peer: &&Arc<Peer>| {
             let health = peer.health();
@@ -211,7 +237,10 @@ impl Peers {
     }
 
     /// Returns the peer at `address`, which is added if there is room.
-    fn add(&self, address: SocketAddr, role: Role) -> Option<Arc<Peer>> {
+    pub(super) fn add(&self, address: SocketAddr, role: Role) -> Option<Arc<Peer>> {
+        if role == Role::Discovered && self.at(address).is_none() {
+            self.make_room();
+        }
         // A hosted cache pulls from the address that an offer came from.
         let local = self.server().map(|server| server.ip()).filter(|ip| !ip.is_unspecified());
         let mut by_address = self.by_address.lock();
@@ -223,12 +252,29 @@ impl Peers {
         Some(by_address.entry(address).or_insert_with(new).clone())
     }
 
+    /// In a crowd larger than the table, the member that has been silent longest gives way.
+    fn make_room(&self) {
+        if self.by_address.lock().len() < MAX_PEERS {
+            return;
+        }
+        let now = Instant::now();
+        let replaceable = self.matching(|peer| {
+            let health = peer.health();
+            matches!(health.kind, Kind::Member { .. })
+                && health.record.role == Role::Discovered
+                && !health.is_in_backoff(now)
+        });
+        if let Some(oldest) = replaceable.iter().min_by_key(|peer| peer.health().last_heard) {
+            self.forget(|peer| peer.address() == oldest.address());
+        }
+    }
+
     #[cfg(test)]
     pub(in crate::fetch) fn insert(&self, peer: Peer) {
         self.by_address.lock().insert(peer.address(), Arc::new(peer));
     }
 
-    fn forget(&self, is_gone: impl Fn(&Peer) -> bool) {
+    pub(super) fn forget(&self, is_gone: impl Fn(&Peer) -> bool) {
         for (_, peer) in self.by_address.lock().extract_if(|_, peer| is_gone(peer)) {
             let record = peer.record();
             let mut departed = self.departed.lock();
@@ -236,13 +282,5 @@ impl Peers {
             departed.rejected_blocks += record.rejected_blocks;
             self.last_useful.lock().take_if(|last| Arc::ptr_eq(last, &peer));
         }
-    }
-}
-
-/// The answer to a greeting shows whether the peer is vouchfs.
-async fn greet(peer: Arc<Peer>) {
-    let greeting = [Request::Negotiate(Versions::OURS)];
-    if let Err(error) = peer.exchange(&greeting, Timeouts::of(IDLE_TIMEOUT)).await {
-        peer.penalize(&error);
     }
 }

@@ -1,4 +1,4 @@
-//! Splits the origin's work among hosts that want the same blocks at the same time.
+//! Splits the origin's work with mounts of 0.1.0, which are no members of a crowd.
 //!
 //! Rendezvous hashing gives each segment a keeper among the vouchfs mounts. Before a host fetches
 //! blocks from the origin it claims them there; the first claim wins, and later hosts follow that
@@ -34,6 +34,7 @@ struct Keeper {
 pub(super) async fn share_out(round: &PeerRound<'_>, blocks: Vec<AddressedBlock>) -> Plan {
     // A host that serves nobody, or gives up soon, must not make others wait for it.
     let takes_part = round.peers.server().is_some()
+        && round.peers.knows_first_release()
         && round.job.options.persistence == Persistence::UntilDeadline
         && round.passed_over.lock().len() < MAX_FAILED_CLAIMANTS;
     if !takes_part {

@@ -98,7 +98,7 @@ impl DiskCache {
         }
     }
 
-    pub(super) async fn keep_pace(&self) {
+    pub(in crate::fetch) async fn keep_pace(&self) {
         self.queue.keep_pace().await;
     }
 

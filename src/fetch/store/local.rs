@@ -117,7 +117,9 @@ impl Store {
     }
 
     /// Gives fetched blocks to their readers, and queues them for the cache. Each has an index entry.
-    pub(in crate::fetch) async fn insert(
+    ///
+    /// The caller then has to keep pace with the cache.
+    pub(in crate::fetch) fn insert(
         &self,
         blocks: &[Verified],
         index_entries: &[SegmentBlock],
@@ -136,7 +138,6 @@ impl Store {
             self.segments.add_offers(index_entries);
         }
         self.complete(blocks);
-        self.disk_cache.keep_pace().await;
     }
 
     /// Inserts those of the objects that the cache lacks.
@@ -151,7 +152,8 @@ impl Store {
                 missing.push(object);
             }
         }
-        self.insert(&missing, &index_entries, Caching::Write, Offering::Offer).await;
+        self.insert(&missing, &index_entries, Caching::Write, Offering::Offer);
+        self.disk_cache.keep_pace().await;
     }
 
     fn complete(&self, blocks: &[Verified]) {
@@ -212,6 +214,25 @@ impl Store {
         }
         for ((indexed, index), block) in wanted.iter().zip(&found) {
             indexed.set_held(*index, block.is_some());
+        }
+        found
+    }
+
+    /// Blocks from memory or the cache, each given by its hash and its length.
+    pub(in crate::fetch) async fn load_blocks(
+        &self,
+        wanted: Vec<(Digest, u64)>,
+    ) -> Vec<Option<Verified>> {
+        let mut found = Vec::from_iter(wanted.iter().map(|(digest, _)| self.peek(digest)));
+        let absent = wanted.into_iter().zip(&found).filter(|(_, found)| found.is_none());
+        let disk_keys = Vec::from_iter(absent.map(|(key, _)| key));
+        if disk_keys.is_empty() {
+            return found;
+        }
+        let loaded = self.disk_cache.read(move |cache| cache.load(&disk_keys)).await;
+        let gaps = found.iter_mut().filter(|found| found.is_none());
+        for (gap, block) in gaps.zip(loaded.unwrap_or_default()) {
+            *gap = block;
         }
         found
     }

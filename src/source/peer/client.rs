@@ -16,6 +16,7 @@ use hyper::{Request, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::net::TcpSocket;
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
 use super::error::PeerError;
@@ -24,13 +25,18 @@ use crate::wire::WireError;
 use crate::wire::extension::{self, NodeId};
 
 const MAX_IDLE: usize = 16;
+/// A permit for each connection that may be used again, to whichever peer.
+static REUSABLE: Semaphore = Semaphore::const_new(128);
 /// Servers close a connection after 15 idle seconds.
 const IDLE_LIMIT: Duration = Duration::from_secs(10);
 /// What `hyper` may buffer for a connection.
 const BUFFER_LEN: usize = 128 * 1024;
 
 /// The sending end of an HTTP connection to a peer.
-type Connection = SendRequest<Full<Bytes>>;
+struct Connection {
+    sender: SendRequest<Full<Bytes>>,
+    is_reusable: bool,
+}
 
 /// An HTTP client for one peer.
 pub(super) struct Client {
@@ -91,19 +97,21 @@ impl Client {
             request = request.header(extension::PENDING_HEADER, "1");
         }
         let request = request.body(Full::new(post.body.clone())).map_err(unreachable)?;
-        connection.ready().await.map_err(unreachable)?;
-        connection.send_request(request).await.map_err(unreachable)
+        connection.sender.ready().await.map_err(unreachable)?;
+        connection.sender.send_request(request).await.map_err(unreachable)
     }
 
     fn take_idle(&self) -> Option<Connection> {
         let mut idle = self.idle.lock();
-        idle.retain(|(since, connection)| since.elapsed() < IDLE_LIMIT && !connection.is_closed());
+        idle.retain(|(since, connection)| {
+            since.elapsed() < IDLE_LIMIT && !connection.sender.is_closed()
+        });
         idle.pop().map(|(_, connection)| connection)
     }
 
     fn put_idle(&self, connection: Connection) {
         let mut idle = self.idle.lock();
-        if idle.len() < MAX_IDLE {
+        if connection.is_reusable && idle.len() < MAX_IDLE {
             idle.push((Instant::now(), connection));
         }
     }
@@ -118,9 +126,14 @@ impl Client {
         let stream = TokioIo::new(socket.connect(self.address).await?);
         let mut builder = http1::Builder::new();
         let handshake = builder.title_case_headers(true).max_buf_size(BUFFER_LEN).handshake(stream);
-        let (connection, driver) = handshake.await.map_err(io::Error::other)?;
-        tokio::spawn(driver);
-        Ok(connection)
+        let (sender, driver) = handshake.await.map_err(io::Error::other)?;
+        let permit = REUSABLE.try_acquire();
+        let is_reusable = permit.is_ok();
+        tokio::spawn(async move {
+            let _permit = permit;
+            driver.await
+        });
+        Ok(Connection { sender, is_reusable })
     }
 }
 

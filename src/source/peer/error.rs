@@ -13,6 +13,8 @@ pub(crate) enum PeerError {
     Silent,
     #[error("is slower than the origin")]
     Slow,
+    #[error("does not send the blocks that it has promised")]
+    Withheld,
     #[error("sent a bad message: {0}")]
     Malformed(#[from] WireError),
     #[error("took no offer over HTTPS: it {0}")]

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::error::PeerError;
+use crate::wire::crowd::Contact;
 use crate::wire::extension::NodeId;
 
 /// Each backoff is twice the one before, until the peer has done well for the longest backoff.
@@ -48,11 +49,23 @@ pub(crate) enum Need {
     LastResort,
 }
 
+/// Whether a peer takes part in a crowd.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Kind {
+    Unknown,
+    /// A standard peer, a hosted cache, or a mount of 0.1.0.
+    Outsider,
+    Member {
+        is_warm: bool,
+    },
+}
+
 /// What is known of one peer.
 pub(crate) struct PeerHealth {
     pub(crate) record: PeerRecord,
     /// Its id, if it is known to be vouchfs.
     pub(crate) node: Option<NodeId>,
+    pub(crate) kind: Kind,
     /// What it calls itself in discovery, which is the same on each of its addresses.
     pub(crate) endpoint: Option<NodeId>,
     pub(crate) last_heard: Instant,
@@ -76,6 +89,8 @@ struct Backoff {
 enum Fault {
     /// The peer refused, was silent or slow, or sent nonsense.
     Unavailable,
+    /// It answered, and did not send what it promised.
+    Withheld,
     BadHash,
     /// A hosted cache only repeats what others gave it, and cannot tell good from bad.
     RelayedBadHash,
@@ -86,6 +101,7 @@ impl PeerHealth {
         Self {
             record: PeerRecord { role, ..PeerRecord::default() },
             node: None,
+            kind: Kind::Unknown,
             endpoint: None,
             last_heard: now,
             overdue_queries: 0,
@@ -124,8 +140,37 @@ impl PeerHealth {
     }
 
     pub(super) fn record_reply(&mut self, node: Option<NodeId>, now: Instant) {
+        if node.is_none() {
+            self.kind = Kind::Outsider;
+        } else if node != self.node {
+            self.kind = Kind::Unknown;
+        }
         self.node = node;
         self.last_heard = now;
+    }
+
+    /// Records what a member has said of itself. A process that has replaced a dead one is asked at once.
+    pub(crate) fn record_member(&mut self, member: &Contact, now: Instant) {
+        let is_new = self.node.replace(member.node) != Some(member.node);
+        if is_new {
+            self.backoff.take_if(|backoff| backoff.fault == Fault::Unavailable);
+        }
+        let was_warm = !is_new && self.kind == Kind::Member { is_warm: true };
+        self.kind = Kind::Member { is_warm: was_warm || member.standing.is_warm };
+        self.last_heard = now;
+    }
+
+    /// Records that it has a block which the keepers did not know of.
+    pub(crate) fn record_warmth(&mut self) {
+        if let Kind::Member { is_warm } = &mut self.kind {
+            *is_warm = true;
+        }
+    }
+
+    /// Records that it has announced itself as a mount of 0.1.0 does.
+    pub(crate) fn record_first_release(&mut self, node: NodeId) {
+        self.node = Some(node);
+        self.kind = Kind::Outsider;
     }
 
     /// Records a transfer that was worth `fair` time. An error means that the peer is too slow to keep.
@@ -143,6 +188,7 @@ impl PeerHealth {
         let fault = match (error, self.record.role) {
             (PeerError::WrongBlock(_), Role::HostedCache) => Fault::RelayedBadHash,
             (PeerError::WrongBlock(_), _) => Fault::BadHash,
+            (PeerError::Withheld, _) => Fault::Withheld,
             _ => Fault::Unavailable,
         };
         self.record.errors += 1;

@@ -19,7 +19,7 @@ use crate::wire::retrieval::{self, Request, Response, Versions};
 use client::Client;
 pub(crate) use error::PeerError;
 use health::PeerHealth;
-pub(crate) use health::{Need, PeerRecord, Role};
+pub(crate) use health::{Kind, Need, PeerRecord, Role};
 pub(crate) use transport::{PeerReply, PeerTransport, Post, Timeouts};
 
 /// How many standard requests run at once towards one peer.
@@ -89,6 +89,10 @@ impl Peer {
     /// Its node id, if it is known to be vouchfs.
     pub(crate) fn node(&self) -> Option<NodeId> {
         self.health().node
+    }
+
+    pub(crate) fn kind(&self) -> Kind {
+        self.health().kind
     }
 
     pub(crate) fn role(&self) -> Role {
@@ -198,6 +202,17 @@ impl Peer {
             reply = self.post_once(post) => reply,
             () = self.until_silent(timeouts.idle) => Err(PeerError::Silent),
         }
+    }
+
+    /// Like [`Self::post`], for a message that even a busy mount answers within the idle timeout.
+    pub(crate) async fn post_promptly(
+        &self,
+        path: &str,
+        body: Vec<u8>,
+        limit: usize,
+        timeouts: Timeouts,
+    ) -> Result<PeerReply, PeerError> {
+        self.post_once(Post { path, body: body.into(), limit, timeouts }).await
     }
 
     /// Ends once the peer no longer answers even a greeting within `idle_timeout`.

@@ -1,0 +1,320 @@
+//! Leads each wanted item from keeper to keeper and to a holder, or else to the origin.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::answering::REPLY_WAIT;
+use super::directory::Asker;
+use super::host::{Action, Host, MemberAction};
+use super::members::{Fault, rank};
+use super::outbox::{AskId, OpenAsk, Outgoing, Turn};
+use crate::verify::ItemId;
+use crate::wire::crowd::{Answer, Ask, Asked, AskedAs, Coming, Contact, MAX_PASSED_OVER, Reply};
+use crate::wire::extension::NodeId;
+
+/// After so many members have let an item down, the host fetches it.
+const MAX_LET_DOWNS: u32 = 16;
+/// The same after so many turns of any kind, which ends a circle of referrals.
+const MAX_TURNS: u32 = 96;
+/// A member that sends other items may take so many timeouts over any one.
+const MAX_TIMEOUTS_BEHIND_OTHERS: u32 = 4;
+
+/// An item that this host wants.
+pub(super) struct Want {
+    pub(super) stage: Stage,
+    began: Instant,
+    /// How long it may show no sign of coming.
+    max_silence: Duration,
+    last_sign: Instant,
+    /// When it was wanted, or a member that it waited for last sent any item.
+    last_delivery: Instant,
+    /// The latest members to say that they lack it.
+    passed_over: Vec<NodeId>,
+    turns: u32,
+    let_downs: u32,
+    /// How many of those were members that promised it.
+    withheld: u32,
+}
+
+/// How far a wanted item has come.
+#[derive(Clone, Copy)]
+pub(super) enum Stage {
+    Asking(Asking),
+    /// It has arrived from this member, and is being verified.
+    Checking {
+        from: NodeId,
+        waited: Duration,
+    },
+    Fetching {
+        since: Instant,
+    },
+}
+
+/// One turn of asking one member.
+#[derive(Clone, Copy)]
+pub(super) struct Asking {
+    turn: u64,
+    pub(super) member: Contact,
+    role: AskedAs,
+    since: Instant,
+    /// What the member said last.
+    pub(super) coming: Option<Coming>,
+}
+
+impl Host {
+    /// Starts to seek an item. Returns false, and does nothing, if it is being sought already.
+    ///
+    /// The host fetches it itself once it has shown no sign of coming for `max_silence`.
+    pub(crate) fn want(&mut self, id: ItemId, max_silence: Duration, now: Instant) -> bool {
+        if self.wants.contains_key(&id) {
+            return false;
+        }
+        let want = Want {
+            stage: Stage::Fetching { since: now },
+            began: now,
+            max_silence,
+            last_sign: now,
+            last_delivery: now,
+            passed_over: Vec::new(),
+            turns: 0,
+            let_downs: 0,
+            withheld: 0,
+        };
+        self.wants.insert(id, want);
+        if self.directory.is_held(id) {
+            self.directory.withdraw(id);
+        }
+        self.start_climb(id, now);
+        true
+    }
+
+    /// Records that this host has verified an item, and can send it.
+    pub(crate) fn hold(&mut self, id: ItemId, now: Instant) {
+        match self.wants.remove(&id).map(|want| want.stage) {
+            Some(Stage::Checking { waited, .. }) => self.patience.on_item(waited, now),
+            Some(Stage::Fetching { since }) => {
+                let since = self.last_fetched.replace(now).map_or(since, |last| last.max(since));
+                self.patience.on_item(now - since, now);
+            }
+            Some(Stage::Asking(_)) | None => {}
+        }
+        self.directory.record(id).is_held = true;
+        if self.directory.is_filling_up() {
+            self.me.standing.is_warm = true;
+        }
+    }
+
+    /// Ends the search for an item that did not come.
+    pub(crate) fn abandon(&mut self, id: ItemId) {
+        if self.wants.remove(&id).is_some() {
+            self.directory.withdraw(id);
+        }
+    }
+
+    /// Records that an item which was held is gone.
+    pub(crate) fn lose(&mut self, id: ItemId) {
+        if self.directory.is_held(id) {
+            self.directory.withdraw(id);
+        }
+    }
+
+    /// Says that the bytes which came for an item are wrong. It is sought again.
+    pub(crate) fn reject(&mut self, id: ItemId, now: Instant) {
+        let Some(want) = self.wants.get_mut(&id) else { return };
+        let Stage::Checking { from, .. } = want.stage else { return };
+        want.let_downs += 1;
+        self.on_fault(from, Fault::BadBytes, now);
+        self.start_climb(id, now);
+    }
+
+    /// Returns the items that came. Each needs `hold` or `reject`.
+    pub(crate) fn on_reply<T>(
+        &mut self,
+        id: AskId,
+        reply: Reply<T>,
+        now: Instant,
+    ) -> Vec<(ItemId, T)> {
+        let Some(ask) = self.outbox.close(id) else { return Vec::new() };
+        let member = ask.to;
+        self.members.meet(member, now);
+        let may_have_waited = if ask.may_wait { REPLY_WAIT } else { Duration::ZERO };
+        self.patience.on_reply((now - ask.sent_at).saturating_sub(may_have_waited), now);
+        let last_delivery = self.outbox.last_delivery(member.node);
+
+        let mut arrived = Vec::new();
+        for (turn, answer) in ask.turns.into_iter().zip(reply.answers) {
+            let Some((want, asking)) = self.current(turn) else { continue };
+            match answer {
+                Answer::Sent(bytes) => {
+                    let waited =
+                        now - last_delivery.map_or(asking.since, |at| at.max(asking.since));
+                    want.stage = Stage::Checking { from: member.node, waited };
+                    arrived.push((turn.item, bytes));
+                }
+                Answer::Coming(coming) => {
+                    let role = AskedAs::Holder;
+                    want.stage = Stage::Asking(Asking { role, coming: Some(coming), ..asking });
+                    if coming.is_moving {
+                        want.last_sign = now;
+                    }
+                    self.outbox.push_again(member, turn);
+                }
+                Answer::Listed(holder) | Answer::Busy(holder) => {
+                    self.ask_member(turn.item, holder, AskedAs::Holder, now);
+                }
+                Answer::Unlisted if asking.role == AskedAs::Keeper => {
+                    self.climb_past(turn.item, &member, reply.next_keeper, now);
+                }
+                Answer::Unlisted | Answer::Missing => {
+                    want.pass_over(member.node);
+                    self.start_climb(turn.item, now);
+                }
+            }
+        }
+        if !arrived.is_empty() {
+            self.outbox.record_delivery(member.node, now);
+        }
+        arrived
+    }
+
+    pub(crate) fn on_ask_failed(&mut self, id: AskId, now: Instant) {
+        self.on_fault(id.member, Fault::Unavailable, now);
+        self.outbox.close(id);
+    }
+
+    pub(super) fn on_let_down(&mut self, turn: Turn, fault: Fault, now: Instant) {
+        let Some((want, _)) = self.current(turn) else { return };
+        want.let_downs += 1;
+        want.withheld += u32::from(fault == Fault::Withheld);
+        self.start_climb(turn.item, now);
+    }
+
+    /// A host is its own first keeper.
+    fn start_climb(&mut self, id: ItemId, now: Instant) {
+        let Some(want) = self.wants.get(&id) else { return };
+        let members = &self.members;
+        let is_useless = |node| want.passed_over.contains(&node) || members.is_avoided(node, now);
+        let earlier = self.directory.record(id).list(&Asker::Me, is_useless);
+        if let Some(holder) = earlier.iter().find_map(Asker::contact) {
+            return self.ask_member(id, holder, AskedAs::Holder, now);
+        }
+        match self.members.keeper(&[]) {
+            Some(keeper) => self.ask_member(id, keeper, AskedAs::Keeper, now),
+            None => self.fetch(id, now),
+        }
+    }
+
+    /// Each keeper is senior to the last, so a climb ends.
+    fn climb_past(&mut self, id: ItemId, keeper: &Contact, named: Option<Contact>, now: Instant) {
+        let is_above = |next: &Contact| rank(next) < rank(keeper);
+        match named.filter(is_above).or(self.members.most_senior().filter(is_above)) {
+            Some(next) => self.ask_member(id, next, AskedAs::Keeper, now),
+            None => self.fetch(id, now),
+        }
+    }
+
+    fn ask_member(&mut self, id: ItemId, member: Contact, role: AskedAs, now: Instant) {
+        let Some(want) = self.wants.get_mut(&id) else { return };
+        want.turns += 1;
+        if want.turns > MAX_TURNS || want.let_downs >= MAX_LET_DOWNS {
+            return self.fetch(id, now);
+        }
+        // The one who named it did not know yet, and will hear with the next ask.
+        if member.node == self.me.node || self.members.is_avoided(member.node, now) {
+            want.let_downs += 1;
+            return self.start_climb(id, now);
+        }
+        self.next_turn += 1;
+        let turn = self.next_turn;
+        want.stage = Stage::Asking(Asking { turn, member, role, since: now, coming: None });
+        self.outbox.push_new(member, Turn { item: id, number: turn });
+    }
+
+    fn fetch(&mut self, id: ItemId, now: Instant) {
+        if let Some(want) = self.wants.get_mut(&id) {
+            want.stage = Stage::Fetching { since: now };
+            self.actions.push(Action::Fetch(id));
+        }
+    }
+
+    /// Gives up on the members that send nothing, and on the crowd where that has gone on too long.
+    pub(super) fn review_wants(&mut self, now: Instant) {
+        let timeout = self.timeout;
+        for turn in self.outbox.turns() {
+            let Some((_, asking)) = self.current(turn) else { continue };
+            let delivery = self.outbox.last_delivery(asking.member.node);
+            let Some(want) = self.wants.get_mut(&turn.item) else { continue };
+            if let Some(time) = delivery {
+                want.last_delivery = want.last_delivery.max(time);
+                want.last_sign = want.last_sign.max(time);
+            }
+            let is_hopeless = now > want.last_sign + want.max_silence
+                || now > want.last_delivery + timeout
+                || now > want.began + MAX_TIMEOUTS_BEHIND_OTHERS * timeout;
+            let is_withheld = asking.coming.is_some_and(|coming| {
+                let patience = self.patience.for_item(coming, want.withheld, now);
+                now - want.last_delivery.max(asking.since) > patience
+            });
+            if want.last_sign > want.began {
+                self.actions.push(Action::Progress(turn.item, want.last_sign));
+            }
+            let is_to_blame = is_hopeless
+                && now > want.last_delivery.max(asking.since) + want.max_silence / 2
+                && asking.coming.is_some();
+            if is_hopeless {
+                self.fetch(turn.item, now);
+            }
+            if is_withheld || is_to_blame {
+                self.actions.push(Action::Member(MemberAction::ReportWithheld(asking.member)));
+                self.on_fault(asking.member.node, Fault::Withheld, now);
+            }
+        }
+    }
+
+    pub(super) fn open_asks(&mut self, now: Instant) {
+        let wants = &self.wants;
+        let is_current = |turn: &Turn| wants.get(&turn.item).is_some_and(|want| want.is_at(*turn));
+        for OpenAsk { id, to, turns, may_wait, .. } in self.outbox.open_due(is_current, now) {
+            let items = turns.iter().filter_map(|turn| wants.get(&turn.item)?.asked(turn.item));
+            let avoided = self.members.avoided(now);
+            let ask = Ask { from: self.me, may_wait, avoided, items: items.collect() };
+            let idle_timeout = REPLY_WAIT + self.patience.for_reply(now);
+            let outgoing = Outgoing { id, to, ask, idle_timeout };
+            self.actions.push(Action::Member(MemberAction::Ask(outgoing)));
+        }
+    }
+
+    /// The want of a turn that is still going on.
+    fn current(&mut self, turn: Turn) -> Option<(&mut Want, Asking)> {
+        let want = self.wants.get_mut(&turn.item)?;
+        match want.stage {
+            Stage::Asking(asking) if asking.turn == turn.number => Some((want, asking)),
+            _ => None,
+        }
+    }
+}
+
+impl Want {
+    fn is_at(&self, turn: Turn) -> bool {
+        matches!(self.stage, Stage::Asking(asking) if asking.turn == turn.number)
+    }
+
+    fn asked(&self, id: ItemId) -> Option<Asked> {
+        let Stage::Asking(asking) = self.stage else { return None };
+        Some(Asked { id, role: asking.role, passed_over: self.passed_over.clone() })
+    }
+
+    fn pass_over(&mut self, member: NodeId) {
+        self.let_downs += 1;
+        if self.passed_over.len() == MAX_PASSED_OVER {
+            self.passed_over.remove(0);
+        }
+        self.passed_over.push(member);
+    }
+
+    /// Whether it has shown a sign of coming within `period`.
+    pub(super) fn has_moved(&self, period: Duration, now: Instant) -> bool {
+        self.last_sign > self.began && now < self.last_sign + period
+    }
+}

@@ -1,0 +1,49 @@
+//! Says which members of a crowd this process may talk to.
+//!
+//! Members name other members. Only an address on the LAN or one that the user gave is believed, so
+//! no member can point this host at anything else.
+
+use std::sync::Arc;
+
+use super::registry::Peers;
+use crate::fetch::crowd::AddressBook;
+use crate::source::{Peer, Role};
+use crate::wire::crowd::Contact;
+
+impl AddressBook for Peers {
+    fn admits(&self, member: &Contact) -> bool {
+        let is_neighbour = self.lan().is_some_and(|lan| lan.neighbour(member.address).is_some());
+        is_neighbour || self.named(member).is_some()
+    }
+
+    fn peer(&self, member: &Contact) -> Option<Arc<Peer>> {
+        if let Some(peer) = self.at(member.address)
+            && peer.node() == Some(member.node)
+            && peer.role() != Role::HostedCache
+        {
+            return Some(peer);
+        }
+        match self.lan().and_then(|lan| lan.neighbour(member.address)) {
+            Some(address) => self.discovered(Some(member.node), address),
+            None => self.named(member),
+        }
+    }
+}
+
+impl Peers {
+    /// A host with several addresses may send from one that its name lacks.
+    fn named(&self, member: &Contact) -> Option<Arc<Peer>> {
+        let is_named = |peer: &Arc<Peer>| peer.role() == Role::Named;
+        let at_address = self.at(member.address).filter(is_named);
+        let found = at_address.or_else(|| self.by_node(member.node).filter(is_named));
+        if found.is_none() {
+            self.stranger_seen.notify_one();
+        }
+        found
+    }
+
+    /// Ends once a member has turned up that the user did not name.
+    pub(crate) async fn stranger_seen(&self) {
+        self.stranger_seen.notified().await;
+    }
+}
