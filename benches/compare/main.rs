@@ -41,7 +41,7 @@ type Large = LazyCell<(Served, Data)>;
 
 type Group = fn(&Large, &mut Report);
 
-const USUAL: [(&str, Group); 22] = [
+const USUAL: [(&str, Group); 23] = [
     ("sequential", sequential::run),
     ("tree", tree::run),
     ("far", far::run),
@@ -63,6 +63,7 @@ const USUAL: [(&str, Group); 22] = [
     ("crowd-bundled", crowd::bundled_tree),
     ("crowd-python", crowd::python),
     ("crowd-churn", crowd::churn),
+    ("crowd-mixed", crowd::mixed),
     ("crowd-alone", crowd::alone),
 ];
 

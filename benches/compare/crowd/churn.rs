@@ -51,7 +51,7 @@ pub fn measure(report: &mut Report, name: &str, mut office: Office, work: Work) 
 
 /// Returns how many of the honest hosts failed, and their figures.
 fn run(office: &Office, failing: Failing, work: Work) -> (usize, String) {
-    let mounts = office.mount(HOSTS - failing.corrupt - failing.hoarding, args!["--lan"]);
+    let mounts = office.mount(0..HOSTS - failing.corrupt - failing.hoarding, args!["--lan"]);
     let _liars = start_liars(office, failing, &mounts);
     let pids = Vec::from_iter(mounts.iter().map(Mount::pid));
     let (killed, rest) = pids.split_at(failing.killed);

@@ -3,6 +3,7 @@
 //! `HOSTS=4,16` replaces the sizes of the crowds.
 
 mod churn;
+mod mixed;
 mod office;
 
 use std::ffi::OsStr;
@@ -66,6 +67,12 @@ pub fn churn(_: &Large, report: &mut Report) {
     churn::measure(report, "one 24 MiB file", file_office(), COMPARE_FILE);
     let (office, name) = tree_office(&[]);
     churn::measure(report, &name, office, COMPARE_TREE);
+}
+
+pub fn mixed(_: &Large, report: &mut Report) {
+    mixed::measure(report, "one 24 MiB file", file_office(), COMPARE_FILE);
+    let (office, name) = tree_office(&[]);
+    mixed::measure(report, &name, office, COMPARE_TREE);
 }
 
 pub fn alone(_: &Large, report: &mut Report) {

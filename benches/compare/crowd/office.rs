@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::net::TcpListener;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -84,15 +85,16 @@ impl Office {
         self.nginx.bytes()
     }
 
-    /// Mounts on the first `count` hosts at once, with empty caches.
-    pub fn mount(&self, count: usize, options: &[&OsStr]) -> Vec<Mount<'_>> {
-        for host in &self.hosts[..count] {
+    /// Mounts on these hosts at once, with empty caches.
+    pub fn mount(&self, hosts: Range<usize>, options: &[&OsStr]) -> Vec<Mount<'_>> {
+        let hosts = &self.hosts[hosts];
+        for host in hosts {
             drop(fs::remove_dir_all(host.path(".cache")));
             drop(fs::remove_dir_all(host.path(".local")));
         }
         rustix::fs::sync();
         let source = [args![self.url, "--root", self.root], options].concat();
-        together(&self.hosts[..count], |host| host.mount(&source))
+        together(hosts, |host| host.mount(&source))
     }
 
     /// Has `count` hosts mount at once, and then do the work at once.
@@ -101,7 +103,7 @@ impl Office {
         let original = self.original();
         let bytes_before = self.origin_bytes();
         let earlier = Vec::from_iter(self.hosts[..count].iter().map(namespace_usage));
-        let mounts = self.mount(count, options);
+        let mounts = self.mount(0..count, options);
         let pids = Vec::from_iter(mounts.iter().map(Mount::pid));
         let requests_before = peer_requests(&mounts);
         let mounted = Vec::from_iter(pids.iter().copied().map(Usage::of));
