@@ -77,7 +77,8 @@ pub struct Lan {
 impl Default for Lan {
     fn default() -> Self {
         let switch = Namespace::create();
-        switch.ip("link add br0 type bridge mcast_snooping 0");
+        // A bridge without an address of its own takes that of a new port, and so cuts off older hosts.
+        switch.ip("link add br0 address 02:77:00:00:00:01 type bridge mcast_snooping 0");
         switch.ip("addr add 10.77.0.1/24 dev br0; link set br0 up");
         switch.ip("addr add fd77::1/64 dev br0 nodad");
         Self { switch, hosts: RefCell::default(), has_ipv4: Cell::new(true) }
