@@ -2,18 +2,31 @@
 //!
 //! A new connection costs one round trip. TCP's slow start is not imitated.
 
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::TcpListener;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, mpsc};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until};
 
 pub const BYTES_PER_SECOND: f64 = 100e6 / 8.0;
 pub const ROUND_TRIP: Duration = Duration::from_millis(40);
 const ONE_WAY: Duration = ROUND_TRIP.checked_div(2).unwrap();
 /// Room for a crowd that connects at once.
 const BACKLOG: i32 = 4096;
+/// The resolution of tokio's timers.
+const TICK: Duration = Duration::from_millis(1);
 static CARRIED: AtomicUsize = AtomicUsize::new(0);
+
+/// Bytes on their way.
+struct Packet {
+    arrival: Instant,
+    bytes: Vec<u8>,
+}
 
 /// The bytes of all links so far, both ways.
 pub fn carried() -> usize {
@@ -26,54 +39,69 @@ pub fn to(port: u16) -> String {
 }
 
 /// Like [`to`], for clients that come to `listener`.
+///
+/// One thread carries all connections, since those of a crowd would use up the machine's process ids.
 pub fn from(listener: TcpListener, port: u16) -> String {
     socket2::SockRef::from(&listener).listen(BACKLOG).unwrap();
+    listener.set_nonblocking(true).unwrap();
     let url = format!("http://{}/", listener.local_addr().unwrap());
-    let [up, down] = [(); 2].map(|()| Arc::new(Mutex::new(Instant::now())));
-    std::thread::spawn(move || {
-        for client in listener.incoming().flatten() {
-            let client = Arc::new(client);
-            let server = Arc::new(TcpStream::connect(("127.0.0.1", port)).unwrap());
-            let open_at = Instant::now() + 2 * ONE_WAY;
-            carry(client.clone(), server.clone(), up.clone(), open_at);
-            carry(server, client, down.clone(), open_at);
-        }
-    });
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    std::thread::spawn(move || runtime.block_on(relay(listener, port)));
     url
 }
 
+async fn relay(listener: TcpListener, port: u16) {
+    let listener = tokio::net::TcpListener::from_std(listener).unwrap();
+    let [up, down] = [(); 2].map(|()| Arc::new(Mutex::new(Instant::now())));
+    loop {
+        let (client, _) = listener.accept().await.unwrap();
+        let open_at = Instant::now() + 2 * ONE_WAY;
+        let server = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+        let [(from_client, to_client), (from_server, to_server)] = [client, server].map(|stream| {
+            stream.set_nodelay(true).unwrap();
+            stream.into_split()
+        });
+        for (from, to, link) in [(from_client, to_server, &up), (from_server, to_client, &down)] {
+            let (sender, travelling) = mpsc::unbounded_channel();
+            tokio::spawn(take_in(from, sender, link.clone(), open_at));
+            tokio::spawn(deliver(travelling, to));
+        }
+    }
+}
+
 /// `busy_until` is when the link has sent all that it was given.
-fn carry(
-    from: Arc<TcpStream>,
-    to: Arc<TcpStream>,
+async fn take_in(
+    mut from: OwnedReadHalf,
+    sender: mpsc::UnboundedSender<Packet>,
     busy_until: Arc<Mutex<Instant>>,
     open_at: Instant,
 ) {
-    let (sender, travelling) = mpsc::channel::<(Instant, Vec<u8>)>();
-    let sleep_until =
-        |time: Instant| std::thread::sleep(time.saturating_duration_since(Instant::now()));
-    to.set_nodelay(true).unwrap();
-    std::thread::spawn(move || {
-        let mut buffer = vec![0; 32 * 1024];
-        sleep_until(open_at);
-        while let Ok(len @ 1..) = (&*from).read(&mut buffer) {
+    let mut buffer = vec![0; 32 * 1024];
+    sleep_until(open_at).await;
+    while let Ok(len @ 1..) = from.read(&mut buffer).await {
+        let duration = Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND);
+        let start = {
             let mut busy = busy_until.lock().unwrap();
             let start = Instant::now().max(*busy);
-            *busy = start + Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND);
-            CARRIED.fetch_add(len, Relaxed);
-            if sender.send((*busy + ONE_WAY, buffer[..len].to_vec())).is_err() {
-                break;
-            }
-            drop(busy);
-            sleep_until(start);
-        }
-    });
-    std::thread::spawn(move || {
-        let deliver = |(arrival, bytes): (Instant, Vec<u8>)| {
-            sleep_until(arrival);
-            (&*to).write_all(&bytes)
+            *busy = start + duration;
+            start
         };
-        drop(travelling.into_iter().try_for_each(deliver));
-        drop(to.shutdown(Shutdown::Write));
-    });
+        CARRIED.fetch_add(len, Relaxed);
+        let packet = Packet { arrival: start + duration + ONE_WAY, bytes: buffer[..len].to_vec() };
+        if sender.send(packet).is_err() {
+            break;
+        }
+        // A timer fires up to one tick late, in which the link must not run dry.
+        sleep_until(start - TICK).await;
+    }
+}
+
+/// Dropping `to` ends the stream.
+async fn deliver(mut travelling: mpsc::UnboundedReceiver<Packet>, mut to: OwnedWriteHalf) {
+    while let Some(Packet { arrival, bytes }) = travelling.recv().await {
+        sleep_until(arrival).await;
+        if to.write_all(&bytes).await.is_err() {
+            break;
+        }
+    }
 }
