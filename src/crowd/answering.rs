@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::asking::Stage;
+use super::asking::{Asking, Stage};
 use super::directory::Asker;
 use super::host::Host;
-use crate::wire::crowd::{Answer, Ask, Asked, AskedAs, Coming, Contact, Reply};
+use crate::wire::crowd::{Answer, Ask, Asked, AskedAs, Coming, Contact, MAX_BY_WAY_OF, Reply};
 use crate::wire::extension::NodeId;
 
 /// How long a reply waits while all its items are coming.
@@ -103,19 +103,28 @@ impl Host {
         self.coming(asker, question).map(Answer::Coming)
     }
 
-    /// `None` if we do not expect the item, or expect it from the asker.
+    /// `None` if we do not expect the item, or expect it by way of the asker. After members have
+    /// failed, old referrals can lead in a circle, which this breaks.
     fn coming(&self, asker: NodeId, question: &Question) -> Option<Coming> {
         let want = self.wants.get(&question.item.id)?;
-        match want.stage {
+        let mut by_way_of = Vec::new();
+        match &want.stage {
             Stage::Fetching { .. } => {
-                Some(Coming { is_fetcher: true, is_moving: question.is_receiving })
+                let is_moving = question.is_receiving;
+                return Some(Coming { is_fetcher: true, is_moving, by_way_of });
             }
-            Stage::Asking(asking) if asking.member.node == asker && asking.coming.is_some() => None,
-            Stage::Asking(_) | Stage::Checking { .. } => {
-                let is_moving = want.has_moved(RELAYED_MOVING_PERIOD, question.now);
-                Some(Coming { is_fetcher: false, is_moving })
+            Stage::Asking(Asking { member, coming: Some(coming), .. }) => {
+                by_way_of.push(member.node);
+                by_way_of.extend(coming.by_way_of.iter().take(MAX_BY_WAY_OF - 1));
             }
+            Stage::Asking(_) | Stage::Checking { .. } => {}
         }
+        if by_way_of.contains(&asker) {
+            return None;
+        }
+        let is_moving =
+            want.last_sign().is_some_and(|time| question.now < time + RELAYED_MOVING_PERIOD);
+        Some(Coming { is_fetcher: false, is_moving, by_way_of })
     }
 }
 

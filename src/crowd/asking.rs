@@ -17,28 +17,24 @@ use crate::wire::extension::NodeId;
 const MAX_LET_DOWNS: u32 = 16;
 /// The same after so many turns of any kind, which ends a circle of referrals.
 const MAX_TURNS: u32 = 96;
-/// A member that sends other items may take so many timeouts over any one.
-const MAX_TIMEOUTS_BEHIND_OTHERS: u32 = 4;
 
 /// An item that this host wants.
 pub(super) struct Want {
     pub(super) stage: Stage,
-    began: Instant,
+    pub(super) began: Instant,
+    /// When an item last came that was wanted no later than this one.
+    pub(super) last_advance: Instant,
     /// How long it may show no sign of coming.
     max_silence: Duration,
-    last_sign: Instant,
-    /// When it was wanted, or a member that it waited for last sent any item.
-    last_delivery: Instant,
-    /// The latest members to say that they lack it.
+    /// The last advance, or when its member last sent any item or said that the origin is sending.
+    last_sign: Option<Instant>,
+    /// The latest members that lacked it, or took too long over it.
     passed_over: Vec<NodeId>,
     turns: u32,
     let_downs: u32,
-    /// How many of those were members that promised it.
-    withheld: u32,
 }
 
 /// How far a wanted item has come.
-#[derive(Clone, Copy)]
 pub(super) enum Stage {
     Asking(Asking),
     /// It has arrived from this member, and is being verified.
@@ -52,12 +48,12 @@ pub(super) enum Stage {
 }
 
 /// One turn of asking one member.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Asking {
     turn: u64,
     pub(super) member: Contact,
     role: AskedAs,
-    since: Instant,
+    pub(super) since: Instant,
     /// What the member said last.
     pub(super) coming: Option<Coming>,
 }
@@ -73,13 +69,12 @@ impl Host {
         let want = Want {
             stage: Stage::Fetching { since: now },
             began: now,
+            last_advance: now,
             max_silence,
-            last_sign: now,
-            last_delivery: now,
+            last_sign: None,
             passed_over: Vec::new(),
             turns: 0,
             let_downs: 0,
-            withheld: 0,
         };
         self.wants.insert(id, want);
         if self.directory.is_held(id) {
@@ -91,13 +86,18 @@ impl Host {
 
     /// Records that this host has verified an item, and can send it.
     pub(crate) fn hold(&mut self, id: ItemId, now: Instant) {
-        match self.wants.remove(&id).map(|want| want.stage) {
-            Some(Stage::Checking { waited, .. }) => self.patience.on_item(waited, now),
-            Some(Stage::Fetching { since }) => {
-                let since = self.last_fetched.replace(now).map_or(since, |last| last.max(since));
-                self.patience.on_item(now - since, now);
+        if let Some(want) = self.wants.remove(&id) {
+            self.suspects.on_held(id, want.began);
+            match want.stage {
+                Stage::Checking { waited, .. } => {
+                    self.patience.on_delivered(waited, self.timeout / 2, now);
+                }
+                Stage::Fetching { since } => {
+                    let last = self.last_fetched.replace(now);
+                    self.patience.on_fetched(now - last.map_or(since, |last| last.max(since)), now);
+                }
+                Stage::Asking(_) => {}
             }
-            Some(Stage::Asking(_)) | None => {}
         }
         self.directory.record(id).is_held = true;
         if self.directory.is_filling_up() {
@@ -108,6 +108,7 @@ impl Host {
     /// Ends the search for an item that did not come.
     pub(crate) fn abandon(&mut self, id: ItemId) {
         if self.wants.remove(&id).is_some() {
+            self.suspects.on_abandoned(id);
             self.directory.withdraw(id);
         }
     }
@@ -147,17 +148,17 @@ impl Host {
             let Some((want, asking)) = self.current(turn) else { continue };
             match answer {
                 Answer::Sent(bytes) => {
-                    let waited =
-                        now - last_delivery.map_or(asking.since, |at| at.max(asking.since));
+                    let since = asking.since.max(want.last_advance);
+                    let waited = now - last_delivery.map_or(since, |at| at.max(since));
                     want.stage = Stage::Checking { from: member.node, waited };
                     arrived.push((turn.item, bytes));
                 }
                 Answer::Coming(coming) => {
+                    if coming.is_moving {
+                        want.on_sign(now);
+                    }
                     let role = AskedAs::Holder;
                     want.stage = Stage::Asking(Asking { role, coming: Some(coming), ..asking });
-                    if coming.is_moving {
-                        want.last_sign = now;
-                    }
                     self.outbox.push_again(member, turn);
                 }
                 Answer::Listed(holder) | Answer::Busy(holder) => {
@@ -174,6 +175,7 @@ impl Host {
         }
         if !arrived.is_empty() {
             self.outbox.record_delivery(member.node, now);
+            self.suspects.on_delivery(member.node);
         }
         arrived
     }
@@ -183,15 +185,14 @@ impl Host {
         self.outbox.close(id);
     }
 
-    pub(super) fn on_let_down(&mut self, turn: Turn, fault: Fault, now: Instant) {
+    pub(super) fn on_let_down(&mut self, turn: Turn, now: Instant) {
         let Some((want, _)) = self.current(turn) else { return };
         want.let_downs += 1;
-        want.withheld += u32::from(fault == Fault::Withheld);
         self.start_climb(turn.item, now);
     }
 
     /// A host is its own first keeper.
-    fn start_climb(&mut self, id: ItemId, now: Instant) {
+    pub(super) fn start_climb(&mut self, id: ItemId, now: Instant) {
         let Some(want) = self.wants.get(&id) else { return };
         let members = &self.members;
         let is_useless = |node| want.passed_over.contains(&node) || members.is_avoided(node, now);
@@ -231,50 +232,17 @@ impl Host {
         self.outbox.push_new(member, Turn { item: id, number: turn });
     }
 
-    fn fetch(&mut self, id: ItemId, now: Instant) {
+    pub(super) fn fetch(&mut self, id: ItemId, now: Instant) {
         if let Some(want) = self.wants.get_mut(&id) {
             want.stage = Stage::Fetching { since: now };
             self.actions.push(Action::Fetch(id));
         }
     }
 
-    /// Gives up on the members that send nothing, and on the crowd where that has gone on too long.
-    pub(super) fn review_wants(&mut self, now: Instant) {
-        let timeout = self.timeout;
-        for turn in self.outbox.turns() {
-            let Some((_, asking)) = self.current(turn) else { continue };
-            let delivery = self.outbox.last_delivery(asking.member.node);
-            let Some(want) = self.wants.get_mut(&turn.item) else { continue };
-            if let Some(time) = delivery {
-                want.last_delivery = want.last_delivery.max(time);
-                want.last_sign = want.last_sign.max(time);
-            }
-            let is_hopeless = now > want.last_sign + want.max_silence
-                || now > want.last_delivery + timeout
-                || now > want.began + MAX_TIMEOUTS_BEHIND_OTHERS * timeout;
-            let is_withheld = asking.coming.is_some_and(|coming| {
-                let patience = self.patience.for_item(coming, want.withheld, now);
-                now - want.last_delivery.max(asking.since) > patience
-            });
-            if want.last_sign > want.began {
-                self.actions.push(Action::Progress(turn.item, want.last_sign));
-            }
-            let is_to_blame = is_hopeless
-                && now > want.last_delivery.max(asking.since) + want.max_silence / 2
-                && asking.coming.is_some();
-            if is_hopeless {
-                self.fetch(turn.item, now);
-            }
-            if is_withheld || is_to_blame {
-                self.actions.push(Action::Member(MemberAction::ReportWithheld(asking.member)));
-                self.on_fault(asking.member.node, Fault::Withheld, now);
-            }
-        }
-    }
-
     pub(super) fn open_asks(&mut self, now: Instant) {
         let wants = &self.wants;
-        let is_current = |turn: &Turn| wants.get(&turn.item).is_some_and(|want| want.is_at(*turn));
+        let is_current =
+            |turn: &Turn| wants.get(&turn.item).and_then(|want| want.asking_in(*turn)).is_some();
         for OpenAsk { id, to, turns, may_wait, .. } in self.outbox.open_due(is_current, now) {
             let items = turns.iter().filter_map(|turn| wants.get(&turn.item)?.asked(turn.item));
             let avoided = self.members.avoided(now);
@@ -288,24 +256,26 @@ impl Host {
     /// The want of a turn that is still going on.
     fn current(&mut self, turn: Turn) -> Option<(&mut Want, Asking)> {
         let want = self.wants.get_mut(&turn.item)?;
-        match want.stage {
-            Stage::Asking(asking) if asking.turn == turn.number => Some((want, asking)),
-            _ => None,
-        }
+        let asking = want.asking_in(turn)?.clone();
+        Some((want, asking))
     }
 }
 
 impl Want {
-    fn is_at(&self, turn: Turn) -> bool {
-        matches!(self.stage, Stage::Asking(asking) if asking.turn == turn.number)
+    /// `None` if the turn is over.
+    pub(super) fn asking_in(&self, turn: Turn) -> Option<&Asking> {
+        match &self.stage {
+            Stage::Asking(asking) if asking.turn == turn.number => Some(asking),
+            _ => None,
+        }
     }
 
     fn asked(&self, id: ItemId) -> Option<Asked> {
-        let Stage::Asking(asking) = self.stage else { return None };
+        let Stage::Asking(asking) = &self.stage else { return None };
         Some(Asked { id, role: asking.role, passed_over: self.passed_over.clone() })
     }
 
-    fn pass_over(&mut self, member: NodeId) {
+    pub(super) fn pass_over(&mut self, member: NodeId) {
         self.let_downs += 1;
         if self.passed_over.len() == MAX_PASSED_OVER {
             self.passed_over.remove(0);
@@ -313,8 +283,18 @@ impl Want {
         self.passed_over.push(member);
     }
 
-    /// Whether it has shown a sign of coming within `period`.
-    pub(super) fn has_moved(&self, period: Duration, now: Instant) -> bool {
-        self.last_sign > self.began && now < self.last_sign + period
+    pub(super) fn on_sign(&mut self, time: Instant) {
+        if time > self.began {
+            self.last_sign = self.last_sign.max(Some(time));
+        }
+    }
+
+    pub(super) fn last_sign(&self) -> Option<Instant> {
+        self.last_sign
+    }
+
+    /// Whether it has shown no sign of coming for as long as the caller allows.
+    pub(super) fn is_hopeless(&self, now: Instant) -> bool {
+        now > self.last_sign.unwrap_or(self.began) + self.max_silence
     }
 }

@@ -10,6 +10,7 @@ use super::directory::Directory;
 use super::members::{Fault, Members};
 use super::outbox::{Outbox, Outgoing};
 use super::patience::Patience;
+use super::suspicion::Suspects;
 use crate::verify::ItemId;
 use crate::wire::crowd::{Contact, Hello, Introduction};
 use crate::wire::extension::NodeId;
@@ -20,10 +21,15 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(2);
 /// Greetings follow news of members after this long, by when a starting host has heard of most.
 const UPKEEP_DELAY: Duration = Duration::from_millis(30);
+/// A starting host listens this long, and announces itself only if it is still alone. That bounds
+/// the rate of announcements, however many hosts start at once.
+pub(crate) const LISTENING_TIME: Duration = Duration::from_millis(12);
+/// By then all that started together know a senior, unless they have to announce themselves again.
+pub(crate) const SETTLING_TIME: Duration = Duration::from_secs(2);
 /// About so many members of a crowd announce themselves in each interval.
 const ANNOUNCERS: u64 = 16;
 
-/// One member's state. `asking` and `answering` have its other methods.
+/// One member's state. `asking`, `answering` and `suspicion` have its other methods.
 pub(crate) struct Host {
     pub(super) me: Introduction,
     /// How long a read may go without progress.
@@ -33,6 +39,7 @@ pub(crate) struct Host {
     pub(super) wants: HashMap<ItemId, Want>,
     pub(super) outbox: Outbox,
     pub(super) patience: Patience,
+    pub(super) suspects: Suspects,
     pub(super) actions: Vec<Action>,
     pub(super) next_turn: u64,
     /// When an item that this host fetched last arrived.
@@ -70,6 +77,7 @@ impl Host {
             wants: HashMap::new(),
             outbox: Outbox::default(),
             patience: Patience::default(),
+            suspects: Suspects::default(),
             actions: Vec::new(),
             next_turn: 0,
             last_fetched: None,
@@ -110,11 +118,17 @@ impl Host {
         self.members.is_empty()
     }
 
+    /// Whether no senior member is known.
+    pub(crate) fn is_last_keeper(&self) -> bool {
+        self.members.keeper(&[]).is_none()
+    }
+
     /// Records a message from a member.
     pub(crate) fn meet(&mut self, member: Contact, now: Instant) {
+        let was_alone = self.is_alone();
         let keeper = self.members.keeper(&[]);
         self.members.meet(member, now);
-        if self.members.keeper(&[]) != keeper {
+        if was_alone || self.members.keeper(&[]) != keeper {
             self.hasten_upkeep(now);
         }
     }
@@ -127,7 +141,7 @@ impl Host {
     /// The chance with which this host announces itself in an interval. The last keeper always does,
     /// so that two crowds which have grown apart become one.
     pub(crate) fn announcement_chance(&self) -> f64 {
-        if self.members.keeper(&[]).is_none() {
+        if self.is_last_keeper() {
             return 1.0;
         }
         (ANNOUNCERS as f64 / self.members.estimated_count() as f64).min(1.0)
@@ -148,7 +162,7 @@ impl Host {
         self.members.on_fault(member, fault, now);
         self.hasten_upkeep(now);
         for turn in self.outbox.turns_at(member) {
-            self.on_let_down(turn, fault, now);
+            self.on_let_down(turn, now);
         }
     }
 

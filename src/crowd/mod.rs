@@ -15,6 +15,7 @@
 //! | `directory` | Who has asked for each item, and who gets it from us |
 //! | `members` | The few members that we know, and which of them is our keeper |
 //! | `patience` | How long a member is waited for |
+//! | `suspicion` | Tells a member that withholds items from one whose origin is slow |
 //! | `simulation` | Runs thousands of hosts on simulated links, in tests |
 
 mod answering;
@@ -26,8 +27,9 @@ mod outbox;
 mod patience;
 #[cfg(test)]
 mod simulation;
+mod suspicion;
 
 pub(crate) use answering::ReplyTimer;
-pub(crate) use host::{Action, Host, MemberAction};
+pub(crate) use host::{Action, Host, LISTENING_TIME, MemberAction, SETTLING_TIME};
 pub(crate) use members::{Fault, HELLO_TIMEOUT, MAX_GREETED};
 pub(crate) use outbox::Outgoing;

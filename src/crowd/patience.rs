@@ -11,7 +11,8 @@ use crate::wire::crowd::Coming;
 const MIN_WAIT: Duration = Duration::from_millis(1500);
 /// A wait may be so many times the longest recent one that ended well.
 const TOLERANCE: u32 = 4;
-const HALF_LIFE: Duration = Duration::from_secs(10);
+/// A sample fades to half in this time, or in as long as it allows to wait if that is longer.
+const MIN_HALF_LIFE: Duration = Duration::from_secs(10);
 /// A member that waits for another gets so many times as long, so that it can replace that one first.
 const RELAY_FACTOR: u32 = 3;
 /// A fetcher that says that its origin is sending gets so many times as long.
@@ -34,9 +35,14 @@ impl Patience {
         self.replies.add(took, now);
     }
 
-    /// An item came this long after the last from the same member, or from the origin.
-    pub(super) fn on_item(&mut self, took: Duration, now: Instant) {
+    /// An item came from the origin this long after the last.
+    pub(super) fn on_fetched(&mut self, took: Duration, now: Instant) {
         self.items.add(took, now);
+    }
+
+    /// The same from a member. By sending ever later, it earns no more than `most`.
+    pub(super) fn on_delivered(&mut self, took: Duration, most: Duration, now: Instant) {
+        self.items.add(took.min(most / TOLERANCE), now);
     }
 
     /// How long a member may be silent.
@@ -45,17 +51,15 @@ impl Patience {
     }
 
     /// How long a member may say that an item is coming, and send none at all.
-    ///
-    /// It doubles with each member that the item was `withheld` by, as the origin may just be slow.
-    pub(super) fn for_item(&self, coming: Coming, withheld: u32, now: Instant) -> Duration {
-        let mut wait = (TOLERANCE * self.items.get(now)).max(self.for_reply(now));
+    pub(super) fn for_item(&self, coming: &Coming, now: Instant) -> Duration {
+        let mut wait = self.for_reply(now);
         if !coming.is_fetcher {
             wait *= RELAY_FACTOR;
         }
         if coming.is_moving {
             wait *= MOVING_FACTOR;
         }
-        wait.saturating_mul(2u32.saturating_pow(withheld))
+        wait.max(TOLERANCE * self.items.get(now))
     }
 }
 
@@ -68,6 +72,7 @@ impl RecentMax {
 
     fn get(&self, now: Instant) -> Duration {
         let Some((largest, at)) = self.0 else { return Duration::ZERO };
-        largest.mul_f64(0.5f64.powf((now - at).div_duration_f64(HALF_LIFE)))
+        let half_life = MIN_HALF_LIFE.max(TOLERANCE * largest);
+        largest.mul_f64(0.5f64.powf((now - at).div_duration_f64(half_life)))
     }
 }

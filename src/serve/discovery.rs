@@ -14,6 +14,7 @@ use tracing::debug;
 use super::holdings::Held;
 use super::shares::{Limits, RateLimit};
 use super::{Holdings, disk};
+use crate::crowd::{LISTENING_TIME, SETTLING_TIME};
 use crate::fetch::Crowd;
 use crate::format::index::unix_now;
 use crate::format::pccrc::Version;
@@ -34,8 +35,8 @@ const BACKOFF_FOR_MOUNTS: std::ops::RangeInclusive<u64> = 0..=4;
 /// How often the host's interfaces are looked up again.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(30);
-/// How long a starting mount listens for others, so that its first read can use them.
-const GREETING_WAIT: Duration = Duration::from_millis(20);
+/// How long a starting mount waits for replies, so that its first read can use them.
+const GREETING_WAIT: Duration = Duration::from_millis(8);
 /// How many addresses of other mounts are remembered.
 const KNOWN_SENDERS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
@@ -77,9 +78,12 @@ pub(crate) async fn start(holdings: Arc<Holdings>, crowd: Arc<Crowd>, selection:
             "no interface can multicast yet, so no peers are found; see --interface and --peer"
         );
     }
-    responder.announce();
+    sleep(LISTENING_TIME).await;
+    if responder.crowd.is_alone() {
+        responder.announce();
+        sleep(GREETING_WAIT).await;
+    }
     tokio::spawn(responder.keep_announcing());
-    sleep(GREETING_WAIT).await;
 }
 
 impl Responder {
@@ -94,12 +98,12 @@ impl Responder {
     async fn keep_announcing(self: Arc<Self>) {
         let peers = self.holdings.fetcher.peers();
         let mut next = Instant::now() + ANNOUNCE_INTERVAL;
-        let mut is_first = true;
+        sleep(SETTLING_TIME).await;
+        if self.crowd.is_last_keeper() {
+            self.announce();
+        }
         loop {
-            sleep(REFRESH_INTERVAL).await;
-            // The first announcement is repeated soon if it may have been lost.
-            let mut is_due = self.lan.refresh() || (is_first && self.crowd.is_alone());
-            is_first = false;
+            let mut is_due = self.lan.refresh();
             if Instant::now() >= next {
                 next = Instant::now() + ANNOUNCE_INTERVAL;
                 peers.forget_silent();
@@ -110,6 +114,7 @@ impl Responder {
             if is_due {
                 self.announce();
             }
+            sleep(REFRESH_INTERVAL).await;
         }
     }
 

@@ -12,7 +12,7 @@ use crate::format::Escaped;
 /// How often the name of a peer is looked up again.
 pub(crate) const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_ADDRESSES_PER_NAME: usize = 256;
+const MAX_ADDRESSES_PER_NAME: usize = 1024;
 
 /// A host name or an IP address, and a port.
 #[derive(Clone, Debug, PartialEq)]

@@ -20,6 +20,8 @@ pub(crate) const MAX_ITEMS: usize = 64;
 pub(crate) const MAX_AVOIDED: usize = 64;
 /// The most nodes that an ask passes over for one item.
 pub(crate) const MAX_PASSED_OVER: usize = 8;
+/// The most nodes that a coming item is said to pass through.
+pub(crate) const MAX_BY_WAY_OF: usize = 16;
 /// The most members that a hello tells of.
 pub(crate) const MAX_SIGHTINGS: usize = 128;
 /// The largest item, which is a page of a map.
@@ -27,9 +29,11 @@ pub(crate) const MAX_ITEM_LEN: usize = 2 << 20;
 /// A reply takes no further item once it has this many bytes of them.
 pub(crate) const FULL_REPLY_LEN: usize = 1 << 20;
 pub(crate) const MAX_REPLY_LEN: usize =
-    FULL_REPLY_LEN + MAX_ITEM_LEN + (MAX_ITEMS + 1) * (1 + CONTACT_LEN + SEAL_LEN);
+    FULL_REPLY_LEN + MAX_ITEM_LEN + (MAX_ITEMS + 1) * (LONGEST_ANSWER_LEN + SEAL_LEN);
 pub(crate) const MAX_HELLO_LEN: usize = (MAX_SIGHTINGS + 1) * (CONTACT_LEN + 1);
 const CONTACT_LEN: usize = 16 + 8 + 1 + 2 + 16;
+/// Of those without an item.
+const LONGEST_ANSWER_LEN: usize = 4 + MAX_BY_WAY_OF * 16;
 
 /// What a member says of itself besides its id.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -125,12 +129,14 @@ pub(crate) enum Answer<T> {
 }
 
 /// How an item is on its way to a member.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Coming {
     /// Whether the member fetches it, and does not wait for another member.
     pub(crate) is_fetcher: bool,
     /// Whether the fetcher has lately received bytes from its origin.
     pub(crate) is_moving: bool,
+    /// The member that it waits for, the one that this waits for, and so on.
+    pub(crate) by_way_of: Vec<NodeId>,
 }
 
 /// The first byte of an answer.
@@ -145,7 +151,7 @@ mod kind {
 
 impl Coming {
     /// For an item that is here, and does not fit into this reply.
-    pub(crate) const SOON: Self = Self { is_fetcher: true, is_moving: true };
+    pub(crate) const SOON: Self = Self { is_fetcher: true, is_moving: true, by_way_of: Vec::new() };
 }
 
 impl Introduction {
@@ -289,7 +295,9 @@ impl Reply<Bytes> {
                 }
                 kind::COMING => {
                     let is_fetcher = read_flag(&mut reader)?;
-                    Answer::Coming(Coming { is_fetcher, is_moving: read_flag(&mut reader)? })
+                    let is_moving = read_flag(&mut reader)?;
+                    let by_way_of = read_nodes(&mut reader, MAX_BY_WAY_OF)?;
+                    Answer::Coming(Coming { is_fetcher, is_moving, by_way_of })
                 }
                 kind::LISTED => Answer::Listed(Contact::read(&mut reader)?),
                 kind::BUSY => Answer::Busy(Contact::read(&mut reader)?),
@@ -320,8 +328,9 @@ impl Reply<Bytes> {
                     out.extend((sealed.len() as u32).to_be_bytes());
                     out.extend_from_slice(sealed);
                 }
-                Answer::Coming(Coming { is_fetcher, is_moving }) => {
+                Answer::Coming(Coming { is_fetcher, is_moving, by_way_of }) => {
                     out.extend([kind::COMING, (*is_fetcher).into(), (*is_moving).into()]);
+                    write_nodes(by_way_of, &mut out);
                 }
                 Answer::Listed(contact) => {
                     out.push(kind::LISTED);
@@ -392,7 +401,7 @@ mod tests {
         let contact = introduction().at(Ipv6Addr::LOCALHOST.into());
         let answers = vec![
             Answer::Sent(Bytes::from_static(b"sealed")),
-            Answer::Coming(Coming { is_fetcher: true, is_moving: false }),
+            Answer::Coming(Coming { by_way_of: vec![NodeId::random()], ..Coming::SOON }),
             Answer::Listed(contact),
             Answer::Busy(contact),
             Answer::Unlisted,

@@ -116,7 +116,7 @@ impl Inner {
             Lie::Corrupt => [vec![SENT], words(&[100]), noise(1, 100)].concat(),
             Lie::Hoarding => {
                 std::thread::sleep(Duration::from_millis(100));
-                vec![COMING, 1, 1]
+                vec![COMING, 1, 1, 0]
             }
             Lie::Pointing(port) => {
                 let address = std::net::Ipv4Addr::LOCALHOST.to_ipv6_mapped().octets();

@@ -1,4 +1,4 @@
-//! Carries asks, replies and the origin's bytes, as `fetch::crowd` does.
+//! Carries asks and replies, as `fetch::crowd` does.
 
 use tokio::time::Instant;
 
@@ -67,11 +67,8 @@ impl World {
         if self.machines[number].conduct == Conduct::Hoarding {
             return;
         }
-        let network = self.scenario.network;
-        let sent = self.uplink.send(self.scenario.work.item_len, network.uplink_rate, self.now);
-        self.items_from_origin += 1;
         self.machines[number].fetching += 1;
-        self.plan_exchange(sent + network.uplink_round_trip, number, Event::Fetched(item));
+        self.download(number, item);
     }
 
     pub(super) fn ask(&mut self, number: usize, Outgoing { id, to, ask, idle_timeout }: Outgoing) {
@@ -146,7 +143,7 @@ impl World {
     }
 
     fn verify(&mut self, number: usize, items: Vec<ItemId>) {
-        let done = self.process(0, items.len());
+        let done = self.process(0, items.len()) + self.jitter();
         self.plan_exchange(done, number, Event::Verified(items));
     }
 

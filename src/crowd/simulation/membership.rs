@@ -5,18 +5,19 @@ use std::time::Duration;
 use super::machine::number_of;
 use super::scenario::{Conduct, Discovery};
 use super::world::{self, World};
-use crate::crowd::{Fault, HELLO_TIMEOUT, MAX_GREETED};
+use crate::crowd::{Fault, HELLO_TIMEOUT, LISTENING_TIME, MAX_GREETED, SETTLING_TIME};
 use crate::wire::crowd::{Contact, Hello};
 
-const REPEAT_AFTER: Duration = Duration::from_secs(2);
 const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(30);
 const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// What happens to a machine about members.
 pub(super) enum Event {
     Mount,
-    /// It announces itself again if it has heard of nobody.
-    Repeat,
+    /// It announces itself if it has heard of nobody.
+    Listened,
+    /// The same if it has heard of no senior.
+    Settled,
     /// The interval of its announcements, or of resolving the name, is over.
     Round,
     /// A machine has replied to its announcement.
@@ -32,12 +33,17 @@ impl World {
         match event {
             Event::Mount => {
                 self.mounted += 1;
-                self.seek_members(number);
-                self.plan_membership(REPEAT_AFTER, number, Event::Repeat);
+                if self.scenario.discovery == Discovery::Named {
+                    self.greet_named(number, MAX_GREETED);
+                } else {
+                    self.plan_membership(LISTENING_TIME, number, Event::Listened);
+                    self.plan_membership(SETTLING_TIME, number, Event::Settled);
+                }
                 self.plan_round(number);
             }
-            Event::Repeat if self.machines[number].host.is_alone() => self.seek_members(number),
-            Event::Repeat => {}
+            Event::Listened if self.machines[number].host.is_alone() => self.announce(number),
+            Event::Settled if self.machines[number].host.is_last_keeper() => self.announce(number),
+            Event::Listened | Event::Settled => {}
             Event::Round => {
                 let chance = self.machines[number].host.announcement_chance();
                 if self.scenario.discovery == Discovery::Named {
@@ -79,13 +85,6 @@ impl World {
         let is_refused = conducts[1] == Conduct::Killed;
         let wait = if is_refused { 2 * self.scenario.network.lan_delay } else { HELLO_TIMEOUT };
         self.plan_membership(wait, number, Event::Unanswered(other));
-    }
-
-    fn seek_members(&mut self, number: usize) {
-        match self.scenario.discovery {
-            Discovery::Multicast => self.announce(number),
-            Discovery::Named => self.greet_named(number, MAX_GREETED),
-        }
     }
 
     fn greet_named(&mut self, number: usize, count: usize) {

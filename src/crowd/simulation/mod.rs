@@ -8,7 +8,8 @@
 //! | `scenario` | What is simulated, and what came of it |
 //! | `world` | Takes the events in the order of time |
 //! | `membership` | Carries announcements and hellos |
-//! | `exchange` | Carries asks, replies and the origin's bytes |
+//! | `exchange` | Carries asks and replies |
+//! | `uplink` | Carries the origin's bytes |
 //! | `machine` | One host, with its reader |
 //! | `network` | How long links and processors take |
 //! | `report` | Prints the figures that `docs/performance.md` has |
@@ -20,4 +21,5 @@ mod network;
 mod report;
 mod scenario;
 mod tests;
+mod uplink;
 mod world;

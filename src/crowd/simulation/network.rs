@@ -15,6 +15,8 @@ pub(super) struct Network {
     /// Each host sends at this rate, one message after another.
     pub(super) lan_rate: f64,
     pub(super) lan_delay: Duration,
+    /// The mean of a random further delay, such as that of a host which waits for a processor.
+    pub(super) jitter: Duration,
     /// The chance that a message on the LAN is lost.
     pub(super) loss: f64,
     /// All hosts share this.
@@ -43,6 +45,7 @@ impl Network {
     pub(super) const OFFICE: Self = Self {
         lan_rate: 125e6,
         lan_delay: Duration::from_micros(200),
+        jitter: Duration::ZERO,
         loss: 0.0,
         uplink_rate: 12.5e6,
         uplink_round_trip: Duration::from_millis(40),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::machine::TIMEOUT;
 use super::network::{Network, Processors};
-use super::scenario::{Conduct, Discovery, Scenario, Work};
+use super::scenario::{Conduct, Scenario, Work};
 use super::world::simulate;
 
 /// Each with what an item costs a host of the benchmark.
@@ -30,8 +30,7 @@ fn large_crowds() {
     for (name, work, _) in WORKS {
         for hosts in [1, 100, 1_000, 10_000] {
             let network = Network { loss: 0.001, ..Network::OFFICE };
-            let scenario =
-                Scenario { network, discovery: Discovery::Named, ..Scenario::new(hosts, work) };
+            let scenario = Scenario { network, ..Scenario::new(hosts, work) };
             print_row(name, &scenario);
             if hosts > 1 {
                 let conducts = [Conduct::Killed, Conduct::Stalled, Conduct::Corrupt];

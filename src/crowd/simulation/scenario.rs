@@ -77,6 +77,8 @@ pub(super) struct Outcome {
     pub(super) most_answered: u64,
     /// The most that any host sent to others, as a multiple of the work.
     pub(super) most_served: f64,
+    /// How often an honest host was taken for one that withholds items.
+    pub(super) wrongly_blamed: usize,
     /// The longest time for which a reader got no item.
     pub(super) longest_wait: Duration,
 }

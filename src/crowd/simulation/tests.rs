@@ -53,26 +53,47 @@ fn lost_messages_cost_time_but_no_copies() {
 
 #[test]
 fn a_slow_origin_is_not_taken_for_a_failed_member() {
-    for uplink_rate in [100e3, 10e3] {
+    const HOSTS: usize = 30;
+    let work = Work { items: 48, ..Work::FILE };
+    // At the lower rate an item takes longer than a member is given, so each host makes a trial.
+    for (uplink_rate, extra_items) in [(100e3, 0), (10e3, HOSTS)] {
         let network = Network { uplink_rate, ..Network::OFFICE };
-        let work = Work { items: 48, ..Work::FILE };
-        let crowd = simulate(&Scenario { network, ..Scenario::new(30, work) });
-        assert!(crowd.copies < 1.5 && crowd.longest_wait < TIMEOUT, "{crowd:?}");
+        let crowd = simulate(&Scenario { network, ..Scenario::new(HOSTS, work) });
+        assert!(crowd.copies <= 1.0 + extra_items as f64 / work.items as f64, "{crowd:?}");
+        assert_eq!(crowd.wrongly_blamed, 0);
     }
 }
 
 #[test]
 fn a_third_that_fail_cost_a_bounded_delay_and_few_copies() {
     use Conduct::*;
-    let kinds: [&[Conduct]; 5] =
-        [&[Killed], &[Stalled], &[Corrupt], &[Hoarding], &[Killed, Stalled, Corrupt]];
-    for conducts in kinds {
+    // Each hoarder that a host meets takes a trial of its own.
+    let cases: [(&[Conduct], Duration); 5] = [
+        (&[Killed], TIMEOUT / 10),
+        (&[Stalled], TIMEOUT / 2),
+        (&[Corrupt], TIMEOUT / 10),
+        (&[Killed, Stalled, Corrupt], TIMEOUT / 2),
+        (&[Hoarding], TIMEOUT),
+    ];
+    for (conducts, longest) in cases {
         for seed in SEEDS {
             let after = Duration::from_millis(50 * seed);
             let scenario = Scenario { seed, ..Scenario::new(48, Work::TREE) };
             let crowd = simulate(&scenario.with_a_third(conducts, after));
             assert!(crowd.copies <= 2.0, "{conducts:?} {seed} {crowd:?}");
-            assert!(crowd.longest_wait < TIMEOUT / 2, "{conducts:?} {seed} {crowd:?}");
+            assert!(crowd.longest_wait < longest, "{conducts:?} {seed} {crowd:?}");
+        }
+    }
+}
+
+#[test]
+fn referrals_that_lead_in_a_circle_after_failures_hold_nobody_up() {
+    let network = Network { jitter: Duration::from_millis(5), ..Network::OFFICE };
+    for conduct in [Conduct::Killed, Conduct::Corrupt] {
+        for seed in 0..12 {
+            let scenario = Scenario { seed, network, ..Scenario::new(48, Work::TREE) };
+            let crowd = simulate(&scenario.with_a_third(&[conduct], Duration::from_millis(100)));
+            assert!(crowd.time < Duration::from_secs(4), "{conduct:?} {seed} {crowd:?}");
         }
     }
 }

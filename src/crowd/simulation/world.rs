@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::machine::{Machine, Reader, TIMEOUT, item_id};
+use super::machine::{Machine, Reader, TIMEOUT, item_id, number_of};
 use super::network::{HEADER_LEN, Queue, RETRANSMISSION};
 use super::scenario::{Conduct, Outcome, Scenario};
+use super::uplink::Uplink;
 use super::{exchange, membership};
 use crate::crowd::{Action, MemberAction};
 use crate::wire::crowd::{Introduction, Standing};
@@ -25,8 +26,9 @@ pub(super) struct World {
     pub(super) machines: Vec<Machine>,
     /// How many have mounted.
     pub(super) mounted: usize,
-    pub(super) uplink: Queue,
+    pub(super) uplink: Uplink,
     pub(super) items_from_origin: usize,
+    wrongly_blamed: usize,
     processors: Queue,
     /// Each with the machine that it happens to. Those of one time keep their order.
     events: BTreeMap<(Instant, u64), (usize, Event)>,
@@ -38,6 +40,7 @@ pub(super) enum Event {
     BeginReading,
     Turn(Conduct),
     Wake,
+    SliceSent,
     Membership(membership::Event),
     Exchange(exchange::Event),
 }
@@ -72,8 +75,9 @@ impl World {
             rng: fastrand::Rng::with_seed(scenario.seed),
             machines: Vec::new(),
             mounted: 0,
-            uplink: Queue::default(),
+            uplink: Uplink::default(),
             items_from_origin: 0,
+            wrongly_blamed: 0,
             processors: Queue::default(),
             events: BTreeMap::new(),
             event_count: 0,
@@ -113,11 +117,16 @@ impl World {
         }
         let network = self.scenario.network;
         let sent = self.machines[from].link.send(len + HEADER_LEN, network.lan_rate, ready);
-        let mut arrival = sent + network.lan_delay;
+        let mut arrival = sent + network.lan_delay + self.jitter();
         while self.is_lost() {
             arrival += RETRANSMISSION;
         }
         self.plan(arrival, to, event);
+    }
+
+    /// Exponentially distributed.
+    pub(super) fn jitter(&mut self) -> Duration {
+        self.scenario.network.jitter.mul_f64(-(1.0 - self.rng.f64()).ln())
     }
 
     pub(super) fn is_lost(&mut self) -> bool {
@@ -135,10 +144,9 @@ impl World {
         let ((at, _), (number, event)) = self.events.pop_first().expect("hosts always wake again");
         self.now = at;
         let machine = &mut self.machines[number];
-        if !machine.conduct.is_running() {
-            return;
-        }
         match event {
+            Event::SliceSent => return self.on_slice_sent(),
+            _ if !machine.conduct.is_running() => return,
             Event::BeginReading => machine.read_on(at),
             Event::Turn(conduct) => self.turn(number, conduct),
             Event::Wake if machine.planned_wake != Some(at) => return,
@@ -166,7 +174,11 @@ impl World {
                 Action::Fetch(id) => self.fetch(number, id),
                 Action::Member(MemberAction::Ask(outgoing)) => self.ask(number, outgoing),
                 Action::Member(MemberAction::Greet(member)) => self.greet(number, &member),
-                Action::Progress(..) | Action::Member(MemberAction::ReportWithheld(_)) => {}
+                Action::Member(MemberAction::ReportWithheld(member)) => {
+                    let conduct = self.machines[number_of(&member)].conduct;
+                    self.wrongly_blamed += usize::from(conduct == Conduct::Honest);
+                }
+                Action::Progress(..) => {}
             }
         }
         let machine = &mut self.machines[number];
@@ -190,6 +202,7 @@ impl World {
             asks: asks as f64 / counted.len() as f64,
             most_answered: counted.iter().map(|machine| machine.answered).max().unwrap(),
             most_served: most_served as f64 / items,
+            wrongly_blamed: self.wrongly_blamed,
             longest_wait: counted.iter().map(|machine| machine.reader.longest_wait).max().unwrap(),
         }
     }

@@ -118,6 +118,10 @@ impl Crowd {
         self.state.lock().host.is_alone()
     }
 
+    pub(crate) fn is_last_keeper(&self) -> bool {
+        self.state.lock().host.is_last_keeper()
+    }
+
     /// Lets members have these blocks, each given with its place in a segment.
     pub(super) fn hold_blocks(&self, blocks: &[Verified], places: &[SegmentBlock]) {
         let mut items = Vec::with_capacity(blocks.len());
