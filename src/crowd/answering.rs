@@ -11,14 +11,12 @@ use super::host::Host;
 use crate::wire::crowd::{Answer, Ask, Asked, AskedAs, Coming, Contact, MAX_BY_WAY_OF, Reply};
 use crate::wire::extension::NodeId;
 
-/// How long a reply waits while all its items are coming.
-pub(super) const REPLY_WAIT: Duration = Duration::from_millis(200);
-/// Once one of them is there, it waits this long for the others.
+/// Once one of the items that a reply waits for is there, it waits this long for the others.
 const GATHER_WAIT: Duration = Duration::from_millis(3);
 /// An item is moving for this long after the origin sent any bytes.
 const MOVING_PERIOD: Duration = Duration::from_secs(1);
 /// The same after a member said so. It covers the time between two replies.
-const RELAYED_MOVING_PERIOD: Duration = Duration::from_millis(500);
+const RELAYED_MOVING_PERIOD: Duration = Duration::from_millis(1500);
 
 /// Says how long the reply to one ask waits for items that are coming.
 pub(crate) struct ReplyTimer {
@@ -130,8 +128,7 @@ impl Host {
 
 impl ReplyTimer {
     pub(crate) fn start(ask: &Ask, now: Instant) -> Self {
-        let wait = if ask.may_wait { REPLY_WAIT } else { Duration::ZERO };
-        Self { deadline: now + wait, has_waited: false }
+        Self { deadline: now + ask.wait, has_waited: false }
     }
 
     /// `None` if the reply is to be sent now. Otherwise the answers are decided again when an item

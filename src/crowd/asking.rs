@@ -4,15 +4,18 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::answering::REPLY_WAIT;
 use super::directory::Asker;
 use super::host::{Action, Host, MemberAction};
 use super::members::{Fault, rank};
 use super::outbox::{AskId, OpenAsk, Outgoing, Turn};
 use crate::verify::ItemId;
-use crate::wire::crowd::{Answer, Ask, Asked, AskedAs, Coming, Contact, MAX_PASSED_OVER, Reply};
+use crate::wire::crowd::{Answer, Ask, Asked, AskedAs, Coming, Contact, MAX_PASSED_OVER, MAX_WAIT, Reply};
 use crate::wire::extension::NodeId;
 
+/// A reply may wait this long for an item, or as long as the item has been coming.
+const MIN_WAIT: Duration = Duration::from_millis(200);
+/// So many replies at least come in the time for which an item may show no sign of coming.
+const REPLIES_PER_SILENCE: u32 = 4;
 /// After so many members have let an item down, the host fetches it.
 const MAX_LET_DOWNS: u32 = 16;
 /// The same after so many turns of any kind, which ends a circle of referrals.
@@ -139,8 +142,7 @@ impl Host {
         let Some(ask) = self.outbox.close(id) else { return Vec::new() };
         let member = ask.to;
         self.members.meet(member, now);
-        let may_have_waited = if ask.may_wait { REPLY_WAIT } else { Duration::ZERO };
-        self.patience.on_reply((now - ask.sent_at).saturating_sub(may_have_waited), now);
+        self.patience.on_reply((now - ask.sent_at).saturating_sub(ask.wait), now);
         let last_delivery = self.outbox.last_delivery(member.node);
 
         let mut arrived = Vec::new();
@@ -243,11 +245,12 @@ impl Host {
         let wants = &self.wants;
         let is_current =
             |turn: &Turn| wants.get(&turn.item).and_then(|want| want.asking_in(*turn)).is_some();
-        for OpenAsk { id, to, turns, may_wait, .. } in self.outbox.open_due(is_current, now) {
+        let wait_for = |turn: &Turn| wants[&turn.item].reply_wait(now);
+        for OpenAsk { id, to, turns, wait, .. } in self.outbox.open_due(is_current, wait_for, now) {
             let items = turns.iter().filter_map(|turn| wants.get(&turn.item)?.asked(turn.item));
             let avoided = self.members.avoided(now);
-            let ask = Ask { from: self.me, may_wait, avoided, items: items.collect() };
-            let idle_timeout = REPLY_WAIT + self.patience.for_reply(now);
+            let ask = Ask { from: self.me, wait, avoided, items: items.collect() };
+            let idle_timeout = wait + self.patience.for_reply(now);
             let outgoing = Outgoing { id, to, ask, idle_timeout };
             self.actions.push(Action::Member(MemberAction::Ask(outgoing)));
         }
@@ -268,6 +271,12 @@ impl Want {
             Stage::Asking(asking) if asking.turn == turn.number => Some(asking),
             _ => None,
         }
+    }
+
+    /// It grows, so that a long wait costs few asks.
+    fn reply_wait(&self, now: Instant) -> Duration {
+        let Stage::Asking(asking) = &self.stage else { return MIN_WAIT };
+        (now - asking.since).min(self.max_silence / REPLIES_PER_SILENCE).clamp(MIN_WAIT, MAX_WAIT)
     }
 
     fn asked(&self, id: ItemId) -> Option<Asked> {

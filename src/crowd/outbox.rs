@@ -68,7 +68,8 @@ pub(super) struct OpenAsk {
     pub(super) id: AskId,
     pub(super) to: Contact,
     pub(super) turns: Vec<Turn>,
-    pub(super) may_wait: bool,
+    /// How long its reply may wait for items.
+    pub(super) wait: Duration,
     pub(super) sent_at: Instant,
 }
 
@@ -92,9 +93,11 @@ impl Outbox {
     }
 
     /// Opens the asks that are due. Turns for which `is_current` is false are dropped.
+    /// `wait_for` says how long a reply may wait for a turn's item.
     pub(super) fn open_due(
         &mut self,
         is_current: impl Fn(&Turn) -> bool,
+        wait_for: impl Fn(&Turn) -> Duration,
         now: Instant,
     ) -> Vec<OpenAsk> {
         let mut opened = Vec::new();
@@ -102,13 +105,12 @@ impl Outbox {
             while queue.may_open(self.open_count) && queue.gathers_until() <= Some(now) {
                 let may_wait = queue.has_room_to_wait();
                 let turns = queue.take_turns(may_wait, &is_current);
-                if turns.is_empty() {
-                    break;
-                }
+                let Some(wait) = turns.iter().map(&wait_for).min() else { break };
+                let wait = if may_wait { wait } else { Duration::ZERO };
                 self.next_number += 1;
                 self.open_count += 1;
                 let id = AskId { member: *member, number: self.next_number };
-                let ask = OpenAsk { id, to: queue.contact, turns, may_wait, sent_at: now };
+                let ask = OpenAsk { id, to: queue.contact, turns, wait, sent_at: now };
                 queue.open.push(ask.clone());
                 opened.push(ask);
             }
@@ -162,7 +164,7 @@ impl Queue {
     }
 
     fn has_room_to_wait(&self) -> bool {
-        self.open.iter().filter(|ask| ask.may_wait).count() < MAX_WAITING
+        self.open.iter().filter(|ask| !ask.wait.is_zero()).count() < MAX_WAITING
     }
 
     /// `None` if the next ask need not wait for more items.

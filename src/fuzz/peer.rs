@@ -11,7 +11,7 @@ use crate::verify::cipher::{Cipher, Sealed};
 use crate::verify::{Algorithm, ItemId, SegmentId, SegmentSecret};
 use crate::wire::BlockSet;
 use crate::wire::crowd::{
-    Answer, Ask, Asked, AskedAs, Coming, Hello, Introduction, Reply, Sighting, Standing,
+    Answer, Ask, Asked, AskedAs, Coming, Hello, Introduction, MAX_WAIT, Reply, Sighting, Standing,
 };
 use crate::wire::extension::{self, BlockKey, Claim, NodeId};
 use crate::wire::offer::{Body, Entry, Offer};
@@ -144,7 +144,7 @@ fn asks() -> Seeds {
     let nodes = vec![sample_node(); 2];
     let item = Asked { id: ItemId([4; 16]), role: AskedAs::Holder, passed_over: nodes.clone() };
     let items = vec![item; 2];
-    vec![Ask { from: sample_member(), may_wait: true, avoided: nodes, items }.encode()]
+    vec![Ask { from: sample_member(), wait: MAX_WAIT, avoided: nodes, items }.encode()]
 }
 
 /// The first byte says how many items were asked for.

@@ -16,6 +16,9 @@ pub(crate) const HELLO_PATH: &str = "/vouchfs/2/hello";
 pub(crate) const ASK_PATH: &str = "/vouchfs/2/ask";
 /// The most items in an ask.
 pub(crate) const MAX_ITEMS: usize = 64;
+/// The longest that an ask lets its reply wait.
+pub(crate) const MAX_WAIT: Duration = Duration::from_secs(1);
+const WAIT_UNIT: Duration = Duration::from_millis(100);
 /// The most nodes that an ask avoids for all its items.
 pub(crate) const MAX_AVOIDED: usize = 64;
 /// The most nodes that an ask passes over for one item.
@@ -79,8 +82,8 @@ pub(crate) struct Sighting {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Ask {
     pub(crate) from: Introduction,
-    /// Whether the reply may wait a moment for items that are coming.
-    pub(crate) may_wait: bool,
+    /// How long the reply may wait for items that are coming. It travels in tenths of a second.
+    pub(crate) wait: Duration,
     /// Members that have failed the sender.
     pub(crate) avoided: Vec<NodeId>,
     pub(crate) items: Vec<Asked>,
@@ -220,7 +223,8 @@ impl Ask {
     pub(crate) fn parse(body: &[u8]) -> Result<Self, WireError> {
         let mut reader = Reader::new(body);
         let from = Introduction::read(&mut reader)?;
-        let may_wait = read_flag(&mut reader)?;
+        let wait = WAIT_UNIT * reader.u8("a wait")?.into();
+        ensure(wait <= MAX_WAIT, "too long a wait")?;
         let avoided = read_nodes(&mut reader, MAX_AVOIDED)?;
         let mut items = Vec::new();
         while !reader.is_empty() {
@@ -229,13 +233,13 @@ impl Ask {
             let role = if read_flag(&mut reader)? { AskedAs::Holder } else { AskedAs::Keeper };
             items.push(Asked { id, role, passed_over: read_nodes(&mut reader, MAX_PASSED_OVER)? });
         }
-        Ok(Self { from, may_wait, avoided, items })
+        Ok(Self { from, wait, avoided, items })
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         self.from.write(&mut out);
-        out.push(self.may_wait.into());
+        out.push((self.wait.as_millis() / WAIT_UNIT.as_millis()) as u8);
         write_nodes(&self.avoided, &mut out);
         for item in &self.items {
             out.extend(item.id.0);
@@ -381,7 +385,7 @@ mod tests {
         let item = Asked { id: ItemId([1; 16]), role: AskedAs::Holder, passed_over };
         let avoided = vec![NodeId::random(); MAX_AVOIDED];
         let items = vec![item.clone(); MAX_ITEMS];
-        let mut ask = Ask { from: introduction(), may_wait: true, avoided, items };
+        let mut ask = Ask { from: introduction(), wait: MAX_WAIT, avoided, items };
         assert!(ask.encode().len() <= MAX_REQUEST_LEN);
         assert_eq!(Ask::parse(&ask.encode()).as_ref(), Ok(&ask));
         ask.items.push(item);

@@ -52,8 +52,8 @@ pub fn introduction(port: u16) -> Vec<u8> {
 
 /// Asks a keeper for one item, without waiting.
 pub fn ask_for(item: &[u8], from: &[u8]) -> Vec<u8> {
-    let [may_wait, avoided, as_holder, passed_over] = [0; 4];
-    [from, &[may_wait, avoided], item, &[as_holder, passed_over]].concat()
+    let [wait, avoided, as_holder, passed_over] = [0; 4];
+    [from, &[wait, avoided], item, &[as_holder, passed_over]].concat()
 }
 
 impl Liar {
