@@ -178,7 +178,7 @@ async fn follow_names(
         sleep(MIN_RESOLVE_INTERVAL).await;
         tokio::select! {
             () = sleep(RESOLVE_INTERVAL - MIN_RESOLVE_INTERVAL) => {}
-            () = fetcher.peers().stranger_seen(), if role == Role::Named => {}
+            () = fetcher.peers().names_due(), if role == Role::Named => {}
         }
     }
 }

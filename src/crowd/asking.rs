@@ -9,16 +9,16 @@ use super::host::{Action, Host, MemberAction};
 use super::members::{Fault, rank};
 use super::outbox::{AskId, OpenAsk, Outgoing, Turn};
 use crate::verify::ItemId;
-use crate::wire::crowd::{Answer, Ask, Asked, AskedAs, Coming, Contact, MAX_PASSED_OVER, MAX_WAIT, Reply};
+use crate::wire::crowd::{
+    Answer, Ask, Asked, AskedAs, Coming, Contact, MAX_PASSED_OVER, MAX_WAIT, Reply,
+};
 use crate::wire::extension::NodeId;
 
 /// A reply may wait this long for an item, or as long as the item has been coming.
 const MIN_WAIT: Duration = Duration::from_millis(200);
 /// So many replies at least come in the time for which an item may show no sign of coming.
 const REPLIES_PER_SILENCE: u32 = 4;
-/// After so many members have let an item down, the host fetches it.
-const MAX_LET_DOWNS: u32 = 16;
-/// The same after so many turns of any kind, which ends a circle of referrals.
+/// After so many turns of asking members for an item, the host fetches it.
 const MAX_TURNS: u32 = 96;
 
 /// An item that this host wants.
@@ -34,7 +34,6 @@ pub(super) struct Want {
     /// The latest members that lacked it, or took too long over it.
     passed_over: Vec<NodeId>,
     turns: u32,
-    let_downs: u32,
 }
 
 /// How far a wanted item has come.
@@ -77,7 +76,6 @@ impl Host {
             last_sign: None,
             passed_over: Vec::new(),
             turns: 0,
-            let_downs: 0,
         };
         self.wants.insert(id, want);
         if self.directory.is_held(id) {
@@ -125,9 +123,8 @@ impl Host {
 
     /// Says that the bytes which came for an item are wrong. It is sought again.
     pub(crate) fn reject(&mut self, id: ItemId, now: Instant) {
-        let Some(want) = self.wants.get_mut(&id) else { return };
+        let Some(want) = self.wants.get(&id) else { return };
         let Stage::Checking { from, .. } = want.stage else { return };
-        want.let_downs += 1;
         self.on_fault(from, Fault::BadBytes, now);
         self.start_climb(id, now);
     }
@@ -188,9 +185,9 @@ impl Host {
     }
 
     pub(super) fn on_let_down(&mut self, turn: Turn, now: Instant) {
-        let Some((want, _)) = self.current(turn) else { return };
-        want.let_downs += 1;
-        self.start_climb(turn.item, now);
+        if self.current(turn).is_some() {
+            self.start_climb(turn.item, now);
+        }
     }
 
     /// A host is its own first keeper.
@@ -220,12 +217,11 @@ impl Host {
     fn ask_member(&mut self, id: ItemId, member: Contact, role: AskedAs, now: Instant) {
         let Some(want) = self.wants.get_mut(&id) else { return };
         want.turns += 1;
-        if want.turns > MAX_TURNS || want.let_downs >= MAX_LET_DOWNS {
+        if want.turns > MAX_TURNS {
             return self.fetch(id, now);
         }
         // The one who named it did not know yet, and will hear with the next ask.
         if member.node == self.me.node || self.members.is_avoided(member.node, now) {
-            want.let_downs += 1;
             return self.start_climb(id, now);
         }
         self.next_turn += 1;
@@ -285,7 +281,6 @@ impl Want {
     }
 
     pub(super) fn pass_over(&mut self, member: NodeId) {
-        self.let_downs += 1;
         if self.passed_over.len() == MAX_PASSED_OVER {
             self.passed_over.remove(0);
         }

@@ -65,6 +65,8 @@ pub(crate) enum MemberAction {
     Greet(Contact),
     /// This member is avoided from now on, since it sent none of the items that it promised.
     ReportWithheld(Contact),
+    /// Look for members as at the start. Every senior in the table has failed, and there may be others.
+    Seek,
 }
 
 impl Host {
@@ -159,7 +161,11 @@ impl Host {
 
     /// Avoids a member, and seeks elsewhere what it was to send.
     pub(crate) fn on_fault(&mut self, member: NodeId, fault: Fault, now: Instant) {
+        let had_keeper = !self.is_last_keeper();
         self.members.on_fault(member, fault, now);
+        if had_keeper && self.is_last_keeper() {
+            self.actions.push(Action::Member(MemberAction::Seek));
+        }
         self.hasten_upkeep(now);
         for turn in self.outbox.turns_at(member) {
             self.on_let_down(turn, now);

@@ -13,7 +13,7 @@ use crate::wire::crowd::{Contact, Introduction, MAX_AVOIDED, MAX_SIGHTINGS, Sigh
 use crate::wire::extension::NodeId;
 
 /// The first of a bucket may be our keeper, and the others stand in for it.
-const BUCKET_LEN: usize = 4;
+const BUCKET_LEN: usize = 8;
 /// Ids that share more bits than this go into one bucket, so that chosen ids cannot grow the table.
 const LAST_BUCKET: u32 = (MAX_SIGHTINGS / BUCKET_LEN - 1) as u32;
 /// A level of the tree takes so many bits. Two give each keeper three branches at each level.
@@ -70,8 +70,7 @@ impl Fault {
     fn first_backoff(self) -> Duration {
         Duration::from_secs(match self {
             Self::Unavailable => 5,
-            Self::Withheld => 15,
-            Self::BadBytes => 60,
+            Self::Withheld | Self::BadBytes => 60,
         })
     }
 }
@@ -308,7 +307,7 @@ pub(super) mod tests {
             let node = NodeId::from_bytes(rng.u128(..).to_be_bytes());
             members.meet(Contact { node, ..contact(1, since) }, now);
         }
-        assert!(members.entries.len() < 64, "{}", members.entries.len());
+        assert!(members.entries.len() < 100, "{}", members.entries.len());
         assert!((2_500..40_000).contains(&members.estimated_count()));
         members.take_due_greetings(now + EXPIRY);
         assert!(members.is_empty());

@@ -9,6 +9,9 @@ use crate::wire::crowd::Coming;
 
 /// The least that a member has for a reply, and a fetcher for its next item.
 const MIN_WAIT: Duration = Duration::from_millis(1500);
+/// The least for a next item once a member has been caught withholding, as others may be too.
+const MIN_WARY_WAIT: Duration = Duration::from_millis(300);
+const WARY_PERIOD: Duration = Duration::from_secs(20);
 /// A wait may be so many times the longest recent one that ended well.
 const TOLERANCE: u32 = 4;
 /// A sample fades to half in this time, or in as long as it allows to wait if that is longer.
@@ -22,7 +25,9 @@ const MOVING_FACTOR: u32 = 2;
 #[derive(Default)]
 pub(super) struct Patience {
     replies: RecentMax,
-    items: RecentMax,
+    fetched: RecentMax,
+    delivered: RecentMax,
+    wary_until: Option<Instant>,
 }
 
 /// The largest sample, which fades with time.
@@ -37,12 +42,17 @@ impl Patience {
 
     /// An item came from the origin this long after the last.
     pub(super) fn on_fetched(&mut self, took: Duration, now: Instant) {
-        self.items.add(took, now);
+        self.fetched.add(took, now);
     }
 
     /// The same from a member. By sending ever later, it earns no more than `most`.
     pub(super) fn on_delivered(&mut self, took: Duration, most: Duration, now: Instant) {
-        self.items.add(took.min(most / TOLERANCE), now);
+        self.delivered.add(took.min(most / TOLERANCE), now);
+    }
+
+    /// A member has been slower than the origin.
+    pub(super) fn on_withheld(&mut self, now: Instant) {
+        self.wary_until = Some(now + WARY_PERIOD);
     }
 
     /// How long a member may be silent.
@@ -52,14 +62,20 @@ impl Patience {
 
     /// How long a member may say that an item is coming, and send none at all.
     pub(super) fn for_item(&self, coming: &Coming, now: Instant) -> Duration {
-        let mut wait = self.for_reply(now);
+        let mut usual = self.fetched.get(now);
+        let mut wait = if self.wary_until.is_some_and(|until| now < until) {
+            (TOLERANCE * self.replies.get(now)).max(MIN_WARY_WAIT)
+        } else {
+            usual = usual.max(self.delivered.get(now));
+            self.for_reply(now)
+        };
         if !coming.is_fetcher {
             wait *= RELAY_FACTOR;
         }
         if coming.is_moving {
             wait *= MOVING_FACTOR;
         }
-        wait.max(TOLERANCE * self.items.get(now))
+        wait.max(TOLERANCE * usual)
     }
 }
 

@@ -66,6 +66,7 @@ impl Host {
     pub(super) fn review_wants(&mut self, now: Instant) {
         for member in std::mem::take(&mut self.suspects.outrun) {
             self.actions.push(Action::Member(MemberAction::ReportWithheld(member)));
+            self.patience.on_withheld(now);
             self.on_fault(member.node, Fault::Withheld, now);
         }
         // The latest comes first and so makes the trial, since an honest member would send it last.

@@ -35,6 +35,7 @@ const BACKOFF_FOR_MOUNTS: std::ops::RangeInclusive<u64> = 0..=4;
 /// How often the host's interfaces are looked up again.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(30);
+const MIN_ANNOUNCE_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a starting mount waits for replies, so that its first read can use them.
 const GREETING_WAIT: Duration = Duration::from_millis(8);
 /// How many addresses of other mounts are remembered.
@@ -83,6 +84,7 @@ pub(crate) async fn start(holdings: Arc<Holdings>, crowd: Arc<Crowd>, selection:
         responder.announce();
         sleep(GREETING_WAIT).await;
     }
+    tokio::spawn(responder.clone().announce_on_demand());
     tokio::spawn(responder.keep_announcing());
 }
 
@@ -92,6 +94,14 @@ impl Responder {
         let Introduction { node, standing, port } = self.crowd.introduction();
         let query = Query::Mounts { node, port, standing: Some(standing) };
         self.lan.multicast(&Probe { id: self.greeting.clone(), query }.encode());
+    }
+
+    async fn announce_on_demand(self: Arc<Self>) {
+        loop {
+            self.holdings.fetcher.peers().announcement_due().await;
+            self.announce();
+            sleep(MIN_ANNOUNCE_INTERVAL).await;
+        }
     }
 
     /// Announces this mount at intervals, and whenever the interfaces change.

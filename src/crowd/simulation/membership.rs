@@ -87,6 +87,13 @@ impl World {
         self.plan_membership(wait, number, Event::Unanswered(other));
     }
 
+    pub(super) fn seek_members(&mut self, number: usize) {
+        match self.scenario.discovery {
+            Discovery::Multicast => self.announce(number),
+            Discovery::Named => self.greet_named(number, 1),
+        }
+    }
+
     fn greet_named(&mut self, number: usize, count: usize) {
         for _ in 0..count {
             let other = self.rng.usize(..self.mounted);

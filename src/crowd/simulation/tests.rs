@@ -118,3 +118,14 @@ fn a_host_that_is_cut_off_reads_on_from_the_origin() {
         assert!(crowd.copies < 2.5 && crowd.longest_wait < TIMEOUT / 2, "{crowd:?}");
     }
 }
+
+#[test]
+fn a_crowd_stays_one_when_all_its_most_senior_members_fail() {
+    for conduct in [Conduct::Killed, Conduct::Hoarding] {
+        for seed in SEEDS {
+            let mishaps = vec![Some(Mishap { after: Duration::ZERO, conduct }); 16];
+            let crowd = simulate(&Scenario { seed, mishaps, ..Scenario::new(48, Work::FILE) });
+            assert!(crowd.copies < 1.75 && crowd.time < TIMEOUT, "{conduct:?} {seed} {crowd:?}");
+        }
+    }
+}

@@ -174,6 +174,7 @@ impl World {
                 Action::Fetch(id) => self.fetch(number, id),
                 Action::Member(MemberAction::Ask(outgoing)) => self.ask(number, outgoing),
                 Action::Member(MemberAction::Greet(member)) => self.greet(number, &member),
+                Action::Member(MemberAction::Seek) => self.seek_members(number),
                 Action::Member(MemberAction::ReportWithheld(member)) => {
                     let conduct = self.machines[number_of(&member)].conduct;
                     self.wrongly_blamed += usize::from(conduct == Conduct::Honest);

@@ -25,6 +25,7 @@ impl Crowd {
             MemberAction::Greet(member) => {
                 tokio::spawn(self.clone().greet(member));
             }
+            MemberAction::Seek => self.book.seek_members(),
             MemberAction::ReportWithheld(member) => {
                 if let Some(peer) = self.book.peer(&member) {
                     peer.penalize(&PeerError::Withheld);

@@ -38,6 +38,9 @@ pub(super) trait AddressBook: Send + Sync {
 
     /// `None` unless it is admitted.
     fn peer(&self, member: &Contact) -> Option<Arc<Peer>>;
+
+    /// Has this process announce itself, and greet named peers, soon.
+    fn seek_members(&self);
 }
 
 /// This process as a member of a crowd. Only a process that serves peers is one.

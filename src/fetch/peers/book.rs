@@ -28,6 +28,11 @@ impl AddressBook for Peers {
             None => self.named(member),
         }
     }
+
+    fn seek_members(&self) {
+        self.names_due.notify_one();
+        self.announcement_due.notify_one();
+    }
 }
 
 impl Peers {
@@ -37,13 +42,18 @@ impl Peers {
         let at_address = self.at(member.address).filter(is_named);
         let found = at_address.or_else(|| self.by_node(member.node).filter(is_named));
         if found.is_none() {
-            self.stranger_seen.notify_one();
+            self.names_due.notify_one();
         }
         found
     }
 
-    /// Ends once a member has turned up that the user did not name.
-    pub(crate) async fn stranger_seen(&self) {
-        self.stranger_seen.notified().await;
+    /// Ends once a member has turned up that the user did not name, or members are sought.
+    pub(crate) async fn names_due(&self) {
+        self.names_due.notified().await;
+    }
+
+    /// Ends once members are sought.
+    pub(crate) async fn announcement_due(&self) {
+        self.announcement_due.notified().await;
     }
 }

@@ -11,8 +11,7 @@ use crate::wire::extension::NodeId;
 
 /// Each backoff is twice the one before, until the peer has done well for the longest backoff.
 const FIRST_BACKOFF: Duration = Duration::from_secs(5);
-const FIRST_BACKOFF_FOR_WITHHOLDING: Duration = Duration::from_secs(15);
-const FIRST_BACKOFF_FOR_BAD_HASH: Duration = Duration::from_secs(60);
+const FIRST_BACKOFF_FOR_LYING: Duration = Duration::from_secs(60);
 const MAX_BACKOFF: Duration = Duration::from_secs(600);
 /// How much more time than the origin would have needed a peer may cost, in sum.
 const MAX_LATENESS: Duration = Duration::from_secs(3);
@@ -203,8 +202,7 @@ impl PeerHealth {
             _ => Duration::ZERO,
         };
         let min_len = match fault {
-            Fault::BadHash => FIRST_BACKOFF_FOR_BAD_HASH,
-            Fault::Withheld => FIRST_BACKOFF_FOR_WITHHOLDING,
+            Fault::BadHash | Fault::Withheld => FIRST_BACKOFF_FOR_LYING,
             Fault::Unavailable | Fault::RelayedBadHash => FIRST_BACKOFF,
         };
         let len = (last_len * 2).clamp(min_len, MAX_BACKOFF);
