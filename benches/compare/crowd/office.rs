@@ -62,6 +62,8 @@ impl Office {
         let lan = Lan::default();
         let files = format!("; root {:?};", server.path("www"));
         let (nginx, url) = lan.switch.enter(|| {
+            // The server and the link inherit this. They stand for hardware that no host can starve.
+            rustix::process::setpriority_process(Some(rustix::thread::gettid()), -15).unwrap();
             let nginx = Nginx::start(&server, &files);
             let url = slow_link::from(TcpListener::bind((Lan::SWITCH, 0)).unwrap(), nginx.port);
             (nginx, url)
