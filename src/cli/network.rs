@@ -69,6 +69,10 @@ fn parse_rate(text: &str) -> Result<u64, &'static str> {
 }
 
 impl NetworkArgs {
+    pub(super) fn is_rate_limited(&self) -> bool {
+        self.limit_rate.is_some()
+    }
+
     /// Reads the files that the options name.
     pub(super) fn client(&self) -> Result<HttpClient, Failure> {
         let http = HttpOptions {

@@ -83,7 +83,11 @@ impl PeerArgs {
     }
 
     /// Starts all that the options ask for: the retrieval server, discovery, named peers and offers.
-    pub(super) async fn start(&self, fetcher: &Arc<Fetcher>) -> Result<Peering, Failure> {
+    pub(super) async fn start(
+        &self,
+        fetcher: &Arc<Fetcher>,
+        is_rate_limited: bool,
+    ) -> Result<Peering, Failure> {
         if let Some(unknown) = self.interface.iter().find(|name| !source::interface_exists(name)) {
             return Err(Failure::new(format_args!(
                 "there is no interface named \"{}\"",
@@ -96,7 +100,7 @@ impl PeerArgs {
             let listener = bind(address, None)?;
             let server = listener.address();
             fetcher.peers().serve_at(server);
-            let crowd = fetcher.join_crowd(server.port()).await;
+            let crowd = fetcher.join_crowd(server.port(), is_rate_limited).await;
             let handler = Arc::new(Retrieval::new(holdings.clone(), retrieval::PEER_BLOCKS));
             tokio::spawn(listener.serve(handler, retrieval::CONNECTIONS));
             if self.lan {

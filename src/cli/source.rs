@@ -157,7 +157,7 @@ impl SourceArgs {
         if spec.is_swarm() {
             contacts = self.peers.contacts();
         } else {
-            peering = self.peers.start(&fetcher).await?;
+            peering = self.peers.start(&fetcher, self.network.is_rate_limited()).await?;
         }
         let bar = MeasuringBar::default();
         let opener = self

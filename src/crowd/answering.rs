@@ -28,6 +28,8 @@ pub(crate) struct ReplyTimer {
 struct Question<'a> {
     item: &'a Asked,
     avoided: &'a [NodeId],
+    /// Whether the asker would get it sooner from the origin than by way of us.
+    is_faster: bool,
     /// Whether our origin has lately sent any bytes.
     is_receiving: bool,
     now: Instant,
@@ -46,9 +48,10 @@ impl Host {
         now: Instant,
     ) -> Reply<()> {
         let is_receiving = last_received.is_some_and(|time| now < time + MOVING_PERIOD);
+        let is_faster = self.is_limited && !ask.is_limited;
         let mut answers = Vec::with_capacity(ask.items.len());
         for item in &ask.items {
-            let question = Question { item, avoided: &ask.avoided, is_receiving, now };
+            let question = Question { item, avoided: &ask.avoided, is_faster, is_receiving, now };
             answers.push(match (asker, item.role) {
                 (Some(asker), AskedAs::Keeper) => self.answer_as_keeper(asker, &question),
                 (Some(asker), AskedAs::Holder) => self.answer_as_holder(asker, &question),
@@ -97,6 +100,9 @@ impl Host {
     fn offer(&self, asker: NodeId, question: &Question) -> Option<Answer<()>> {
         if self.directory.is_held(question.item.id) {
             return Some(Answer::Sent(()));
+        }
+        if question.is_faster {
+            return None;
         }
         self.coming(asker, question).map(Answer::Coming)
     }
@@ -147,5 +153,31 @@ impl Question<'_> {
     /// Whether the asker has no use for this member.
     fn excludes(&self, node: NodeId) -> bool {
         self.avoided.contains(&node) || self.item.passed_over.contains(&node)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crowd::members::tests::{contact, member};
+    use crate::verify::ItemId;
+
+    #[test]
+    fn a_host_with_a_rate_limit_lets_only_its_like_wait_for_it() {
+        let now = Instant::now();
+        let timeout = Duration::from_secs(30);
+        let id = ItemId([7; 16]);
+        let mut host = Host::new(member(0, 1), timeout, now).limited(true);
+        host.want(id, timeout, now);
+        let answer = |host: &mut Host, is_limited| {
+            let items = vec![Asked { id, role: AskedAs::Holder, passed_over: Vec::new() }];
+            let from = member(1, 2);
+            let ask = Ask { from, wait: Duration::ZERO, is_limited, avoided: Vec::new(), items };
+            host.answer(Some(&Arc::new(contact(1, 2))), &ask, None, now).answers.remove(0)
+        };
+        assert!(matches!(answer(&mut host, true), Answer::Coming(_)));
+        assert_eq!(answer(&mut host, false), Answer::Missing);
+        host.hold(id, now);
+        assert_eq!(answer(&mut host, false), Answer::Sent(()));
     }
 }

@@ -138,6 +138,7 @@ impl Host {
     ) -> Vec<(ItemId, T)> {
         let Some(ask) = self.outbox.close(id) else { return Vec::new() };
         let member = ask.to;
+        self.members.on_reached();
         self.members.meet(member, now);
         self.patience.on_reply((now - ask.sent_at).saturating_sub(ask.wait), now);
         let last_delivery = self.outbox.last_delivery(member.node);
@@ -245,7 +246,13 @@ impl Host {
         for OpenAsk { id, to, turns, wait, .. } in self.outbox.open_due(is_current, wait_for, now) {
             let items = turns.iter().filter_map(|turn| wants.get(&turn.item)?.asked(turn.item));
             let avoided = self.members.avoided(now);
-            let ask = Ask { from: self.me, wait, avoided, items: items.collect() };
+            let ask = Ask {
+                from: self.me,
+                wait,
+                is_limited: self.is_limited,
+                avoided,
+                items: items.collect(),
+            };
             let idle_timeout = wait + self.patience.for_reply(now);
             let outgoing = Outgoing { id, to, ask, idle_timeout };
             self.actions.push(Action::Member(MemberAction::Ask(outgoing)));

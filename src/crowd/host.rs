@@ -34,6 +34,8 @@ pub(crate) struct Host {
     pub(super) me: Introduction,
     /// How long a read may go without progress.
     pub(super) timeout: Duration,
+    /// Whether it limits the rate at which it reads from origins.
+    pub(super) is_limited: bool,
     pub(super) members: Members,
     pub(super) directory: Directory,
     pub(super) wants: HashMap<ItemId, Want>,
@@ -74,6 +76,7 @@ impl Host {
         Self {
             me,
             timeout,
+            is_limited: false,
             members: Members::new(me),
             directory: Directory::default(),
             wants: HashMap::new(),
@@ -86,6 +89,10 @@ impl Host {
             next_review: now,
             next_upkeep: now,
         }
+    }
+
+    pub(crate) fn limited(self, is_limited: bool) -> Self {
+        Self { is_limited, ..self }
     }
 
     /// Returns all that is to be done now. Call it after any other method, and at `next_wake`.

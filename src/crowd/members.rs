@@ -21,7 +21,7 @@ const LEVEL_BITS: u32 = 2;
 /// About so many members answer an announcement.
 const NEIGHBOURS: usize = 8;
 /// A member greets so many new named peers in a round, and hears of the rest from those.
-pub(crate) const MAX_GREETED: usize = 8;
+pub(crate) const MAX_GREETED: usize = 16;
 /// No read waits for a hello, so a busy member may take its time.
 pub(crate) const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 const GREETING_INTERVAL: Duration = Duration::from_secs(20);
@@ -46,6 +46,16 @@ pub(super) struct Members {
     /// The most senior first.
     entries: Vec<Entry>,
     backoffs: LruCache<NodeId, Backoff>,
+    reach: Reach,
+}
+
+/// Whether this host's requests get through to any member.
+#[derive(PartialEq)]
+enum Reach {
+    Untried,
+    /// One has failed, and none has been answered. A firewall may let only multicast pass.
+    Doubtful,
+    Proven,
 }
 
 /// One member in the table.
@@ -82,7 +92,12 @@ pub(super) fn rank(contact: &Contact) -> (u64, NodeId) {
 
 impl Members {
     pub(super) fn new(me: Introduction) -> Self {
-        Self { me, entries: Vec::new(), backoffs: LruCache::sparse(MAX_BACKOFFS) }
+        Self {
+            me,
+            entries: Vec::new(),
+            backoffs: LruCache::sparse(MAX_BACKOFFS),
+            reach: Reach::Untried,
+        }
     }
 
     /// Records a message from the member itself.
@@ -90,13 +105,20 @@ impl Members {
         if self.is_in_backoff(contact.node, now) {
             return;
         }
+        let is_doubted = self.reach == Reach::Doubtful;
         if let Some(entry) = self.insert(contact, now) {
-            entry.is_doubted = false;
+            entry.is_doubted = is_doubted;
         }
+    }
+
+    /// Records that some member has answered, or greeted us.
+    pub(super) fn on_reached(&mut self) {
+        self.reach = Reach::Proven;
     }
 
     /// Records a hello from the member, or its answer to ours. That spares it our next one.
     pub(super) fn on_hello(&mut self, from: Contact, sightings: &[Sighting], now: Instant) {
+        self.on_reached();
         self.meet(from, now);
         if let Some(entry) = self.entry_mut(from.node) {
             entry.greeted_at = Some(now);
@@ -142,6 +164,14 @@ impl Members {
         if let Some(entry) = self.entry_mut(node) {
             entry.is_doubted = true;
             entry.greeted_at = None;
+        }
+        // No read is to find out about each of the others in turn.
+        if self.reach == Reach::Untried && fault == Fault::Unavailable {
+            self.reach = Reach::Doubtful;
+            for entry in &mut self.entries {
+                entry.is_doubted = true;
+                entry.greeted_at = None;
+            }
         }
         let doubled = match self.backoffs.get(&node) {
             Some(last) if now < last.until && last.len >= fault.first_backoff() => return,
@@ -289,6 +319,7 @@ pub(super) mod tests {
         assert_eq!(members.take_due_greetings(start), [near, nearer_but_junior]);
         assert_eq!(members.take_due_greetings(start), []);
 
+        members.on_reached();
         members.on_fault(near.node, Fault::Unavailable, start);
         assert_eq!(members.keeper(&[contact(0b0001_0000, 30).node]), Some(far));
         let later = start + Duration::from_secs(6);
@@ -296,6 +327,21 @@ pub(super) mod tests {
         assert!(members.take_due_greetings(later).contains(&near));
         members.on_hello(near, &[], later);
         assert_eq!(members.keeper(&[]), Some(near));
+    }
+
+    #[test]
+    fn a_host_that_has_reached_nobody_trusts_only_those_who_answer_a_greeting() {
+        let now = Instant::now();
+        let mut members = Members::new(member(0, 50));
+        let [first, second, third] = [1, 2, 3].map(|since| contact(0b1000_0000, since));
+        members.meet(first, now);
+        members.meet(second, now);
+        members.on_fault(first.node, Fault::Unavailable, now);
+        members.meet(third, now);
+        assert_eq!(members.keeper(&[]), None);
+        assert_eq!(members.take_due_greetings(now), [second, third]);
+        members.on_hello(third, &[], now);
+        assert_eq!(members.keeper(&[]), Some(third));
     }
 
     #[test]

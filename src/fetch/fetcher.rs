@@ -143,8 +143,9 @@ impl Fetcher {
     }
 
     fn new_job(&self, run: Run, since: Instant, options: JobOptions) -> Job {
-        let progress = Arc::new(Progress::new(since, self.timeout));
         let crowd = self.crowd().cloned();
+        let is_in_crowd = crowd.as_ref().is_some_and(|crowd| !crowd.is_alone());
+        let progress = Arc::new(Progress::new(since, self.timeout).in_crowd(is_in_crowd));
         let context = JobContext { store: self.store.clone(), crowd, progress, options };
         Job { context, network: self.network.clone(), run }
     }
@@ -265,12 +266,13 @@ impl Fetcher {
     }
 
     /// Makes this process a member of a crowd. Call it once, when it serves peers on `port`.
-    pub(crate) async fn join_crowd(&self, port: u16) -> Arc<Crowd> {
+    pub(crate) async fn join_crowd(&self, port: u16, is_limited: bool) -> Arc<Crowd> {
         let is_warm = self.store.disk_cache.read(|cache| cache.used() > 0).await;
         let joining = Joining {
             node: self.peers().node(),
             port,
             is_warm: is_warm.unwrap_or_default(),
+            is_limited,
             timeout: self.timeout,
             hint_capacity: self.network.budget.unread_capacity() / 2,
         };

@@ -10,6 +10,8 @@ use crate::format::KIB;
 
 /// Bytes that cannot be verified yet count as progress in steps of this size.
 const STEP: u64 = 64 * KIB;
+/// A crowd may divide a slow link among many requests, so there the steps are smaller.
+const STEP_IN_CROWD: u64 = 4 * KIB;
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
@@ -21,6 +23,9 @@ pub(super) struct Progress {
     start: Instant,
     last: Mutex<Instant>,
     furthest_step: AtomicU64,
+    is_in_crowd: bool,
+    /// How much of its waiting for members has not counted.
+    excused: Mutex<Duration>,
 }
 
 impl Progress {
@@ -31,7 +36,13 @@ impl Progress {
             start,
             last: Mutex::new(start),
             furthest_step: AtomicU64::new(0),
+            is_in_crowd: false,
+            excused: Mutex::default(),
         }
+    }
+
+    pub(super) fn in_crowd(self, is_in_crowd: bool) -> Self {
+        Self { is_in_crowd, ..self }
     }
 
     pub(super) fn id(&self) -> u64 {
@@ -65,9 +76,25 @@ impl Progress {
         *last = time.max(*last);
     }
 
+    /// Gives back time that was spent waiting for members, up to half a timeout in all.
+    pub(super) fn excuse(&self, waited: Duration) {
+        let mut excused = self.excused.lock();
+        let mut last = self.last.lock();
+        let granted = waited.min(last.elapsed()).min(self.timeout / 2 - *excused);
+        *excused += granted;
+        *last += granted;
+    }
+
+    /// Like [`Self::reach`], within a block. Only in a crowd does that count.
+    pub(super) fn reach_within_block(&self, offset: u64) {
+        if self.is_in_crowd {
+            self.reach(offset);
+        }
+    }
+
     /// Records how far into a file a response has come. Getting as far as an earlier one is no progress.
     pub(super) fn reach(&self, offset: u64) {
-        let step = offset / STEP;
+        let step = offset / if self.is_in_crowd { STEP_IN_CROWD } else { STEP };
         let furthest_before = self.furthest_step.fetch_max(step, Ordering::Relaxed);
         if step > furthest_before {
             self.mark();

@@ -144,7 +144,10 @@ fn asks() -> Seeds {
     let nodes = vec![sample_node(); 2];
     let item = Asked { id: ItemId([4; 16]), role: AskedAs::Holder, passed_over: nodes.clone() };
     let items = vec![item; 2];
-    vec![Ask { from: sample_member(), wait: MAX_WAIT, avoided: nodes, items }.encode()]
+    vec![
+        Ask { from: sample_member(), wait: MAX_WAIT, is_limited: true, avoided: nodes, items }
+            .encode(),
+    ]
 }
 
 /// The first byte says how many items were asked for.

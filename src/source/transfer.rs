@@ -74,6 +74,11 @@ impl Transfer<'_> {
         Self { is_of_hint: true, ..self }
     }
 
+    /// The offset in the file of the next byte.
+    pub(crate) fn position(&self) -> u64 {
+        self.range.start
+    }
+
     pub(crate) fn origin(&self) -> &Origin {
         self.origin
     }

@@ -84,6 +84,8 @@ pub(crate) struct Ask {
     pub(crate) from: Introduction,
     /// How long the reply may wait for items that are coming. It travels in tenths of a second.
     pub(crate) wait: Duration,
+    /// Whether the sender limits the rate at which it reads from origins.
+    pub(crate) is_limited: bool,
     /// Members that have failed the sender.
     pub(crate) avoided: Vec<NodeId>,
     pub(crate) items: Vec<Asked>,
@@ -225,6 +227,7 @@ impl Ask {
         let from = Introduction::read(&mut reader)?;
         let wait = WAIT_UNIT * reader.u8("a wait")?.into();
         ensure(wait <= MAX_WAIT, "too long a wait")?;
+        let is_limited = read_flag(&mut reader)?;
         let avoided = read_nodes(&mut reader, MAX_AVOIDED)?;
         let mut items = Vec::new();
         while !reader.is_empty() {
@@ -233,13 +236,14 @@ impl Ask {
             let role = if read_flag(&mut reader)? { AskedAs::Holder } else { AskedAs::Keeper };
             items.push(Asked { id, role, passed_over: read_nodes(&mut reader, MAX_PASSED_OVER)? });
         }
-        Ok(Self { from, wait, avoided, items })
+        Ok(Self { from, wait, is_limited, avoided, items })
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         self.from.write(&mut out);
         out.push((self.wait.as_millis() / WAIT_UNIT.as_millis()) as u8);
+        out.push(self.is_limited.into());
         write_nodes(&self.avoided, &mut out);
         for item in &self.items {
             out.extend(item.id.0);
@@ -385,7 +389,8 @@ mod tests {
         let item = Asked { id: ItemId([1; 16]), role: AskedAs::Holder, passed_over };
         let avoided = vec![NodeId::random(); MAX_AVOIDED];
         let items = vec![item.clone(); MAX_ITEMS];
-        let mut ask = Ask { from: introduction(), wait: MAX_WAIT, avoided, items };
+        let mut ask =
+            Ask { from: introduction(), wait: MAX_WAIT, is_limited: true, avoided, items };
         assert!(ask.encode().len() <= MAX_REQUEST_LEN);
         assert_eq!(Ask::parse(&ask.encode()).as_ref(), Ok(&ask));
         ask.items.push(item);

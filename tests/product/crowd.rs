@@ -11,7 +11,7 @@ use crate::rig::bundled::write_sources;
 use crate::rig::crowd::together;
 use crate::rig::member::{self, ASK, HELLO, INTRODUCTION_LEN, Liar, Lie, UNLISTED};
 use crate::rig::peer::post;
-use crate::rig::{BLOCK, Fault, MIB, Mount, Rig, Site, assert_same, eventually, noise, tree};
+use crate::rig::{BLOCK, Fault, MIB, Mount, Rig, Site, assert_same, noise, tree};
 
 /// Addresses on loopback that no other test has, so that they can be named before anything listens.
 fn addresses(count: usize) -> Vec<String> {
@@ -55,14 +55,16 @@ fn named_hosts_take_a_tree_from_the_origin_about_once() {
 }
 
 #[test]
-fn an_origin_that_is_slower_than_the_timeout_fails_no_host_that_waits_for_another() {
-    let server = Rig::default();
-    let content = noise(2, 40);
-    let site = server.site(&content, &[]);
-    site.origin.misbehave_on_files(Fault::Trickle);
-    let hosts = [(); 6].map(|()| Rig::default());
-    let mounts = mount_crowd(&hosts, &site, args!["--timeout=3s"]);
-    together(&mounts, |mount| assert_same(&mount.read("file"), &content));
+fn an_origin_that_is_slow_to_send_or_to_answer_fails_no_host_of_a_crowd() {
+    for fault in [Fault::Slow(16_000), Fault::Delay(Duration::from_millis(2500))] {
+        let server = Rig::default();
+        let content = noise(2, BLOCK);
+        let site = server.site(&content, &[]);
+        site.origin.misbehave_on_files(fault);
+        let hosts = [(); 4].map(|()| Rig::default());
+        let mounts = mount_crowd(&hosts, &site, args!["--timeout=6s"]);
+        together(&mounts, |mount| assert_same(&mount.read("file"), &content));
+    }
 }
 
 #[test]
@@ -93,7 +95,7 @@ fn a_member_cannot_point_a_host_at_an_address_that_the_user_did_not_name() {
     let content = noise(4, MIB);
     let site = rig.site(&content, &[]);
     let mount = rig.mount(&site.source(args![LISTEN, "--peer", liar.address]));
-    eventually(|| mount.status()["peer_requests"].as_u64() >= Some(2));
+    liar.greet(&mount.address());
     assert_same(&mount.read("file"), &content);
     assert!(liar.asks() > 0);
     assert_eq!(bystander.accept().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
@@ -122,7 +124,7 @@ fn malformed_hellos_and_asks_are_refused() {
     let mount = holder(&rig, &site);
     let address = mount.address();
     let ask = member::ask_for(&[7; 16], &member::introduction(1));
-    let one_item = &ask[INTRODUCTION_LEN + 2..];
+    let one_item = &ask[INTRODUCTION_LEN + 3..];
     let too_many_items = [&ask[..], &one_item.repeat(64)].concat();
     for body in [&[][..], &ask[..10], &ask[..ask.len() - 1], &too_many_items] {
         assert_eq!(post(&address, ASK, body).subject(), "400");

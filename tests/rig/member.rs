@@ -52,8 +52,8 @@ pub fn introduction(port: u16) -> Vec<u8> {
 
 /// Asks a keeper for one item, without waiting.
 pub fn ask_for(item: &[u8], from: &[u8]) -> Vec<u8> {
-    let [wait, avoided, as_holder, passed_over] = [0; 4];
-    [from, &[wait, avoided], item, &[as_holder, passed_over]].concat()
+    let [wait, is_limited, avoided, as_holder, passed_over] = [0; 5];
+    [from, &[wait, is_limited, avoided], item, &[as_holder, passed_over]].concat()
 }
 
 impl Liar {
@@ -130,7 +130,7 @@ impl Inner {
 
 fn count_items(ask: &[u8]) -> usize {
     let after_nodes = |at: usize| at + 1 + ID_LEN * usize::from(ask[at]);
-    let mut at = after_nodes(INTRODUCTION_LEN + 1);
+    let mut at = after_nodes(INTRODUCTION_LEN + 2);
     let mut count = 0;
     while at < ask.len() {
         at = after_nodes(at + ID_LEN + 1);

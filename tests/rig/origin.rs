@@ -9,10 +9,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// How many requests are remembered, so that a long test does not fill the memory.
 const MAX_LOGGED: usize = 100_000;
+const PACKET_LEN: usize = 1500;
 /// The wait before each byte with [`Fault::Trickle`].
 const TRICKLE_PAUSE: Duration = Duration::from_millis(100);
 
@@ -39,6 +40,8 @@ pub enum Fault {
     Corrupt(u64),
     /// Send a byte now and then.
     Trickle,
+    /// Send so many bytes a second, over all connections together.
+    Slow(u32),
     /// Send this header line and this body, with status 200.
     Page(&'static str, &'static str),
     /// Add this header line.
@@ -87,6 +90,8 @@ struct Shared {
     policy: Mutex<Policy>,
     requests: Mutex<Vec<Request>>,
     bytes: AtomicUsize,
+    /// When the link of [`Fault::Slow`] has sent all that it was given.
+    link_free_at: Mutex<Option<Instant>>,
     connections: AtomicUsize,
     /// How many of the first connections never answer again.
     silenced: AtomicUsize,
@@ -112,6 +117,7 @@ impl Origin {
             policy: Mutex::new(Box::new(|_| None)),
             requests: Mutex::default(),
             bytes: AtomicUsize::new(0),
+            link_free_at: Mutex::default(),
             connections: AtomicUsize::new(0),
             silenced: AtomicUsize::new(0),
             is_closed: AtomicBool::new(false),
@@ -297,11 +303,25 @@ impl Shared {
                     std::thread::sleep(TRICKLE_PAUSE);
                     stream.write_all(&[*byte])?;
                 }
+            } else if let Some(Fault::Slow(rate)) = fault {
+                for packet in chunk.chunks(PACKET_LEN) {
+                    std::thread::sleep(self.take_turn_on_link(packet.len(), rate));
+                    stream.write_all(packet)?;
+                }
             } else {
                 stream.write_all(&chunk)?;
             }
         }
         if end < range.end { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
+    }
+
+    /// Returns how long it takes until these bytes have passed the link.
+    fn take_turn_on_link(&self, len: usize, rate: u32) -> Duration {
+        let now = Instant::now();
+        let mut free_at = self.link_free_at.lock().unwrap();
+        let done = free_at.map_or(now, |at| at.max(now)) + Duration::from_secs(len as u64) / rate;
+        *free_at = Some(done);
+        done - now
     }
 }
 

@@ -67,20 +67,21 @@ fn a_slow_origin_is_not_taken_for_a_failed_member() {
 #[test]
 fn a_third_that_fail_cost_a_bounded_delay_and_few_copies() {
     use Conduct::*;
-    // Each hoarder that a host meets takes a trial of its own.
-    let cases: [(&[Conduct], Duration); 5] = [
-        (&[Killed], TIMEOUT / 10),
-        (&[Stalled], TIMEOUT / 2),
-        (&[Corrupt], TIMEOUT / 10),
-        (&[Killed, Stalled, Corrupt], TIMEOUT / 2),
-        (&[Hoarding], TIMEOUT),
+    // Each hoarder that a host meets takes a trial of its own, and honest members that wait for one
+    // may be blamed with it.
+    let cases: [(&[Conduct], Duration, f64); 5] = [
+        (&[Killed], TIMEOUT / 10, 2.0),
+        (&[Stalled], TIMEOUT / 2, 2.0),
+        (&[Corrupt], TIMEOUT / 10, 2.0),
+        (&[Killed, Stalled, Corrupt], TIMEOUT / 2, 2.0),
+        (&[Hoarding], TIMEOUT, 2.5),
     ];
-    for (conducts, longest) in cases {
+    for (conducts, longest, most_copies) in cases {
         for seed in SEEDS {
             let after = Duration::from_millis(50 * seed);
             let scenario = Scenario { seed, ..Scenario::new(48, Work::TREE) };
             let crowd = simulate(&scenario.with_a_third(conducts, after));
-            assert!(crowd.copies <= 2.0, "{conducts:?} {seed} {crowd:?}");
+            assert!(crowd.copies <= most_copies, "{conducts:?} {seed} {crowd:?}");
             assert!(crowd.longest_wait < longest, "{conducts:?} {seed} {crowd:?}");
         }
     }

@@ -81,7 +81,11 @@ impl Crowd {
             }
             // Release 0.1.0 and hosted caches are no members.
             Err(PeerError::Status(StatusCode::NOT_FOUND)) => peer.health().kind = Kind::Outsider,
-            Err(error) => peer.penalize(&error),
+            // Members come and go, and no read has waited for this one.
+            Err(error) => {
+                debug!(peer = %peer.address(), %error, "a member did not answer a hello");
+                peer.health().record_failure(&error, Instant::now());
+            }
         }
         None
     }

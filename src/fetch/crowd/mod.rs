@@ -70,6 +70,8 @@ pub(super) struct Joining {
     pub(super) port: u16,
     /// Whether the cache has content.
     pub(super) is_warm: bool,
+    /// Whether it has `--limit-rate`.
+    pub(super) is_limited: bool,
     /// How long a read may go without progress.
     pub(super) timeout: Duration,
     /// The memory for frames and maps that others may ask for.
@@ -88,7 +90,7 @@ impl Crowd {
         let standing = Standing { since, is_warm: joining.is_warm };
         let me = Introduction { node: joining.node, standing, port: joining.port };
         let state = Mutex::new(State {
-            host: Host::new(me, joining.timeout, now),
+            host: Host::new(me, joining.timeout, now).limited(joining.is_limited),
             claims: Claims::default(),
             shelf: Shelf::new(joining.hint_capacity),
             planned_wake: now,

@@ -41,6 +41,9 @@ impl RangeReader<'_> {
             match self.next(len - bytes.len(), idle_since).await? {
                 Received::Bytes(chunk) => {
                     self.stats.mark_from_origin();
+                    if let Some(job) = self.job {
+                        job.reach_within_block(self.transfer.position());
+                    }
                     bytes.extend_from_slice(&chunk);
                 }
                 Received::Skipped(range) => {

@@ -78,6 +78,7 @@ impl PeerFetch<'_> {
         let mut unsettled = Vec::from_iter(pending.into_iter().map(Some));
         let mut own_fetches = FuturesUnordered::new();
         let mut left = Vec::new();
+        let mut waiting_since = Instant::now();
         loop {
             tokio::select! {
                 Some(step) = claim.next() => match step {
@@ -85,6 +86,8 @@ impl PeerFetch<'_> {
                         self.verify(&mut claim, deliveries, &mut unsettled, round).await;
                     }
                     Step::Fetch(indexes) => {
+                        self.job.progress.excuse(waiting_since.elapsed());
+                        waiting_since = Instant::now();
                         let ours = indexes.iter().filter_map(|index| unsettled[*index].take());
                         let ours = Vec::from_iter(ours);
                         debug!(count = ours.len(), "no member is fetching these blocks");

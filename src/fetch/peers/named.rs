@@ -43,8 +43,13 @@ impl Peers {
         fastrand::shuffle(&mut peers);
         let (unknown, known): (Vec<_>, Vec<_>) =
             peers.iter().partition(|peer| peer.kind() == Kind::Unknown);
+        let has_more = unknown.len() > MAX_GREETED;
         let chosen = unknown.into_iter().take(MAX_GREETED).chain(known.into_iter().take(1));
         join_all(chosen.map(|peer| self.introduce(crowd, peer))).await;
+        // Many addresses may be dead, so a host that has found no senior tries the next ones soon.
+        if has_more && crowd.is_last_keeper() {
+            self.names_due.notify_one();
+        }
     }
 
     /// A standard peer must never see a hello.

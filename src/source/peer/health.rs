@@ -184,7 +184,7 @@ impl PeerHealth {
     }
 
     /// Returns the length of the new backoff. Requests that fail together start only one.
-    pub(super) fn record_failure(&mut self, error: &PeerError, now: Instant) -> Option<Duration> {
+    pub(crate) fn record_failure(&mut self, error: &PeerError, now: Instant) -> Option<Duration> {
         let fault = match (error, self.record.role) {
             (PeerError::WrongBlock(_), Role::HostedCache) => Fault::RelayedBadHash,
             (PeerError::WrongBlock(_), _) => Fault::BadHash,
