@@ -127,6 +127,11 @@ impl Host {
         self.members.is_empty()
     }
 
+    /// Whether a request to a member has failed, and none has ever been answered.
+    pub(crate) fn is_walled_off(&self) -> bool {
+        self.members.is_reach_doubtful()
+    }
+
     /// Whether no senior member is known.
     pub(crate) fn is_last_keeper(&self) -> bool {
         self.members.keeper(&[]).is_none()

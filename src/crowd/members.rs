@@ -105,10 +105,14 @@ impl Members {
         if self.is_in_backoff(contact.node, now) {
             return;
         }
-        let is_doubted = self.reach == Reach::Doubtful;
+        let is_doubted = self.is_reach_doubtful();
         if let Some(entry) = self.insert(contact, now) {
             entry.is_doubted = is_doubted;
         }
+    }
+
+    pub(super) fn is_reach_doubtful(&self) -> bool {
+        self.reach == Reach::Doubtful
     }
 
     /// Records that some member has answered, or greeted us.

@@ -163,7 +163,7 @@ impl Fetcher {
             Ticket::Absent => return Err(FetchError::cancelled(block)),
         };
         loop {
-            let deadline = last_progress.max(job.last()) + self.timeout + GRACE;
+            let deadline = (last_progress + self.timeout).max(job.deadline()) + GRACE;
             if deadline <= Instant::now() {
                 return Err(FetchError::timed_out(block, self.timeout));
             }

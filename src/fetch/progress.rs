@@ -63,7 +63,7 @@ impl Progress {
     }
 
     pub(super) fn deadline(&self) -> Instant {
-        self.last() + self.timeout
+        self.last() + self.timeout + *self.excused.lock()
     }
 
     pub(super) fn mark(&self) {
@@ -76,13 +76,11 @@ impl Progress {
         *last = time.max(*last);
     }
 
-    /// Gives back time that was spent waiting for members, up to half a timeout in all.
+    /// Gives back time that was spent waiting for members, up to half a timeout in all. It is no
+    /// progress, so the idle timeouts of later rounds still grow.
     pub(super) fn excuse(&self, waited: Duration) {
         let mut excused = self.excused.lock();
-        let mut last = self.last.lock();
-        let granted = waited.min(last.elapsed()).min(self.timeout / 2 - *excused);
-        *excused += granted;
-        *last += granted;
+        *excused = (*excused + waited).min(self.timeout / 2);
     }
 
     /// Like [`Self::reach`], within a block. Only in a crowd does that count.
@@ -117,5 +115,21 @@ mod tests {
         progress.reach(STEP);
         progress.reach(3 * STEP + 1);
         assert_eq!(progress.deadline(), start + 31 * second);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn in_a_crowd_waiting_is_given_back_and_parts_of_a_block_count() {
+        let second = Duration::from_secs(1);
+        let start = Instant::now();
+        let [alone, member] =
+            [false, true].map(|is_in| Progress::new(start, 30 * second).in_crowd(is_in));
+        member.excuse(10 * second);
+        member.excuse(10 * second);
+        assert_eq!((member.last_mark(), member.deadline()), (None, start + 45 * second));
+
+        tokio::time::advance(second).await;
+        alone.reach_within_block(STEP_IN_CROWD);
+        member.reach_within_block(STEP_IN_CROWD);
+        assert_eq!([alone.last_mark(), member.last_mark()], [None, Some(start + second)]);
     }
 }

@@ -188,13 +188,15 @@ impl Responder {
         // Only addresses on this link count, and the one that the reply came from is preferred.
         let on_link = found.addresses.iter().filter_map(|address| link.neighbour(*address));
         let Some(address) = on_link.min_by_key(|address| address.ip() != from.ip()) else { return };
+        let peers = self.holdings.fetcher.peers();
         match (&found.answer, found.endpoint) {
             (Answer::Mount(standing), Some(node)) if found.relates_to == self.greeting => {
                 mounts.put(from, ());
                 self.meet(node, address, *standing);
             }
             (Answer::Mount(_), _) => {}
-            _ => self.holdings.fetcher.peers().on_match(found, address),
+            (_, Some(node)) if self.crowd.is_walled_off() && peers.is_member(node) => {}
+            _ => peers.on_match(found, address),
         }
     }
 

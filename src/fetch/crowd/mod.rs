@@ -123,6 +123,10 @@ impl Crowd {
         self.state.lock().host.is_alone()
     }
 
+    pub(crate) fn is_walled_off(&self) -> bool {
+        self.state.lock().host.is_walled_off()
+    }
+
     pub(crate) fn is_last_keeper(&self) -> bool {
         self.state.lock().host.is_last_keeper()
     }

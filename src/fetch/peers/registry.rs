@@ -126,6 +126,10 @@ impl Peers {
         is_new
     }
 
+    pub(crate) fn is_member(&self, node: NodeId) -> bool {
+        self.by_node(node).is_some_and(|peer| matches!(peer.kind(), Kind::Member { .. }))
+    }
+
     /// Whether a mount of 0.1.0 is among the peers.
     pub(crate) fn knows_first_release(&self) -> bool {
         self.by_address.lock().values().any(|peer| {
