@@ -7,19 +7,20 @@ use super::network::{Network, Processors};
 use super::scenario::{Conduct, Scenario, Work};
 use super::world::simulate;
 
-/// Each with what an item costs a host of the benchmark.
-const WORKS: [(&str, Work, Duration); 2] = [
-    ("file", Work::FILE, Duration::from_micros(700)),
-    ("tree", Work::TREE, Duration::from_micros(700)),
+/// Each with what an item costs a host of the benchmark, fitted to its run with 48 hosts, and with
+/// the largest crowd that is simulated in a few minutes.
+const WORKS: [(&str, Work, Duration, usize); 2] = [
+    ("file", Work::FILE, Duration::from_micros(620), 1_000),
+    ("tree", Work::TREE, Duration::from_micros(875), 10_000),
 ];
-/// What an ask costs two hosts of the benchmark.
+/// An estimate of what an ask costs two hosts of the benchmark.
 const PER_ASK: Duration = Duration::from_micros(300);
 
 #[test]
 #[ignore = "a report that takes minutes: run it with --ignored --nocapture"]
 fn large_crowds() {
     println!("| Simulated | Time | Copies | Asks by each | Most answered | Most served |");
-    for (name, work, per_item) in WORKS {
+    for (name, work, per_item, _) in WORKS {
         let processors = Processors { count: 2, per_ask: PER_ASK, per_item };
         let network = Network { shared_processors: Some(processors), ..Network::OFFICE };
         for hosts in [16, 48, 100] {
@@ -27,8 +28,8 @@ fn large_crowds() {
             print_row(&format!("{name}, on two shared cores"), &scenario);
         }
     }
-    for (name, work, _) in WORKS {
-        for hosts in [1, 100, 1_000, 10_000] {
+    for (name, work, _, largest) in WORKS {
+        for hosts in [1, 100, 1_000, 10_000].into_iter().filter(|hosts| *hosts <= largest) {
             let network = Network { loss: 0.001, ..Network::OFFICE };
             let scenario = Scenario { network, ..Scenario::new(hosts, work) };
             print_row(name, &scenario);
