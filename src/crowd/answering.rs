@@ -59,6 +59,13 @@ impl Host {
             });
         }
         let next_keeper = asker.and_then(|_| self.members.keeper(&ask.avoided));
+        // A keeper that gets its own items from below never finds out for itself that its seniors fail.
+        if asker.is_some() && !ask.avoided.is_empty() {
+            self.members.on_accused(&ask.avoided);
+            if next_keeper.is_none() && !self.is_last_keeper() {
+                self.seek_members(now);
+            }
+        }
         Reply { next_keeper, answers }
     }
 

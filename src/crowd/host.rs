@@ -21,6 +21,8 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(2);
 /// Greetings follow news of members after this long, by when a starting host has heard of most.
 const UPKEEP_DELAY: Duration = Duration::from_millis(30);
+/// The least time between two searches for members.
+const SEEK_INTERVAL: Duration = Duration::from_millis(500);
 /// A starting host listens this long, and announces itself only if it is still alone. That bounds
 /// the rate of announcements, however many hosts start at once.
 pub(crate) const LISTENING_TIME: Duration = Duration::from_millis(12);
@@ -48,6 +50,7 @@ pub(crate) struct Host {
     pub(super) last_fetched: Option<Instant>,
     next_review: Instant,
     next_upkeep: Instant,
+    next_seek: Instant,
 }
 
 /// What a host is to do.
@@ -88,6 +91,7 @@ impl Host {
             last_fetched: None,
             next_review: now,
             next_upkeep: now,
+            next_seek: now,
         }
     }
 
@@ -176,11 +180,18 @@ impl Host {
         let had_keeper = !self.is_last_keeper();
         self.members.on_fault(member, fault, now);
         if had_keeper && self.is_last_keeper() {
-            self.actions.push(Action::Member(MemberAction::Seek));
+            self.seek_members(now);
         }
         self.hasten_upkeep(now);
         for turn in self.outbox.turns_at(member) {
             self.on_let_down(turn, now);
+        }
+    }
+
+    pub(super) fn seek_members(&mut self, now: Instant) {
+        if now >= self.next_seek {
+            self.next_seek = now + SEEK_INTERVAL;
+            self.actions.push(Action::Member(MemberAction::Seek));
         }
     }
 

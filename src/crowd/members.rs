@@ -66,6 +66,8 @@ struct Entry {
     greeted_at: Option<Instant>,
     /// It has failed, and has not been heard from since its backoff ended.
     is_doubted: bool,
+    /// Another member avoids it. That is hearsay, so it only has to make room for others.
+    is_accused: bool,
 }
 
 /// A time for which a member is not asked.
@@ -144,7 +146,14 @@ impl Members {
         if self.entry(contact.node).is_none() {
             let bucket = self.me.node.shared_bits(contact.node).min(LAST_BUCKET);
             let place = self.entries.partition_point(|other| rank(&other.contact) < rank(&contact));
-            let entry = Entry { contact, bucket, heard_at, greeted_at: None, is_doubted: false };
+            let entry = Entry {
+                contact,
+                bucket,
+                heard_at,
+                greeted_at: None,
+                is_doubted: false,
+                is_accused: false,
+            };
             self.entries.insert(place, entry);
             self.trim(bucket);
         }
@@ -153,13 +162,19 @@ impl Members {
         Some(entry)
     }
 
-    /// A doubted member gives way first, and otherwise the most junior.
+    /// A doubted member gives way first, then an accused one, and otherwise the most junior.
     fn trim(&mut self, bucket: u32) {
         let places = (0..self.entries.len()).filter(|at| self.entries[*at].bucket == bucket);
         if places.clone().count() > BUCKET_LEN
-            && let Some(worst) = places.max_by_key(|at| self.entries[*at].is_doubted)
+            && let Some(worst) = places.max_by_key(|at| self.entries[*at].disrepute())
         {
             self.entries.remove(worst);
+        }
+    }
+
+    pub(super) fn on_accused(&mut self, nodes: &[NodeId]) {
+        for entry in &mut self.entries {
+            entry.is_accused |= nodes.contains(&entry.contact.node);
         }
     }
 
@@ -286,6 +301,10 @@ impl Members {
 }
 
 impl Entry {
+    fn disrepute(&self) -> (bool, bool) {
+        (self.is_doubted, self.is_accused)
+    }
+
     fn level(&self) -> u32 {
         self.bucket / LEVEL_BITS
     }
@@ -346,6 +365,22 @@ pub(super) mod tests {
         assert_eq!(members.take_due_greetings(now), [second, third]);
         members.on_hello(third, &[], now);
         assert_eq!(members.keeper(&[]), Some(third));
+    }
+
+    #[test]
+    fn a_senior_that_others_avoid_makes_room_for_one_that_they_can_use() {
+        let now = Instant::now();
+        let mut members = Members::new(member(0, 50));
+        let liars = Vec::from_iter((0..BUCKET_LEN as u64).map(|since| contact(0x80, since)));
+        let honest = contact(0x80, 40);
+        for contact in liars.iter().chain([&honest]) {
+            members.meet(*contact, now);
+        }
+        let avoided = Vec::from_iter(liars.iter().map(|liar| liar.node));
+        assert_eq!(members.keeper(&avoided), None);
+        members.on_accused(&avoided);
+        members.meet(honest, now);
+        assert_eq!(members.keeper(&avoided), Some(honest));
     }
 
     #[test]

@@ -35,7 +35,6 @@ const BACKOFF_FOR_MOUNTS: std::ops::RangeInclusive<u64> = 0..=4;
 /// How often the host's interfaces are looked up again.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(30);
-const MIN_ANNOUNCE_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a starting mount waits for replies, so that its first read can use them.
 const GREETING_WAIT: Duration = Duration::from_millis(8);
 /// How many addresses of other mounts are remembered.
@@ -100,7 +99,6 @@ impl Responder {
         loop {
             self.holdings.fetcher.peers().announcement_due().await;
             self.announce();
-            sleep(MIN_ANNOUNCE_INTERVAL).await;
         }
     }
 
