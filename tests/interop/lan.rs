@@ -227,6 +227,8 @@ fn a_standard_peer_is_found_by_either_probe_and_shares_the_port() {
         // Another program has the port first, and answers every standard Probe for that holder.
         answer_probes(bind_discovery_port(&lan), kind);
 
+        // No read waits for the first reply to a Probe, so an origin on loopback would outrun it.
+        site.origin.misbehave(|_| Some(Fault::Delay(Duration::from_millis(100))));
         let before = site.origin.bytes();
         let mount = machine.mount(&site.source(args!["--lan", "--cache-dir=other"]));
         assert_same(&mount.read("file"), &content);
