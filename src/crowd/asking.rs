@@ -55,7 +55,7 @@ pub(super) struct Asking {
     turn: u64,
     pub(super) member: Contact,
     role: AskedAs,
-    pub(super) since: Instant,
+    since: Instant,
     /// What the member said last.
     pub(super) coming: Option<Coming>,
 }
@@ -148,8 +148,7 @@ impl Host {
             let Some((want, asking)) = self.current(turn) else { continue };
             match answer {
                 Answer::Sent(bytes) => {
-                    let since = asking.since.max(want.last_advance);
-                    let waited = now - last_delivery.map_or(since, |at| at.max(since));
+                    let waited = want.silence(&asking, last_delivery, now);
                     want.stage = Stage::Checking { from: member.node, waited };
                     arrived.push((turn.item, bytes));
                 }
@@ -274,6 +273,22 @@ impl Want {
             Stage::Asking(asking) if asking.turn == turn.number => Some(asking),
             _ => None,
         }
+    }
+
+    /// When this turn began, or an item last came that was wanted no later.
+    pub(super) fn waiting_since(&self, asking: &Asking) -> Instant {
+        asking.since.max(self.last_advance)
+    }
+
+    /// How long it has waited without the member of this turn sending any item.
+    pub(super) fn silence(
+        &self,
+        asking: &Asking,
+        last_delivery: Option<Instant>,
+        now: Instant,
+    ) -> Duration {
+        let since = self.waiting_since(asking);
+        now - last_delivery.map_or(since, |time| time.max(since))
     }
 
     /// It grows, so that a long wait costs few asks.

@@ -98,14 +98,13 @@ impl Host {
         }
 
         let Some(coming) = &asking.coming else { return };
-        let waiting_since = asking.since.max(want.last_advance);
-        let silence = now - delivery.map_or(waiting_since, |time| time.max(waiting_since));
+        let silence = want.silence(&asking, delivery, now);
         let member = asking.member;
         if silence > self.patience.for_item(coming, now) {
             if self.suspects.on_overdue(member, turn.item, now) {
                 self.fetch(turn.item, now);
             }
-        } else if now > waiting_since + MAX_TIMEOUTS_BEHIND_OTHERS * self.timeout {
+        } else if now > want.waiting_since(&asking) + MAX_TIMEOUTS_BEHIND_OTHERS * self.timeout {
             want.pass_over(member.node);
             self.start_climb(turn.item, now);
         }

@@ -124,7 +124,7 @@ impl Reader {
 
     /// When it got its last item, if it has them all.
     pub(super) fn finished_at(&self) -> Option<Instant> {
-        self.last_arrival.filter(|_| self.read == self.work.items)
+        if self.read == self.work.items { self.last_arrival } else { None }
     }
 
     fn take_due(&mut self, now: Instant) -> Vec<usize> {

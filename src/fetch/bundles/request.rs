@@ -66,7 +66,11 @@ impl Request<'_> {
                 SharedFrames { crowd: crowd.clone(), downloads, wanted, gate: self.gate.cloned() }
                     .spawn();
             }
-            None => downloads.into_iter().for_each(Download::spawn),
+            None => {
+                for download in downloads {
+                    download.spawn();
+                }
+            }
         }
         frames
     }
