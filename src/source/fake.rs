@@ -33,6 +33,8 @@ pub(crate) enum Serve {
     /// Flips a bit in every byte.
     Corrupt,
     Fail(SourceError),
+    /// Sends the whole file.
+    IgnoreRange,
     /// Never answers.
     Stall,
     /// Waits this long before each KiB.
@@ -96,10 +98,17 @@ impl Transport for ScriptedFile {
             self.seen.lock().push(Seen { at, range: range.clone(), freshness: request.freshness });
             let mut bytes = self.content.slice(range.start as usize..range.end as usize);
             let mut pause = None;
+            let mut kind = BodyKind::Part;
+            let mut position = range.start;
             match self.next_step() {
                 Serve::Right => {}
                 Serve::Corrupt => bytes = bytes.iter().map(|byte| byte ^ 1).collect(),
                 Serve::Fail(error) => return Err(error),
+                Serve::IgnoreRange => {
+                    bytes = self.content.clone();
+                    kind = BodyKind::Whole;
+                    position = 0;
+                }
                 Serve::Stall => std::future::pending().await,
                 Serve::Trickle(time) => pause = Some(time),
             }
@@ -110,7 +119,7 @@ impl Transport for ScriptedFile {
                 }
                 Ok(chunk)
             });
-            Ok(Body::new(chunks, BodyKind::Part, range.start, Some(bytes.len() as u64)))
+            Ok(Body::new(chunks, kind, position, Some(bytes.len() as u64)))
         })
     }
 }

@@ -23,6 +23,7 @@ mod packets;
 mod peer;
 mod resolver;
 mod s3;
+mod skipped;
 mod swarm;
 mod throttle;
 mod transfer;

@@ -20,6 +20,7 @@ use super::health::{DEMOTION, Health};
 use super::http::HttpClient;
 use super::local::LocalTransport;
 use super::location::Location;
+use super::skipped::Skipped;
 use super::transport::{FileRequest, Freshness, NoFiles, Transport};
 use super::web::WebTransport;
 use crate::format::TreePath;
@@ -45,6 +46,7 @@ pub(crate) struct Origin {
     has_warned_of_ranges: AtomicBool,
     /// Lets the next range go on where the last one ended, instead of from the top of the file.
     parked: Mutex<LruCache<TreePath, ParkedResponse>>,
+    pub(super) skipped: Mutex<Skipped>,
 }
 
 impl Origin {
@@ -82,6 +84,7 @@ impl Origin {
             ignores_ranges: AtomicBool::new(false),
             has_warned_of_ranges: AtomicBool::new(false),
             parked: Mutex::new(LruCache::sparse(MAX_PARKED_RESPONSES)),
+            skipped: Mutex::default(),
         }
     }
 

@@ -11,6 +11,7 @@ use tracing::debug;
 use super::body::{Body, BodyKind, PROGRESS_STEP};
 use super::error::SourceError;
 use super::origin::Origin;
+use super::skipped::MAX_KEPT_LEN;
 use super::transport::Freshness;
 use crate::format::{KIB, MIB, TreePath};
 
@@ -41,6 +42,8 @@ pub(crate) struct Transfer<'a> {
 /// What a transfer brought.
 pub(crate) enum Received {
     Bytes(Bytes),
+    /// Bytes of the range that another transfer has skipped. They have crossed the link before.
+    Kept(Bytes),
     /// These bytes before the range, which the server sent unasked. They are enough to count as progress.
     Skipped(Range<u64>),
 }
@@ -85,6 +88,12 @@ impl Transfer<'_> {
 
     /// Returns from 1 to `most` bytes. `most` does not reach past the range.
     pub(crate) async fn next(&mut self, most: usize) -> Result<Received, SourceError> {
+        if self.body.is_none() {
+            self.wait_for_turn().await;
+            if let Some(bytes) = self.take_skipped(most) {
+                return Ok(Received::Kept(bytes));
+            }
+        }
         let mut skipped = 0;
         loop {
             let body = match self.body.take() {
@@ -98,6 +107,10 @@ impl Transfer<'_> {
             match body.take(if gap > 0 { gap } else { most as u64 }).await {
                 Ok(Some(bytes)) if gap > 0 => {
                     skipped += bytes.len() as u64;
+                    if self.parking.is_some() && gap <= MAX_KEPT_LEN {
+                        let offset = body.position - bytes.len() as u64;
+                        self.origin.skipped.lock().keep(self.path, offset, bytes);
+                    }
                     if skipped >= PROGRESS_STEP as u64 || body.position == self.range.start {
                         return Ok(Received::Skipped(body.position - skipped..body.position));
                     }
@@ -124,7 +137,7 @@ impl Transfer<'_> {
 
     async fn open(&mut self) -> Result<Body, SourceError> {
         self.asked_from = self.range.start;
-        let body = match self.take_parked().await {
+        let body = match self.take_parked() {
             Some(body) => body,
             None => self.request().await?,
         };
@@ -146,13 +159,25 @@ impl Transfer<'_> {
         Ok(body)
     }
 
-    /// The response that an earlier transfer left open, if that is the quickest way to the range.
-    async fn take_parked(&mut self) -> Option<Body> {
-        if !self.origin.ignores_ranges() || self.parking.is_some() || self.is_of_hint {
+    /// On a server that ignores ranges, waits until no other transfer reads this file.
+    async fn wait_for_turn(&mut self) {
+        if self.origin.ignores_ranges() && self.parking.is_none() && !self.is_of_hint {
+            self.parking = Some(self.origin.parked_response(self.path).lock_owned().await);
+        }
+    }
+
+    fn take_skipped(&mut self, most: usize) -> Option<Bytes> {
+        if self.parking.is_none() || self.freshness != Freshness::Any {
             return None;
         }
-        let parking = self.origin.parked_response(self.path).lock_owned().await;
-        let body = self.parking.insert(parking).take()?;
+        let bytes = self.origin.skipped.lock().take(self.path, self.range.start, most)?;
+        self.range.start += bytes.len() as u64;
+        Some(bytes)
+    }
+
+    /// The response that an earlier transfer left open, if that is the quickest way to the range.
+    fn take_parked(&mut self) -> Option<Body> {
+        let body = self.parking.as_mut()?.take()?;
         let gap = self.range.start.checked_sub(body.position)?;
         if gap > MAX_PARKED_GAP || self.freshness != Freshness::Any {
             return None;
@@ -185,4 +210,42 @@ impl Transfer<'_> {
 
 fn is_html(path: &TreePath) -> bool {
     path.as_path().extension().is_some_and(|extension| extension == "html" || extension == "htm")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::source::fake::{FakeOrigin, Serve};
+
+    async fn read(origin: &Origin, range: Range<u64>) -> Vec<u8> {
+        let path = TreePath::default();
+        let len = (range.end - range.start) as usize;
+        let mut transfer = origin.transfer(&path, range, Freshness::Any);
+        let mut all = Vec::new();
+        while all.len() < len {
+            match transfer.next(len - all.len()).await.unwrap() {
+                Received::Bytes(bytes) | Received::Kept(bytes) => all.extend(bytes),
+                Received::Skipped(_) => {}
+            }
+        }
+        transfer.finish().await;
+        all
+    }
+
+    #[tokio::test]
+    async fn ranges_in_any_order_share_one_response_of_a_server_that_ignores_them() {
+        const LEN: usize = 2500;
+        let mut rng = fastrand::Rng::with_seed(1);
+        let content = Bytes::from_iter((0..40 * LEN).map(|_| rng.u8(..)));
+        for _ in 0..20 {
+            let fake = FakeOrigin::new("http://h/", content.clone(), &[Serve::IgnoreRange]);
+            let mut order = Vec::from_iter(0..40);
+            rng.shuffle(&mut order[1..]);
+            for start in order.into_iter().map(|number| number * LEN) {
+                let bytes = read(&fake.origin, start as u64..(start + LEN) as u64).await;
+                assert!(bytes == content[start..start + LEN]);
+            }
+            assert_eq!(fake.requests().len(), 1);
+        }
+    }
 }

@@ -35,6 +35,7 @@ impl RangeReader<'_> {
             MinProgress::WholePart => usize::MAX,
         };
         let mut bytes = Vec::with_capacity(len);
+        let mut kept_len = 0;
         let mut idle_since = Instant::now();
         while bytes.len() < len {
             let steps_before = bytes.len() / step;
@@ -44,6 +45,10 @@ impl RangeReader<'_> {
                     if let Some(job) = self.job {
                         job.reach_within_block(self.transfer.position());
                     }
+                    bytes.extend_from_slice(&chunk);
+                }
+                Received::Kept(chunk) => {
+                    kept_len += chunk.len();
                     bytes.extend_from_slice(&chunk);
                 }
                 Received::Skipped(range) => {
@@ -58,7 +63,7 @@ impl RangeReader<'_> {
                 idle_since = Instant::now();
             }
         }
-        self.stats.count_from_origin(self.transfer.origin(), len as u64);
+        self.stats.count_from_origin(self.transfer.origin(), (len - kept_len) as u64);
         Ok(bytes.into())
     }
 
