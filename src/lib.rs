@@ -23,6 +23,7 @@ mod publish;
 mod request_log;
 mod serve;
 mod source;
+mod speculation;
 mod verify;
 mod wire;
 

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Instant;
 
 use crate::rig::nginx::Nginx;
@@ -82,22 +83,22 @@ impl Data {
 
     /// Returns the MB/s of `curl -o`. Its copy is checked afterwards.
     pub fn download(&self, rig: &Rig, url: &str) -> f64 {
-        let (dir, start) = (rig.dir("download"), Instant::now());
-        rig::run(rig.program("curl").args(args![
-            "-sf",
-            format!("{url}{}", self.name),
-            "-o",
-            dir.join(&self.name)
-        ]))
-        .ok();
+        let start = Instant::now();
+        self.curl(rig, url);
         let speed = self.speed(start);
-        self.read(&dir);
-        discard(&dir);
+        self.read(&rig.path("download"));
+        discard(&rig.path("download"));
         speed
+    }
+
+    /// Leaves a copy in the folder `download`.
+    pub fn curl(&self, rig: &Rig, url: &str) {
+        let (url, copy) = (format!("{url}{}", self.name), rig.dir("download").join(&self.name));
+        rig::run(rig.program("curl").args(args!["-sf", url, "-o", copy])).ok();
     }
 }
 
-fn checksum(path: &Path, len: usize) -> u64 {
+pub fn checksum(path: &Path, len: usize) -> u64 {
     /// Those programs align their buffer to a page too.
     #[repr(align(4096))]
     struct Aligned([u8; READ_LEN]);
@@ -124,6 +125,19 @@ pub fn copy_python(rig: &Rig, packages: &str) -> PathBuf {
     let tree = rig.dir("www/tree");
     rig::run(rig.program("sh").args(args!["-ec", script, tree, packages])).ok();
     tree
+}
+
+/// Installs packages from PyPI in a folder of this name, unless the first of them is there.
+pub fn pip_install(folder: &str, packages: &[&str]) -> PathBuf {
+    let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).join(folder);
+    if !dir.join(packages[0]).exists() {
+        let mut pip = Command::new("python3");
+        rig::run(
+            pip.args(args!["-m", "pip", "install", "--quiet", "--target", dir]).args(packages),
+        )
+        .ok();
+    }
+    dir
 }
 
 /// Removes a contender's files, and lets the disk settle so that the next one does not pay for them.

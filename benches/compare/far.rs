@@ -1,19 +1,24 @@
-//! One large file over the slow link, in order and at random.
+//! One large file over the slow link, in order and at random, and over a distant fast link.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
-use crate::Large;
-use crate::data::{Data, Served};
+use crate::data::{Data, Served, discard};
 use crate::measure::Target::{AtLeast, AtMost, None};
-use crate::measure::{Report, Samples, milliseconds};
+use crate::measure::{Report, Samples, milliseconds, peak_memory};
 use crate::rclone::{self, RcloneMount};
-use crate::rig::{KIB, Rig, assert_same};
+use crate::rig::crowd::together;
+use crate::rig::{self, KIB, MIB, Rig, assert_same};
 use crate::rounds::{SLOW_ROUNDS, rounds};
-use crate::slow_link::{self, BYTES_PER_SECOND};
+use crate::slow_link::{self, BYTES_PER_SECOND, Link};
+use crate::{Large, args};
 
 const READS: usize = 100;
+const CURLS: usize = 8;
+/// The most that Linux lets one connection have unacknowledged, by default.
+const TCP_WINDOW: usize = 4 * MIB;
 
 pub fn run(large: &Large, report: &mut Report) {
     sequential(report);
@@ -33,13 +38,13 @@ pub fn run(large: &Large, report: &mut Report) {
         work,
         [time.show("ms"), format!("one round trip: {round_trip} ms")],
         time.median() / round_trip,
-        AtMost(1.5),
+        AtMost(1.3),
     );
     let ratio = report.time(work, &time, ("rclone", &Samples::of(vec![defaults.0])), None);
     report.bars.push(("Random reads over a slow link".into(), "rclone".into(), ratio));
     report.time(work, &time, ("rclone, tuned", &Samples::of(vec![tuned.0])), None);
     let beside = format!("rclone: {:.0} KiB; tuned: {:.0} KiB", defaults.1, tuned.1);
-    report.amount("Bytes on the link for each such read", &bytes, &beside, (160.0, "KiB"));
+    report.amount("Bytes on the link for each such read", &bytes, &beside, (80.0, "KiB"));
 }
 
 /// Returns the mean milliseconds of a read, and the KiB that the link has carried for it.
@@ -83,4 +88,43 @@ fn sequential(report: &mut Report) {
         ("`curl -o`", &Samples::of(vec![data.download(&served.rig, &url)])),
         None,
     );
+}
+
+pub fn distant(large: &Large, report: &mut Report) {
+    let (served, data) = &**large;
+    for (window, work) in [
+        (Some(TCP_WINDOW), "Cold read at 150 ms, with TCP's window of 4 MiB"),
+        (Option::None, "Cold read at 150 ms, with no window"),
+    ] {
+        let round_trip = Duration::from_millis(150);
+        let url =
+            Link { round_trip, bytes_per_second: f64::INFINITY, window }.to(served.nginx.port);
+        let [mut ours, mut memory, mut curls]: [Samples; 3] = Default::default();
+        for _ in rounds(SLOW_ROUNDS) {
+            let mount = served.mount_at(&url);
+            ours.add(data.read(&mount.path));
+            memory.add(peak_memory(mount.pid()));
+            drop(mount);
+            served.forget();
+            curls.add(download_in_parts(&served.rig, data, &url));
+        }
+        report.speed(work, &ours, ("eight parallel `curl`s", &curls), AtLeast(0.9));
+        report.amount(&format!("{work}: peak memory"), &memory, "", (100.0, "MiB"));
+    }
+}
+
+/// Returns the MB/s.
+fn download_in_parts(rig: &Rig, data: &Data, url: &str) -> f64 {
+    let dir = rig.dir("download");
+    let part_len = data.len / CURLS;
+    let start = Instant::now();
+    together(&Vec::from_iter(0..CURLS), |number| {
+        let range = format!("{}-{}", number * part_len, (number + 1) * part_len - 1);
+        let (url, part) = (format!("{url}{}", data.name), dir.join(&range));
+        rig::run(rig.program("curl").args(args!["-sf", "-r", range, url, "-o", part])).ok();
+        assert_eq!(part.metadata().unwrap().len(), part_len as u64);
+    });
+    let speed = data.speed(start);
+    discard(&dir);
+    speed
 }

@@ -1,7 +1,7 @@
 //! Measures the release binary beside rclone, curl and the bare files, in one run on one nginx.
 //!
 //! `cargo bench` runs the usual groups, and `cargo bench -- NAME…` those that are named. The
-//! names `bundles` and `crowd` stand for all that start so.
+//! names `order`, `bundles` and `crowd` stand for all that start so.
 #![allow(clippy::unwrap_used)]
 
 #[path = "../../tests/rig/mod.rs"]
@@ -15,7 +15,9 @@ mod far;
 mod first_release;
 mod flic;
 pub mod hashing;
+mod limit;
 mod measure;
+mod order;
 mod parallel;
 mod peers;
 mod ppspp;
@@ -41,10 +43,17 @@ type Large = LazyCell<(Served, Data)>;
 
 type Group = fn(&Large, &mut Report);
 
-const USUAL: [(&str, Group); 23] = [
+const USUAL: [(&str, Group); 30] = [
     ("sequential", sequential::run),
     ("tree", tree::run),
     ("far", far::run),
+    ("distant", far::distant),
+    ("order-backwards", order::file::backwards),
+    ("order-strides", order::file::strides),
+    ("order-parquet", order::file::parquet),
+    ("order-shuffled", order::trees::shuffled),
+    ("order-commands", order::trees::commands),
+    ("order-git", order::git::run),
     ("parallel", parallel::run),
     ("publish", publish::run),
     ("peers", peers::run),
@@ -68,8 +77,13 @@ const USUAL: [(&str, Group); 23] = [
 ];
 
 /// These take long, or need a program that has no package.
-const ON_REQUEST: [(&str, Group); 4] =
-    [("ppspp", ppspp::run), ("tenfold", tenfold::run), ("scale", scale::run), ("soak", soak::run)];
+const ON_REQUEST: [(&str, Group); 5] = [
+    ("ppspp", ppspp::run),
+    ("tenfold-file", tenfold::file),
+    ("tenfold-trees", tenfold::trees),
+    ("scale", scale::run),
+    ("soak", soak::run),
+];
 
 fn main() {
     let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();

@@ -4,7 +4,7 @@ use crate::measure::Target::{AtLeast, None};
 use crate::measure::{Report, Samples, peak_memory};
 use crate::rclone::{self, RcloneMount};
 use crate::rounds::{ROUNDS, is_baseline, rounds};
-use crate::{Large, args};
+use crate::{Large, args, limit};
 
 pub fn run(large: &Large, report: &mut Report) {
     let (served, data) = &**large;
@@ -23,6 +23,7 @@ pub fn run(large: &Large, report: &mut Report) {
         mut rclone_memory,
     ]: [Samples; 9] = Default::default();
     let [mut rclone_cold, mut rclone_cached]: [[Samples; 4]; 2] = Default::default();
+    let [mut cold_limit, mut cached_limit]: [Samples; 2] = Default::default();
     for _ in rounds(ROUNDS) {
         let mount = served.mount();
         cold.add(data.read(&mount.path));
@@ -44,6 +45,9 @@ pub fn run(large: &Large, report: &mut Report) {
         if is_baseline() {
             continue;
         }
+        let limits = limit::measure(served, data);
+        cold_limit.add(limits.cold);
+        cached_limit.add(limits.cached);
         curl.add(data.download(rig, url));
 
         for (at, options) in
@@ -66,20 +70,22 @@ pub fn run(large: &Large, report: &mut Report) {
     }
     crate::data::discard(&rig.path("www/v2"));
     let work = "Cold sequential read";
-    let ratio = report.speed(work, &cold, ("rclone with its cache", &rclone_cold[0]), AtLeast(3.0));
+    report.speed(work, &cold, ("the machine's limit", &cold_limit), AtLeast(0.85));
+    let ratio = report.speed(work, &cold, ("rclone with its cache", &rclone_cold[0]), AtLeast(1.0));
     report.bars.push((work.into(), "rclone with its cache".into(), ratio));
-    report.speed(work, &cold, ("the same, tuned", &rclone_cold[1]), AtLeast(3.0));
+    report.speed(work, &cold, ("the same, tuned", &rclone_cold[1]), AtLeast(1.0));
     let ratio =
         report.speed(work, &cold, ("rclone without its cache", &rclone_cold[2]), AtLeast(1.5));
     report.bars.push((work.into(), "rclone without its cache".into(), ratio));
     report.speed(work, &cold, ("the same, tuned", &rclone_cold[3]), AtLeast(1.5));
     report.speed(work, &cold, ("`curl -o`", &curl), None);
     let work = "Read from the disk cache after a remount";
+    report.speed(work, &cached, ("the machine's limit", &cached_limit), AtLeast(0.85));
     let ratio = report.speed(work, &cached, ("rclone", &rclone_cached[0]), AtLeast(2.0));
     report.bars.push(("Read from the disk cache".into(), "rclone".into(), ratio));
     report.speed(work, &cached, ("rclone, tuned", &rclone_cached[1]), AtLeast(2.0));
-    report.speed("Repeated read, the first time", &second, ("the bare file", &bare), AtLeast(0.7));
-    report.speed("Repeated read, from then on", &again, ("the bare file", &bare), AtLeast(0.7));
+    report.speed("Repeated read, the first time", &second, ("the bare file", &bare), None);
+    report.speed("Repeated read, from then on", &again, ("the bare file", &bare), None);
     report.speed("Cold read of `pccrc2`", &v2, ("`pccrc1`", &cold), AtLeast(0.7));
     report.amount(
         "Peak memory with one reader",

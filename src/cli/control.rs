@@ -4,6 +4,7 @@
 //! depends on the environment, so the mount table is all that a command needs to find it. A request
 //! and each answer to it is a line of JSON.
 
+use std::fmt::Display;
 use std::fs::{self, DirBuilder};
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -12,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use indicatif::ProgressBar;
 use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -20,6 +22,7 @@ use tokio::net::UnixListener;
 use tokio::time::timeout;
 
 use super::Failure;
+use crate::format::path_list::MAX_PATHS;
 use crate::format::{Escaped, MIB};
 use crate::fs::mounts::{self, Mount};
 
@@ -27,6 +30,8 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 pub(super) const MAX_PATHS_PER_REQUEST: usize = 1024;
 /// Room for that many paths of 1 KiB, at up to four characters a byte.
 const MAX_REQUEST_LEN: u64 = 4 * MIB;
+/// What the paths after a request may have between them. Relative ones have grown since their list.
+pub(super) const MAX_PATHS_LEN: u64 = 256 * MIB;
 const MAX_CALLERS: usize = 256;
 /// Accepting fails when descriptors run out, and would fail again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -39,6 +44,10 @@ pub(super) enum Request {
     Unpin(Vec<u8>),
     /// All of the paths, or none.
     Several(PinAction, Vec<Vec<u8>>),
+    /// So many paths follow the line, each ended by NUL.
+    Prefetch {
+        count: usize,
+    },
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -60,14 +69,32 @@ fn line(value: &impl Serialize) -> io::Result<Vec<u8>> {
 }
 
 /// A command that has connected to this mount.
-pub(super) struct Caller(tokio::net::UnixStream);
+pub(super) struct Caller(tokio::io::BufReader<tokio::net::UnixStream>);
 
 impl Caller {
     async fn request(&mut self) -> Option<Request> {
-        let mut reader = tokio::io::BufReader::new((&mut self.0).take(MAX_REQUEST_LEN));
-        let mut line = Vec::new();
-        timeout(ANSWER_TIMEOUT, reader.read_until(b'\n', &mut line)).await.ok()?.ok()?;
-        serde_json::from_slice(&line).ok()
+        serde_json::from_slice(&self.read_until(b'\n', MAX_REQUEST_LEN).await?).ok()
+    }
+
+    /// The paths that follow a request. `None` if they break off, or are more than a list may have.
+    pub(super) async fn paths(&mut self, count: usize) -> Option<Vec<Vec<u8>>> {
+        let mut room = MAX_PATHS_LEN;
+        let mut paths = Vec::new();
+        for _ in 0..count.min(MAX_PATHS) {
+            let path = self.read_until(0, room).await?;
+            room -= path.len() as u64 + 1;
+            paths.push(path);
+        }
+        (paths.len() == count).then_some(paths)
+    }
+
+    /// The bytes before `end`, which has to come within `most`.
+    async fn read_until(&mut self, end: u8, most: u64) -> Option<Vec<u8>> {
+        let mut bytes = Vec::new();
+        let mut reader = (&mut self.0).take(most);
+        timeout(ANSWER_TIMEOUT, reader.read_until(end, &mut bytes)).await.ok()?.ok()?;
+        bytes.pop_if(|last| *last == end)?;
+        Some(bytes)
     }
 
     pub(super) async fn send(&mut self, answer: &impl Serialize) -> io::Result<()> {
@@ -78,18 +105,43 @@ impl Caller {
 /// The mount that holds `path`, and the path within it.
 pub(super) fn locate(path: &Path) -> Result<(Mount, Vec<u8>), Failure> {
     let path = mounts::resolve(path);
-    let mut nearest: Option<(Mount, Vec<u8>)> = None;
-    for mount in mounts::all()? {
-        let Ok(within) = path.strip_prefix(&mount.path) else { continue };
-        let within = within.as_os_str().as_encoded_bytes().to_vec();
-        // Of two mounts at one path, the later covers the earlier.
-        if nearest.as_ref().is_none_or(|(_, other)| within.len() <= other.len()) {
-            nearest = Some((mount, within));
-        }
-    }
-    nearest.ok_or_else(|| {
+    innermost(&mounts::all()?, &path).ok_or_else(|| {
         Failure::new(format_args!("{} is not a vouchfs mount", Escaped::path(&path)))
     })
+}
+
+/// Like [`locate`], by the text of an absolute path.
+pub(super) fn innermost(mounts: &[Mount], path: &Path) -> Option<(Mount, Vec<u8>)> {
+    // Of two mounts at one path, the later covers the earlier.
+    let holders = mounts.iter().rev().filter_map(|mount| {
+        Some((mount, path.strip_prefix(&mount.path).ok()?.as_os_str().as_encoded_bytes()))
+    });
+    let (mount, within) = holders.min_by_key(|(_, within)| within.len())?;
+    Some((mount.clone(), within.to_vec()))
+}
+
+/// Shows the progress of a request until its end. An error begins with `failure`.
+pub(super) fn follow(
+    answers: io::Result<impl Iterator<Item = io::Result<Vec<u8>>>>,
+    bar: &ProgressBar,
+    failure: impl Display,
+) -> Result<(), Failure> {
+    let fail = |cause: &dyn Display| Failure::new(format_args!("{failure}: {cause}"));
+    for line in answers.map_err(|error| fail(&error))?.map_while(Result::ok) {
+        match serde_json::from_slice(&line) {
+            Ok(Progress::Working { done, total }) => {
+                bar.set_length(total);
+                bar.set_position(done);
+            }
+            Ok(Progress::Done) => return Ok(()),
+            Ok(Progress::Failed { message, is_verification }) => {
+                let message = format_args!("{failure}: {message}");
+                return Err(Failure::verification_if(is_verification, message));
+            }
+            Err(_) => break,
+        }
+    }
+    Err(fail(&"the mount has stopped answering"))
 }
 
 /// A mount's end of the socket, which it removes when dropped.
@@ -123,7 +175,7 @@ impl Server {
                 tokio::time::sleep(ACCEPT_PAUSE).await;
                 return;
             };
-            let mut caller = Caller(stream);
+            let mut caller = Caller(tokio::io::BufReader::new(stream));
             if let Some(request) = caller.request().await {
                 answer(request, caller).await;
             }
@@ -175,10 +227,23 @@ impl Client {
 
     /// Sends a request, and returns the lines that answer it.
     pub(super) fn ask(
-        mut self,
+        self,
         request: &Request,
     ) -> io::Result<impl Iterator<Item = io::Result<Vec<u8>>> + use<>> {
-        self.0.write_all(&line(request)?)?;
+        self.ask_with_paths(request, &[])
+    }
+
+    pub(super) fn ask_with_paths(
+        mut self,
+        request: &Request,
+        paths: &[Vec<u8>],
+    ) -> io::Result<impl Iterator<Item = io::Result<Vec<u8>>> + use<>> {
+        let mut bytes = line(request)?;
+        for path in paths {
+            bytes.extend_from_slice(path);
+            bytes.push(0);
+        }
+        self.0.write_all(&bytes)?;
         Ok(BufReader::new(self.0).split(b'\n'))
     }
 }

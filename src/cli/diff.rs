@@ -152,7 +152,7 @@ impl Difference {
 
 impl BlockTally {
     async fn add_old(&mut self, entry: &Entry) -> Result<(), Failure> {
-        let mut blocks = Blocks::of(entry, 0..u64::MAX);
+        let mut blocks = Blocks::of(&entry.node, 0..u64::MAX);
         while self.count <= MAX_BLOCKS
             && let Some(batch) = blocks.next().await?
         {
@@ -163,7 +163,7 @@ impl BlockTally {
     }
 
     async fn add_new(&mut self, entry: &Entry) -> Result<(), Failure> {
-        let mut blocks = Blocks::of(entry, 0..u64::MAX);
+        let mut blocks = Blocks::of(&entry.node, 0..u64::MAX);
         while self.count <= MAX_BLOCKS
             && let Some(batch) = blocks.next().await?
         {

@@ -25,6 +25,7 @@ mod network;
 mod output;
 mod peering;
 mod pin;
+mod prefetch;
 mod process;
 mod prune;
 mod publish;
@@ -77,6 +78,8 @@ enum Command {
     Inspect(inspect::Args),
     /// Show where a mount's bytes came from, and what went wrong
     Status(status::Args),
+    /// Fetch paths inside a mount into the ordinary cache
+    Prefetch(prefetch::Args),
     /// Fetch paths inside a mount, and keep them for use offline
     Pin(pin::Args),
     /// Let the cache evict pinned paths again
@@ -151,6 +154,7 @@ fn execute(Parsed { cli, warning }: Parsed) -> Result<(), Failure> {
         Command::Get(args) => get::run(args),
         Command::Inspect(args) => inspect::run(&args),
         Command::Status(args) => status::run(&args),
+        Command::Prefetch(args) => prefetch::run(&args),
         Command::Pin(args) => pin::run(&args, control::PinAction::Pin),
         Command::Unpin(args) => pin::run(&args, control::PinAction::Unpin),
         Command::Diff(args) => diff::run(args),

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::control::{self, MAX_PATHS_PER_REQUEST, PinAction, Progress, Request};
+use super::control::{self, MAX_PATHS_PER_REQUEST, PinAction, Request};
 use super::{Failure, output};
 use crate::format::Escaped;
 use crate::fs::mounts::Mount;
@@ -79,22 +79,7 @@ fn ask(target: &Target, action: PinAction, request: &Request) -> Result<(), Fail
         PinAction::Unpin => "unpin",
     };
     let client = control::Client::reach(&target.mount).map_err(Failure::new)?;
-    let lines = client.ask(request).map_err(Failure::at(verb, target.given))?;
     let bar = output::progress_bar("Pinning", || 0);
-    for line in lines.map_while(Result::ok) {
-        match serde_json::from_slice(&line) {
-            Ok(Progress::Working { done, total }) => {
-                bar.set_length(total);
-                bar.set_position(done);
-            }
-            Ok(Progress::Done) => return Ok(()),
-            Ok(Progress::Failed { message, is_verification }) => {
-                let path = Escaped::path(target.given);
-                let message = format_args!("cannot {verb} {path}: {message}");
-                return Err(Failure::verification_if(is_verification, message));
-            }
-            Err(_) => break,
-        }
-    }
-    Err(Failure::at(verb, target.given)("the mount has stopped answering"))
+    let path = Escaped::path(target.given);
+    control::follow(client.ask(request), &bar, format_args!("cannot {verb} {path}"))
 }

@@ -191,7 +191,8 @@ impl Status {
 
     /// Where its bytes came from, and which of them are local.
     fn traffic_rows(&self) -> Vec<Row> {
-        let Snapshot { bytes, rejected_blocks, origins, peers, served_bytes, .. } = &self.traffic;
+        let Snapshot { bytes, rejected_blocks, origins, peers, served_bytes, guessed, .. } =
+            &self.traffic;
         let fetched = format!(
             "{} from the origin, {} from peers, {} from the cache",
             size(bytes.origin),
@@ -200,7 +201,9 @@ impl Status {
         );
         let refused =
             format!("{rejected_blocks} bad blocks, {} requests with EIO", self.failed_requests);
-        let mut rows = vec![("Fetched", fetched), ("Refused", refused)];
+        let guessed =
+            format!("{}, of which {} were used", size(guessed.bytes), size(guessed.used_bytes));
+        let mut rows = vec![("Fetched", fetched), ("Guessed", guessed), ("Refused", refused)];
         if let Some(file) = &self.file {
             let pinned = if file.pinned { ", and pinned" } else { "" };
             let local = size(file.local_bytes);

@@ -49,6 +49,16 @@ pub(crate) trait Directory: Send + Sync {
     }
 }
 
+impl Node {
+    pub(crate) fn len(&self) -> u64 {
+        match self {
+            Self::File(file) => file.len(),
+            Self::Directory(_) => 0,
+            Self::Link(target) => target.len() as u64,
+        }
+    }
+}
+
 impl Entry {
     pub(crate) fn directory(&self) -> Option<Arc<dyn Directory>> {
         match &self.node {
@@ -63,11 +73,7 @@ impl Entry {
     }
 
     pub(crate) fn len(&self) -> u64 {
-        match &self.node {
-            Node::File(file) => file.len(),
-            Node::Directory(_) => 0,
-            Node::Link(target) => target.len() as u64,
-        }
+        self.node.len()
     }
 
     /// The entry at `path` below this one. Links are followed while they stay within it.

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::{ContentError, Entry, FlicFile, Node};
 use crate::fetch::swarm::Swarmed;
-use crate::fetch::{Block, Fetcher};
+use crate::fetch::{Block, EarlyBlocks, Fetcher};
 use crate::verify::Digest;
 
 /// Bounds the memory of one call to [`Layout::extents`], however small a publisher made its blocks.
@@ -30,6 +30,18 @@ pub(crate) trait Layout: Send + Sync {
     ///
     /// `range` is not empty and lies within the file.
     fn extents(&self, range: Range<u64>) -> BoxFuture<'_, Result<Vec<Extent>, ContentError>>;
+
+    /// Asks for the bytes of a small read at once, if `extents` will have to wait for their hashes.
+    ///
+    /// The read saves a round trip if it follows while the result is kept.
+    fn request_early(&self, _read: Range<u64>) -> BoxFuture<'_, Option<EarlyBlocks>> {
+        Box::pin(std::future::ready(None))
+    }
+
+    /// Starts to load the hashes that a long stream needs after those of the block at `offset`.
+    fn prefetch_hashes_after(&self, _offset: u64) -> BoxFuture<'_, ()> {
+        Box::pin(std::future::ready(()))
+    }
 
     /// The hash that the publisher gave for the whole file, besides those of its blocks.
     fn whole_digest(&self) -> BoxFuture<'_, Result<Option<Digest>, ContentError>> {
@@ -73,13 +85,13 @@ impl FileContent {
 }
 
 impl Blocks {
-    /// There are none unless `entry` is a file that has blocks.
-    pub(crate) fn of(entry: &Entry, range: Range<u64>) -> Self {
-        let layout = match &entry.node {
+    /// There are none unless `node` is a file that has blocks.
+    pub(crate) fn of(node: &Node, range: Range<u64>) -> Self {
+        let layout = match node {
             Node::File(FileContent::Blocks(layout)) => Some(layout.clone()),
             _ => None,
         };
-        Self { layout, remaining: range.start..range.end.min(entry.len()) }
+        Self { layout, remaining: range.start..range.end.min(node.len()) }
     }
 
     pub(super) fn all_of(layout: Arc<dyn Layout>) -> Self {

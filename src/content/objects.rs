@@ -54,11 +54,21 @@ impl Default for Decoded {
 }
 
 impl Decoded {
-    pub(super) fn get<T: Any + Send + Sync>(&self, digest: &Digest) -> Option<Arc<T>> {
+    /// Tells `fetcher` of the use, since the object may have come by a guess.
+    pub(super) fn get<T: Any + Send + Sync>(
+        &self,
+        digest: &Digest,
+        fetcher: &Fetcher,
+    ) -> Option<Arc<T>> {
         let mut values = self.values.lock();
         let (value, bytes) = values.get(&(*digest, TypeId::of::<T>()))?;
         track_use(bytes);
+        fetcher.on_use_of_object(bytes);
         value.clone().downcast().ok()
+    }
+
+    pub(super) fn contains<T: Any>(&self, digest: &Digest) -> bool {
+        self.values.lock().contains(&(*digest, TypeId::of::<T>()))
     }
 
     /// `weight` is the memory that `value` takes.
@@ -133,7 +143,7 @@ impl Objects {
         position: Option<u64>,
     ) -> Result<Arc<T>, ContentError> {
         let digest = pointer.digest();
-        if let Some(object) = self.decoded.get(&digest) {
+        if let Some(object) = self.decoded.get(&digest, &self.fetcher) {
             return Ok(object);
         }
         let placement = position.map(|position| Placement::Object(owner.clone(), position));

@@ -4,19 +4,27 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
-use tracing::Instrument;
 
+use super::file_prefetcher::FilePrefetcher;
 use super::{ContentError, Extent, FileContent, Layout};
-use crate::fetch::{Block, Fetcher, Persistence, Prefetch, Readahead};
+use crate::fetch::{Block, Fetcher, Persistence};
 use crate::format::Name;
+use crate::speculation::Pattern;
 use crate::verify::{self, Digest, RunningHash};
 
-/// Reads one file, and fetches ahead of those who read it in sequence.
+/// Reads one file, and fetches ahead of its readers.
 pub(crate) struct Reader {
     content: FileContent,
     fetcher: Arc<Fetcher>,
-    readahead: Mutex<Readahead>,
+    prefetcher: Arc<FilePrefetcher>,
+}
+
+/// What else knows of a read before it comes.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Foresight {
+    None,
+    /// The record has the reads that follow too, so there is no need to guess them.
+    Record,
 }
 
 /// Checks a whole file against the hash that the publisher gave for it, if there is one.
@@ -24,7 +32,8 @@ pub(crate) struct WholeCheck(Option<(Digest, RunningHash)>);
 
 impl Reader {
     pub(crate) fn new(content: FileContent, fetcher: Arc<Fetcher>) -> Arc<Self> {
-        Arc::new(Self { content, fetcher, readahead: Mutex::default() })
+        let prefetcher = FilePrefetcher::new(content.clone(), fetcher.clone());
+        Arc::new(Self { content, fetcher, prefetcher })
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -32,8 +41,13 @@ impl Reader {
     }
 
     /// Returns all of the `len` bytes at `offset` that the file has, verified, in pieces.
-    pub(crate) async fn read(
-        self: &Arc<Self>,
+    pub(crate) async fn read(&self, offset: u64, len: u64) -> Result<Vec<Bytes>, ContentError> {
+        self.read_with(Foresight::None, offset, len).await
+    }
+
+    pub(crate) async fn read_with(
+        &self,
+        foresight: Foresight,
         offset: u64,
         len: u64,
     ) -> Result<Vec<Bytes>, ContentError> {
@@ -41,11 +55,18 @@ impl Reader {
         if range.is_empty() {
             return Ok(Vec::new());
         }
-        self.read_ahead_of(range.clone());
-        match &self.content {
-            FileContent::Blocks(layout) => self.read_blocks(&**layout, range).await,
-            FileContent::Swarm(swarm) => Ok(swarm.read(range).await?),
+        let pattern = self.prefetcher.on_read(range.clone(), foresight);
+        let layout = match &self.content {
+            FileContent::Blocks(layout) => &**layout,
+            FileContent::Swarm(swarm) => return Ok(swarm.read(range).await?),
+        };
+        let mut early = None;
+        if pattern == Pattern::Scattered && foresight == Foresight::None {
+            early = layout.request_early(range.clone()).await;
         }
+        let result = self.read_blocks(layout, range).await;
+        drop(early);
+        result
     }
 
     async fn read_blocks(
@@ -70,34 +91,6 @@ impl Reader {
             }
         }
         Ok(pieces)
-    }
-
-    fn read_ahead_of(self: &Arc<Self>, read: Range<u64>) {
-        let ahead = self.readahead.lock().on_read(read, |id| self.fetcher.window_for(id));
-        let Some(ahead) = ahead.filter(|ahead| ahead.start < self.len()) else { return };
-        let reader = self.clone();
-        tokio::spawn(async move { reader.prefetch(ahead).await }.in_current_span());
-    }
-
-    async fn prefetch(&self, mut remaining: Range<u64>) {
-        let end = remaining.end.min(self.len());
-        let layout = match &self.content {
-            FileContent::Blocks(layout) => layout,
-            FileContent::Swarm(swarm) => {
-                swarm.prefetch(remaining.start..end);
-                return;
-            }
-        };
-        while remaining.start < end {
-            // An error here is met again, and reported, if a reader gets this far.
-            let Ok(extents) = layout.extents(remaining.start..end).await else { return };
-            let (blocks, ranges) = split(extents);
-            if self.fetcher.prefetch(&blocks) == Prefetch::Postponed {
-                self.readahead.lock().postpone(&remaining);
-                return;
-            }
-            remaining.start += ranges.iter().map(|within| within.len() as u64).sum::<u64>();
-        }
     }
 
     /// How many of the first bytes of `local` are what the file has at `offset`, going by whole

@@ -13,6 +13,7 @@ use crate::format::icn::MAX_PACKET_LEN;
 use crate::format::pccrc::{BLOCK_LEN, Segment, Version};
 use crate::format::{MIB, TreePath};
 use crate::source::{Origin, Route};
+use crate::speculation::Item;
 use crate::verify::{Digest, Verified};
 
 /// One request asks for at most this much. More would gain nothing and hold more memory.
@@ -132,6 +133,11 @@ impl Block {
             _ => false,
         }
     }
+}
+
+/// How the account of guesses knows a block.
+pub(super) fn item_of(block: &Verified) -> Item {
+    Item(u64::from_le_bytes(block.digest().prefix()))
 }
 
 /// Shows only the start of an object's hash, which can be the root.

@@ -20,7 +20,7 @@ const MIN_RESERVATION: u64 = 256 * KIB;
 /// With this window a stream has one batch to read while the next is in flight.
 const AMPLE_WINDOW: u64 = 2 * MIB;
 /// A reader that has not continued its streak for this long gives up its share.
-const STREAM_EXPIRY: Duration = Duration::from_secs(2);
+pub(super) const STREAM_EXPIRY: Duration = Duration::from_secs(2);
 
 /// The part of the process's memory limit that blocks may take, as a divisor.
 const MEMORY_LIMIT_DIVISOR: u64 = 8;
@@ -42,7 +42,7 @@ pub(super) struct Budget {
 }
 
 /// Memory that a job may use until it drops this.
-pub(super) struct Reservation {
+pub(crate) struct Reservation {
     _in_flight: Option<OwnedSemaphorePermit>,
     _readahead: Option<OwnedSemaphorePermit>,
 }
@@ -52,6 +52,7 @@ pub(super) struct Reservation {
 pub(super) struct StreamShare {
     /// How far one stream may read ahead.
     pub(super) window: u64,
+    pub(super) streams: u64,
     /// The memory for unread blocks in which no stream evicts another's.
     pub(super) unread_capacity: u64,
 }
@@ -94,6 +95,12 @@ impl Budget {
         Some(Reservation { _readahead: Some(permit), ..self.try_reserve(len)? })
     }
 
+    /// Waits for other readahead, but never stands in line before a reader.
+    pub(super) async fn reserve_readahead(&self, len: u64) -> Option<Reservation> {
+        let permit = self.readahead.clone().acquire_many_owned(self.cost(len)).await.ok()?;
+        Some(Reservation { _readahead: Some(permit), ..self.try_reserve(len)? })
+    }
+
     /// Records that `stream` is reading, and returns its share.
     pub(super) fn share_for(&self, stream: u64, now: Instant) -> StreamShare {
         let mut streams = self.streams.lock();
@@ -107,6 +114,7 @@ impl Budget {
             (count * AMPLE_WINDOW).clamp(usual_windows, MAX_UNREAD_GROWTH * usual_windows);
         StreamShare {
             window: all_windows / count,
+            streams: count,
             unread_capacity: UNREAD_PER_WINDOW * all_windows,
         }
     }
@@ -161,9 +169,9 @@ mod tests {
         for id in 1..48 {
             budget.share_for(id, now);
         }
-        let crowded = StreamShare { window: MIB, unread_capacity: 96 * MIB };
+        let crowded = StreamShare { window: MIB, streams: 48, unread_capacity: 96 * MIB };
         assert_eq!(budget.share_for(48, now), crowded);
-        let alone = StreamShare { window: 16 * MIB, unread_capacity: 32 * MIB };
+        let alone = StreamShare { window: 16 * MIB, streams: 1, unread_capacity: 32 * MIB };
         assert_eq!(budget.share_for(1, now + 2 * STREAM_EXPIRY), alone);
     }
 }

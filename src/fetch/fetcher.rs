@@ -7,7 +7,7 @@ use bytes::Bytes;
 use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
-use super::block::{Block, Run};
+use super::block::{Block, Run, SegmentBlock};
 use super::budget::Budget;
 use super::bundles::{BundleClient, Bundles, Guessing};
 use super::context::{JobContext, JobOptions};
@@ -17,24 +17,23 @@ use super::job::{Job, Network};
 use super::origins::Origins;
 use super::peers::Peers;
 use super::progress::Progress;
+use super::purpose;
 use super::retry::Persistence;
 use super::stats::{Snapshot, Stats};
 use super::store::{Caching, IndexedSegment, OwnFetches, PendingOffer, Store, Ticket};
 use crate::cache::{Cache, MetadataKey};
 use crate::format::pccrc::Segment;
+use crate::speculation::Purpose;
 use crate::verify::{Digest, SegmentId, Verified};
 use crate::wire::BlockSet;
 
 /// A job reports its own timeout, with the cause. A reader gives it this long to do so.
 const GRACE: Duration = Duration::from_millis(500);
 
-const FOR_READAHEAD: JobOptions =
-    JobOptions { persistence: Persistence::UntilDeadline, caching: Caching::Write };
-
 /// Gets verified blocks from wherever they are. A process has one.
 pub(crate) struct Fetcher {
     pub(super) store: Arc<Store>,
-    network: Arc<Network>,
+    pub(super) network: Arc<Network>,
     crowd: OnceLock<Arc<Crowd>>,
     stats: Arc<Stats>,
     /// How long a read may go without progress.
@@ -55,8 +54,7 @@ impl Fetcher {
         let server = Arc::new(OnceLock::new());
         let store = Store::new(cache, budget.unread_capacity(), stats.clone(), server.clone());
         let peers = Arc::new(Peers::new(server));
-        let disk_cache = store.disk_cache.clone();
-        let bundles = BundleClient::new(budget.unread_capacity(), disk_cache, stats.clone());
+        let bundles = BundleClient::new(budget.unread_capacity(), &store, stats.clone());
         let origins = Origins::new(stats.clone(), bundles);
         let network = Arc::new(Network { budget, peers, origins });
         Arc::new(Self { store, network, crowd: OnceLock::new(), stats, timeout })
@@ -68,13 +66,13 @@ impl Fetcher {
         blocks: &[Block],
         persistence: Persistence,
     ) -> Result<Vec<Verified>, FetchError> {
-        self.get_with(blocks, JobOptions { persistence, caching: Caching::Write }).await
+        self.get_with(blocks, JobOptions { persistence, ..Self::options_for(purpose::current()) })
+            .await
     }
 
     /// Like [`Self::get`] until the deadline, but writes no block to the cache. Pins have their own store.
     pub(crate) async fn get_uncached(&self, blocks: &[Block]) -> Result<Vec<Verified>, FetchError> {
-        let options =
-            JobOptions { persistence: Persistence::UntilDeadline, caching: Caching::Skip };
+        let options = JobOptions { caching: Caching::Skip, ..Self::options_for(Purpose::Demand) };
         self.get_with(blocks, options).await
     }
 
@@ -105,6 +103,9 @@ impl Fetcher {
             }
             match self.wait(ticket, &rest[0], last_progress).await {
                 Ok(block) => {
+                    if options.purpose == Purpose::Demand {
+                        self.store.on_use(&block, || rest[0].in_segment(Some(&block)));
+                    }
                     found.push(block);
                     last_progress = Instant::now();
                 }
@@ -123,6 +124,18 @@ impl Fetcher {
         Ok(found)
     }
 
+    /// Says that the decoded form of an object is used, which takes no fetch.
+    pub(crate) fn on_use_of_object(&self, object: &Verified) {
+        if purpose::current() == Purpose::Demand {
+            let entry = || SegmentBlock::for_object(*object.digest(), object.len() as u64);
+            self.store.on_use(object, entry);
+        }
+    }
+
+    pub(super) fn options_for(purpose: Purpose) -> JobOptions {
+        JobOptions { persistence: Persistence::UntilDeadline, caching: Caching::Write, purpose }
+    }
+
     /// Starts a job for each run of blocks that are neither in memory nor in flight.
     fn request(&self, blocks: &[Block], since: Instant, options: JobOptions) -> Requested {
         let mut jobs = Vec::new();
@@ -132,7 +145,9 @@ impl Fetcher {
             memory.start(&job.run, &job.context.progress);
             jobs.push(job);
         }
-        let tickets = Vec::from_iter(blocks.iter().map(|block| memory.ticket(&block.digest)));
+        let tickets = Vec::from_iter(
+            blocks.iter().map(|block| memory.ticket(&block.digest, options.purpose)),
+        );
         drop(memory);
 
         let own_jobs = jobs.iter().map(|job| job.context.progress.id()).collect();
@@ -142,11 +157,17 @@ impl Fetcher {
         Requested { tickets: tickets.into_iter(), own_jobs }
     }
 
-    fn new_job(&self, run: Run, since: Instant, options: JobOptions) -> Job {
+    pub(super) fn new_job(&self, run: Run, since: Instant, options: JobOptions) -> Job {
         let crowd = self.crowd().cloned();
         let is_in_crowd = crowd.as_ref().is_some_and(|crowd| !crowd.is_alone());
         let progress = Arc::new(Progress::new(since, self.timeout).in_crowd(is_in_crowd));
-        let context = JobContext { store: self.store.clone(), crowd, progress, options };
+        let context = JobContext {
+            store: self.store.clone(),
+            crowd,
+            progress,
+            options,
+            credit_held: 0.into(),
+        };
         Job { context, network: self.network.clone(), run }
     }
 
@@ -175,61 +196,13 @@ impl Fetcher {
 
     /// Starts fetching blocks that are about to be asked for one by one.
     pub(crate) fn start(&self, blocks: &[Block]) {
-        self.request(blocks, Instant::now(), FOR_READAHEAD);
-    }
-
-    /// Starts fetching blocks that will be wanted soon.
-    pub(crate) fn prefetch(&self, blocks: &[Block]) -> Prefetch {
-        let mut jobs = Vec::new();
-        let mut memory = self.store.memory.lock();
-        let runs = memory.absent_runs(blocks);
-        let run_count = runs.len();
-        for run in runs {
-            let Some(reservation) = self.network.budget.try_reserve_readahead(run.len()) else {
-                break;
-            };
-            let job = self.new_job(run, Instant::now(), FOR_READAHEAD);
-            memory.start(&job.run, &job.context.progress);
-            jobs.push((job, reservation));
-        }
-        drop(memory);
-
-        let postponed = run_count - jobs.len();
-        for (job, reservation) in jobs {
-            debug!(run = %job.run, job = job.context.progress.id(), "reading ahead");
-            job.spawn(Some(reservation));
-        }
-        if postponed > 0 {
-            debug!(runs = postponed, "readahead is postponed for lack of memory");
-            return Prefetch::Postponed;
-        }
-        Prefetch::Started
-    }
-
-    /// Whether a block would come with those before it, so that it need not be fetched ahead.
-    pub(crate) fn comes_with_neighbours(&self, block: &Block) -> bool {
-        self.network.origins.bundles.comes_with_neighbours(block)
+        self.request(blocks, Instant::now(), Self::options_for(purpose::current()));
     }
 
     /// Says that a reader has passed this block, so that others are more worth their memory.
     pub(crate) fn release(&self, digest: &Digest) {
         self.store.memory.lock().demote(digest);
     }
-
-    /// How far one of the readers that are streaming now may read ahead.
-    pub(crate) fn window_for(&self, reader: u64) -> u64 {
-        let share = self.network.budget.share_for(reader, Instant::now());
-        self.store.memory.lock().set_capacity(share.unread_capacity);
-        share.window.min(super::budget::window_limit(self.cache().quota()))
-    }
-}
-
-/// What became of a request to read ahead.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Prefetch {
-    Started,
-    /// Memory allowed only some of the blocks, or none.
-    Postponed,
 }
 
 impl Requested {
@@ -287,7 +260,8 @@ impl Fetcher {
 
     pub(crate) fn snapshot(&self) -> Snapshot {
         let records = self.peers().records();
-        self.stats.snapshot(records.current, &records.departed)
+        let guessed = self.store.policy.lock().account.counts();
+        self.stats.snapshot(records.current, &records.departed, guessed)
     }
 }
 

@@ -7,11 +7,11 @@ use futures_util::future::maybe_done;
 use tokio::time::{Instant, timeout_at};
 use tracing::{Instrument, debug, debug_span};
 
-use super::block::{Block, Run};
+use super::block::{Block, RemoteFile, Run};
 use super::budget::{Budget, Reservation};
 use super::context::JobContext;
 use super::error::FetchError;
-use super::origins::Origins;
+use super::origins::{MAX_HELD_LEN, Origins};
 use super::peers::{PeerFetch, Peers};
 use super::retry::{self, Fallback, Pending, RetryPolicy, Round, Rounds};
 use crate::source::Freshness;
@@ -21,6 +21,20 @@ pub(super) struct Network {
     pub(super) budget: Budget,
     pub(super) peers: Arc<Peers>,
     pub(super) origins: Origins,
+}
+
+impl Network {
+    /// Whether a miss in this file goes to no peer and no bundle.
+    pub(super) fn goes_to_plain_file(&self, file: &RemoteFile) -> bool {
+        self.peers.is_unused() && !self.origins.bundles.may_have(file)
+    }
+
+    /// The memory that a job for `run` needs. The rest of a plain range waits in its socket.
+    pub(super) fn most_held_by(&self, run: &Run) -> u64 {
+        let is_range = run.blocks()[0].exact_len().is_some();
+        let is_streamed = is_range && self.goes_to_plain_file(run.file());
+        if is_streamed { run.len().min(MAX_HELD_LEN) } else { run.len() }
+    }
 }
 
 /// The task that fetches one run. Its blocks are in the in-flight table for as long as it lives.
@@ -85,6 +99,7 @@ impl Job {
         reservation: Option<Reservation>,
         on_lost: &mut (dyn FnMut(Pending<Block>) + Send),
     ) {
+        let blocks = self.context.admit(blocks);
         if blocks.is_empty() {
             return;
         }

@@ -5,17 +5,20 @@
 //! | Module | Its job |
 //! |---|---|
 //! | `swarm` | Reads PPSPP files and streams, whose hashes come with their chunks |
+//! | `ahead` | Starts readahead, and says how far guesses may go |
 //! | `fetcher` | The front: joins the fetches in flight, and starts a job for the other blocks |
 //! | `job` | Fetches one run of blocks: from the cache, then in rounds from peers and origins |
 //! | `peers` | Knows the peers, and asks them for a job's blocks |
 //! | `origins` | Asks an origin for a job's blocks: its bundles first, and then the plain file |
 //! | `bundles` | Gets blocks out of bundles, and fetches their neighbours ahead |
+//! | `range` | Reads a range from an origin, and measures the link by it |
 //! | `context` | Verifies what peers and origins sent, and hands it to the store |
 //! | `crowd` | Gets blocks and frames from the other members of a crowd, and answers them |
 //! | `store` | What this host has: memory, the disk cache and the segment index |
 //! | `retry` | Decides which mirror to ask, when to ask again, and when to give up |
-//! | `budget`, `readahead`, `stats`, `progress`, `error`, `block` | Small types without I/O |
+//! | `budget`, `purpose`, `stats`, `progress`, `error`, `block` | Small types without I/O |
 
+mod ahead;
 mod block;
 mod budget;
 mod bundles;
@@ -27,7 +30,8 @@ mod job;
 mod origins;
 mod peers;
 mod progress;
-mod readahead;
+mod purpose;
+mod range;
 mod retry;
 mod stats;
 mod store;
@@ -35,13 +39,14 @@ pub(crate) mod swarm;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use ahead::{EarlyBlocks, Prefetch};
 pub(crate) use block::{Block, BlockKind, Mirrors, RemoteFile};
 pub(crate) use bundles::{Bundled, Bundles, Guessing, Placement};
 pub(crate) use crowd::Crowd;
 pub(crate) use error::FetchError;
-pub(crate) use fetcher::{Fetcher, Prefetch};
+pub(crate) use fetcher::Fetcher;
 pub(crate) use peers::FOLLOWER_WAIT;
-pub(crate) use readahead::Readahead;
+pub(crate) use purpose::for_purpose;
 pub(crate) use retry::{Persistence, retry_request};
 pub(crate) use stats::Snapshot;
 pub(crate) use store::{OwnFetches, PendingOffer};

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use crate::source::{Location, Origin, PeerRecord, Role};
+use crate::speculation::GuessCounts;
 
 /// Further members of swarms share one record.
 const MAX_MEMBERS: usize = 1024;
@@ -39,6 +40,9 @@ pub(crate) struct Snapshot {
     /// How many requests this host has answered. A mount of 0.1.0 does not say.
     #[serde(default)]
     pub(crate) peer_requests: u64,
+    /// Nor does it say this.
+    #[serde(default)]
+    pub(crate) guessed: GuessCounts,
 }
 
 /// How many bytes came from each kind of source.
@@ -113,7 +117,12 @@ impl Stats {
     }
 
     /// `departed` sums the peers that are no longer listed.
-    pub(super) fn snapshot(&self, mut peers: Vec<PeerRecord>, departed: &PeerRecord) -> Snapshot {
+    pub(super) fn snapshot(
+        &self,
+        mut peers: Vec<PeerRecord>,
+        departed: &PeerRecord,
+        guessed: GuessCounts,
+    ) -> Snapshot {
         let counts = self.0.lock();
         peers.extend(counts.members.values().cloned());
         let origins: Vec<_> = counts.origins.iter().map(|(_, record)| record.clone()).collect();
@@ -128,6 +137,7 @@ impl Stats {
             rejected_blocks: rejected.chain(all_peers().map(|peer| peer.rejected_blocks)).sum(),
             served_bytes: counts.served_bytes,
             peer_requests: counts.peer_requests,
+            guessed,
             origins,
             peers,
         }

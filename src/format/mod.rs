@@ -13,6 +13,7 @@ pub(crate) mod keys;
 pub(crate) mod list;
 mod name;
 mod netrc;
+pub(crate) mod path_list;
 pub(crate) mod pccrc;
 mod range_set;
 mod reader;

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use crate::content::{ContentError, Reader};
+use crate::content::{ContentError, Foresight, Reader};
 use crate::format::TreePath;
 
 /// When its readahead fails, the kernel at once asks again for the page that a program waits for.
@@ -40,6 +40,7 @@ impl OpenFile {
     /// `deadline` is how long a read may go without progress.
     pub(super) async fn read(
         &self,
+        foresight: Foresight,
         offset: u64,
         len: u64,
         deadline: Duration,
@@ -47,7 +48,7 @@ impl OpenFile {
         let began = Instant::now();
         let earlier_error = self.slow_failure_at(offset, began);
         let is_retry = earlier_error.is_some();
-        let reading = self.reader.read(offset, len);
+        let reading = self.reader.read_with(foresight, offset, len);
         let result = match earlier_error {
             Some(error) => timeout(KERNEL_RETRY_WAIT, reading).await.unwrap_or(Err(error)),
             None => reading.await,

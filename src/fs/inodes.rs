@@ -7,11 +7,13 @@
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use super::FsError;
 use crate::content::{Directory, Entry, Node};
 use crate::format::TreePath;
 use crate::format::index::Timestamp;
+use crate::speculation::tree::Place;
 
 /// FUSE fixes the number of the top directory.
 pub(super) const TOP: u64 = 1;
@@ -74,9 +76,14 @@ pub(super) struct Dir {
     version: u64,
     /// How often it has been renewed.
     pub(super) generation: u32,
+    pub(super) is_looked_into: AtomicBool,
 }
 
 impl Dir {
+    pub(super) fn place(&self) -> Place<Node> {
+        Place::new(&self.path, Node::Directory(self.content.clone()))
+    }
+
     /// Whether `entry` has the same content, mode and time.
     pub(super) fn matches(&self, entry: &Entry) -> bool {
         self.version == entry.version
@@ -262,6 +269,7 @@ impl Inodes {
             content,
             version: entry.version,
             generation,
+            is_looked_into: AtomicBool::new(false),
         };
         if let Some(old) = self.directories.insert(ino, Arc::new(dir)) {
             self.earlier.insert(ino, old);

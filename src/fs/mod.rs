@@ -23,6 +23,7 @@ use crate::fetch::Fetcher;
 use crate::format::index::Totals;
 use crate::format::{Name, NameError};
 use crate::request_log::logged;
+use crate::speculation::tree::{FileRead, LEVELS, Place};
 pub(crate) use connection::{Access, Connection, Kernel, MountOptions, mount};
 use error::FsError;
 use file::OpenFile;
@@ -91,6 +92,7 @@ impl Filesystem {
         loop {
             let dir = self.inodes.lock().directory(parent)?;
             self.recorder.on_directory(&dir.path);
+            self.report_lookup(&dir);
             let span = debug_span!("lookup", path = %dir.path.join(&name).unwrap_or_default());
             let found = logged(&span, pin!(dir.content.find(&name))).await?;
             let mut inodes = self.inodes.lock();
@@ -142,7 +144,7 @@ impl Filesystem {
         if generation.is_none()
             && let Some(tree_prefetcher) = &self.tree_prefetcher
         {
-            tree_prefetcher.on_list(&dir.path, &dir.content);
+            tree_prefetcher.on_list(&dir.place());
         }
         let span = debug_span!("list", path = %dir.path, from = first);
         let entries = logged(&span, pin!(dir.content.list(first, most))).await?;
@@ -165,8 +167,8 @@ impl Filesystem {
     ) -> Result<Vec<Bytes>, FsError> {
         let file = self.file(ino).await?;
         span.record("path", field::display(&file.path));
-        self.recorder.on_read(&file.path, offset..offset + len);
-        match file.read(offset, len, self.fetcher.timeout()).await {
+        let foresight = self.recorder.on_read(&file.path, offset..offset + len);
+        match file.read(foresight, offset, len, self.fetcher.timeout()).await {
             Err(error) if error.is_gone() && self.is_of_old_revision(ino) => {
                 Err(ContentError::Overwritten(file.path.clone()).into())
             }
@@ -195,15 +197,36 @@ impl Filesystem {
         let reader = Reader::new(content.clone(), self.fetcher.clone());
         let path = dir.path.join(&entry.name).unwrap_or_default();
         if let Some(tree_prefetcher) = &self.tree_prefetcher {
-            tree_prefetcher.on_read(&dir.path, &dir.content, position, &entry);
+            let is_foreseen = self.recorder.foresees(&path);
+            let read = FileRead { name: &entry.name, position, len: entry.len(), is_foreseen };
+            tree_prefetcher.on_read(&self.places_from(dir), &read);
         }
         let open = || Arc::new(OpenFile::new(path, reader));
         Ok(self.files.lock().get_or_insert(ino, open).clone())
     }
 
+    /// Only the first lookup in a directory says anything about a program.
+    fn report_lookup(&self, dir: &Arc<Dir>) {
+        if let Some(tree_prefetcher) = &self.tree_prefetcher
+            && !dir.is_looked_into.swap(true, Ordering::Relaxed)
+            && !self.recorder.foresees(&dir.path)
+        {
+            tree_prefetcher.on_lookup(&self.places_from(dir.clone()));
+        }
+    }
+
+    /// A directory and the next few above it.
+    fn places_from(&self, dir: Arc<Dir>) -> Vec<Place<Node>> {
+        let inodes = self.inodes.lock();
+        let parent = |dir: &Arc<Dir>| {
+            if dir.path.is_top() { None } else { inodes.directory(dir.parent).ok() }
+        };
+        std::iter::successors(Some(dir), parent).take(LEVELS).map(|dir| dir.place()).collect()
+    }
+
     async fn entry(&self, ino: u64) -> Result<Entry, FsError> {
         let (dir, position) = self.inodes.lock().locate(ino)?;
-        let span = debug_span!("list", path = %dir.path, from = position);
+        let span = debug_span!("list", path = %dir.path, entry = position);
         let mut entries = logged(&span, pin!(dir.content.list(position, 1))).await?;
         entries.pop().ok_or(FsError::Stale)
     }

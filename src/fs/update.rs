@@ -85,6 +85,9 @@ impl Filesystem {
         };
         *self.totals.lock() = totals;
         self.recorder.set_top(top.clone());
+        if let Some(tree_prefetcher) = &self.tree_prefetcher {
+            tree_prefetcher.on_new_revision();
+        }
         let forget_listings = move |kernel: &Kernel| {
             for dir in renewed {
                 kernel.forget_listing(dir);

@@ -1,8 +1,8 @@
-//! The text files that people write: configuration, lists, keys, credentials and netrc.
+//! The text files that people write: configuration, lists of mounts and of paths, keys, credentials and netrc.
 
 use super::{Parser, Seeds, accepted, keep, show};
 use crate::format::credentials::Credentials;
-use crate::format::{config, keys, list};
+use crate::format::{config, keys, list, path_list};
 
 pub(super) const PARSERS: &[Parser] = &[
     Parser { feed: config, seeds: || as_saved(CONFIG) },
@@ -10,6 +10,7 @@ pub(super) const PARSERS: &[Parser] = &[
     Parser { feed: keys, seeds: || as_saved(KEYS) },
     Parser { feed: credentials, seeds: || as_saved(CREDENTIALS) },
     Parser { feed: netrc, seeds: || as_saved(NETRC) },
+    Parser { feed: paths, seeds: || as_saved(PATHS) },
 ];
 
 const CONFIG: &str = "Cache_Size = '1G'\n[mount.a]\numask = 0o22\nb = [0x10, 1.5, true]\n";
@@ -22,6 +23,7 @@ const CREDENTIALS: &str = "[[origin]]\nurl = 'https://a.example/x/'\nbearer = 't
     [[origin]]\nurl = 'https://a.example'\nuser = 'u'\npassword = 'p'\nheaders = { x-a = 'b' }\n";
 const NETRC: &str =
     "# a\nmacdef m\nb\n\nmachine a.example\n login u password \"p \\\"q\"\ndefault login x\n";
+const PATHS: &str = "bin/a b\n\n ./lib\n";
 
 /// The text in each of the forms that editors save it in.
 fn as_saved(text: &str) -> Seeds {
@@ -34,6 +36,12 @@ fn as_saved(text: &str) -> Seeds {
 fn config(bytes: &[u8]) -> Option<()> {
     let settings = accepted(config::parse(bytes))?;
     assert!(settings.iter().all(|setting| !setting.keys.is_empty() && setting.line > 0));
+    Some(())
+}
+
+fn paths(bytes: &[u8]) -> Option<()> {
+    let paths = accepted(path_list::parse(bytes))?;
+    assert!(paths.iter().all(|path| !path.is_empty() && !path.contains(&0)));
     Some(())
 }
 

@@ -13,7 +13,8 @@ use super::{HttpOptions, Proxies, SourceError};
 
 /// Under the idle limits of common servers and NAT devices, so that a reused connection is alive.
 const IDLE_LIMIT: Duration = Duration::from_secs(50);
-const IDLE_PER_HOST: usize = 64;
+/// As many as the memory budget lets jobs have at work.
+const IDLE_PER_HOST: usize = 128;
 
 /// The connection pools of a process.
 #[derive(Default)]

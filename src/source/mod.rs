@@ -5,6 +5,7 @@
 
 mod body;
 mod connections;
+mod early;
 mod error;
 mod face;
 #[cfg(test)]
@@ -31,6 +32,7 @@ mod transport;
 mod web;
 
 pub(crate) use body::Body;
+pub(crate) use early::EarlyRequest;
 pub(crate) use error::SourceError;
 pub(crate) use face::PacketStream;
 pub(crate) use health::Health;

@@ -14,6 +14,7 @@ use tracing::field::debug;
 use tracing::{debug, warn};
 
 use super::body::{Body, BodyKind};
+use super::early::EarlyResponse;
 use super::error::SourceError;
 use super::face::Face;
 use super::health::{DEMOTION, Health};
@@ -47,6 +48,7 @@ pub(crate) struct Origin {
     /// Lets the next range go on where the last one ended, instead of from the top of the file.
     parked: Mutex<LruCache<TreePath, ParkedResponse>>,
     pub(super) skipped: Mutex<Skipped>,
+    pub(super) early: Mutex<Vec<EarlyResponse>>,
 }
 
 impl Origin {
@@ -85,6 +87,7 @@ impl Origin {
             has_warned_of_ranges: AtomicBool::new(false),
             parked: Mutex::new(LruCache::sparse(MAX_PARKED_RESPONSES)),
             skipped: Mutex::default(),
+            early: Mutex::default(),
         }
     }
 

@@ -37,6 +37,7 @@ pub(crate) struct Transfer<'a> {
     /// That of the last response.
     likely_cause: Option<SourceError>,
     is_of_hint: bool,
+    has_sent_request: bool,
 }
 
 /// What a transfer brought.
@@ -66,6 +67,7 @@ impl Origin {
             parking: None,
             likely_cause: None,
             is_of_hint: false,
+            has_sent_request: false,
         }
     }
 }
@@ -80,6 +82,11 @@ impl Transfer<'_> {
     /// The offset in the file of the next byte.
     pub(crate) fn position(&self) -> u64 {
         self.range.start
+    }
+
+    /// Whether its time so far is that of the link. It is not if the response was there before.
+    pub(crate) fn shows_link(&self) -> bool {
+        self.has_sent_request && !self.origin.ignores_ranges()
     }
 
     pub(crate) fn origin(&self) -> &Origin {
@@ -150,9 +157,15 @@ impl Transfer<'_> {
         Ok(body)
     }
 
-    async fn request(&self) -> Result<Body, SourceError> {
+    async fn request(&mut self) -> Result<Body, SourceError> {
         let origin = self.origin;
-        let body = origin.open(self.path, Some(self.range.clone()), self.freshness, None).await?;
+        let body = match origin.take_early(self.path, &self.range) {
+            Some(early) if self.freshness == Freshness::Any => early.body().await?,
+            _ => {
+                self.has_sent_request = true;
+                origin.open(self.path, Some(self.range.clone()), self.freshness, None).await?
+            }
+        };
         if origin.learn_range_support(&body, &self.range) && !self.is_of_hint {
             origin.warn_of_ignored_ranges();
         }

@@ -11,7 +11,7 @@ use std::process::Command;
 use std::sync::LazyLock;
 
 use crate::args;
-use crate::data::Served;
+use crate::data::{Served, pip_install};
 use crate::measure::milliseconds;
 use crate::rig::{self, Rig};
 
@@ -24,14 +24,7 @@ const RUST: &str =
     r#"mkdir -p www/bin www/lib; cp -a "$0/bin/rustc" www/bin; cp -a "$0"/lib/* www/lib"#;
 
 /// pandas and SciPy with what they need, from PyPI.
-static PACKAGES: LazyLock<PathBuf> = LazyLock::new(|| {
-    let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).join("pandas");
-    if !dir.join("scipy").exists() {
-        let install = ["-m", "pip", "install", "--quiet", "pandas", "scipy", "--target"];
-        rig::run(Command::new("python3").args(install).arg(&dir)).ok();
-    }
-    dir
-});
+static PACKAGES: LazyLock<PathBuf> = LazyLock::new(|| pip_install("pandas", &["pandas", "scipy"]));
 
 /// What one piece of work cost.
 pub struct Cost {

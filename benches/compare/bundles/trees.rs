@@ -50,7 +50,7 @@ pub fn sources(_: &Large, report: &mut Report) {
 
 pub fn get(_: &Large, report: &mut Report) {
     let rig = Rig::default();
-    make_many_folders(&rig);
+    make_many_folders(&rig, 1);
     let mut served = Served::bundled(rig);
     let rig = &served.rig;
     shell(rig, "tar -c --exclude=_vouchfs -C www . | zstd -q -o www/_vouchfs/tree.tar.zst", "");
@@ -101,7 +101,9 @@ fn copy_sources(rig: &Rig, to: &str) {
 }
 
 /// Cuts those sources into files of 1 to 10 KB, so that no two are alike.
-fn make_many_folders(rig: &Rig) {
+///
+/// Each further ten thousand of them are cut at other places.
+pub fn make_many_folders(rig: &Rig, times: usize) {
     copy_sources(rig, "sources");
     let mut paths = tree::files(&rig.path("sources"));
     paths.sort();
@@ -109,7 +111,10 @@ fn make_many_folders(rig: &Rig) {
     let most = (2 * text.len() / FILES).min(10_200);
     let mut rng = fastrand::Rng::with_seed(1);
     let mut rest = &text[..];
-    for number in 0..FILES {
+    for number in 0..times * FILES {
+        if number % FILES == 0 {
+            rest = &text;
+        }
         let (content, after) = rest.split_at(rng.usize(most / 10..most * 9 / 10).min(rest.len()));
         rig.write(&name_of(number), content);
         rest = after;

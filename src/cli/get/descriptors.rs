@@ -9,7 +9,7 @@ const PER_WORKER: u64 = 5;
 /// One batch waits while another is synced, and each file holds itself and its folder open.
 const PER_BATCH_PLACE: u64 = 4;
 /// Small files cost a round trip each, so many are copied at a time.
-const MAX_WORKERS: u64 = 16;
+const MAX_WORKERS: u64 = 64;
 const MAX_BATCH_LEN: u64 = 1024;
 
 /// How much the copy of a tree does at a time.
@@ -41,7 +41,7 @@ mod tests {
     #[test]
     fn a_lower_limit_means_less_at_a_time_but_never_nothing() {
         for (limit, workers, batch_len) in
-            [(0, 1, 1), (64, 3, 4), (1024, 16, 124), (u64::MAX, 16, 1024)]
+            [(0, 1, 1), (64, 3, 4), (1024, 64, 124), (u64::MAX, 64, 1024)]
         {
             assert_eq!(Concurrency::within(limit), Concurrency { workers, batch_len });
         }

@@ -22,7 +22,7 @@ use tracing::debug_span;
 use super::process::Runtime;
 use super::source::SourceArgs;
 use super::{Failure, output};
-use crate::content::{ContentError, Directory, Entry, Node, Opened};
+use crate::content::{ContentError, Directory, Entry, Node, Opened, Scout};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
 use crate::format::{Name, TreePath};
@@ -183,7 +183,7 @@ impl Copier<'_> {
                 scope.spawn(move || self.copy_leaves(leaves, &verified_sender));
             }
             let top = Level::new(top.clone(), TreePath::default(), folder.clone());
-            if let Err(failure) = self.walk(top, opened.totals, leaf_sender) {
+            if let Err(failure) = self.walk(top, opened, leaf_sender) {
                 self.record(failure.into());
             }
         });
@@ -205,7 +205,9 @@ impl Copier<'_> {
 
     /// Makes the directories and hands on the rest. It stops at what the root declared, since an
     /// index that repeats its listings could otherwise fill any disk.
-    fn walk(&self, top: Level, declared: Totals, leaves: SyncSender<Leaf>) -> Result<(), Failure> {
+    fn walk(&self, top: Level, opened: &Opened, leaves: SyncSender<Leaf>) -> Result<(), Failure> {
+        let declared = opened.totals;
+        let scout = self.runtime.block_on(async { Scout::start(&opened.entry) });
         let mut levels = vec![top];
         let mut seen = Totals::default();
         while !self.has_failed()
@@ -215,6 +217,7 @@ impl Copier<'_> {
                 levels.pop();
                 continue;
             };
+            scout.on_entry(&entry);
             let bytes = if let Node::File(file) = &entry.node { file.len() } else { 0 };
             seen += Totals { entries: 1, bytes };
             if seen.entries > declared.entries || seen.bytes > declared.bytes {

@@ -44,6 +44,8 @@ fn registry(status: &Status) -> Registry {
     }
     registry.register("fetched_bytes", "Bytes fetched, by where they came from", fetched);
     for (name, help, count) in [
+        ("guessed_bytes", "Bytes fetched before they were asked for", traffic.guessed.bytes),
+        ("guessed_used_bytes", "Guessed bytes that were used", traffic.guessed.used_bytes),
         ("served_bytes", "Bytes given to peers", traffic.served_bytes),
         ("rejected_blocks", "Blocks that failed verification", traffic.rejected_blocks),
         ("failed_requests", "Requests answered with EIO", status.failed_requests),

@@ -62,7 +62,7 @@ impl PrefetchArgs {
         let recorder =
             AccessRecorder::new(session.fetcher().clone(), session.opened.top_directory());
         if let Some(path) = &self.prefetch {
-            recorder.prefetch(files::read_record(path)?);
+            recorder.replay_now(files::read_record(path)?);
         }
         let mut files = Vec::new();
         if let Some(path) = &self.record {

@@ -1,4 +1,4 @@
-//! Answers what `vouchfs status`, `pin` and `unpin` ask of a mount.
+//! Answers what `vouchfs status`, `prefetch`, `pin` and `unpin` ask of a mount.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -8,7 +8,7 @@ use tokio::time::sleep;
 
 use super::running::Running;
 use crate::cli::control::{Caller, PinAction, Progress, Request};
-use crate::content::{PinError, PinProgress};
+use crate::content::{PinError, PinProgress, Prefetch, PrefetchProgress};
 use crate::format::TreePath;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -20,6 +20,12 @@ impl Running {
                 let status = self.status(TreePath::parse(&within).ok()).await;
                 // A caller that has gone needs no answer.
                 let _ = caller.send(&status).await;
+                return;
+            }
+            Request::Prefetch { count } => {
+                if let Some(last) = self.prefetch(count, &mut caller).await {
+                    let _ = caller.send(&last).await;
+                }
                 return;
             }
             Request::Pin(path) => (PinAction::Pin, vec![path]),
@@ -36,6 +42,38 @@ impl Running {
             },
         };
         let _ = caller.send(&last).await;
+    }
+
+    /// Reports progress meanwhile, and returns the last answer. A caller that hangs up ends the work.
+    async fn prefetch(&self, count: usize, caller: &mut Caller) -> Option<Progress> {
+        let mut paths = Vec::new();
+        for path in caller.paths(count).await? {
+            match TreePath::parse(&path) {
+                Ok(path) => paths.push(path),
+                Err(error) => {
+                    let message = error.to_string();
+                    return Some(Progress::Failed { message, is_verification: false });
+                }
+            }
+        }
+        let shown = self.shown();
+        let prefetch = Prefetch::new(self.session.fetcher(), &shown);
+        let report = async {
+            loop {
+                let PrefetchProgress { done, total } = prefetch.progress();
+                if caller.send(&Progress::Working { done, total }).await.is_err() {
+                    return;
+                }
+                sleep(PROGRESS_INTERVAL).await;
+            }
+        };
+        let result = tokio::select! {
+            result = prefetch.run(paths) => result,
+            () = report => return None,
+        };
+        let Err(error) = result else { return Some(Progress::Done) };
+        let is_verification = error.is_verification_failure();
+        Some(Progress::Failed { message: error.to_string(), is_verification })
     }
 
     /// Reports progress meanwhile. A caller that hangs up interrupts the work, which then tidies up.

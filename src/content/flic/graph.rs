@@ -81,7 +81,7 @@ impl Graph {
     pub(in crate::content) async fn visit(&self, frame: &Frame) -> Result<Visited, ContentError> {
         // A walk over manifests that are all in memory would otherwise never let other work run.
         tokio::task::coop::consume_budget().await;
-        if let Some(loaded) = self.decoded.get(&frame.digest) {
+        if let Some(loaded) = self.decoded.get(&frame.digest, &self.fetcher) {
             return Ok(Visited::Manifest(loaded));
         }
         let block = self.block(frame);
@@ -138,7 +138,7 @@ impl Graph {
         for &index in indexes {
             // A child that has no route fails when it is visited.
             if let Ok(child) = parent.unpositioned_child(index)
-                && self.decoded.get::<Loaded>(&child.digest).is_none()
+                && !self.decoded.contains::<Loaded>(&child.digest)
             {
                 blocks.push(self.block(&child));
             }

@@ -12,8 +12,10 @@ mod store;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 
+use super::warm::PARALLEL_FILES;
 use super::{Opened, Opener, SourceSpec, Trust};
 use crate::blocking::{BlockingPool, HANG_LIMIT, Hung};
 use crate::format::TreePath;
@@ -76,8 +78,10 @@ impl Pinner {
             return Err(PinError::NoCache);
         }
         let top = shown.top_directory();
-        for path in new {
-            top.resolve(path).await?;
+        let lookups = Vec::from_iter(new.iter().map(|path| top.resolve(path)));
+        let mut results = stream::iter(lookups).buffered(PARALLEL_FILES);
+        while let Some(result) = results.next().await {
+            result?;
         }
         let mut change = Change::begin(self, self.waiting_disk()).await?;
         let result = change.add(shown, new, on_progress).await;

@@ -4,7 +4,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::PinError;
-use crate::content::{Blocks, Changes, ContentError, Entry, FileContent, Node, Opened, objects};
+use crate::content::{
+    Blocks, Changes, ContentError, Entry, FileContent, Node, Opened, Scout, objects,
+};
 use crate::fetch::Block;
 use crate::format::{MIB, TreePath};
 use crate::verify::Verified;
@@ -37,6 +39,7 @@ pub(super) struct Needs<'a> {
     paths: std::slice::Iter<'a, TreePath>,
     /// The entries below the current path.
     below: Changes,
+    scout: Option<Scout>,
     /// How many of them there were so far. Listings that repeat could make them endless.
     entry_count: u64,
     file: Option<Blocks>,
@@ -51,6 +54,7 @@ impl<'a> Needs<'a> {
             top: revision.top_directory(),
             paths: paths.iter(),
             below: Changes::between(TreePath::default(), None, None),
+            scout: None,
             entry_count: 0,
             file: None,
             ahead: VecDeque::new(),
@@ -100,6 +104,9 @@ impl<'a> Needs<'a> {
             if self.entry_count > self.revision.totals.entries {
                 return Err(PinError::Overfull);
             }
+            if let Some(scout) = &self.scout {
+                scout.on_entry(&entry);
+            }
             self.enter(&entry)?;
         } else if let Some(path) = self.paths.next() {
             self.begin_path(path).await?;
@@ -123,6 +130,7 @@ impl<'a> Needs<'a> {
         };
         self.entry_count = 0;
         self.below = Changes::between(path.clone(), None, Some(&entry));
+        self.scout = entry.directory().is_some().then(|| Scout::start(&entry));
         self.enter(&entry)
     }
 

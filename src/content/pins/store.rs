@@ -5,14 +5,16 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
+use tracing::Instrument;
 
 use super::PinError;
-use super::needs::{NeededBlock, Needs};
+use super::needs::{Batch, NeededBlock, Needs};
 use crate::blocking::{BlockingPool, HANG_LIMIT, Hung};
 use crate::cache::{BlockNames, Cache, Pins, Reservation, pinned_cost};
 use crate::content::{ContentError, Opened};
-use crate::fetch::{Block, Fetcher};
+use crate::fetch::{FetchError, Fetcher};
 use crate::format::TreePath;
 use crate::verify::{Digest, Verified};
 
@@ -58,6 +60,16 @@ pub(super) struct Survey {
     missing_len: u64,
     /// The quota that all it lacks will take.
     missing_cost: u64,
+}
+
+/// A batch whose missing blocks are on their way.
+struct Fetching {
+    digests: HashSet<Digest>,
+    blocks: JoinHandle<Result<Vec<Verified>, FetchError>>,
+    objects: Vec<Verified>,
+    /// The bytes of files in those blocks, and how many of them come from the cache.
+    len: u64,
+    cached_len: u64,
 }
 
 impl<'a> Disk<'a> {
@@ -160,29 +172,56 @@ impl PinStore<'_> {
         if survey.missing_cost == 0 {
             return Ok(0);
         }
-        let fetcher = self.disk.fetcher;
         let mut progress = PinProgress { fetched_len: 0, total_len: survey.missing_len };
         let mut cached_len = 0;
         let mut needs = Needs::new(revision, paths);
-        while let Some(mut batch) = needs.next().await? {
+        // The next batch is asked for before this one is waited for, so that the link stays busy.
+        let mut current: Option<Fetching> = None;
+        loop {
             on_progress(progress)?;
-            let mut seen = HashSet::new();
-            batch.blocks.retain(|needed| seen.insert(needed.block.digest));
-            let missing = self.missing(batch.blocks, block_digest).await?;
-            let is_cached = fetcher.has(missing.iter().map(block_digest).collect()).await;
-            let mut blocks: Vec<Block> = Vec::new();
-            for (needed, is_cached) in missing.into_iter().zip(is_cached) {
-                progress.fetched_len += needed.len;
-                if is_cached {
-                    cached_len += needed.len;
-                }
-                blocks.push(needed.block);
+            let next = match needs.next().await? {
+                Some(batch) => Some(self.start_fetching(batch, current.as_ref()).await?),
+                None => None,
+            };
+            if let Some(fetching) = std::mem::replace(&mut current, next) {
+                progress.fetched_len += fetching.len;
+                cached_len += fetching.cached_len;
+                self.store(fetching).await?;
             }
-            let mut found = fetcher.get_uncached(&blocks).await.map_err(ContentError::from)?;
-            found.extend(self.missing(batch.objects, object_digest).await?);
-            self.run(move |_, pins| pins.store.try_store(&found)).await?;
+            if current.is_none() {
+                return Ok(cached_len);
+            }
         }
-        Ok(cached_len)
+    }
+
+    /// Leaves out what the store has, and what it is about to get from the batch `before`.
+    async fn start_fetching(
+        &self,
+        mut batch: Batch,
+        before: Option<&Fetching>,
+    ) -> io::Result<Fetching> {
+        let fetcher = self.disk.fetcher.clone();
+        let mut digests = HashSet::new();
+        batch.blocks.retain(|needed| {
+            let digest = needed.block.digest;
+            !before.is_some_and(|before| before.digests.contains(&digest)) && digests.insert(digest)
+        });
+        let missing = self.missing(batch.blocks, block_digest).await?;
+        let is_cached = fetcher.has(missing.iter().map(block_digest).collect()).await;
+        let len = missing.iter().map(|needed| needed.len).sum();
+        let cached = missing.iter().zip(is_cached).filter(|(_, is_cached)| *is_cached);
+        let cached_len = cached.map(|(needed, _)| needed.len).sum();
+        let blocks = Vec::from_iter(missing.into_iter().map(|needed| needed.block));
+        let get = async move { fetcher.get_uncached(&blocks).await };
+        let blocks = tokio::spawn(get.in_current_span());
+        Ok(Fetching { digests, blocks, objects: batch.objects, len, cached_len })
+    }
+
+    async fn store(&self, fetching: Fetching) -> Result<(), PinError> {
+        let found = fetching.blocks.await.map_err(|_| PinError::Interrupted)?;
+        let mut found = found.map_err(ContentError::from)?;
+        found.extend(self.missing(fetching.objects, object_digest).await?);
+        Ok(self.run(move |_, pins| pins.store.try_store(&found)).await?)
     }
 
     async fn room(&self) -> io::Result<u64> {

@@ -10,13 +10,16 @@ use futures_util::future::BoxFuture;
 use super::{Tree, inconsistent};
 use crate::content::objects::{self, Object};
 use crate::content::{ContentError, Extent, Layout, pccrc};
-use crate::fetch::{Placement, RemoteFile};
+use crate::fetch::{EarlyBlocks, Placement, RemoteFile, for_purpose};
 use crate::format::TreePath;
 use crate::format::index::{self, Content, Part, Parts};
-use crate::format::pccrc::Descriptor;
+use crate::format::pccrc::{BLOCK_LEN, Descriptor, Version};
+use crate::speculation::Purpose;
 
-/// How many more descriptors a miss fetches. With the one that missed, they are as large as a block.
+/// How many more descriptors a miss or a stream fetches. With its own, they are as large as a block.
 const PREFETCHED_DESCRIPTORS: usize = 3;
+/// A longer read is not held up much by a second round trip.
+const MAX_EARLY_LEN: u64 = 3 * BLOCK_LEN;
 /// The value of [`IndexedFile::last_miss`] before any miss.
 const NO_MISS: u64 = 0;
 
@@ -30,6 +33,13 @@ pub(super) struct IndexedFile {
     remote: OnceLock<Arc<RemoteFile>>,
     /// A fingerprint of the last descriptor that a read had to wait for.
     last_miss: AtomicU64,
+}
+
+/// A part that is a descriptor, where it starts in the file, and the parts that it lies among.
+struct Leaf {
+    start: u64,
+    part: Part,
+    siblings: Parts,
 }
 
 /// A descriptor, and the bytes of the file that it must describe.
@@ -55,6 +65,38 @@ impl Layout for IndexedFile {
         };
         extents.boxed()
     }
+
+    fn request_early(&self, read: Range<u64>) -> BoxFuture<'_, Option<EarlyBlocks>> {
+        let request = async move {
+            let Content::Parts(parts) = &self.content else { return None };
+            if !self.can_request_early() {
+                return None;
+            }
+            let Leaf { start, part, .. } = self.descend(parts.clone(), read.start).await.ok()?;
+            let end = read.end.next_multiple_of(BLOCK_LEN).min(start + part.len);
+            let blocks = read.start / BLOCK_LEN * BLOCK_LEN..end;
+            let fetcher = &self.tree.objects.fetcher;
+            if blocks.end - blocks.start > MAX_EARLY_LEN
+                || !self.is_unloaded_descriptor(&part)
+                || fetcher.has(vec![part.object.digest()]).await == [true]
+            {
+                return None;
+            }
+            fetcher.request_early(self.remote(), blocks)
+        };
+        request.boxed()
+    }
+
+    fn prefetch_hashes_after(&self, offset: u64) -> BoxFuture<'_, ()> {
+        let prefetch = async move {
+            let Content::Parts(parts) = &self.content else { return };
+            let Ok(leaf) = self.descend(parts.clone(), offset).await else { return };
+            let later = leaf.siblings.as_slice().iter().skip_while(|part| **part != leaf.part);
+            let next = later.skip(1).take(PREFETCHED_DESCRIPTORS);
+            self.prefetch_descriptors(next.filter(|part| self.is_unloaded_descriptor(part)));
+        };
+        prefetch.boxed()
+    }
 }
 
 impl IndexedFile {
@@ -66,7 +108,7 @@ impl IndexedFile {
     /// The descriptor that covers the byte at `offset`.
     async fn descriptor_at(&self, offset: u64) -> Result<Located, ContentError> {
         match &self.content {
-            Content::Parts(parts) => self.descend(parts.clone(), offset).await,
+            Content::Parts(parts) => self.load(self.descend(parts.clone(), offset).await?).await,
             Content::Descriptor(bytes) => {
                 let descriptor = Descriptor::decode(bytes, || objects::label(&self.path))?;
                 Ok(Located { descriptor: Arc::new(descriptor), range: 0..self.len })
@@ -78,7 +120,7 @@ impl IndexedFile {
     }
 
     /// Follows the parts that hold `offset` down to a descriptor. Heights must fall, so this ends.
-    async fn descend(&self, mut parts: Parts, offset: u64) -> Result<Located, ContentError> {
+    async fn descend(&self, mut parts: Parts, offset: u64) -> Result<Leaf, ContentError> {
         let mut start = 0;
         let mut parent_height = u8::MAX;
         loop {
@@ -89,11 +131,7 @@ impl IndexedFile {
             start += offset_in_parent;
             parent_height = part.height;
             if part.height == 0 {
-                self.prefetch_neighbours(parts.as_slice(), &part);
-                // Only the descriptor of a file that has no other lies among the listings.
-                let position = (part.len == self.len).then_some(0);
-                let descriptor = self.tree.objects.load(&part.object, &self.path, position).await?;
-                return Ok(Located { descriptor, range: start..start + part.len });
+                return Ok(Leaf { start, part, siblings: parts });
             }
             let lower: Arc<Parts> = self.tree.objects.load(&part.object, &self.path, None).await?;
             if lower.len() != part.len {
@@ -103,12 +141,29 @@ impl IndexedFile {
         }
     }
 
+    async fn load(&self, Leaf { start, part, siblings }: Leaf) -> Result<Located, ContentError> {
+        self.prefetch_neighbours(siblings.as_slice(), &part);
+        // Only the descriptor of a file that has no other lies among the listings.
+        let position = (part.len == self.len).then_some(0);
+        let descriptor: Arc<Descriptor> =
+            self.tree.objects.load(&part.object, &self.path, position).await?;
+        let is_even = Version::of(descriptor.algorithm()) == Version::V1;
+        self.tree.has_even_blocks.store(is_even, Relaxed);
+        Ok(Located { descriptor, range: start..start + part.len })
+    }
+
+    /// Whether it is known where a block lies, and where it will come from, before its hash is.
+    fn can_request_early(&self) -> bool {
+        self.tree.has_even_blocks.load(Relaxed)
+            && self.tree.objects.fetcher.goes_to_plain_file(self.remote())
+    }
+
     /// Starts loading the descriptors next to `wanted`, if it misses and another has missed before.
     ///
-    /// A descriptor that is not in memory costs a read a second round trip. One miss may be a
-    /// program that reads only a header, but a second suggests that more will follow.
+    /// Without an early request, a descriptor that is not in memory costs a read a second round
+    /// trip. One miss may be a program that reads only a header, but a second suggests more.
     fn prefetch_neighbours(&self, parts: &[Part], wanted: &Part) {
-        if !self.is_unloaded_descriptor(wanted) {
+        if !self.is_unloaded_descriptor(wanted) || self.can_request_early() {
             return;
         }
         // The lowest bit keeps a fingerprint apart from `NO_MISS`.
@@ -120,20 +175,24 @@ impl IndexedFile {
         let index = parts.iter().position(|part| part == wanted).unwrap_or(0);
         let neighbours = parts[index + 1..].iter().chain(&parts[..index]);
         let unloaded = neighbours.filter(|part| self.is_unloaded_descriptor(part));
-        for part in unloaded.take(PREFETCHED_DESCRIPTORS) {
+        self.prefetch_descriptors(unloaded.take(PREFETCHED_DESCRIPTORS));
+    }
+
+    fn prefetch_descriptors<'a>(&self, parts: impl Iterator<Item = &'a Part>) {
+        for part in parts {
             let objects = self.tree.objects.clone();
             let pointer = part.object;
             let path = self.path.clone();
-            tokio::spawn(async move {
+            tokio::spawn(for_purpose(Purpose::Guess, async move {
                 // A read that needs this descriptor asks again, and reports the failure.
                 let _ = objects.load::<Descriptor>(&pointer, &path, None).await;
-            });
+            }));
         }
     }
 
     fn is_unloaded_descriptor(&self, part: &Part) -> bool {
         let decoded = &self.tree.objects.decoded;
-        part.height == 0 && decoded.get::<Descriptor>(&part.object.digest()).is_none()
+        part.height == 0 && !decoded.contains::<Descriptor>(&part.object.digest())
     }
 
     /// Where the bytes are: under the file's own path, or in the index folder for a snapshot.

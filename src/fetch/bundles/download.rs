@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use reqwest::StatusCode;
 use tokio::time::Instant;
 use tracing::{Instrument, debug};
@@ -12,11 +13,12 @@ use super::frames::{Frame, FrameId, Sender};
 use super::revision::Ranges;
 use super::{BundleClient, Bundles};
 use crate::fetch::crowd::{Crowd, Delivery};
-use crate::fetch::origins::{MinProgress, RangeReader};
 use crate::fetch::progress::Progress;
+use crate::fetch::range::{Meter, MinProgress, RangeReader};
 use crate::format::bundle::{Stream, starts_as_frame};
 use crate::format::{KIB, TreePath};
 use crate::source::{Freshness, Origin, SourceError};
+use crate::speculation::Policy;
 use crate::verify::{Algorithm, Digest, ItemKey};
 
 /// Up to so many unwanted bytes between two frames cost less than another request.
@@ -36,9 +38,6 @@ pub(super) struct Download {
     /// Whether a job has asked for any of them. The others are guesses.
     pub(super) is_wanted: bool,
 }
-
-/// Tells the link of a response for as long as it lasts.
-struct Response<'a>(&'a Bundles);
 
 impl Download {
     /// `idle_timeout` is how long each frame may take.
@@ -69,9 +68,14 @@ impl Download {
             && gap.is_some_and(|gap| gap <= MAX_GAP || ranges == Ranges::Ignored)
     }
 
-    pub(super) fn add(&mut self, id: FrameId, algorithm: Algorithm) -> Arc<Frame> {
-        self.bundles.link.lock().on_request(id.len());
-        let frame = self.client.frames.start(id, algorithm, self.progress.clone());
+    pub(super) fn add(&mut self, id: FrameId, algorithm: Algorithm, is_guess: bool) -> Arc<Frame> {
+        let mut policy = self.client.policy.lock();
+        policy.link.on_frame_request(id.len());
+        if is_guess {
+            policy.account.on_request(id.len());
+        }
+        drop(policy);
+        let frame = self.client.frames.start(id, algorithm, is_guess, self.progress.clone());
         self.frames.push_back(frame.clone());
         frame
     }
@@ -113,8 +117,17 @@ impl Download {
     pub(super) fn complete_from_member(&mut self, frame: &Arc<Frame>, delivery: &Delivery) {
         self.remove(frame);
         self.progress.mark();
-        self.bundles.link.lock().on_settled(frame.id.len());
-        frame.complete(delivery.bytes.clone(), Sender::Member(delivery.sender()));
+        self.complete(frame, delivery.bytes.clone(), Sender::Member(delivery.sender()));
+    }
+
+    fn complete(&self, frame: &Frame, stored: Bytes, sender: Sender) {
+        let mut policy = self.client.policy.lock();
+        settle(&mut policy, frame);
+        if frame.is_guess {
+            policy.account.on_guessed_frame(frame.id.item(), frame.id.len());
+        }
+        drop(policy);
+        frame.complete(stored, sender);
     }
 
     fn remove(&mut self, frame: &Arc<Frame>) -> Option<Arc<Frame>> {
@@ -172,42 +185,36 @@ impl Download {
             idle_timeout: self.progress.timeout(),
             min_progress: MinProgress::WholePart,
             job: None,
+            meter: Some(Meter::start(&self.client.policy)),
         };
-        let began = Instant::now();
-        let mut response: Option<Response> = None;
         while let Some(frame) = self.frames.front() {
             while position < frame.id.range.start {
                 let unwanted = MAX_GAP.min(frame.id.range.start - position);
                 position += reader.read(unwanted as usize).await?.len() as u64;
+                if frame.is_guess {
+                    self.client.policy.lock().account.on_waste(unwanted);
+                }
             }
             let stored = reader.read(frame.id.len() as usize).await?;
             if !starts_as_frame(&stored) {
                 let misplaced = SourceError::Protocol("has no frame where the map says");
                 return Err(reader.transfer.likely_cause().unwrap_or(misplaced));
             }
-            match &response {
-                Some(response) => response.count(frame.id.len()),
-                None => {
-                    response = Some(Response::start(&self.bundles, frame.id.len(), began.elapsed()))
-                }
-            }
             position = frame.id.range.end;
             self.progress.reach(position);
             // Jobs watch the download that this one may have been split off from.
             frame.download.mark_at(self.progress.last());
-            self.bundles.link.lock().on_settled(frame.id.len());
             if let Some(crowd) = &self.crowd {
                 crowd.hold_hint(self.key_of(frame), stored.clone());
             }
-            frame.complete(stored, Sender::Origin);
+            self.complete(frame, stored, Sender::Origin);
             self.frames.pop_front();
             // The jobs that waited have turned to the plain files, and need the link for those.
             if !self.frames.is_empty() && Instant::now() > self.progress.deadline() {
                 return Err(SourceError::stalled(self.progress.timeout()));
             }
         }
-        drop(response);
-        reader.transfer.finish().await;
+        reader.finish().await;
         Ok(())
     }
 }
@@ -216,26 +223,17 @@ impl Download {
 impl Drop for Download {
     fn drop(&mut self) {
         for frame in &self.frames {
-            self.bundles.link.lock().on_settled(frame.id.len());
+            settle(&mut self.client.policy.lock(), frame);
             self.client.frames.fail(frame);
         }
     }
 }
 
-impl<'a> Response<'a> {
-    fn start(bundles: &'a Bundles, len: u64, waited: Duration) -> Self {
-        bundles.link.lock().on_response_start(len, waited, Instant::now());
-        Self(bundles)
-    }
-
-    fn count(&self, len: u64) {
-        self.0.link.lock().on_received(len, Instant::now());
-    }
-}
-
-impl Drop for Response<'_> {
-    fn drop(&mut self) {
-        self.0.link.lock().on_response_end(Instant::now());
+/// The frame has arrived, or never will.
+fn settle(policy: &mut Policy, frame: &Frame) {
+    policy.link.on_frame_settled(frame.id.len());
+    if frame.is_guess {
+        policy.account.on_settled(frame.id.len());
     }
 }
 

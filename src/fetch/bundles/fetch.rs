@@ -189,6 +189,7 @@ impl BundleFetch<'_> {
             leaf: &located[0].leaf,
             wanted: &wanted,
             wanted_len: located.iter().map(|one| blocks[one.block].max_len()).sum(),
+            purpose: self.job.options.purpose,
             algorithm: blocks[0].digest.algorithm(),
             idle_timeout: self.idle_timeout,
             crowd: self.job.crowd.as_ref(),
@@ -214,7 +215,10 @@ impl BundleFetch<'_> {
             let Some(stored) = self.wait_for(&frame, began).await else { continue };
             let block = blocks[number];
             match self.client.frames.take(&frame, stored, &block.digest.prefix()) {
-                Ok(Some(bytes)) => batch.push((number, frame.clone(), Candidate { block, bytes })),
+                Ok(Some(bytes)) => {
+                    let share = Some((frame.id.item(), frame.share_of_block()));
+                    batch.push((number, frame.clone(), Candidate { block, bytes, frame: share }));
+                }
                 // The file has changed since its revision.
                 Ok(None) if self.revision == Revision::Later => {}
                 Ok(None) => self.record_bad(&frame, block, &LACKS_BLOCK),

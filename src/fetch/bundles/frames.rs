@@ -1,5 +1,6 @@
 //! The frames that are in memory or on their way, so that all who want one share a download.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -9,11 +10,12 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
-use super::spill::Spill;
+use super::spill::{Evicted, Spill};
 use crate::cache::WeightedLru;
 use crate::fetch::progress::Progress;
-use crate::fetch::store::DiskCache;
+use crate::fetch::store::Store;
 use crate::format::bundle::{BundleError, Place, Tag, Unpacked};
+use crate::speculation::Item;
 use crate::verify::{Algorithm, Digest};
 
 /// A frame is known by its tree as well. A bundle's name proves nothing, so one source must not
@@ -30,6 +32,8 @@ pub(super) struct Frame {
     pub(super) id: FrameId,
     /// What its blocks are hashed with.
     algorithm: Algorithm,
+    /// Whether it counts towards the bound on waste.
+    pub(super) is_guess: bool,
     /// That of the download which brings it.
     pub(super) download: Arc<Progress>,
     /// Set to `None` if the download fails.
@@ -61,6 +65,11 @@ impl FrameId {
     pub(super) fn len(&self) -> u64 {
         self.range.end - self.range.start
     }
+
+    /// How the account of guesses knows the frame.
+    pub(super) fn item(&self) -> Item {
+        Item(BuildHasherDefault::<DefaultHasher>::new().hash_one(self))
+    }
 }
 
 impl Frame {
@@ -71,6 +80,12 @@ impl Frame {
     /// Waits for the frame's bytes. `None` if its download failed.
     pub(super) async fn arrival(&self) -> Option<&Bytes> {
         self.stored.wait().await.as_ref()
+    }
+
+    /// What each of its blocks has cost on the link, once it is unpacked.
+    pub(super) fn share_of_block(&self) -> u64 {
+        let unpacked = self.unpacked.get().and_then(|unpacked| unpacked.as_ref().ok());
+        self.id.len().div_ceil(unpacked.map_or(1, Unpacked::count) as u64)
     }
 
     /// `None` until it has arrived.
@@ -86,8 +101,8 @@ impl Frame {
 }
 
 impl Frames {
-    pub(super) fn new(capacity: u64, disk_cache: Arc<DiskCache>) -> Self {
-        Self { in_memory: Mutex::new(WeightedLru::new(capacity)), spill: Spill::new(disk_cache) }
+    pub(super) fn new(capacity: u64, store: Arc<Store>) -> Self {
+        Self { in_memory: Mutex::new(WeightedLru::new(capacity)), spill: Spill::new(store) }
     }
 
     pub(super) fn contains(&self, id: &FrameId) -> bool {
@@ -103,11 +118,13 @@ impl Frames {
         &self,
         id: FrameId,
         algorithm: Algorithm,
+        is_guess: bool,
         download: Arc<Progress>,
     ) -> Arc<Frame> {
         let frame = Arc::new(Frame {
             id,
             algorithm,
+            is_guess,
             download,
             stored: SetOnce::new(),
             sender: OnceLock::new(),
@@ -146,7 +163,8 @@ impl Frames {
         let weight = size_of::<Frame>() as u64 + frame.id.len() + unpacked_len;
         let spill = |evicted: Arc<Frame>| {
             if let Some(Some(stored)) = evicted.stored.get() {
-                self.spill.push(stored.clone(), evicted.algorithm);
+                let (item, algorithm) = (evicted.id.item(), evicted.algorithm);
+                self.spill.push(Evicted { item, stored: stored.clone(), algorithm });
             }
         };
         self.in_memory.lock().insert_and_evict(frame.id.clone(), frame.clone(), weight, spill);

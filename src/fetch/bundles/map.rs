@@ -7,10 +7,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
-use super::guess::{FrameUse, State};
 use crate::cache::WeightedLru;
 use crate::format::bundle::{Item, Key, MAX_MAP_HEIGHT, MapChild, Place, Stream, Tag};
 use crate::format::{KIB, MIB};
+use crate::speculation::frames::{FrameUse, State};
 use crate::verify::Digest;
 
 /// About 30 leaves, which place 4 GiB of files.

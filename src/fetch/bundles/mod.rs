@@ -14,13 +14,10 @@
 //! | `frames` | The frames in memory and in flight |
 //! | `spill` | Moves the blocks of frames that memory cannot keep to the disk cache |
 //! | `revision` | What has been learned about the bundles of one revision |
-//! | `guess`, `link` | Decide which neighbours to fetch, without I/O or a clock |
 
 mod download;
 mod fetch;
 mod frames;
-mod guess;
-mod link;
 mod map;
 mod page_load;
 mod request;
@@ -36,11 +33,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::block::Block;
+use super::block::{Block, RemoteFile};
 use super::stats::Stats;
-use super::store::DiskCache;
+use super::store::Store;
 use crate::format::TreePath;
 use crate::format::bundle::{Key, Stream};
+use crate::speculation::Policy;
 pub(super) use fetch::{BundleFetch, MapWait, Outcome};
 use frames::{FrameId, Frames};
 use map::Pages;
@@ -90,6 +88,7 @@ pub(super) struct BundleClient {
     frames: Frames,
     pages: Pages,
     stats: Arc<Stats>,
+    policy: Arc<Mutex<Policy>>,
     guessing: Mutex<Guessing>,
     /// Those of the revision that a mount has last switched to.
     latest: Mutex<Option<Arc<Bundles>>>,
@@ -117,11 +116,12 @@ impl Placement {
 
 impl BundleClient {
     /// `capacity` is the memory for frames.
-    pub(super) fn new(capacity: u64, disk_cache: Arc<DiskCache>, stats: Arc<Stats>) -> Arc<Self> {
+    pub(super) fn new(capacity: u64, store: &Arc<Store>, stats: Arc<Stats>) -> Arc<Self> {
         Arc::new(Self {
-            frames: Frames::new(capacity, disk_cache),
+            frames: Frames::new(capacity, store.clone()),
             pages: Pages::default(),
             stats,
+            policy: store.policy.clone(),
             guessing: Mutex::new(Guessing::Neighbours),
             latest: Mutex::default(),
             last_from_peer: Mutex::default(),
@@ -144,6 +144,12 @@ impl BundleClient {
             Some(latest) if own.is_superseded.load(Relaxed) => (latest.clone(), Revision::Later),
             _ => (own.clone(), Revision::Own),
         }
+    }
+
+    /// False once the tree of a file is known to have no map.
+    pub(super) fn may_have(&self, file: &RemoteFile) -> bool {
+        let Some(Bundled { bundles, .. }) = &file.bundled else { return false };
+        self.bundles_for(bundles).0.map_mirror().is_some()
     }
 
     /// Whether a block is known to lie in a bundle, and would come with the blocks before it.

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use super::download::Download;
 use super::frames::{Frame, FrameId};
-use super::guess::{Access, FrameUse, Limits, SMALL_FILE_FRAMES, State};
 use super::map::Leaf;
 use super::revision::Ranges;
 use super::share::{Gate, SharedFrames};
@@ -15,6 +14,8 @@ use super::{BundleClient, Bundles, Guessing, Placement};
 use crate::fetch::crowd::Crowd;
 use crate::format::KIB;
 use crate::format::bundle::{Key, Stream};
+use crate::speculation::Purpose;
+use crate::speculation::frames::{Access, FrameUse, Limits, SMALL_FILE_FRAMES, State};
 use crate::verify::Algorithm;
 
 /// A job's frames may be this much longer than twice its blocks. A map that asks for more is passed
@@ -31,6 +32,7 @@ pub(super) struct Request<'a> {
     pub(super) wanted: &'a [usize],
     /// The bytes of the blocks that are wanted of them.
     pub(super) wanted_len: u64,
+    pub(super) purpose: Purpose,
     pub(super) algorithm: Algorithm,
     pub(super) idle_timeout: Duration,
     pub(super) crowd: Option<&'a Arc<Crowd>>,
@@ -80,7 +82,6 @@ impl Request<'_> {
         let access = Access {
             stream: self.leaf.stream,
             wanted: self.wanted,
-            wanted_len: self.wanted_len,
             entry_id: BuildHasherDefault::<DefaultHasher>::new().hash_one(path),
             entry: self.leaf.span(&Key::of_entry(path)),
             subtree_end: match self.leaf.stream {
@@ -96,9 +97,9 @@ impl Request<'_> {
 
     fn limits(&self) -> Limits {
         if self.client.guessing() == Guessing::Off {
-            return Limits { max_reach: 0, room: 0 };
+            return Limits::default();
         }
-        self.bundles.link.lock().limits(self.idle_timeout)
+        self.client.policy.lock().frame_limits(self.idle_timeout)
     }
 
     /// Whether the plain file is far less to fetch than a whole bundle, and no neighbour is wanted.
@@ -153,7 +154,7 @@ impl Request<'_> {
                         self.idle_timeout,
                     )
                 });
-                let frame = download.add(id, self.algorithm);
+                let frame = download.add(id, self.algorithm, self.is_guess(is_wanted, ranges));
                 download.is_wanted |= is_wanted;
                 downloads.push(download);
                 frame
@@ -163,6 +164,12 @@ impl Request<'_> {
             }
         }
         (frames, downloads)
+    }
+
+    /// A record is no guess, and what a server without ranges sends is not ours to choose.
+    fn is_guess(&self, is_wanted: bool, ranges: Ranges) -> bool {
+        let is_unasked = !is_wanted || self.purpose == Purpose::Guess;
+        is_unasked && self.leaf.stream != Stream::Recorded && ranges == Ranges::Served
     }
 
     fn id_of(&self, item: usize) -> Option<FrameId> {

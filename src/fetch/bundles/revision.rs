@@ -11,14 +11,13 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::{debug, warn};
 
-use super::guess::Guesser;
-use super::link::Link;
 use super::map::Leaf;
 use crate::fetch::block::Mirrors;
 use crate::fetch::retry::in_order_of_asking;
 use crate::format::bundle::Stream;
 use crate::request_log::HARMLESS;
 use crate::source::Origin;
+use crate::speculation::frames::Guesser;
 use crate::verify::Digest;
 
 /// A mirror without a usable map is asked again after this long, as it may have been half copied.
@@ -39,7 +38,6 @@ pub(crate) struct Bundles {
     /// Index folders, for the bundles of files.
     file_mirrors: Mirrors,
     pub(super) guesser: Mutex<Guesser>,
-    pub(super) link: Mutex<Link>,
     /// Whether the mount has moved on to another revision.
     pub(super) is_superseded: AtomicBool,
     faults: Mutex<Faults>,
@@ -76,7 +74,6 @@ impl Bundles {
             index_mirrors,
             file_mirrors,
             guesser: Mutex::default(),
-            link: Mutex::default(),
             is_superseded: AtomicBool::new(false),
             faults: Mutex::new(Faults {
                 backoff: None,

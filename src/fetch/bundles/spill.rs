@@ -9,45 +9,51 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tracing::debug;
 
-use crate::cache::Cache;
-use crate::fetch::store::DiskCache;
+use crate::fetch::block::item_of;
+use crate::fetch::store::Store;
 use crate::format::MIB;
 use crate::format::bundle::Unpacked;
+use crate::speculation::{Arrival, CacheRoom, Item, Purpose};
 use crate::verify::{self, Algorithm};
 
 /// With more than this waiting for the disk, further frames are dropped.
 const MAX_WAITING_LEN: u64 = 8 * MIB;
 /// So many frames are unpacked and hashed together.
 const FRAMES_AT_ONCE: usize = 16;
-/// Guesses leave this part of the quota free, as a divisor, so that they never evict what was read.
-const FREE_DIVISOR: u64 = 4;
 
 /// The frames that wait for the disk. One task at a time works through them.
 pub(super) struct Spill {
-    disk_cache: Arc<DiskCache>,
+    store: Arc<Store>,
     queue: Mutex<Queue>,
+}
+
+/// A frame that has left memory.
+pub(super) struct Evicted {
+    pub(super) item: Item,
+    pub(super) stored: Bytes,
+    /// What its blocks are hashed with.
+    pub(super) algorithm: Algorithm,
 }
 
 #[derive(Default)]
 struct Queue {
-    /// Each with the hash function of its blocks.
-    frames: Vec<(Bytes, Algorithm)>,
+    frames: Vec<Evicted>,
     len: u64,
     has_writer: bool,
 }
 
 impl Spill {
-    pub(super) fn new(disk_cache: Arc<DiskCache>) -> Arc<Self> {
-        Arc::new(Self { disk_cache, queue: Mutex::default() })
+    pub(super) fn new(store: Arc<Store>) -> Arc<Self> {
+        Arc::new(Self { store, queue: Mutex::default() })
     }
 
-    pub(super) fn push(self: &Arc<Self>, stored: Bytes, algorithm: Algorithm) {
+    pub(super) fn push(self: &Arc<Self>, frame: Evicted) {
         let mut queue = self.queue.lock();
         if queue.len > MAX_WAITING_LEN {
             return;
         }
-        queue.len += stored.len() as u64;
-        queue.frames.push((stored, algorithm));
+        queue.len += frame.stored.len() as u64;
+        queue.frames.push(frame);
         if !std::mem::replace(&mut queue.has_writer, true) {
             tokio::spawn(self.clone().write_until_empty());
         }
@@ -55,34 +61,52 @@ impl Spill {
 
     async fn write_until_empty(self: Arc<Self>) {
         while let Some(frames) = self.next_batch() {
-            self.disk_cache.read(move |cache| store(cache, &frames)).await;
+            let store = self.store.clone();
+            self.store.disk_cache.read(move |_| write(&store, &frames)).await;
         }
     }
 
     /// After `None` the writer has to stop.
-    fn next_batch(&self) -> Option<Vec<(Bytes, Algorithm)>> {
+    fn next_batch(&self) -> Option<Vec<Evicted>> {
         let mut queue = self.queue.lock();
         let count = queue.frames.len().min(FRAMES_AT_ONCE);
         let batch = Vec::from_iter(queue.frames.drain(..count));
-        queue.len -= batch.iter().map(|(stored, _)| stored.len() as u64).sum::<u64>();
+        queue.len -= batch.iter().map(|frame| frame.stored.len() as u64).sum::<u64>();
         queue.has_writer = count > 0;
         queue.has_writer.then_some(batch)
     }
 }
 
 /// This blocks.
-fn store(cache: &Cache, frames: &[(Bytes, Algorithm)]) {
-    if cache.used() > cache.quota() - cache.quota() / FREE_DIVISOR {
-        debug!(count = frames.len(), "dropping guessed frames, as the cache is nearly full");
-        return;
-    }
-    for of_algorithm in frames.chunk_by(|a, b| a.1 == b.1) {
-        let unpacked = of_algorithm.iter().filter_map(|(stored, _)| Unpacked::parse(stored).ok());
-        let blocks = Vec::from_iter(unpacked.flat_map(|frame| frame.blocks()));
-        let named = verify::name_batch(of_algorithm[0].1, blocks);
+fn write(store: &Store, frames: &[Evicted]) {
+    for of_algorithm in frames.chunk_by(|a, b| a.algorithm == b.algorithm) {
+        let mut blocks = Vec::new();
+        let mut shares = Vec::new();
+        for frame in of_algorithm {
+            let Ok(unpacked) = Unpacked::parse(&frame.stored) else { continue };
+            let share = frame.stored.len().div_ceil(unpacked.count()) as u64;
+            blocks.extend(unpacked.blocks());
+            shares.resize(blocks.len(), (frame.item, share));
+        }
+        let named = verify::name_batch(of_algorithm[0].algorithm, blocks);
         // Those that were read are there already.
-        let are_stored = cache.contains(&Vec::from_iter(named.iter().map(|block| *block.digest())));
-        let new = named.into_iter().zip(are_stored).filter(|(_, is_stored)| !is_stored);
-        cache.store(&Vec::from_iter(new.map(|(block, _)| block)));
+        let digests = Vec::from_iter(named.iter().map(|block| *block.digest()));
+        let are_stored = store.disk_cache.cache.contains(&digests);
+        let new = named.into_iter().zip(shares).zip(are_stored).filter(|(_, is_stored)| !is_stored);
+        let (new, shares): (Vec<_>, Vec<_>) = new.map(|(block, _)| block).unzip();
+        if store.disk_cache.store_guesses(&new) == CacheRoom::Full {
+            debug!(
+                count = of_algorithm.len(),
+                "dropping guessed frames, as the cache is nearly full"
+            );
+            continue;
+        }
+        let account = &mut store.policy.lock().account;
+        for (block, share) in new.iter().zip(shares) {
+            let len = block.len() as u64;
+            let arrival =
+                Arrival { block: item_of(block), len, frame: Some(share), is_cached: true };
+            account.on_block(&arrival, Purpose::Guess);
+        }
     }
 }

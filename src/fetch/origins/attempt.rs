@@ -5,13 +5,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::time::{Instant, timeout_at};
 
-use super::range::{MinProgress, RangeReader};
 use crate::fetch::block::{BATCH_BLOCKS, BATCH_LEN, Block, BlockKind};
 use crate::fetch::context::{Candidate, JobContext, Verdict};
 use crate::fetch::error::Cause;
+use crate::fetch::range::{Meter, MinProgress, RangeReader};
 use crate::fetch::retry::Failure;
 use crate::fetch::stats::Stats;
 use crate::fetch::store::Offering;
@@ -19,6 +20,8 @@ use crate::source::{Freshness, Origin, SourceError};
 
 /// A block that has arrived waits this long for others to be hashed with.
 const LINGER: Duration = Duration::from_millis(2);
+/// What an attempt at a range holds at most. The rest waits in its socket.
+pub(in crate::fetch) const MAX_HELD_LEN: u64 = BATCH_LEN;
 /// Packets are a little smaller than blocks, and one for each lane makes a full batch too.
 const FULL_BATCH_LEN: u64 = BATCH_LEN / 8 * 7;
 
@@ -57,12 +60,21 @@ struct Faults {
 }
 
 /// Passes blocks on to be verified, and collects the errors of the others.
-struct Inbox {
+struct Inbox<'a> {
     arrivals: UnboundedSender<Arrival>,
+    /// A permit for each further block that may wait to be verified.
+    room: &'a Semaphore,
     faults: Faults,
 }
 
-impl Inbox {
+impl Inbox<'_> {
+    /// Leaves further bytes in the socket while a whole batch is unverified.
+    async fn wait_for_room(&self) {
+        if let Ok(permit) = self.room.acquire().await {
+            permit.forget();
+        }
+    }
+
     fn put(&mut self, index: usize, result: Result<Bytes, SourceError>) {
         match result {
             Ok(bytes) => {
@@ -77,7 +89,9 @@ impl Inbox {
 impl Attempt<'_> {
     pub(super) async fn run(&self) -> Outcome {
         let (sender, receiver) = mpsc::unbounded_channel();
-        let (faults, verdicts) = tokio::join!(self.receive(sender), self.verify(receiver));
+        let room = Semaphore::new(self.blocks_within(MAX_HELD_LEN).next_multiple_of(BATCH_BLOCKS));
+        let (faults, verdicts) =
+            tokio::join!(self.receive(sender, &room), self.verify(receiver, &room));
         self.count_faults(&faults, &verdicts);
 
         let is_complete = faults.errors.iter().all(Option::is_none);
@@ -88,9 +102,15 @@ impl Attempt<'_> {
         Outcome { results, is_complete }
     }
 
-    async fn receive(&self, arrivals: UnboundedSender<Arrival>) -> Faults {
+    /// How many blocks of the average length have `len` bytes.
+    fn blocks_within(&self, len: u64) -> usize {
+        let total: u64 = self.blocks.iter().map(|block| block.max_len()).sum();
+        (len * self.blocks.len() as u64).div_ceil(total.max(1)) as usize
+    }
+
+    async fn receive(&self, arrivals: UnboundedSender<Arrival>, room: &Semaphore) -> Faults {
         let faults = Faults { errors: vec![None; self.blocks.len()], likely_cause: None };
-        let mut inbox = Inbox { arrivals, faults };
+        let mut inbox = Inbox { arrivals, room, faults };
         match self.blocks[0].kind {
             BlockKind::InSegment { .. } => self.receive_range(&mut inbox).await,
             BlockKind::Packet(_) => self.receive_packets(&mut inbox).await,
@@ -102,7 +122,7 @@ impl Attempt<'_> {
         inbox.faults
     }
 
-    async fn receive_range(&self, inbox: &mut Inbox) {
+    async fn receive_range(&self, inbox: &mut Inbox<'_>) {
         let file = &self.blocks[0].file;
         let range = self.blocks[0].range().start..self.blocks[self.blocks.len() - 1].range().end;
         // Where there is a mirror to turn to, a trickle counts as silence.
@@ -114,6 +134,7 @@ impl Attempt<'_> {
             idle_timeout: self.idle_timeout,
             min_progress,
             job: Some(&self.job.progress),
+            meter: Some(Meter::start(&self.job.store.policy)),
         };
         for index in 0..self.blocks.len() {
             let result = reader.read(self.blocks[index].max_len() as usize).await;
@@ -125,8 +146,9 @@ impl Attempt<'_> {
                 return;
             }
             inbox.put(index, result);
+            inbox.wait_for_room().await;
         }
-        reader.transfer.finish().await;
+        reader.finish().await;
     }
 
     async fn receive_object(
@@ -148,7 +170,7 @@ impl Attempt<'_> {
         Ok(bytes)
     }
 
-    async fn receive_packets(&self, inbox: &mut Inbox) {
+    async fn receive_packets(&self, inbox: &mut Inbox<'_>) {
         let mut routes = Vec::with_capacity(self.blocks.len());
         for block in self.blocks {
             if let BlockKind::Packet(route) = &block.kind {
@@ -189,16 +211,21 @@ impl Attempt<'_> {
     }
 
     /// Returns a verdict for each block that arrived.
-    async fn verify(&self, mut arrivals: UnboundedReceiver<Arrival>) -> Vec<Option<Verdict>> {
+    async fn verify(
+        &self,
+        mut arrivals: UnboundedReceiver<Arrival>,
+        room: &Semaphore,
+    ) -> Vec<Option<Verdict>> {
         let mut verdicts = vec![None; self.blocks.len()];
         while let Some(batch) = next_batch(&mut arrivals).await {
             let mut indexes = Vec::with_capacity(batch.len());
             let mut candidates = Vec::with_capacity(batch.len());
             for Arrival { index, bytes } in batch {
                 indexes.push(index);
-                candidates.push(Candidate { block: self.blocks[index], bytes });
+                candidates.push(Candidate::new(self.blocks[index], bytes));
             }
             let of_batch = self.job.accept(candidates, Offering::Offer).await;
+            room.add_permits(indexes.len());
             if of_batch.contains(&Verdict::Verified) {
                 *self.last_arrival.lock() = Instant::now();
             }

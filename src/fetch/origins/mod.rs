@@ -2,7 +2,6 @@
 
 mod attempt;
 mod download;
-mod range;
 
+pub(super) use attempt::MAX_HELD_LEN;
 pub(super) use download::Origins;
-pub(super) use range::{MinProgress, RangeReader};

@@ -134,9 +134,8 @@ impl PeerFetch<'_> {
         let Some((_, first)) = arrived.first() else { return };
         self.origins.start_map(self.job, &first.item, round);
 
-        let candidates = arrived
-            .iter()
-            .map(|(delivery, one)| Candidate { block: &one.item, bytes: delivery.bytes.clone() });
+        let candidates =
+            arrived.iter().map(|(delivery, one)| Candidate::new(&one.item, delivery.bytes.clone()));
         let verdicts = self.job.accept(candidates.collect(), Offering::Offer).await;
         for ((delivery, one), verdict) in arrived.into_iter().zip(verdicts) {
             match verdict {

@@ -198,7 +198,7 @@ fn decrypt(response: Response, asked: &AddressedBlock) -> Result<Option<Candidat
     }
     let block = asked.block();
     let len = block.exact_len().map(|len| len as usize);
-    Ok(Some(Candidate { block, bytes: sealed.open(asked.address.segment.secret(), len) }))
+    Ok(Some(Candidate::new(block, sealed.open(asked.address.segment.secret(), len))))
 }
 
 /// The bytes that the time of an exchange is measured against.

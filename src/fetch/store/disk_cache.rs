@@ -5,11 +5,13 @@ use std::sync::Arc;
 use tokio::task::spawn_blocking;
 use tracing::debug;
 
+use super::room::Room;
 use super::segment_index::SegmentIndex;
 use super::write_queue::{Batch, PACE_WAIT, Pushed, WriteQueue};
 use crate::blocking::{BlockingPool, HANG_LIMIT};
 use crate::cache::{Cache, MetadataKey};
 use crate::fetch::block::SegmentBlock;
+use crate::speculation::CacheRoom;
 use crate::verify::{Digest, Verified};
 
 /// How many threads work on the cache's disk at a time.
@@ -23,6 +25,7 @@ pub(in crate::fetch) struct DiskCache {
     pub(in crate::fetch) cache: Cache,
     pub(in crate::fetch) disk: BlockingPool,
     queue: WriteQueue,
+    room: Room,
     /// Told of each block that has been written.
     segments: Arc<SegmentIndex>,
 }
@@ -33,12 +36,35 @@ impl DiskCache {
             cache,
             disk: BlockingPool::new(THREADS),
             queue: WriteQueue::default(),
+            room: Room::default(),
             segments,
         })
     }
 
     pub(in crate::fetch) fn is_enabled(&self) -> bool {
         self.cache.quota() > 0
+    }
+
+    /// Whether the cache can take so many bytes of guesses.
+    pub(in crate::fetch) fn room_for(&self, len: u64) -> CacheRoom {
+        self.room.for_len(len)
+    }
+
+    /// This blocks.
+    pub(super) fn refresh_room(&self) {
+        self.room.refresh(&self.cache, self.queue.len());
+    }
+
+    /// Writes blocks that nobody has asked for, if there is room. This blocks.
+    pub(in crate::fetch) fn store_guesses(&self, blocks: &[Verified]) -> CacheRoom {
+        self.refresh_room();
+        let len = total_len(blocks);
+        let room = self.room_for(len);
+        if room == CacheRoom::Free {
+            self.room.on_write(len);
+            self.cache.store(blocks);
+        }
+        room
     }
 
     /// Runs `work` on a blocking thread. `None` without a cache, or if its disk does not answer.
@@ -86,6 +112,7 @@ impl DiskCache {
 
     /// Queues blocks for the cache, and entries for the stored segment index.
     pub(super) fn put_blocks(self: &Arc<Self>, blocks: &[Verified], entries: &[SegmentBlock]) {
+        self.room.on_write(total_len(blocks));
         if self.is_enabled() && self.queue.push_blocks(blocks, entries) == Pushed::NeedsWriter {
             self.start_writer();
         }
@@ -123,6 +150,10 @@ impl DiskCache {
             written = batch;
         }
     }
+}
+
+pub(in crate::fetch) fn total_len(blocks: &[Verified]) -> u64 {
+    blocks.iter().map(|block| block.len() as u64).sum()
 }
 
 #[cfg(test)]

@@ -7,14 +7,15 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
-use super::disk_cache::DiskCache;
+use super::disk_cache::{DiskCache, total_len};
 use super::memory::Memory;
 use super::segment_index::{IndexedSegment, SegmentIndex};
 use crate::cache::Cache;
-use crate::fetch::block::{BATCH_BLOCKS, BATCH_LEN, Block, Run, SegmentBlock};
+use crate::fetch::block::{BATCH_BLOCKS, BATCH_LEN, Block, Run, SegmentBlock, item_of};
 use crate::fetch::progress::Progress;
 use crate::fetch::stats::Stats;
 use crate::format::pccrc::Segment;
+use crate::speculation::Policy;
 use crate::verify::{Digest, SegmentId, Verified};
 use crate::wire::BlockSet;
 
@@ -23,13 +24,15 @@ pub(in crate::fetch) struct Store {
     pub(in crate::fetch) memory: Mutex<Memory>,
     pub(in crate::fetch) disk_cache: Arc<DiskCache>,
     pub(in crate::fetch) segments: Arc<SegmentIndex>,
+    /// Told of each block that arrives or is used. Nothing else is locked while it is.
+    pub(in crate::fetch) policy: Arc<Mutex<Policy>>,
     stats: Arc<Stats>,
     /// Set once this host serves peers.
     server: Arc<OnceLock<SocketAddr>>,
 }
 
 /// Whether fetched blocks are written to the disk cache.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(in crate::fetch) enum Caching {
     Write,
     Skip,
@@ -54,7 +57,7 @@ impl Store {
         let memory = Mutex::new(Memory::new(memory_capacity));
         let segments = Arc::new(SegmentIndex::default());
         let disk_cache = DiskCache::new(cache, segments.clone());
-        Arc::new(Self { memory, disk_cache, segments, stats, server })
+        Arc::new(Self { memory, disk_cache, segments, policy: Arc::default(), stats, server })
     }
 
     /// Gives readers the blocks of `run` that the cache has, and returns the others.
@@ -78,6 +81,7 @@ impl Store {
             let progress = progress.clone();
             let batch_size = blocks_per_batch(run);
             let load = move || {
+                store.disk_cache.refresh_room();
                 let batches = missing.chunks(batch_size);
                 Vec::from_iter(batches.flat_map(|batch| store.load_batch(batch, &progress)))
             };
@@ -108,7 +112,7 @@ impl Store {
             }
         }
         if !found.is_empty() {
-            self.stats.count_cached(found.iter().map(|block| block.len() as u64).sum());
+            self.stats.count_cached(total_len(&found));
             self.complete(&found);
             progress.mark();
             self.segments.mark_stored(cache, &index_entries);
@@ -138,6 +142,14 @@ impl Store {
             self.segments.add_offers(index_entries);
         }
         self.complete(blocks);
+    }
+
+    /// A reader has got this block. If the cache had no room for it as a guess, it is written now.
+    pub(in crate::fetch) fn on_use(&self, block: &Verified, entry: impl FnOnce() -> SegmentBlock) {
+        let is_unwritten = self.policy.lock().account.on_use(item_of(block), block.len() as u64);
+        if is_unwritten {
+            self.disk_cache.put_blocks(std::slice::from_ref(block), &[entry()]);
+        }
     }
 
     /// Inserts those of the objects that the cache lacks.

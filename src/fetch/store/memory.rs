@@ -9,6 +9,7 @@ use crate::cache::WeightedLru;
 use crate::fetch::block::{Block, Run};
 use crate::fetch::error::FetchError;
 use crate::fetch::progress::Progress;
+use crate::speculation::Purpose;
 use crate::verify::{Digest, Verified};
 
 /// A block is either ready or in flight. One lock covers both, so no reader misses its arrival.
@@ -21,6 +22,8 @@ pub(in crate::fetch) struct Memory {
 struct InFlight {
     job: Arc<Progress>,
     readers: Vec<oneshot::Sender<Result<Verified, FetchError>>>,
+    /// Whether any of them waits for more than a guess.
+    is_wanted: bool,
     /// The peers' requests that wait for it. `None` unless this host has claimed the block.
     followers: Option<Vec<oneshot::Sender<()>>>,
 }
@@ -52,19 +55,30 @@ impl Memory {
     /// Records that `job` fetches the blocks of `run`.
     pub(in crate::fetch) fn start(&mut self, run: &Run, job: &Arc<Progress>) {
         for block in run.blocks() {
-            let entry = InFlight { job: job.clone(), readers: Vec::new(), followers: None };
+            let entry = InFlight {
+                job: job.clone(),
+                readers: Vec::new(),
+                is_wanted: false,
+                followers: None,
+            };
             self.in_flight.insert(block.digest, entry);
         }
     }
 
-    pub(in crate::fetch) fn ticket(&mut self, digest: &Digest) -> Ticket {
+    pub(in crate::fetch) fn ticket(&mut self, digest: &Digest, purpose: Purpose) -> Ticket {
         if let Some(block) = self.ready.get(digest) {
             return Ticket::Ready(block.clone());
         }
         let Some(entry) = self.in_flight.get_mut(digest) else { return Ticket::Absent };
         let (sender, result) = oneshot::channel();
         entry.readers.push(sender);
+        entry.is_wanted |= purpose != Purpose::Guess;
         Ticket::InFlight { result, job: entry.job.clone() }
+    }
+
+    /// Whether more than a guess waits for a block.
+    pub(in crate::fetch) fn is_wanted(&self, digest: &Digest) -> bool {
+        self.in_flight.get(digest).is_some_and(|entry| entry.is_wanted)
     }
 
     /// Keeps a block, and gives it to those who wait for it.
@@ -154,10 +168,12 @@ mod tests {
         memory.start(&runs[0], &old);
         assert!(memory.absent_runs(&blocks).is_empty());
         memory.fail(&digest, &old, || FetchError::cancelled("it"));
-        assert!(matches!(memory.ticket(&digest), Ticket::Absent));
+        assert!(matches!(memory.ticket(&digest, Purpose::Demand), Ticket::Absent));
 
         memory.start(&runs[0], &new);
-        let Ticket::InFlight { mut result, .. } = memory.ticket(&digest) else { panic!() };
+        let Ticket::InFlight { mut result, .. } = memory.ticket(&digest, Purpose::Demand) else {
+            panic!()
+        };
         memory.fail(&digest, &old, || FetchError::cancelled("it"));
         memory.complete(&bytes);
         assert!(matches!(result.try_recv(), Ok(Ok(block)) if *block == *b"object"));

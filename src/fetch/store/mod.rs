@@ -3,10 +3,11 @@
 mod disk_cache;
 mod local;
 mod memory;
+mod room;
 mod segment_index;
 mod write_queue;
 
-pub(super) use disk_cache::DiskCache;
+pub(super) use disk_cache::{DiskCache, total_len};
 pub(crate) use local::OwnFetches;
 pub(super) use local::{Caching, Offering, Store};
 pub(super) use memory::Ticket;

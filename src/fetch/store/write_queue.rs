@@ -101,6 +101,10 @@ impl WriteQueue {
         if batch.len > 0 { Some(batch) } else { None }
     }
 
+    pub(super) fn len(&self) -> u64 {
+        self.state.lock().len
+    }
+
     pub(super) fn unwritten(&self, digest: &Digest) -> Option<Verified> {
         self.state.lock().unwritten.get(digest).cloned()
     }

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::slice::overlap;
 use crate::fetch::error::Cause;
-use crate::fetch::origins::{MinProgress, RangeReader};
+use crate::fetch::range::{MinProgress, RangeReader};
 use crate::fetch::retry::Failure;
 use crate::fetch::stats::Stats;
 use crate::format::TreePath;
@@ -135,10 +135,11 @@ impl PieceRequest<'_> {
             idle_timeout: self.idle_timeout,
             min_progress: MinProgress::Bytes(PROGRESS_STEP),
             job: None,
+            meter: None,
         };
         let bytes = reader.read(len).await?;
         let likely_cause = reader.transfer.likely_cause();
-        reader.transfer.finish().await;
+        reader.finish().await;
         Ok(Unverified { bytes, likely_cause })
     }
 

@@ -3,7 +3,20 @@
 //! One SHA-2 message is a serial chain, but independent messages are not. This file keeps the lanes
 //! filled with messages of any length; the kernels only compress.
 
+/// Unrolls a loop, so that the message schedule stays in registers.
+#[cfg(target_arch = "x86_64")]
+macro_rules! sixteen_times {
+    ($i:ident, $body:block) => {
+        sixteen_times!($i, $body, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)
+    };
+    ($i:ident, $body:block, $($n:literal)*) => {
+        $({ let $i: usize = $n; $body })*
+    };
+}
+
 mod constants;
+#[cfg(target_arch = "x86_64")]
+mod sha_ni;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 

@@ -13,9 +13,9 @@ pub(super) fn sha256_kernels() -> Vec<Kernel<u32>> {
     let kernels = if is_x86_feature_detected!("sha") {
         // The SHA extensions hash one message about as fast as ten AVX-512 lanes. They beat all
         // eight lanes of AVX2, so that kernel gets a break-even which it cannot reach.
-        [avx512_sha256::kernel(11), avx2_sha256::kernel(9)]
+        [avx512_sha256::kernel(11), super::sha_ni::kernel(), avx2_sha256::kernel(9)]
     } else {
-        [avx512_sha256::kernel(2), avx2_sha256::kernel(3)]
+        [avx512_sha256::kernel(2), None, avx2_sha256::kernel(3)]
     };
     kernels.into_iter().flatten().collect()
 }
@@ -128,16 +128,6 @@ macro_rules! kernel {
                 store(row, vector);
             }
         }
-    };
-}
-
-/// Unrolls a loop, so that the message schedule stays in registers.
-macro_rules! sixteen_times {
-    ($i:ident, $body:block) => {
-        sixteen_times!($i, $body, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)
-    };
-    ($i:ident, $body:block, $($n:literal)*) => {
-        $({ let $i: usize = $n; $body })*
     };
 }
 

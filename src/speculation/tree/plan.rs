@@ -9,18 +9,15 @@
 //! credit, so that the files seldom have to wait for one.
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::sync::Arc;
 
 use super::flow::Flow;
-use crate::content::{Directory, Entry};
+use super::key::Key;
+use super::work::Work;
+use crate::format::KIB;
 use crate::format::pccrc::BLOCK_LEN;
-use crate::format::{Escaped, KIB, Name, TreePath};
 
 /// Of a larger file only the start is fetched; its own readahead does the rest.
 pub(super) const SMALL_LEN: u64 = 256 * KIB;
-/// The most entries that one piece of work lists.
-pub(super) const PAGE: usize = 1024;
 /// The allowance is this, and `GROWTH` for each unit that the program has used.
 pub(super) const FIRST_ALLOWANCE: u64 = 32;
 pub(super) const GROWTH: u64 = 4;
@@ -32,73 +29,8 @@ const URGENT_LISTINGS: u32 = 16;
 const MAX_ITEMS: usize = 8192;
 const TRIMMED_ITEMS: usize = MAX_ITEMS / 4 * 3;
 
-/// A path with NUL before each name, which sorts as a depth-first walk goes.
-#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Key(Vec<u8>);
-
-impl Key {
-    pub(super) fn of(path: &TreePath) -> Self {
-        Self(path.components().flat_map(|name| [&[0], name].concat()).collect())
-    }
-
-    pub(super) fn child(&self, name: &Name) -> Self {
-        Self([&self.0, &[0][..], name.as_bytes()].concat())
-    }
-
-    pub(super) fn parent(&self) -> Option<Self> {
-        let end = self.0.iter().rposition(|byte| *byte == 0)?;
-        Some(Self(self.0[..end].to_vec()))
-    }
-
-    /// Sorts after this and all that lies below it, and no later than any further name.
-    pub(super) fn successor(mut self) -> Self {
-        self.0.push(1);
-        self
-    }
-
-    /// Also true for `dir` itself.
-    pub(super) fn is_within(&self, dir: &Self) -> bool {
-        matches!(self.0.strip_prefix(dir.0.as_slice()), Some([] | [0, ..]))
-    }
-}
-
-impl fmt::Display for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Some(names) = self.0.get(1..) else { return f.write_str(".") };
-        let path = Vec::from_iter(names.iter().map(|&byte| if byte == 0 { b'/' } else { byte }));
-        Escaped(&path).fmt(f)
-    }
-}
-
-/// One page of a directory.
-pub(super) struct Listing {
-    pub(super) dir: Key,
-    pub(super) content: Arc<dyn Directory>,
-    /// The position of its first entry.
-    pub(super) from: u64,
-}
-
-/// One thing to fetch.
-pub(super) enum Work {
-    List(Listing),
-    Read(Key, Entry),
-}
-
-impl Work {
-    pub(super) fn key(&self) -> &Key {
-        match self {
-            Self::List(listing) => &listing.dir,
-            Self::Read(key, _) => key,
-        }
-    }
-
-    pub(super) fn is_listing(&self) -> bool {
-        matches!(self, Self::List(_))
-    }
-}
-
-pub(super) fn units_of_file(entry: &Entry) -> u64 {
-    entry.len().min(SMALL_LEN).div_ceil(BLOCK_LEN).max(1)
+pub(super) fn units_of_file(len: u64) -> u64 {
+    len.min(SMALL_LEN).div_ceil(BLOCK_LEN).max(1)
 }
 
 /// Where the program is.
@@ -116,9 +48,9 @@ pub(super) enum Order {
     Unknown,
 }
 
-struct Item {
+struct Item<N> {
     /// `None` once it has begun.
-    work: Option<Work>,
+    work: Option<Work<N>>,
     units: u64,
     /// Whether its units have been taken from the allowance.
     is_paid: bool,
@@ -127,9 +59,8 @@ struct Item {
 }
 
 /// The work that is known to lie ahead of one walk, with the walk's accounts.
-#[derive(Default)]
-pub(super) struct Plan {
-    items: BTreeMap<Key, Item>,
+pub(super) struct Plan<N> {
+    items: BTreeMap<Key, Item<N>>,
     cursor: Cursor,
     /// The units that the program has used.
     used: u64,
@@ -139,7 +70,18 @@ pub(super) struct Plan {
     credit: u64,
 }
 
-impl Plan {
+impl<N> Plan<N> {
+    pub(super) fn new() -> Self {
+        Self { items: BTreeMap::new(), cursor: Cursor::default(), used: 0, spent: 0, credit: 0 }
+    }
+
+    /// Whether the file at `key` has been begun, or is the very next thing.
+    pub(super) fn expects(&self, key: &Key) -> bool {
+        let has_begun = self.items.get(key).is_some_and(|item| item.work.is_none());
+        let mut ahead = self.items.range::<Key, _>(&self.cursor.at..);
+        has_begun || ahead.next().is_some_and(|(next, _)| next == key)
+    }
+
     pub(super) fn position(&self) -> &Key {
         &self.cursor.at
     }
@@ -150,10 +92,10 @@ impl Plan {
         self.used += units;
     }
 
-    pub(super) fn insert(&mut self, key: Key, work: Work) {
+    pub(super) fn insert(&mut self, key: Key, work: Work<N>) {
         let units = match &work {
             Work::List(_) => 1,
-            Work::Read(_, entry) => units_of_file(entry),
+            Work::Read { len, .. } => units_of_file(*len),
         };
         let hides_entries = work.is_listing();
         self.items.insert(key, Item { work: Some(work), units, is_paid: false, hides_entries });
@@ -183,7 +125,7 @@ impl Plan {
     }
 
     /// Takes the work that may begin now, with its keys. `order` holds for the cursor.
-    pub(super) fn take_due(&mut self, mut order: Order, flow: &mut Flow) -> Vec<(Key, Work)> {
+    pub(super) fn take_due(&mut self, mut order: Order, flow: &mut Flow) -> Vec<(Key, Work<N>)> {
         let allowance = FIRST_ALLOWANCE + GROWTH * self.used;
         let mut lead = 0;
         // The units of unpaid work that has not begun. Later listings must leave room for it.
@@ -232,7 +174,11 @@ impl Plan {
 }
 
 /// Begins as much of `due` as `flow` has room for: first a few listings, and then all in order.
-fn begin(due: Vec<(&Key, &mut Item)>, flow: &mut Flow, credit: &mut u64) -> Vec<(Key, Work)> {
+fn begin<N>(
+    due: Vec<(&Key, &mut Item<N>)>,
+    flow: &mut Flow,
+    credit: &mut u64,
+) -> Vec<(Key, Work<N>)> {
     let mut urgent = Vec::new();
     let mut others = Vec::new();
     for (key, item) in due {

@@ -3,33 +3,67 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
 use crate::fetch::progress::Progress;
 use crate::fetch::stats::Stats;
 use crate::source::{Received, SourceError, Transfer};
+use crate::speculation::Policy;
 
 /// How much has to arrive within the idle timeout.
 #[derive(Clone, Copy)]
-pub(in crate::fetch) enum MinProgress {
+pub(super) enum MinProgress {
     Bytes(usize),
     /// All that one `read` asks for.
     WholePart,
 }
 
 /// A transfer with its time limits. It counts the bytes that the origin sends.
-pub(in crate::fetch) struct RangeReader<'a> {
-    pub(in crate::fetch) transfer: Transfer<'a>,
-    pub(in crate::fetch) stats: &'a Stats,
-    pub(in crate::fetch) idle_timeout: Duration,
-    pub(in crate::fetch) min_progress: MinProgress,
+pub(super) struct RangeReader<'a> {
+    pub(super) transfer: Transfer<'a>,
+    pub(super) stats: &'a Stats,
+    pub(super) idle_timeout: Duration,
+    pub(super) min_progress: MinProgress,
     /// The job whose deadline also ends a read, if any.
-    pub(in crate::fetch) job: Option<&'a Progress>,
+    pub(super) job: Option<&'a Progress>,
+    pub(super) meter: Option<Meter<'a>>,
+}
+
+/// Tells the policy's link of one response, for as long as that lasts.
+pub(super) struct Meter<'a> {
+    policy: &'a Mutex<Policy>,
+    asked_at: Instant,
+    is_receiving: bool,
+}
+
+impl<'a> Meter<'a> {
+    pub(super) fn start(policy: &'a Mutex<Policy>) -> Self {
+        Self { policy, asked_at: Instant::now(), is_receiving: false }
+    }
+
+    fn count(&mut self, len: u64) {
+        let link = &mut self.policy.lock().link;
+        let now = Instant::now();
+        if std::mem::replace(&mut self.is_receiving, true) {
+            link.on_received(len, now);
+        } else {
+            link.on_response_start(len, now - self.asked_at, now);
+        }
+    }
+}
+
+impl Drop for Meter<'_> {
+    fn drop(&mut self) {
+        if self.is_receiving {
+            self.policy.lock().link.on_response_end(Instant::now());
+        }
+    }
 }
 
 impl RangeReader<'_> {
     /// Returns the next `len` bytes of the range, unverified.
-    pub(in crate::fetch) async fn read(&mut self, len: usize) -> Result<Bytes, SourceError> {
+    pub(super) async fn read(&mut self, len: usize) -> Result<Bytes, SourceError> {
         let step = match self.min_progress {
             MinProgress::Bytes(step) => step,
             MinProgress::WholePart => usize::MAX,
@@ -64,7 +98,18 @@ impl RangeReader<'_> {
             }
         }
         self.stats.count_from_origin(self.transfer.origin(), (len - kept_len) as u64);
+        if let Some(meter) = &mut self.meter
+            && self.transfer.shows_link()
+        {
+            meter.count(len as u64);
+        }
         Ok(bytes.into())
+    }
+
+    /// Leaves the connection ready for the next transfer.
+    pub(super) async fn finish(self) {
+        drop(self.meter);
+        self.transfer.finish().await;
     }
 
     async fn next(&mut self, most: usize, idle_since: Instant) -> Result<Received, SourceError> {

@@ -1,4 +1,4 @@
-//! Decides which neighbours of the wanted frames to fetch as well. It has no I/O and no clock.
+//! Decides which neighbours of the wanted frames to fetch as well.
 //!
 //! The *reach* is how many bytes past the wanted frames are guessed. It starts at nothing, doubles
 //! when a new frame is near one that was used, and loses a quarter when it is not. So one small file
@@ -8,15 +8,15 @@
 
 use std::ops::Range;
 
+use crate::format::KIB;
 use crate::format::bundle::Stream;
-use crate::format::{KIB, MIB};
 
 /// The first reach that is worth having: about four frames of source code.
 const MIN_REACH: u64 = 64 * KIB;
 /// A new frame is near a used one if they are at most so many frames apart.
 const NEAR_FRAMES: usize = 16;
 /// A file of more frames than this can be read at random.
-pub(super) const SMALL_FILE_FRAMES: usize = 4;
+pub(crate) const SMALL_FILE_FRAMES: usize = 4;
 /// Who wants so many frames at once is reading ahead already.
 const STREAMING_FRAMES: usize = 8;
 /// What lies behind takes a request of its own, which a shorter reach is not worth.
@@ -28,23 +28,20 @@ const SPARSE_DIVISOR: u64 = 3;
 const SUBTREE_REACH: u64 = 64 * KIB;
 /// A record is no guess, and is followed so many times as far as the link's reach.
 const RECORD_REACHES: u64 = 4;
-/// Unused guesses stay under this, and `WASTE_PER_USED` times the bytes that were used.
-const WASTE_ALLOWANCE: u64 = 16 * MIB;
-const WASTE_PER_USED: u64 = 2;
 
 /// One frame of a leaf of the map.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct FrameUse {
+pub(crate) struct FrameUse {
     /// Its length in the bundle.
-    pub(super) len: u64,
+    pub(crate) len: u64,
     /// Whether it lies so far into a large file that the use of other files says nothing about it.
-    pub(super) is_deep: bool,
-    pub(super) state: State,
+    pub(crate) is_deep: bool,
+    pub(crate) state: State,
 }
 
 /// What has become of a frame.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum State {
+pub(crate) enum State {
     Untouched,
     /// The disk cache had its blocks when the map was loaded, or it is in no bundle.
     Needless,
@@ -53,36 +50,32 @@ pub(super) enum State {
 }
 
 /// What a job wants of one leaf. All numbers of frames are indexes into that leaf.
-pub(super) struct Access<'a> {
-    pub(super) stream: Stream,
+pub(crate) struct Access<'a> {
+    pub(crate) stream: Stream,
     /// In order, and not empty.
-    pub(super) wanted: &'a [usize],
-    /// The bytes of the blocks that are wanted of them.
-    pub(super) wanted_len: u64,
+    pub(crate) wanted: &'a [usize],
     /// Tells the file or directory from others.
-    pub(super) entry_id: u64,
+    pub(crate) entry_id: u64,
     /// The frames that hold any of it.
-    pub(super) entry: Range<usize>,
+    pub(crate) entry: Range<usize>,
     /// The end of the frames that hold anything below it.
-    pub(super) subtree_end: usize,
+    pub(crate) subtree_end: usize,
 }
 
-/// What the link allows.
-#[derive(Clone, Copy)]
-pub(super) struct Limits {
-    pub(super) max_reach: u64,
-    /// The most bytes to guess now.
-    pub(super) room: u64,
+/// What the link and the bound on waste allow.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Limits {
+    pub(crate) max_reach: u64,
+    /// How many more bytes the link has room for now.
+    pub(crate) on_link: u64,
+    pub(crate) credit: u64,
 }
 
-/// The guesses for one revision, and what became of them.
+/// The guesses for one revision.
 #[derive(Default)]
-pub(super) struct Guesser {
+pub(crate) struct Guesser {
     listings: Trail,
     files: Trail,
-    used_len: u64,
-    /// The bytes that were guessed, and have not been wanted since.
-    unused_len: u64,
 }
 
 /// The recent use of one stream.
@@ -104,7 +97,7 @@ impl Guesser {
     /// Records the access, and returns the frames to fetch besides the wanted ones, in order.
     ///
     /// `is_present` tells whether a frame is in memory or on its way.
-    pub(super) fn on_access(
+    pub(crate) fn on_access(
         &mut self,
         frames: &mut [FrameUse],
         access: &Access,
@@ -121,20 +114,13 @@ impl Guesser {
             _ => &mut self.files,
         };
         let window = trail.advance(frames, access, limits, &is_present);
-        self.used_len += access.wanted_len;
         for &index in access.wanted {
-            if frames[index].state == State::Guessed && is_present(index) {
-                self.unused_len = self.unused_len.saturating_sub(frames[index].len);
-            }
             frames[index].state = State::Used;
         }
 
-        let allowed_waste = WASTE_ALLOWANCE + WASTE_PER_USED * self.used_len;
-        let room = limits.room.min(allowed_waste.saturating_sub(self.unused_len));
-        let guesses = window.choose(frames, access, room);
+        let guesses = window.choose(frames, access, limits.on_link.min(limits.credit));
         for &index in &guesses {
             frames[index].state = State::Guessed;
-            self.unused_len += frames[index].len;
         }
         guesses
     }
@@ -284,5 +270,5 @@ impl Access<'_> {
 }
 
 #[cfg(test)]
-#[path = "guess_tests.rs"]
+#[path = "frames_tests.rs"]
 mod tests;

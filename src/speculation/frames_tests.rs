@@ -3,9 +3,11 @@
 use std::collections::HashSet;
 
 use super::*;
+use crate::format::MIB;
 
 const FRAME_LEN: u64 = 16 * KIB;
-const SLOW_LINK: Limits = Limits { max_reach: 2 * MIB, room: 2 * MIB + 512 * KIB };
+const SLOW_LINK: Limits =
+    Limits { max_reach: 2 * MIB, on_link: 2 * MIB + 512 * KIB, credit: u64::MAX };
 
 /// A leaf whose frames, once fetched, stay in memory.
 struct Player {
@@ -39,8 +41,7 @@ impl Player {
 
     fn access(&mut self, stream: Stream, frame: usize, entry: Range<usize>, subtree_end: usize) {
         let entry_id = entry.start as u64;
-        let access =
-            Access { stream, wanted: &[frame], wanted_len: 64 * KIB, entry_id, entry, subtree_end };
+        let access = Access { stream, wanted: &[frame], entry_id, entry, subtree_end };
         let is_present = |index| self.present.contains(&index);
         let guesses = self.guesser.on_access(&mut self.frames, &access, self.limits, is_present);
         let is_miss = self.present.insert(frame);
@@ -104,30 +105,16 @@ fn a_shuffled_pass_waits_for_few_of_its_frames() {
 }
 
 #[test]
-fn unused_guesses_stay_within_their_bound() {
-    // Each pair is near, and each next one lies past the last guess.
-    let mut player = Player::new(100_000);
-    let mut used_len = 0;
-    for start in (0..99_000).step_by(300) {
-        for frame in start..start + 3 {
-            player.read_small_file(frame);
-            used_len += 64 * KIB;
-        }
-        let unused = player.frames.iter().filter(|frame| frame.state == State::Guessed).count();
-        assert!(unused as u64 * FRAME_LEN <= WASTE_ALLOWANCE + WASTE_PER_USED * used_len);
-    }
-    assert!(player.fetched_len() > WASTE_ALLOWANCE);
-}
-
-#[test]
-fn nothing_is_guessed_that_the_cache_has_or_that_the_link_has_no_room_for() {
+fn nothing_is_guessed_that_the_cache_has_or_that_link_or_credit_have_no_room_for() {
     let mut cached = Player::new(100);
     for frame in &mut cached.frames {
         frame.state = State::Needless;
     }
     let mut crowded = Player::new(100);
-    crowded.limits.room = 0;
-    for mut player in [cached, crowded] {
+    crowded.limits.on_link = 0;
+    let mut spent = Player::new(100);
+    spent.limits.credit = 0;
+    for mut player in [cached, crowded, spent] {
         for frame in 0..20 {
             player.read_small_file(frame);
         }
@@ -138,7 +125,7 @@ fn nothing_is_guessed_that_the_cache_has_or_that_the_link_has_no_room_for() {
 #[test]
 fn a_slower_link_gets_a_shorter_reach() {
     let mut player = Player::new(1000);
-    player.limits = Limits { max_reach: 32 * KIB, room: 64 * KIB };
+    player.limits = Limits { max_reach: 32 * KIB, on_link: 64 * KIB, ..SLOW_LINK };
     for frame in 0..20 {
         player.read_small_file(frame);
     }
