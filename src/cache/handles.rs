@@ -78,6 +78,14 @@ impl Handles {
         })
     }
 
+    /// Marks the pack of a record that has just been located as used.
+    pub(super) fn touch(&self, slot: Slot) {
+        let open = self.readers.lock().get(&slot.pack).cloned();
+        if let Some(pack) = open {
+            pack.touch(self.packs_started.load(Relaxed));
+        }
+    }
+
     /// Where the record of this name lies in full, going by its header.
     pub(super) fn locate(&self, name: &Digest) -> Option<Slot> {
         self.try_slots(name, |slot| self.header_at(slot)?.has_name(name).then_some(slot))

@@ -21,6 +21,17 @@ impl Cache {
         self.contains_outside(digests, &HashSet::new())
     }
 
+    /// Like [`Self::contains`], and the blocks that are there count as used now.
+    pub(crate) fn touch(&self, digests: &[Digest]) -> Vec<bool> {
+        let own = self.locate_own(digests);
+        if let Some(handles) = self.existing_table() {
+            for slot in own.iter().flatten() {
+                handles.touch(*slot);
+            }
+        }
+        self.fill_from_pins(own, digests, Self::locate_own).iter().map(Option::is_some).collect()
+    }
+
     /// Like [`Self::contains`], but false for a block that is close to being evicted.
     ///
     /// A caller that stores the others again has them all afterwards. With `contains`, storing the

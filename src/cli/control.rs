@@ -102,7 +102,7 @@ impl Caller {
     }
 }
 
-/// The mount that holds `path`, and the path within it.
+/// The mount that holds `path`, and the path within its tree.
 pub(super) fn locate(path: &Path) -> Result<(Mount, Vec<u8>), Failure> {
     let path = mounts::resolve(path);
     innermost(&mounts::all()?, &path).ok_or_else(|| {
@@ -113,11 +113,11 @@ pub(super) fn locate(path: &Path) -> Result<(Mount, Vec<u8>), Failure> {
 /// Like [`locate`], by the text of an absolute path.
 pub(super) fn innermost(mounts: &[Mount], path: &Path) -> Option<(Mount, Vec<u8>)> {
     // Of two mounts at one path, the later covers the earlier.
-    let holders = mounts.iter().rev().filter_map(|mount| {
-        Some((mount, path.strip_prefix(&mount.path).ok()?.as_os_str().as_encoded_bytes()))
-    });
-    let (mount, within) = holders.min_by_key(|(_, within)| within.len())?;
-    Some((mount.clone(), within.to_vec()))
+    let holders =
+        mounts.iter().rev().filter_map(|mount| Some((mount, path.strip_prefix(&mount.path).ok()?)));
+    let (mount, below) = holders.min_by_key(|(_, below)| below.as_os_str().len())?;
+    let within = PathBuf::from_iter(mount.subtree.iter().chain(below));
+    Some((mount.clone(), within.into_os_string().into_encoded_bytes()))
 }
 
 /// Shows the progress of a request until its end. An error begins with `failure`.
@@ -141,7 +141,7 @@ pub(super) fn follow(
             Err(_) => break,
         }
     }
-    Err(fail(&"the mount has stopped answering"))
+    Err(fail(&"the mount has ended, or has stopped answering"))
 }
 
 /// A mount's end of the socket, which it removes when dropped.
@@ -272,4 +272,25 @@ fn sockets(mount: &Mount) -> impl Iterator<Item = PathBuf> {
     entries
         .filter(move |entry| entry.file_name().to_string_lossy().starts_with(&prefix))
         .map(|entry| entry.path())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_in_a_bind_mount_is_found_below_the_directory_that_it_shows() {
+        let mount = |path: &str, subtree: &str| Mount {
+            path: path.into(),
+            subtree: subtree.into(),
+            device: String::new(),
+            owner: 0,
+        };
+        let mounts = [mount("/m", ""), mount("/m/bound", "a/b")];
+        let table = [("/m", ""), ("/m/x/y", "x/y"), ("/m/bound", "a/b"), ("/m/bound/c", "a/b/c")];
+        for (path, within) in table {
+            assert_eq!(innermost(&mounts, Path::new(path)).unwrap().1, within.as_bytes());
+        }
+        assert_eq!(innermost(&mounts, Path::new("/more")), None);
+    }
 }

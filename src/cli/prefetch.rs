@@ -17,7 +17,7 @@ pub(super) struct Args {
     paths: Vec<PathBuf>,
 }
 
-/// The paths that lie in one mount, as they are within it.
+/// The paths that lie in one mount, as they are within its tree.
 struct Group {
     mount: Mount,
     paths: Vec<Vec<u8>>,
@@ -94,7 +94,11 @@ impl Locator {
 
 fn fetch(Group { mount, paths }: Group) -> Result<(), Failure> {
     let subject = match &paths[..] {
-        [only] => Escaped::path(&mount.path.join(OsStr::from_bytes(only))).to_string(),
+        [only] => {
+            let within = Path::new(OsStr::from_bytes(only));
+            let below = within.strip_prefix(&mount.subtree).unwrap_or(within);
+            Escaped::path(&mount.path.join(below)).to_string()
+        }
         _ => format!("the paths in {}", Escaped::path(&mount.path)),
     };
     let len: u64 = paths.iter().map(|path| path.len() as u64 + 1).sum();

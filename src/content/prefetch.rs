@@ -1,6 +1,7 @@
 //! Brings whole files and directories into the ordinary cache, for `vouchfs prefetch`.
 
 use std::collections::HashSet;
+use std::fmt;
 use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
@@ -11,12 +12,14 @@ use parking_lot::Mutex;
 
 use super::crawl::entries_below;
 use super::warm::{PARALLEL_FILES, Warmer, pieces_of};
-use super::{ContentError, Entry, FileContent, Node, Opened};
+use super::{Blocks, ContentError, Entry, FileContent, Node, Opened};
 use crate::fetch::{Fetcher, Persistence};
 use crate::format::{MIB, TreePath};
 
 /// Large files are fetched, and their progress is counted, in parts of this size.
 const PART_LEN: u64 = 4 * MIB;
+/// So many failures are named.
+const MAX_MESSAGES: usize = 10;
 
 /// Why a prefetch has not brought all that it was asked for.
 #[derive(Debug, thiserror::Error)]
@@ -27,12 +30,31 @@ pub(crate) enum PrefetchError {
     Quota(u64),
     #[error("the index is inconsistent: it holds more than its root declares")]
     Overfull,
-    #[error("{first}{}", others(*count))]
-    Content { first: ContentError, count: u64, is_verification: bool },
+    #[error(
+        "the cache has not kept {} of them; its disk may be full, or pins and other reads take its quota",
+        BinaryBytes(*.0)
+    )]
+    NotKept(u64),
+    #[error("{0}")]
+    Content(Failures),
 }
 
-fn others(count: u64) -> String {
-    if count > 1 { format!(" (and {} more failures)", count - 1) } else { String::new() }
+/// The paths and files that have failed.
+#[derive(Debug, Default)]
+pub(crate) struct Failures {
+    first_messages: Vec<String>,
+    further_count: u64,
+    is_verification: bool,
+}
+
+impl fmt::Display for Failures {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.first_messages.join("; "))?;
+        if self.further_count > 0 {
+            write!(f, "; and {} more", self.further_count)?;
+        }
+        Ok(())
+    }
 }
 
 /// How far a prefetch has come, in bytes of files.
@@ -48,18 +70,18 @@ pub(crate) struct Prefetch<'a> {
     fetcher: &'a Arc<Fetcher>,
     revision: &'a Opened,
     progress: Mutex<PrefetchProgress>,
-    failure: Mutex<Option<PrefetchError>>,
+    failures: Mutex<Option<Failures>>,
 }
 
 impl PrefetchError {
     pub(crate) fn is_verification_failure(&self) -> bool {
-        matches!(self, Self::Content { is_verification: true, .. })
+        matches!(self, Self::Content(Failures { is_verification: true, .. }))
     }
 }
 
 impl<'a> Prefetch<'a> {
     pub(crate) fn new(fetcher: &'a Arc<Fetcher>, revision: &'a Opened) -> Self {
-        Self { fetcher, revision, progress: Mutex::default(), failure: Mutex::default() }
+        Self { fetcher, revision, progress: Mutex::default(), failures: Mutex::default() }
     }
 
     pub(crate) fn progress(&self) -> PrefetchProgress {
@@ -76,7 +98,10 @@ impl<'a> Prefetch<'a> {
         self.progress.lock().total = total;
         self.fetch(&tops).await?;
         self.fetcher.flush().await;
-        self.failure.lock().take().map_or(Ok(()), Err)
+        if let Some(failures) = self.failures.lock().take() {
+            return Err(PrefetchError::Content(failures));
+        }
+        self.check(&tops).await
     }
 
     async fn resolve(&self, paths: Vec<TreePath>) -> Result<Vec<Entry>, PrefetchError> {
@@ -148,23 +173,62 @@ impl<'a> Prefetch<'a> {
         Ok(())
     }
 
+    /// The cache drops what it cannot write, and evicts what has no room.
+    async fn check(&self, tops: &[Entry]) -> Result<(), PrefetchError> {
+        let parts = with_entries_below(tops).flat_map(|entry| stream::iter(parts_of(entry)));
+        let counts = parts.map(|part| self.uncached_len(part));
+        let mut counts = pin!(counts.buffer_unordered(PARALLEL_FILES));
+        let mut uncached_len = 0;
+        while let Some(count) = counts.next().await {
+            uncached_len += count.map_err(|error| self.fail_with(&error))?;
+        }
+        if uncached_len > 0 { Err(PrefetchError::NotKept(uncached_len)) } else { Ok(()) }
+    }
+
+    async fn uncached_len(&self, part: Part) -> Result<u64, ContentError> {
+        let (file, range) = part?;
+        let mut blocks = Blocks::of(&Node::File(file), range);
+        let mut uncached_len = 0;
+        while let Some(batch) = blocks.next().await? {
+            let digests = batch.iter().map(|(block, _)| block.digest).collect();
+            for ((_, len), is_cached) in batch.iter().zip(self.fetcher.has(digests).await) {
+                if !is_cached {
+                    uncached_len += len;
+                }
+            }
+        }
+        Ok(uncached_len)
+    }
+
     /// Keeps a failure for the end. It fails at once if no source answers.
     fn record(&self, error: ContentError) -> Result<(), PrefetchError> {
-        let is_outage = error.is_outage();
-        let mut failure = self.failure.lock();
-        let (first, count, was_verification) = match failure.take() {
-            Some(PrefetchError::Content { first, count, is_verification }) if !is_outage => {
-                (first, count, is_verification)
-            }
-            _ => (error.clone(), 0, false),
-        };
-        let is_verification = was_verification || error.is_verification_failure();
-        let all = PrefetchError::Content { first, count: count + 1, is_verification };
-        if is_outage {
-            return Err(all);
+        if error.is_outage() {
+            return Err(self.fail_with(&error));
         }
-        *failure = Some(all);
+        self.failures.lock().get_or_insert_default().add(&error);
         Ok(())
+    }
+
+    fn fail_with(&self, error: &ContentError) -> PrefetchError {
+        let mut failures = self.failures.lock().take().unwrap_or_default();
+        // What has ended the run is always named.
+        if failures.first_messages.len() == MAX_MESSAGES {
+            failures.first_messages.pop();
+            failures.further_count += 1;
+        }
+        failures.add(error);
+        PrefetchError::Content(failures)
+    }
+}
+
+impl Failures {
+    fn add(&mut self, error: &ContentError) {
+        self.is_verification |= error.is_verification_failure();
+        if self.first_messages.len() < MAX_MESSAGES {
+            self.first_messages.push(error.to_string());
+        } else {
+            self.further_count += 1;
+        }
     }
 }
 

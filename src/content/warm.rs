@@ -1,72 +1,63 @@
 //! Brings known ranges of files into the cache: many at a time, and yet about in their order.
 
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::{StreamExt, stream};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 
 use super::{Blocks, ContentError, FileContent, Node};
-use crate::fetch::{Block, Fetcher, Persistence};
+use crate::fetch::{Block, BulkWindow, Fetcher, Persistence, Share};
 use crate::format::MIB;
 
 /// So many files and ranges are fetched at a time. Small ones cost a round trip each.
 pub(super) const PARALLEL_FILES: usize = 64;
-const PARALLEL_PIECES: usize = 32;
+const PARALLEL_PIECES: usize = 64;
 /// A range is fetched in pieces of this size.
 const PIECE_LEN: u64 = MIB;
-/// The window changes with the link, so it is divided into this many shares and not into bytes.
-const WINDOW_SHARES: u32 = 1 << 16;
+
+type Outcome = Result<(), ContentError>;
 
 /// Keeps the bytes on their way within the window for bulk work, so that reads still get through.
 pub(super) struct Warmer {
     fetcher: Arc<Fetcher>,
     persistence: Persistence,
-    window: Semaphore,
+    window: BulkWindow,
 }
 
 impl Warmer {
     pub(super) fn new(fetcher: Arc<Fetcher>, persistence: Persistence) -> Self {
-        Self { fetcher, persistence, window: Semaphore::new(WINDOW_SHARES as usize) }
+        Self { window: BulkWindow::new(fetcher.clone()), fetcher, persistence }
     }
 
     /// Waits for its turn, and then fetches what the cache lacks of these ranges of a file.
     ///
     /// A piece that fails does not stop the others, unless no source answers.
-    pub(super) async fn fetch(
-        &self,
-        file: &Node,
-        ranges: &[Range<u64>],
-    ) -> Result<(), ContentError> {
-        let mut pieces = Vec::new();
-        let mut len = 0;
-        for range in ranges {
-            let range = range.start..range.end.min(file.len());
-            len += range.end.saturating_sub(range.start);
-            pieces.push(pieces_of(range, PIECE_LEN));
-        }
-        let _turn = self.wait_for_turn(len).await;
-        let most = (self.fetcher.bulk_window() * pieces.len() as u64 / PIECE_LEN) as usize;
-        let fetches =
-            stream::iter(pieces.into_iter().flatten()).map(|one| self.fetch_piece(file, one));
-        let mut outcomes = fetches.buffer_unordered(most.clamp(1, PARALLEL_PIECES));
+    pub(super) async fn fetch(&self, file: &Node, ranges: &[Range<u64>]) -> Outcome {
+        let mut running = FuturesUnordered::new();
         let mut result = Ok(());
-        while let Some(outcome) = outcomes.next().await {
-            if outcome.as_ref().is_err_and(ContentError::is_outage) {
-                return outcome;
+        let turn = self.window.turn().await;
+        for range in ranges {
+            for piece in pieces_of(range.start..range.end.min(file.len()), PIECE_LEN) {
+                let mut share = pin!(turn.take(piece.end - piece.start));
+                let share = loop {
+                    tokio::select! {
+                        share = &mut share, if running.len() < PARALLEL_PIECES => break share,
+                        Some(outcome) = running.next() => result = add_outcome(result, outcome)?,
+                    }
+                };
+                running.push(self.fetch_piece(file, piece, share));
             }
-            result = result.and(outcome);
+        }
+        drop(turn);
+        while let Some(outcome) = running.next().await {
+            result = add_outcome(result, outcome)?;
         }
         result
     }
 
-    async fn wait_for_turn(&self, len: u64) -> Option<SemaphorePermit<'_>> {
-        let window = self.fetcher.bulk_window();
-        let shares = len.min(window) * u64::from(WINDOW_SHARES) / window;
-        self.window.acquire_many(shares as u32).await.ok()
-    }
-
-    async fn fetch_piece(&self, file: &Node, range: Range<u64>) -> Result<(), ContentError> {
+    async fn fetch_piece(&self, file: &Node, range: Range<u64>, _share: Share<'_>) -> Outcome {
         if let Node::File(FileContent::Swarm(swarm)) = file {
             swarm.read(range).await?;
             return Ok(());
@@ -74,10 +65,18 @@ impl Warmer {
         let mut blocks = Blocks::of(file, range);
         while let Some(batch) = blocks.next().await? {
             let blocks = batch.into_iter().map(|(block, _)| block).collect();
-            let blocks = lacking(&self.fetcher, blocks).await;
+            let blocks = self.fetcher.renew(blocks).await;
             self.fetcher.get(&blocks, self.persistence).await?;
         }
         Ok(())
+    }
+}
+
+/// Keeps the first failure, unless the next is an outage, which ends the work.
+fn add_outcome(so_far: Outcome, next: Outcome) -> Result<Outcome, ContentError> {
+    match next {
+        Err(error) if error.is_outage() => Err(error),
+        next => Ok(so_far.and(next)),
     }
 }
 

@@ -14,8 +14,8 @@ use crate::format::MIB;
 use crate::source::EarlyRequest;
 use crate::speculation::{Limits, MemoryShare, Purpose};
 
-/// The bytes that a record or a command may have on their way, at least and at most.
-const BULK_WINDOW: Range<u64> = 8 * MIB..24 * MIB;
+/// What a record or a command may have on its way from peers.
+const BULK_WINDOW_WITH_PEERS: u64 = 8 * MIB;
 /// A cache with less room than this counts as full.
 const USEFUL_ROOM: u64 = 4 * MIB;
 
@@ -118,8 +118,8 @@ impl Fetcher {
 
     /// How many bytes a record or a command may have on their way.
     pub(crate) fn bulk_window(&self) -> u64 {
-        let share = MemoryShare { window: BULK_WINDOW.end, streams: 1 };
-        (2 * self.window_within(share)).clamp(BULK_WINDOW.start, BULK_WINDOW.end)
+        let of_link = self.store.policy.lock().bulk_window();
+        if self.peers().is_unused() { of_link } else { of_link.max(BULK_WINDOW_WITH_PEERS) }
     }
 
     fn window_within(&self, share: MemoryShare) -> u64 {

@@ -290,6 +290,11 @@ impl Fetcher {
         self.store.disk_cache.contains(digests).await
     }
 
+    /// Has the cache keep as just used those of the blocks that this host has. Returns the others.
+    pub(crate) async fn renew(&self, blocks: Vec<Block>) -> Vec<Block> {
+        self.store.renew(blocks).await
+    }
+
     /// Waits for what has been read to reach the cache.
     pub(crate) async fn flush(&self) {
         self.store.disk_cache.flush().await;

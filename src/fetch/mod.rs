@@ -21,6 +21,7 @@
 mod ahead;
 mod block;
 mod budget;
+mod bulk;
 mod bundles;
 mod context;
 mod crowd;
@@ -41,6 +42,7 @@ mod tests;
 
 pub(crate) use ahead::{EarlyBlocks, Prefetch};
 pub(crate) use block::{Block, BlockKind, Mirrors, RemoteFile};
+pub(crate) use bulk::{BulkWindow, Share};
 pub(crate) use bundles::{Bundled, Bundles, Guessing, Placement};
 pub(crate) use crowd::Crowd;
 pub(crate) use error::FetchError;

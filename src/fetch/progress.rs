@@ -10,8 +10,8 @@ use crate::format::KIB;
 
 /// Bytes that cannot be verified yet count as progress in steps of this size.
 const STEP: u64 = 64 * KIB;
-/// A crowd may divide a slow link among many requests, so there the steps are smaller.
-const STEP_IN_CROWD: u64 = 4 * KIB;
+/// On a slow link that many requests divide, the steps are smaller.
+const SHARED_STEP: u64 = 4 * KIB;
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
@@ -24,8 +24,16 @@ pub(super) struct Progress {
     last: Mutex<Instant>,
     furthest_step: AtomicU64,
     is_in_crowd: bool,
+    last_shared_step: Mutex<Option<SharedStep>>,
     /// How much of its waiting for members has not counted.
     excused: Mutex<Duration>,
+}
+
+/// How far a response had come, and how many bytes all responses of the process had brought by then.
+#[derive(Clone, Copy)]
+struct SharedStep {
+    offset: u64,
+    link_total: u64,
 }
 
 impl Progress {
@@ -37,6 +45,7 @@ impl Progress {
             last: Mutex::new(start),
             furthest_step: AtomicU64::new(0),
             is_in_crowd: false,
+            last_shared_step: Mutex::default(),
             excused: Mutex::default(),
         }
     }
@@ -83,16 +92,25 @@ impl Progress {
         *excused = (*excused + waited).min(self.timeout / 2);
     }
 
-    /// Like [`Self::reach`], within a block. Only in a crowd does that count.
-    pub(super) fn reach_within_block(&self, offset: u64) {
+    /// Like [`Self::reach`], within a block. That counts only on a shared link: in a crowd, or if
+    /// our other responses have brought a whole step meanwhile.
+    pub(super) fn reach_within_block(&self, offset: u64, link_total: u64) {
         if self.is_in_crowd {
-            self.reach(offset);
+            return self.reach(offset);
+        }
+        let now = SharedStep { offset, link_total };
+        let mut last = self.last_shared_step.lock();
+        let before = *last.get_or_insert(now);
+        let own_len = offset.saturating_sub(before.offset);
+        if own_len >= SHARED_STEP && link_total >= before.link_total + own_len + STEP {
+            *last = Some(now);
+            self.mark();
         }
     }
 
     /// Records how far into a file a response has come. Getting as far as an earlier one is no progress.
     pub(super) fn reach(&self, offset: u64) {
-        let step = offset / if self.is_in_crowd { STEP_IN_CROWD } else { STEP };
+        let step = offset / if self.is_in_crowd { SHARED_STEP } else { STEP };
         let furthest_before = self.furthest_step.fetch_max(step, Ordering::Relaxed);
         if step > furthest_before {
             self.mark();
@@ -118,6 +136,18 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
+    async fn parts_of_a_block_count_only_while_other_responses_use_the_link() {
+        let progress = Progress::new(Instant::now(), Duration::from_secs(30));
+        tokio::time::advance(Duration::from_secs(1)).await;
+        progress.reach_within_block(0, 0);
+        progress.reach_within_block(STEP, STEP);
+        progress.reach_within_block(SHARED_STEP - 1, 9 * STEP);
+        assert_eq!(progress.last_mark(), None);
+        progress.reach_within_block(SHARED_STEP, 9 * STEP);
+        assert_eq!(progress.last_mark(), Some(Instant::now()));
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn in_a_crowd_waiting_is_given_back_and_parts_of_a_block_count() {
         let second = Duration::from_secs(1);
         let start = Instant::now();
@@ -128,8 +158,8 @@ mod tests {
         assert_eq!((member.last_mark(), member.deadline()), (None, start + 45 * second));
 
         tokio::time::advance(second).await;
-        alone.reach_within_block(STEP_IN_CROWD);
-        member.reach_within_block(STEP_IN_CROWD);
+        alone.reach_within_block(SHARED_STEP, 0);
+        member.reach_within_block(SHARED_STEP, 0);
         assert_eq!([alone.last_mark(), member.last_mark()], [None, Some(start + second)]);
     }
 }

@@ -34,15 +34,19 @@ pub(super) struct RangeReader<'a> {
 pub(super) struct Meter<'a> {
     policy: &'a Mutex<Policy>,
     asked_at: Instant,
+    /// The link's total at that time.
+    total_before: u64,
     is_receiving: bool,
 }
 
 impl<'a> Meter<'a> {
     pub(super) fn start(policy: &'a Mutex<Policy>) -> Self {
-        Self { policy, asked_at: Instant::now(), is_receiving: false }
+        let total_before = policy.lock().link.total();
+        Self { policy, asked_at: Instant::now(), total_before, is_receiving: false }
     }
 
-    fn count(&mut self, len: u64) {
+    /// Returns the bytes of all responses so far.
+    pub(super) fn count(&mut self, len: u64) -> u64 {
         let link = &mut self.policy.lock().link;
         let now = Instant::now();
         if std::mem::replace(&mut self.is_receiving, true) {
@@ -50,13 +54,16 @@ impl<'a> Meter<'a> {
         } else {
             link.on_response_start(len, now - self.asked_at, now);
         }
+        link.total()
     }
 }
 
 impl Drop for Meter<'_> {
     fn drop(&mut self) {
         if self.is_receiving {
-            self.policy.lock().link.on_response_end(Instant::now());
+            let link = &mut self.policy.lock().link;
+            link.on_response_end(Instant::now());
+            link.on_throughput(link.total() - self.total_before, self.asked_at.elapsed());
         }
     }
 }
@@ -75,10 +82,7 @@ impl RangeReader<'_> {
             let steps_before = bytes.len() / step;
             match self.next(len - bytes.len(), idle_since).await? {
                 Received::Bytes(chunk) => {
-                    self.stats.mark_from_origin();
-                    if let Some(job) = self.job {
-                        job.reach_within_block(self.transfer.position());
-                    }
+                    self.on_received(chunk.len() as u64);
                     bytes.extend_from_slice(&chunk);
                 }
                 Received::Kept(chunk) => {
@@ -98,12 +102,18 @@ impl RangeReader<'_> {
             }
         }
         self.stats.count_from_origin(self.transfer.origin(), (len - kept_len) as u64);
-        if let Some(meter) = &mut self.meter
-            && self.transfer.shows_link()
-        {
-            meter.count(len as u64);
-        }
         Ok(bytes.into())
+    }
+
+    fn on_received(&mut self, len: u64) {
+        self.stats.mark_from_origin();
+        let link_total = match &mut self.meter {
+            Some(meter) if self.transfer.shows_link() => meter.count(len),
+            _ => 0,
+        };
+        if let Some(job) = self.job {
+            job.reach_within_block(self.transfer.position(), link_total);
+        }
     }
 
     /// Leaves the connection ready for the next transfer.

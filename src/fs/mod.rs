@@ -165,7 +165,7 @@ impl Filesystem {
         offset: u64,
         len: u64,
     ) -> Result<Vec<Bytes>, FsError> {
-        let file = self.file(ino).await?;
+        let file = self.file(ino, offset).await?;
         span.record("path", field::display(&file.path));
         let foresight = self.recorder.on_read(&file.path, offset..offset + len);
         match file.read(foresight, offset, len, self.fetcher.timeout()).await {
@@ -187,7 +187,8 @@ impl Filesystem {
         }
     }
 
-    async fn file(&self, ino: u64) -> Result<Arc<OpenFile>, FsError> {
+    /// `offset` is that of the read that it is needed for.
+    async fn file(&self, ino: u64, offset: u64) -> Result<Arc<OpenFile>, FsError> {
         if let Some(file) = self.files.lock().get(&ino) {
             return Ok(file.clone());
         }
@@ -198,7 +199,8 @@ impl Filesystem {
         let path = dir.path.join(&entry.name).unwrap_or_default();
         if let Some(tree_prefetcher) = &self.tree_prefetcher {
             let is_foreseen = self.recorder.foresees(&path);
-            let read = FileRead { name: &entry.name, position, len: entry.len(), is_foreseen };
+            let read =
+                FileRead { name: &entry.name, position, len: entry.len(), offset, is_foreseen };
             tree_prefetcher.on_read(&self.places_from(dir), &read);
         }
         let open = || Arc::new(OpenFile::new(path, reader));

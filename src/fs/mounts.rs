@@ -48,6 +48,8 @@ impl MountError {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Mount {
     pub(crate) path: PathBuf,
+    /// What of the tree it shows, from the top. It is empty unless this is a bind mount.
+    pub(crate) subtree: PathBuf,
     /// `major:minor`, which no other mounted filesystem on this machine has.
     pub(crate) device: String,
     pub(crate) owner: u32,
@@ -180,7 +182,7 @@ impl Mount {
 /// Reads a line as proc_pid_mountinfo(5) describes it.
 pub(crate) fn parse_line(line: &[u8]) -> Option<Mount> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let [_, _, device, _, path, .., b"-", kind, _, options] = fields[..] else { return None };
+    let [_, _, device, root, path, .., b"-", kind, _, options] = fields[..] else { return None };
     if kind.strip_prefix(b"fuse.")? != SUBTYPE.as_bytes() {
         return None;
     }
@@ -189,6 +191,7 @@ pub(crate) fn parse_line(line: &[u8]) -> Option<Mount> {
     let device = str::from_utf8(device).ok()?.to_owned();
     Some(Mount {
         path: OsString::from_vec(unescape(path)).into(),
+        subtree: OsString::from_vec(unescape(root.strip_prefix(b"/")?)).into(),
         device,
         owner: owner.parse().ok()?,
     })
@@ -220,8 +223,13 @@ mod tests {
 
     #[test]
     fn only_our_lines_of_the_mount_table_are_read() {
-        let line = br"36 35 0:52 / /mnt/a\040b\134 ro shared:1 - fuse.vouchfs http://x/ ro,user_id=7,group_id=8";
-        let expected = Mount { path: r"/mnt/a b\".into(), device: "0:52".into(), owner: 7 };
+        let line = br"36 35 0:52 /sub /mnt/a\040b\134 ro shared:1 - fuse.vouchfs http://x/ ro,user_id=7,group_id=8";
+        let expected = Mount {
+            path: r"/mnt/a b\".into(),
+            subtree: "sub".into(),
+            device: "0:52".into(),
+            owner: 7,
+        };
         assert_eq!(parse_line(line), Some(expected));
         assert_eq!(parse_line(b"36 35 0:52 / /mnt ro - fuse.rclone x ro,user_id=7"), None);
     }

@@ -130,6 +130,13 @@ impl Account {
         !unused.is_cached
     }
 
+    /// A guess that the cache had no room for has been written to it all the same.
+    pub(crate) fn on_cached(&mut self, block: Item) {
+        if let Some(unused) = self.unused.get_mut(&block) {
+            unused.is_cached = true;
+        }
+    }
+
     /// Takes up to `share` of a guessed frame's cost, for one of its blocks.
     fn take_from(&mut self, frame: Item, share: u64) -> u64 {
         let Some(unused) = self.unused.get_mut(&frame) else { return 0 };

@@ -1,4 +1,4 @@
-//! Measures the link to the origins by the blocks and frames that arrive. The time is an argument.
+//! Measures the link to the origins by the bytes that arrive. The time is an argument.
 
 use std::time::Duration;
 
@@ -15,8 +15,16 @@ const MIN_TIME_AHEAD: Duration = Duration::from_millis(50);
 const DEFAULT_REACH: u64 = 2 * MIB;
 /// An eighth of the usual memory for frames.
 const MAX_REACH: u64 = 4 * MIB;
+/// A read waits behind no more than the link carries in this time, or in `ROUND_TRIPS_AHEAD`.
+const MAX_QUEUE_TIME: Duration = Duration::from_millis(500);
+/// On any link, a block may be asked for while another arrives.
+const MIN_QUEUE_LEN: u64 = 128 * KIB;
+/// What may be on its way before anything is known.
+const FIRST_QUEUE_LEN: u64 = 384 * KIB;
 /// Fewer bytes may arrive in one burst, and say nothing about the rate.
 const MIN_SAMPLE_LEN: u64 = 32 * KIB;
+/// In a shorter time of receiving, one wait for the processor can make a fast link look slow.
+const MIN_SAMPLE_TIME: Duration = Duration::from_millis(80);
 /// Past this much time of receiving, older samples count half.
 const HALF_LIFE: Duration = Duration::from_secs(2);
 /// The round trip is the least wait seen. It may rise by this fraction with each request that had
@@ -34,8 +42,10 @@ pub(crate) struct Link {
     receiving: u32,
     last_event: Option<Instant>,
     frames_in_flight: u64,
-    /// The most bytes a second that a first part has shown, although it also waited a round trip.
+    /// The most bytes a second that have arrived during a request, although it waited a round trip.
     least_rate: Option<f64>,
+    /// All bytes so far.
+    total: u64,
 }
 
 impl Link {
@@ -48,7 +58,7 @@ impl Link {
         self.frames_in_flight -= len;
     }
 
-    /// A response has brought its first block or frame, `waited` after the request.
+    /// A response has brought its first bytes, `waited` after the request.
     pub(crate) fn on_response_start(&mut self, len: u64, waited: Duration, now: Instant) {
         let was_alone = self.last_event.is_none_or(|last| last + waited <= now);
         self.advance(now);
@@ -56,7 +66,8 @@ impl Link {
             self.received += len;
         }
         self.receiving += 1;
-        self.least_rate = Some(rate_of(len, waited).max(self.least_rate.unwrap_or(0.0)));
+        self.total += len;
+        self.on_throughput(len, waited);
         let longest = match self.round_trip {
             Some(known) if was_alone => known + known / ROUND_TRIP_DRIFT,
             known => known.unwrap_or(waited),
@@ -64,10 +75,11 @@ impl Link {
         self.round_trip = Some(waited.min(longest));
     }
 
-    /// A response has brought a further block or frame.
+    /// A response has brought further bytes.
     pub(crate) fn on_received(&mut self, len: u64, now: Instant) {
         self.advance(now);
         self.received += len;
+        self.total += len;
         if self.busy_time > HALF_LIFE && self.received >= 2 * MIN_SAMPLE_LEN {
             self.busy_time /= 2;
             self.received /= 2;
@@ -77,6 +89,26 @@ impl Link {
     pub(crate) fn on_response_end(&mut self, now: Instant) {
         self.advance(now);
         self.receiving -= 1;
+    }
+
+    /// All responses together have brought `len` bytes while one request lasted for `time`.
+    pub(crate) fn on_throughput(&mut self, len: u64, time: Duration) {
+        self.least_rate = Some(rate_of(len, time).max(self.least_rate.unwrap_or(0.0)));
+    }
+
+    pub(crate) fn total(&self) -> u64 {
+        self.total
+    }
+
+    /// How many bytes may be on their way without holding up a read for long.
+    pub(super) fn max_queue(&self) -> u64 {
+        let round_trips = self.round_trip.unwrap_or_default() * ROUND_TRIPS_AHEAD;
+        let time = round_trips.max(MAX_QUEUE_TIME);
+        match self.carried_in(time) {
+            Some(len) => len.max(MIN_QUEUE_LEN),
+            // Small responses arrive in one piece each, and show only what the link can do at least.
+            None => self.least_carried_in(time).unwrap_or(0).max(FIRST_QUEUE_LEN),
+        }
     }
 
     pub(super) fn frames_in_flight(&self) -> u64 {
@@ -96,15 +128,20 @@ impl Link {
 
     /// How far a guess reaches that is less sure than readahead.
     pub(super) fn reach(&self) -> u64 {
-        self.ample_window().map_or(DEFAULT_REACH, |window| window.min(MAX_REACH))
+        let measured = self.ample_window().map_or(DEFAULT_REACH, |window| window.min(MAX_REACH));
+        if self.busy_time < MIN_SAMPLE_TIME { measured.max(DEFAULT_REACH) } else { measured }
     }
 
     /// A wanted frame may lie at the end of a guess, and its reader waits `idle_timeout`. So a
     /// guess of frames reaches no further than the link carries in half of that.
     pub(super) fn frame_reach(&self, idle_timeout: Duration) -> u64 {
         let longest = idle_timeout / 2;
-        let by_first_parts = self.least_rate.map(|rate| (rate * longest.as_secs_f64()) as u64);
-        self.reach().min(self.carried_in(longest).or(by_first_parts).unwrap_or(u64::MAX))
+        let carried = self.carried_in(longest).or(self.least_carried_in(longest));
+        self.reach().min(carried.unwrap_or(u64::MAX))
+    }
+
+    fn least_carried_in(&self, time: Duration) -> Option<u64> {
+        Some((self.least_rate? * time.as_secs_f64()) as u64)
     }
 
     /// `None` until the rate is known.
@@ -170,6 +207,28 @@ pub(super) mod tests {
         assert!(
             measured(32_000, 500, 1).frame_reach(Duration::from_secs(1)).abs_diff(16_000) < 100
         );
+    }
+
+    #[test]
+    fn the_queue_is_half_a_second_of_the_link_and_starts_small() {
+        assert!(measured(1_000_000, 40, 1).max_queue().abs_diff(500_000) < 100);
+        assert!(measured(1_000_000, 600, 1).max_queue().abs_diff(2_400_000) < 100);
+        assert_eq!(measured(10_000, 40, 1).max_queue(), MIN_QUEUE_LEN);
+        let mut link = Link::default();
+        assert_eq!(link.max_queue(), FIRST_QUEUE_LEN);
+        link.on_throughput(400_000, Duration::from_millis(50));
+        assert_eq!(link.max_queue(), 4_000_000);
+    }
+
+    #[test]
+    fn a_brief_sample_does_not_shorten_the_reach() {
+        let mut link = Link::default();
+        let now = Instant::now();
+        link.on_response_start(16 * KIB, Duration::from_millis(1), now);
+        link.on_received(64 * KIB, now + Duration::from_millis(20));
+        assert_eq!(link.reach(), DEFAULT_REACH);
+        link.on_received(64 * KIB, now + Duration::from_millis(100));
+        assert!(link.reach().abs_diff(64 * KIB) < 100);
     }
 
     #[test]

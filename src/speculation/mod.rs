@@ -31,10 +31,12 @@ pub(crate) use replay::{Recording, Replay, Stretch};
 
 /// Other guesses leave this much credit to readahead, whose guesses are the surest.
 const READAHEAD_RESERVE: u64 = 4 * MIB;
-/// On any link, a window has room for four batches of blocks.
+/// Unless that would hold up reads, a window has room for four batches of blocks.
 const MIN_WINDOW: u64 = 4 * MIB;
 /// The windows of all streams together, on a link that carries more than memory holds.
 const MAX_FAR_WINDOWS: u64 = 96 * MIB;
+/// The most that a record or a command may have on its way.
+const MAX_BULK_WINDOW: u64 = 24 * MIB;
 /// Without room in the cache, only a data set of up to this size is fetched as a whole.
 const MAX_SWEEP_IN_MEMORY: u64 = 12 * MIB;
 /// A program that has read this part of a data set in no order, as a divisor, is taken to read all
@@ -103,12 +105,17 @@ impl Policy {
     /// falls behind. So with room there, the window may be larger than the stream's memory.
     pub(crate) fn window(&self, share: MemoryShare, cache_room: CacheRoom) -> u64 {
         let Some(ample) = self.link.ample_window() else { return share.window };
-        let in_memory = ample.max(MIN_WINDOW).min(share.window);
+        let in_memory = ample.max(MIN_WINDOW.min(self.link.max_queue())).min(share.window);
         if cache_room == CacheRoom::Full {
             return in_memory;
         }
         let needed = 2 * self.link.round_trip_len();
         in_memory.max(needed.min(MAX_FAR_WINDOWS) / share.streams)
+    }
+
+    /// How many bytes a record or a command may have on their way.
+    pub(crate) fn bulk_window(&self) -> u64 {
+        self.link.max_queue().min(MAX_BULK_WINDOW)
     }
 
     fn spare_credit(&self) -> u64 {
@@ -150,6 +157,7 @@ mod tests {
 
     #[test]
     fn the_window_follows_the_link_and_passes_memory_only_with_room_in_the_cache() {
+        assert_eq!(window_in_mib(2_500_000, 40, 1), [1, 1]);
         assert_eq!(window_in_mib(12_500_000, 40, 1), [4, 4]);
         assert_eq!(window_in_mib(125_000_000, 20, 1), [9, 9]);
         assert_eq!(window_in_mib(1_000_000_000, 1, 1), [16, 16]);

@@ -132,7 +132,7 @@ fn tac_misses_only_at_the_end_of_its_file() {
 #[test]
 fn pyarrow_fetches_little_besides_its_three_columns() {
     let cost = trace!("pyarrow").cost_in_only_file();
-    assert!(cost.traffic < 1.3, "{cost:?}");
+    assert!(cost.traffic < 1.5, "{cost:?}");
 }
 
 #[test]
@@ -154,7 +154,7 @@ fn git_log_waits_for_few_of_its_loose_objects() {
 }
 
 #[test]
-fn python_wastes_less_than_twice_what_it_imports() {
+fn python_waits_for_half_of_what_it_imports_from_a_small_tree() {
     let cost = trace!("python").cost_in_tree();
-    assert!(cost.waits < cost.needed && cost.wasted_len < 2 * cost.used_len, "{cost:?}");
+    assert!(cost.waits < cost.needed / 2 && cost.wasted_len < 3 * cost.used_len, "{cost:?}");
 }

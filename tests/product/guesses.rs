@@ -180,16 +180,29 @@ fn a_small_read_asks_for_its_block_while_its_descriptor_is_on_its_way() {
     let content = noise(1, 70 * MIB);
     let site = rig.site(&content, &[]);
     let mount = rig.mount(&site.source(&[]));
-    mount.path.join("file").metadata().unwrap();
+    // The first descriptor shows where the tree's blocks begin.
+    mount.read_at("file", MIB, 1).unwrap();
     let delay = Fault::Delay(Duration::from_secs(2));
     site.origin.misbehave(move |request| request.path.contains("_vouchfs").then(|| delay.clone()));
     let asked = || site.origin.requests().iter().filter(|one| one.path == "/file").count();
     let index_bytes = mount.bytes_from("origin");
     std::thread::scope(|scope| {
         let reader = scope.spawn(|| mount.read_at("file", 40 * MIB, 4096).unwrap());
-        eventually(|| asked() == 1);
+        eventually(|| asked() == 2);
         assert_eq!(mount.bytes_from("origin"), index_bytes);
         assert_same(&reader.join().unwrap(), &content[40 * MIB..][..4096]);
     });
-    assert_eq!(asked(), 1);
+    assert_eq!(asked(), 2);
+}
+
+#[test]
+fn guesses_fail_no_read_on_a_slow_link_with_a_short_timeout() {
+    let rig = Rig::default();
+    let site = data_set(&rig);
+    site.origin.misbehave_on_files(Fault::Slow(200_000));
+    let mount = rig.mount(&site.source(args!["--timeout=3s"]));
+    let names = fs::read_dir(mount.path.join("set/0")).unwrap().flatten();
+    for name in names.take(15) {
+        assert_eq!(fs::read(name.path()).unwrap().len(), FILE_LEN);
+    }
 }

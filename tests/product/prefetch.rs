@@ -75,7 +75,7 @@ fn a_missing_or_damaged_file_is_named_and_the_others_are_fetched() {
     let rig = Rig::default();
     let site = site(&rig);
     let mount = rig.mount(&site.source(&[]));
-    prefetch_list(&mount, b"d0/nothing\nd1\n").fails(1, "nothing");
+    prefetch_list(&mount, b"d0/nothing\nd1\nneither\n").fails(1, "nothing").fails(1, "neither");
     assert_eq!(files_asked(&site).len(), 20);
 
     site.origin.misbehave(|request| request.path.ends_with("/f5").then_some(Fault::Corrupt(7)));
@@ -120,4 +120,43 @@ fn get_pin_and_prefetch_ask_for_many_listings_at_once_on_few_connections() {
         assert!(arrivals.windows(16).any(|times| times[15] - times[0] < DELAY), "{command}");
         assert!(site.origin.connections() < 200, "{command}: {}", site.origin.connections());
     }
+}
+
+#[test]
+fn get_pin_and_prefetch_finish_on_a_link_that_takes_longer_than_the_timeout_for_all_files() {
+    let run = |command: &str| {
+        let rig = Rig::default();
+        for number in 0..70 {
+            rig.write(&format!("www/{number}"), noise(number, 60_000));
+        }
+        let site = rig.site(b"", &[]);
+        site.origin.misbehave_on_files(Fault::Slow(500_000));
+        if command == "get" {
+            rig.run(&[args!["get"], &site.source(args!["copy", "--timeout=4s"])].concat()).ok();
+        } else {
+            rig.run(args![command, rig.mount(&site.source(args!["--timeout=4s"])).path]).ok();
+        }
+        assert_eq!(files_asked(&site).len(), 70, "{command}");
+    };
+    std::thread::scope(|scope| {
+        for command in ["get", "pin", "prefetch"] {
+            scope.spawn(move || run(command));
+        }
+    });
+}
+
+#[test]
+fn prefetch_keeps_what_the_cache_has_already_and_fails_if_pins_leave_no_room() {
+    let rig = Rig::default();
+    for number in 0..10 {
+        rig.write(&format!("www/{number}"), noise(number, 3 * MIB));
+    }
+    let site = rig.site(b"", &[]);
+    let mount = rig.mount(&site.source(args!["--cache-size=24M"]));
+    for list in ["0\n1\n2", "3\n4\n5\n6", "0\n1\n2\n7\n8\n9"] {
+        prefetch_list(&mount, list.as_bytes()).ok();
+    }
+    let mut pin = rig.command(args!["pin", "0", "1", "2", "3", "4"]);
+    rig::run(pin.current_dir(&mount.path)).ok();
+    prefetch_list(&mount, b"5\n6\n7\n8\n9").fails(1, "the cache has not kept");
 }

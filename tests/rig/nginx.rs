@@ -23,13 +23,13 @@ impl Nginx {
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path t;"));
         let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
-        // These are the settings of Debian's own nginx.conf, but for the paths and room for a crowd.
+        // These are the settings of Debian's own nginx.conf, but for the paths, the logs and room for a crowd.
         let config = format!(
             "{user} daemon off; pid pid; worker_processes auto; events {{ worker_connections 8192; }}
              http {{
                  sendfile on; tcp_nopush on; gzip on; include /etc/nginx/mime.types;
                  default_type application/octet-stream; {}
-                 log_format bytes $bytes_sent; access_log log bytes;
+                 log_not_found off; log_format bytes $bytes_sent; access_log log bytes;
                  server {{ listen 127.0.0.1:{port} {server} }}
              }}",
             temporary.concat()

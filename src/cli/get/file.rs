@@ -71,6 +71,10 @@ impl Copier<'_> {
         let mut offset = self.right_prefix(leaf, &reader, &partial.local, &mut whole)?;
         partial.local.set_len(offset)?;
         self.bar.inc(offset);
+        // A long file counts as one read, and its readahead as part of the streams' own window.
+        let first_len = READ_LEN.min(reader.len() - offset);
+        let _share =
+            self.runtime.block_on(async { self.window.turn().await.take(first_len).await });
         while offset < reader.len() {
             if self.has_failed() {
                 return Ok(Copied::Abandoned);

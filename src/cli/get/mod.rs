@@ -23,7 +23,7 @@ use super::process::Runtime;
 use super::source::SourceArgs;
 use super::{Failure, output};
 use crate::content::{ContentError, Directory, Entry, Node, Opened, Scout};
-use crate::fetch::Fetcher;
+use crate::fetch::{BulkWindow, Fetcher};
 use crate::format::index::Totals;
 use crate::format::{Name, TreePath};
 use crate::request_log::logged;
@@ -57,6 +57,7 @@ pub(super) fn run(mut args: Args) -> Result<(), Failure> {
     let copier = Copier {
         runtime: &runtime,
         fetcher: session.fetcher(),
+        window: BulkWindow::new(session.fetcher().clone()),
         bar: output::progress_bar("Copying", || opened.totals.bytes),
         disks: Disks::default(),
         failures: Mutex::default(),
@@ -110,6 +111,7 @@ struct Failures {
 struct Copier<'a> {
     runtime: &'a Handle,
     fetcher: &'a Arc<Fetcher>,
+    window: BulkWindow,
     bar: ProgressBar,
     disks: Disks,
     failures: Mutex<Failures>,

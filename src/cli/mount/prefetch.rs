@@ -28,7 +28,7 @@ pub(super) struct PrefetchArgs {
     #[arg(long, value_name = "FILE")]
     prefetch: Option<PathBuf>,
 
-    /// Fetch no file or listing before it is used, by a record, a walk or a bundle, and keep no record
+    /// Fetch ahead only within a file that is being read, and keep no record
     #[arg(long)]
     no_prefetch: bool,
 }

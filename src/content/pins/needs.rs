@@ -63,10 +63,16 @@ impl<'a> Needs<'a> {
     }
 
     pub(super) async fn next(&mut self) -> Result<Option<Batch>, PinError> {
+        self.next_within(MAX_BATCH_LEN).await
+    }
+
+    /// The batch ends once it has `max_len` bytes of files.
+    pub(super) async fn next_within(&mut self, max_len: u64) -> Result<Option<Batch>, PinError> {
         if self.is_done {
             return Ok(None);
         }
-        let (blocks, mut objects) = objects::tracking_use(self.next_blocks()).await;
+        let (blocks, mut objects) =
+            objects::tracking_use(self.next_blocks(max_len.min(MAX_BATCH_LEN))).await;
         let blocks = blocks?;
         if self.is_done {
             objects.extend_from_slice(&self.revision.root_objects);
@@ -74,11 +80,11 @@ impl<'a> Needs<'a> {
         Ok(Some(Batch { blocks, objects }))
     }
 
-    async fn next_blocks(&mut self) -> Result<Vec<NeededBlock>, PinError> {
+    async fn next_blocks(&mut self, max_len: u64) -> Result<Vec<NeededBlock>, PinError> {
         let mut blocks = Vec::new();
         let mut batch_len = 0;
         for _ in 0..MAX_BATCH_STEPS {
-            if self.is_done || batch_len >= MAX_BATCH_LEN || blocks.len() == MAX_BATCH_BLOCKS {
+            if self.is_done || batch_len >= max_len || blocks.len() == MAX_BATCH_BLOCKS {
                 break;
             }
             match self.ahead.pop_front() {

@@ -179,7 +179,7 @@ impl PinStore<'_> {
         let mut current: Option<Fetching> = None;
         loop {
             on_progress(progress)?;
-            let next = match needs.next().await? {
+            let next = match needs.next_within(self.disk.fetcher.bulk_window() / 2).await? {
                 Some(batch) => Some(self.start_fetching(batch, current.as_ref()).await?),
                 None => None,
             };

@@ -34,6 +34,7 @@ struct Tree {
     /// Whether files are read from their copies in the index folder instead.
     is_snapshot: bool,
     /// Whether the descriptor that was used last has blocks of one size, as version 1.0 does.
+    /// Before the first, nothing tells the versions apart.
     has_even_blocks: AtomicBool,
 }
 
@@ -75,7 +76,7 @@ pub(super) async fn open(
         files,
         flic,
         is_snapshot: root.snapshot == Some(true),
-        has_even_blocks: true.into(),
+        has_even_blocks: false.into(),
     });
     let top = IndexedDirectory::new(tree, path, root.listing);
     top.list(0, 1).await?;

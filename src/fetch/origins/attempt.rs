@@ -178,6 +178,7 @@ impl Attempt<'_> {
             }
         }
         let idle_timeout = self.idle_timeout_within_deadline();
+        let mut meter = Meter::start(&self.job.store.policy);
         let mut responses = self.origin.packets(routes, self.freshness, idle_timeout);
         let mut is_answered = vec![false; self.blocks.len()];
         let mut has_delivered = false;
@@ -189,6 +190,7 @@ impl Attempt<'_> {
             is_answered[index] = true;
             if let Ok(bytes) = &result {
                 self.stats.count_from_origin(self.origin, bytes.len() as u64);
+                meter.count(bytes.len() as u64);
                 has_delivered = true;
             }
             let is_silent = !has_delivered && matches!(result, Err(SourceError::Stalled(_)));

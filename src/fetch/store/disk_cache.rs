@@ -96,9 +96,18 @@ impl DiskCache {
 
     /// Whether each block is in the cache, or about to be.
     pub(in crate::fetch) async fn contains(self: &Arc<Self>, digests: Vec<Digest>) -> Vec<bool> {
+        self.find(digests, Cache::contains).await
+    }
+
+    /// Like [`Self::contains`], with `look` as the way to ask the cache.
+    pub(super) async fn find(
+        self: &Arc<Self>,
+        digests: Vec<Digest>,
+        look: fn(&Cache, &[Digest]) -> Vec<bool>,
+    ) -> Vec<bool> {
         let is_queued = |digest: &Digest| self.unwritten(digest).is_some();
         let mut found: Vec<bool> = digests.iter().map(is_queued).collect();
-        let stored = self.read(move |cache| cache.contains(&digests)).await.unwrap_or_default();
+        let stored = self.read(move |cache| look(cache, &digests)).await.unwrap_or_default();
         for (is_found, is_stored) in found.iter_mut().zip(stored) {
             *is_found |= is_stored;
         }

@@ -152,6 +152,27 @@ impl Store {
         }
     }
 
+    /// Marks the cached blocks as used, and caches those that only memory has. Returns the others.
+    pub(in crate::fetch) async fn renew(&self, blocks: Vec<Block>) -> Vec<Block> {
+        let digests = Vec::from_iter(blocks.iter().map(|block| block.digest));
+        let are_stored = self.disk_cache.find(digests, Cache::touch).await;
+        let mut lacking = Vec::new();
+        for (block, is_stored) in blocks.into_iter().zip(are_stored) {
+            if is_stored {
+                continue;
+            }
+            let Some(found) = self.peek(&block.digest) else {
+                lacking.push(block);
+                continue;
+            };
+            self.policy.lock().account.on_cached(item_of(&found));
+            let entry = block.in_segment(Some(&found));
+            self.disk_cache.put_blocks(&[found], &[entry]);
+            self.disk_cache.keep_pace().await;
+        }
+        lacking
+    }
+
     /// Inserts those of the objects that the cache lacks.
     pub(in crate::fetch) async fn insert_objects(&self, objects: Vec<Verified>) {
         let digests: Vec<_> = objects.iter().map(|object| *object.digest()).collect();

@@ -64,6 +64,8 @@ pub(crate) struct FileRead<'a> {
     /// In its directory.
     pub(crate) position: u64,
     pub(crate) len: u64,
+    /// Where in the file the read begins.
+    pub(crate) offset: u64,
     /// Whether a record that is being followed lists it.
     pub(crate) is_foreseen: bool,
 }

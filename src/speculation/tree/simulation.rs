@@ -67,6 +67,8 @@ pub(in crate::speculation) struct Simulation {
     guesser: Guesser<Item>,
     pub(super) limits: Limits,
     pub(super) now: Instant,
+    /// Where the program begins to read each file.
+    pub(super) offset: u64,
     pub(super) running: Vec<Job<Item>>,
     /// The paths of all work so far, in the order in which it began.
     pub(in crate::speculation) files: Vec<String>,
@@ -81,6 +83,7 @@ impl Simulation {
             guesser: Guesser::new(now),
             limits: SLOW_LINK,
             now,
+            offset: 0,
             running: Vec::new(),
             files: Vec::new(),
             listings: Vec::new(),
@@ -133,7 +136,8 @@ impl Simulation {
             let (name, Item::File(len)) = &places[0].node.entries()[position as usize] else {
                 panic!("entry {position} of {dir} is no file");
             };
-            let read = FileRead { name, position, len: *len, is_foreseen: false };
+            let read =
+                FileRead { name, position, len: *len, offset: self.offset, is_foreseen: false };
             let jobs = self.guesser.on_read(&places, &read, self.limits, self.now);
             self.begin(jobs);
         }

@@ -115,6 +115,10 @@ impl<N: Node> Walk<N> {
 
     /// Returns whether the read is a step of a walk. No other earns any allowance.
     pub(super) fn on_read(&mut self, place: &Place<N>, read: &FileRead, now: Instant) -> bool {
+        // A walk is given the starts of files, which this program has no use for.
+        if read.offset >= SMALL_LEN {
+            return false;
+        }
         self.step(now);
         self.files_read += 1;
         let (dir, position) = (&place.key, read.position);

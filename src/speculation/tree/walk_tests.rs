@@ -137,3 +137,15 @@ fn slow_answers_lower_the_parallelism_and_an_outage_ends_the_walk() {
     let job = simulation.running.remove(0);
     assert!(simulation.finish(job, Outcome::Outage, Duration::ZERO).is_empty());
 }
+
+#[test]
+fn reads_in_the_middle_of_large_files_are_no_walk() {
+    for (offset, is_walk) in [(0, true), (2_000_000, false)] {
+        let mut simulation = Simulation::new(files(12, 4_000_000));
+        simulation.offset = offset;
+        simulation.list("");
+        simulation.read("", 0..4);
+        simulation.end_all();
+        assert_eq!(!simulation.files.is_empty(), is_walk);
+    }
+}
