@@ -25,6 +25,7 @@ const FIRST_QUEUE_LEN: u64 = 384 * KIB;
 const MIN_SAMPLE_LEN: u64 = 32 * KIB;
 /// In a shorter time of receiving, one wait for the processor can make a fast link look slow.
 const MIN_SAMPLE_TIME: Duration = Duration::from_millis(80);
+const SURE_SAMPLE_TIME: Duration = Duration::from_millis(400);
 /// Past this much time of receiving, older samples count half.
 const HALF_LIFE: Duration = Duration::from_secs(2);
 /// The round trip is the least wait seen. It may rise by this fraction with each request that had
@@ -109,6 +110,11 @@ impl Link {
             // Small responses arrive in one piece each, and show only what the link can do at least.
             None => self.least_carried_in(time).unwrap_or(0).max(FIRST_QUEUE_LEN),
         }
+    }
+
+    /// Whether it has been busy for so long that a low rate is its own, and not the processor's.
+    pub(super) fn is_well_measured(&self) -> bool {
+        self.busy_time >= SURE_SAMPLE_TIME
     }
 
     pub(super) fn frames_in_flight(&self) -> u64 {

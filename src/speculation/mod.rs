@@ -105,7 +105,8 @@ impl Policy {
     /// falls behind. So with room there, the window may be larger than the stream's memory.
     pub(crate) fn window(&self, share: MemoryShare, cache_room: CacheRoom) -> u64 {
         let Some(ample) = self.link.ample_window() else { return share.window };
-        let in_memory = ample.max(MIN_WINDOW.min(self.link.max_queue())).min(share.window);
+        let queue = if self.link.is_well_measured() { self.link.max_queue() } else { u64::MAX };
+        let in_memory = ample.max(MIN_WINDOW.min(queue)).min(share.window);
         if cache_room == CacheRoom::Full {
             return in_memory;
         }

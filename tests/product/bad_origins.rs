@@ -55,7 +55,9 @@ fn a_failed_read_names_its_cause_and_the_same_open_file_reads_afterwards() {
         let mount = site.mount(args![NO_CACHE, "--timeout=1s"]);
         let file = File::open(mount.path.join("file")).unwrap();
         let mut bytes = [0; 100];
-        for (offset, (fault, cause)) in (MIB..).step_by(MIB).zip([
+        // No three lie at even distances, or the later ones would be fetched ahead.
+        let offsets = [2, 3, 5, 6, 11, 12, 14].into_iter().map(|number| number * MIB / 2);
+        for (offset, (fault, cause)) in offsets.zip([
             (Fault::HangUp, "cannot be reached"),
             (Fault::Stall, "sent too little"),
             (Fault::Trickle, "sent too little"),
