@@ -118,7 +118,10 @@ fn get_pin_and_prefetch_ask_for_many_listings_at_once_on_few_connections() {
         }
         let arrivals = Vec::from_iter(arrivals.try_iter());
         assert!(arrivals.windows(16).any(|times| times[15] - times[0] < DELAY), "{command}");
-        assert!(site.origin.connections() < 200, "{command}: {}", site.origin.connections());
+        // 128 requests may run at once. Each that finds no idle connection opens one, and keeps it
+        // as a spare if another comes free first.
+        let connections = site.origin.connections();
+        assert!(connections < site.origin.requests().len() / 2, "{command}: {connections}");
     }
 }
 
