@@ -93,7 +93,8 @@ impl Data {
 
     /// Leaves a copy in the folder `download`.
     pub fn curl(&self, rig: &Rig, url: &str) {
-        let (url, copy) = (format!("{url}{}", self.name), rig.dir("download").join(&self.name));
+        let url = format!("{url}{}", self.name);
+        let copy = rig.dir("download").join(&self.name);
         rig::run(rig.program("curl").args(args!["-sf", url, "-o", copy])).ok();
     }
 }

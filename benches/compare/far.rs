@@ -120,7 +120,8 @@ fn download_in_parts(rig: &Rig, data: &Data, url: &str) -> f64 {
     let start = Instant::now();
     together(&Vec::from_iter(0..CURLS), |number| {
         let range = format!("{}-{}", number * part_len, (number + 1) * part_len - 1);
-        let (url, part) = (format!("{url}{}", data.name), dir.join(&range));
+        let url = format!("{url}{}", data.name);
+        let part = dir.join(&range);
         rig::run(rig.program("curl").args(args!["-sf", "-r", range, url, "-o", part])).ok();
         assert_eq!(part.metadata().unwrap().len(), part_len as u64);
     });

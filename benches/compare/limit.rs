@@ -54,7 +54,11 @@ fn busy_seconds(work: impl FnOnce()) -> f64 {
 fn hashing(len: usize) -> f64 {
     let bytes = noise(1, MIB);
     let blocks = Vec::from_iter(bytes.chunks(BLOCK));
-    busy_seconds(|| (0..len / MIB).for_each(|_| sha256_batch(&blocks)))
+    busy_seconds(|| {
+        for _ in 0..len / MIB {
+            sha256_batch(&blocks);
+        }
+    })
 }
 
 fn passing_through_fuse(rig: &Rig, len: usize) -> f64 {

@@ -42,7 +42,9 @@ impl Origin {
         if self.ignores_ranges() || early.len() == MAX_REQUESTS || early.iter().any(overlaps) {
             return None;
         }
-        let (origin, file, wanted) = (self.clone(), path.clone(), range.clone());
+        let origin = self.clone();
+        let file = path.clone();
+        let wanted = range.clone();
         let open = async move { origin.open(&file, Some(wanted), Freshness::Any, None).await };
         let task = tokio::spawn(open.in_current_span());
         let request = EarlyRequest { origin: self.clone(), task: task.id() };

@@ -83,7 +83,8 @@ pub fn commands(_: &Large, report: &mut Report) {
 
 /// Returns the milliseconds.
 pub fn get(served: &Served) -> f64 {
-    let (rig, url) = (&served.rig, served.slow_url());
+    let rig = &served.rig;
+    let url = served.slow_url();
     served.forget();
     let time =
         milliseconds(|| drop(rig.run(args!["get", url, "--root", served.root, "copy"]).ok()));

@@ -163,7 +163,8 @@ impl Frames {
         let weight = size_of::<Frame>() as u64 + frame.id.len() + unpacked_len;
         let spill = |evicted: Arc<Frame>| {
             if let Some(Some(stored)) = evicted.stored.get() {
-                let (item, algorithm) = (evicted.id.item(), evicted.algorithm);
+                let item = evicted.id.item();
+                let algorithm = evicted.algorithm;
                 self.spill.push(Evicted { item, stored: stored.clone(), algorithm });
             }
         };

@@ -24,7 +24,8 @@ fn shuffled(seed: u64) -> Vec<u64> {
 fn read(simulation: &mut Simulation, folders: u64, numbers: &[u64]) -> usize {
     let mut misses = 0;
     for number in numbers {
-        let (dir, position) = (format!("{:03}", number % folders), number / folders);
+        let dir = format!("{:03}", number % folders);
+        let position = number / folders;
         misses += usize::from(!simulation.files.contains(&format!("{dir}/{position:04}")));
         simulation.look_into(&dir);
         simulation.read(&dir, [position]);

@@ -121,10 +121,12 @@ impl<N: Node> Walk<N> {
         }
         self.step(now);
         self.files_read += 1;
-        let (dir, position) = (&place.key, read.position);
+        let dir = &place.key;
+        let position = read.position;
         let file = dir.child(read.name);
         let is_expected = self.plan.expects(&file);
-        let (scope, files_read) = (self.scope, self.files_read);
+        let scope = self.scope;
+        let files_read = self.files_read;
         let known = self.directory(dir, &place.node);
         known.visit.count_read(position, files_read);
         if !is_expected && !known.visit.shows_walk(scope) {
