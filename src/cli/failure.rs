@@ -73,6 +73,11 @@ impl Failure {
         Self { code: if is_verification { VERIFICATION } else { GENERAL }, ..Self::new(message) }
     }
 
+    /// For the log of a command that goes on.
+    pub(super) fn into_message(self) -> String {
+        self.message.unwrap_or_default()
+    }
+
     pub(super) fn report(self) -> ExitCode {
         if let Some(message) = self.message {
             output::note(format_args!("vouchfs: {message}"));

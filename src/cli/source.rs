@@ -1,6 +1,6 @@
 //! The options that `mount`, `cat`, `get` and `inspect` share, and how they open a source.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -103,12 +103,7 @@ impl SourceArgs {
         target.ok_or_else(|| Failure::usage(format_args!("{name} is missing; try --help")))
     }
 
-    /// Addresses are parsed here and not by `clap`, which would repeat a password in its error.
     pub(super) fn spec(&self) -> Result<SourceSpec, Failure> {
-        let parse = |what, text: &OsString| {
-            Location::parse(text)
-                .map_err(|error| Failure::usage(format_args!("{what} is unusable: {error}")))
-        };
         let source = match (&self.source, self.root) {
             (Some(source), _) => source.clone(),
             (None, Some(Root::Swarm(root))) => {
@@ -118,13 +113,13 @@ impl SourceArgs {
                 return Err(Failure::usage("SOURCE is missing; only a ppspp: root needs none"));
             }
         };
-        let location = parse("SOURCE", &source)?;
+        let location = parse_location("SOURCE", &source)?;
         Ok(SourceSpec {
             root: self.root,
             origins: self
                 .origin
                 .iter()
-                .map(|origin| parse("--origin", origin))
+                .map(|origin| parse_location("--origin", origin))
                 .collect::<Result<_, _>>()?,
             name: self.name.clone(),
             trust_origin: self.trust_origin,
@@ -188,6 +183,12 @@ impl SourceArgs {
         let opener = Opener::new(fetcher, self.network.client()?, remembered);
         Ok(opener.with_flic_keys(keys).with_swarm_options(swarm))
     }
+}
+
+/// Addresses are parsed here and not by `clap`, which would repeat a password in its error.
+pub(super) fn parse_location(what: &str, text: &OsStr) -> Result<Location, Failure> {
+    Location::parse(text)
+        .map_err(|error| Failure::usage(format_args!("{what} is unusable: {error}")))
 }
 
 /// An open source, with everything that reads from it.

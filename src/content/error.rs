@@ -63,8 +63,8 @@ impl ContentError {
 pub(crate) enum OpenError {
     #[error(transparent)]
     Content(#[from] ContentError),
-    #[error("{0} has no index; run \"vouchfs publish\" on that folder, or check the address")]
-    NotPublished(String),
+    #[error("{0} has no index; run \"vouchfs publish\" on that folder, or check the address{1}")]
+    NotPublished(String, &'static str),
     #[error("{0} {1}")]
     Source(String, SourceError),
     #[error("{0} does not exist")]
@@ -117,6 +117,17 @@ impl From<FetchError> for OpenError {
 }
 
 impl OpenError {
+    pub(crate) fn not_published(source: &Location) -> Self {
+        let advice = match source {
+            Location::Http(url) if url.scheme() != "s3" => {
+                ". If the host hides the folder _vouchfs, as Jekyll does, add a file .nojekyll, or \
+                 publish with --snapshot -o index"
+            }
+            _ => "",
+        };
+        Self::NotPublished(source.to_string(), advice)
+    }
+
     /// `option` does not apply to `source`. `reason` follows its address, as in "is a list".
     pub(super) fn inapplicable(
         source: &Location,

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::{ContentError, Entry, FlicFile, Node};
 use crate::fetch::swarm::Swarmed;
-use crate::fetch::{Block, EarlyBlocks, Fetcher};
+use crate::fetch::{Block, EarlyBlocks, Fetcher, RemoteFile};
 use crate::verify::Digest;
 
 /// Bounds the memory of one call to [`Layout::extents`], however small a publisher made its blocks.
@@ -48,6 +48,11 @@ pub(crate) trait Layout: Send + Sync {
         Box::pin(std::future::ready(Ok(None)))
     }
 
+    /// The file at the origin, if the blocks are ranges of one.
+    fn remote_file(&self) -> Option<Arc<RemoteFile>> {
+        None
+    }
+
     /// A FLIC file differs from the others in that finding its extents fetches its bytes.
     fn as_flic(&self) -> Option<&FlicFile> {
         None
@@ -76,6 +81,13 @@ impl FileContent {
         match self {
             Self::Blocks(layout) => layout.len(),
             Self::Swarm(swarm) => swarm.len(),
+        }
+    }
+
+    pub(super) fn remote_file(&self) -> Option<Arc<RemoteFile>> {
+        match self {
+            Self::Blocks(layout) => layout.remote_file(),
+            Self::Swarm(_) => None,
         }
     }
 

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tracing::Instrument;
 
 use super::{Blocks, ContentError, FileContent, Foresight, Layout, Node, warm};
-use crate::fetch::{Fetcher, Prefetch, for_purpose};
+use crate::fetch::{Fetcher, ReaderPlace, ReadingAhead, for_purpose};
 use crate::format::MIB;
 use crate::speculation::{Ahead, Pattern, Purpose, Readahead};
 
@@ -22,6 +22,7 @@ pub(super) struct FilePrefetcher {
     content: FileContent,
     fetcher: Arc<Fetcher>,
     readahead: Mutex<Readahead>,
+    place: ReaderPlace,
     /// The guesses that have yet to be started, in order. `None` while no task is starting them.
     waiting: Mutex<Option<VecDeque<Range<u64>>>>,
 }
@@ -29,10 +30,12 @@ pub(super) struct FilePrefetcher {
 impl FilePrefetcher {
     pub(super) fn new(content: FileContent, fetcher: Arc<Fetcher>) -> Arc<Self> {
         let readahead = Mutex::new(Readahead::new(content.len()));
-        Arc::new(Self { content, fetcher, readahead, waiting: Mutex::default() })
+        let place = ReaderPlace::default();
+        Arc::new(Self { content, fetcher, readahead, place, waiting: Mutex::default() })
     }
 
     pub(super) fn on_read(self: &Arc<Self>, read: Range<u64>, foresight: Foresight) -> Pattern {
+        self.place.set(read.end);
         let window_for = |stream| match self.content {
             FileContent::Blocks(_) => self.fetcher.window_for(stream),
             FileContent::Swarm(_) => self.fetcher.swarm_window_for(stream),
@@ -102,9 +105,9 @@ impl FilePrefetcher {
             let Ok(extents) = layout.extents(part).await else { return Ok(()) };
             let len: usize = extents.iter().map(|extent| extent.within.len()).sum();
             let blocks = Vec::from_iter(extents.into_iter().map(|extent| extent.block));
-            match self.fetcher.prefetch(&blocks, reservation.take()) {
-                Prefetch::Started => range.start += len as u64,
-                Prefetch::NeedsMemory(len) => {
+            match self.fetcher.prefetch(&blocks, &self.place, reservation.take()) {
+                ReadingAhead::Started => range.start += len as u64,
+                ReadingAhead::NeedsMemory(len) => {
                     let reserved = self.fetcher.reserve_for_prefetch(len).await;
                     reservation = Some(reserved.ok_or(range.clone())?);
                 }

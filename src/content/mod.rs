@@ -14,6 +14,7 @@ mod pccrc;
 mod pins;
 mod prefetch;
 mod reader;
+mod survey;
 mod tree;
 mod tree_prefetcher;
 mod walk;
@@ -30,5 +31,6 @@ pub(crate) use open::{Kind, Opened, Opener, Purpose, SourceSpec, SwarmOptions, T
 pub(crate) use pins::{PinError, PinProgress, Pinner};
 pub(crate) use prefetch::{Prefetch, PrefetchProgress};
 pub(crate) use reader::{Foresight, Reader, WholeCheck};
+pub(crate) use survey::Survey;
 pub(crate) use tree_prefetcher::TreePrefetcher;
 pub(crate) use walk::{Changes, Entries, Pair, Pairs};

@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use super::ContentError;
 use crate::cache::WeightedLru;
 use crate::fetch::{
-    Block, BlockKind, Bundled, Bundles, Fetcher, Mirrors, Persistence, Placement, RemoteFile,
+    Block, BlockKind, Bundled, Bundles, Fetcher, FileKind, Mirrors, Persistence, Placement,
+    RemoteFile,
 };
 use crate::format::index::{self, Page, Parts, Pointer};
 use crate::format::pccrc::{Descriptor, Segment};
@@ -168,6 +169,7 @@ impl Objects {
             mirrors: self.mirrors.clone(),
             path: index::object_path(&digest),
             bundled: placement.map(|placement| self.bundled(placement)),
+            kind: FileKind::Other,
         };
         Block { digest, file: Arc::new(file), kind: BlockKind::Whole { max_len } }
     }

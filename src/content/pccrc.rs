@@ -17,6 +17,10 @@ pub(super) struct DescribedFile {
 }
 
 impl Layout for DescribedFile {
+    fn remote_file(&self) -> Option<Arc<RemoteFile>> {
+        Some(self.remote.clone())
+    }
+
     fn len(&self) -> u64 {
         self.descriptor.len()
     }

@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 
 use super::file_prefetcher::FilePrefetcher;
 use super::{ContentError, Extent, FileContent, Layout};
-use crate::fetch::{Block, Fetcher, Persistence};
+use crate::fetch::{Block, Fetcher, Persistence, RemoteFile};
 use crate::format::Name;
 use crate::speculation::Pattern;
 use crate::verify::{self, Digest, RunningHash};
@@ -17,6 +18,7 @@ pub(crate) struct Reader {
     content: FileContent,
     fetcher: Arc<Fetcher>,
     prefetcher: Arc<FilePrefetcher>,
+    has_read: AtomicBool,
 }
 
 /// What else knows of a read before it comes.
@@ -33,7 +35,7 @@ pub(crate) struct WholeCheck(Option<(Digest, RunningHash)>);
 impl Reader {
     pub(crate) fn new(content: FileContent, fetcher: Arc<Fetcher>) -> Arc<Self> {
         let prefetcher = FilePrefetcher::new(content.clone(), fetcher.clone());
-        Arc::new(Self { content, fetcher, prefetcher })
+        Arc::new(Self { content, fetcher, prefetcher, has_read: false.into() })
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -55,6 +57,9 @@ impl Reader {
         if range.is_empty() {
             return Ok(Vec::new());
         }
+        if !self.has_read.swap(true, Relaxed) {
+            self.start_whole_for_proxy().await?;
+        }
         let pattern = self.prefetcher.on_read(range.clone(), foresight);
         let layout = match &self.content {
             FileContent::Blocks(layout) => &**layout,
@@ -67,6 +72,16 @@ impl Reader {
         let result = self.read_blocks(layout, range).await;
         drop(early);
         result
+    }
+
+    /// Asks for all of a small file in one request, where only that leaves it in a shared cache.
+    async fn start_whole_for_proxy(&self) -> Result<(), ContentError> {
+        let FileContent::Blocks(layout) = &self.content else { return Ok(()) };
+        let is_small = |file: Arc<RemoteFile>| file.len().is_some() && file.is_cached_only_whole();
+        if layout.remote_file().is_some_and(is_small) {
+            self.fetcher.start(&split(layout.extents(0..self.len()).await?).0);
+        }
+        Ok(())
     }
 
     async fn read_blocks(

@@ -9,6 +9,7 @@ use tracing::debug;
 use super::block::{Block, RemoteFile};
 use super::budget::{Reservation, STREAM_EXPIRY, window_limit};
 use super::fetcher::Fetcher;
+use super::pace::ReaderPlace;
 use super::store::Store;
 use crate::format::MIB;
 use crate::source::EarlyRequest;
@@ -21,7 +22,7 @@ const USEFUL_ROOM: u64 = 4 * MIB;
 
 /// What became of a request to read ahead.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Prefetch {
+pub(crate) enum ReadingAhead {
     Started,
     /// Not all blocks have been started. The next of them need so much memory.
     NeedsMemory(u64),
@@ -36,18 +37,25 @@ pub(crate) struct EarlyBlocks {
 
 impl Fetcher {
     /// Starts fetching blocks that a stream will want soon. `reserved` is for the first of them.
-    pub(crate) fn prefetch(&self, blocks: &[Block], mut reserved: Option<Reservation>) -> Prefetch {
-        let mut outcome = Prefetch::Started;
+    pub(crate) fn prefetch(
+        &self,
+        blocks: &[Block],
+        reader: &ReaderPlace,
+        mut reserved: Option<Reservation>,
+    ) -> ReadingAhead {
+        let mut outcome = ReadingAhead::Started;
         let mut jobs = Vec::new();
+        let pace = reader.pace(self.network.budget.max_lead());
         let mut memory = self.store.memory.lock();
         for run in memory.absent_runs(blocks) {
             let held_len = self.network.most_held_by(&run);
             let reserve = || self.network.budget.try_reserve_readahead(held_len);
             let Some(reservation) = reserved.take().or_else(reserve) else {
-                outcome = Prefetch::NeedsMemory(held_len);
+                outcome = ReadingAhead::NeedsMemory(held_len);
                 break;
             };
-            let job = self.new_job(run, Instant::now(), Self::options_for(Purpose::Guess));
+            let mut job = self.new_job(run, Instant::now(), Self::options_for(Purpose::Guess));
+            job.context.pace = Some(pace.clone());
             memory.start(&job.run, &job.context.progress);
             jobs.push((job, reservation));
         }

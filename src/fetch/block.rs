@@ -11,13 +11,15 @@ use std::sync::Arc;
 use super::bundles::Bundled;
 use crate::format::icn::MAX_PACKET_LEN;
 use crate::format::pccrc::{BLOCK_LEN, Segment, Version};
-use crate::format::{MIB, TreePath};
-use crate::source::{Origin, Route};
+use crate::format::{KIB, MIB, TreePath};
+use crate::source::{Location, Origin, Route};
 use crate::speculation::Item;
 use crate::verify::{Digest, Verified};
 
 /// One request asks for at most this much. More would gain nothing and hold more memory.
 const MAX_RUN_LEN: u64 = 4 * MIB;
+/// A stock Squid stores up to 512 KiB of a response, its head included.
+const MAX_PROXY_CACHED_LEN: u64 = 500 * KIB;
 /// How many blocks the widest hashing kernel takes at once.
 pub(super) const BATCH_BLOCKS: usize = 16;
 /// A batch of 64 KiB blocks. It still fits the processor's cache.
@@ -27,6 +29,7 @@ pub(super) const BATCH_LEN: u64 = BATCH_BLOCKS as u64 * BLOCK_LEN;
 pub(crate) type Mirrors = Arc<[Arc<Origin>]>;
 
 /// A file at an origin.
+#[derive(Clone)]
 pub(crate) struct RemoteFile {
     /// What messages call it.
     pub(crate) label: String,
@@ -35,12 +38,47 @@ pub(crate) struct RemoteFile {
     pub(crate) path: TreePath,
     /// `None` unless it belongs to a tree.
     pub(crate) bundled: Option<Bundled>,
+    pub(crate) kind: FileKind,
+}
+
+/// What is known of a file before it is asked for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum FileKind {
+    /// A file of a tree, of this length, under its own name.
+    Named(u64),
+    /// The copy of such a file in a snapshot.
+    Copy(u64),
+    Other,
 }
 
 impl RemoteFile {
     /// One that is in no bundle.
     pub(crate) fn plain(label: String, mirrors: Mirrors, path: TreePath) -> Self {
-        Self { label, mirrors, path, bundled: None }
+        Self { label, mirrors, path, bundled: None, kind: FileKind::Other }
+    }
+
+    pub(crate) fn len(&self) -> Option<u64> {
+        match self.kind {
+            FileKind::Named(len) | FileKind::Copy(len) => Some(len),
+            FileKind::Other => None,
+        }
+    }
+
+    /// Whether a web server may refuse or rewrite it for its name.
+    pub(super) fn is_served_by_name(&self) -> bool {
+        matches!(self.kind, FileKind::Named(_))
+            && self.mirrors.iter().any(|mirror| matches!(mirror.location(), Location::Http(_)))
+    }
+
+    /// Whether a cache on the way will store it for other hosts, but only if it is asked for whole.
+    pub(crate) fn is_cached_only_whole(&self) -> bool {
+        self.len().is_none_or(|len| len <= MAX_PROXY_CACHED_LEN)
+            && self.mirrors.first().is_some_and(|first| first.has_whole_file_cache())
+    }
+
+    /// Where to look for it before its plain file. Such a cache would store no range of a bundle.
+    pub(super) fn bundles(&self) -> Option<&Bundled> {
+        if self.is_cached_only_whole() { None } else { self.bundled.as_ref() }
     }
 }
 

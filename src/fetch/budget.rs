@@ -78,6 +78,11 @@ impl Budget {
         self.half
     }
 
+    /// How far ahead of its reader a stream may have arrived. No window in memory is as large.
+    pub(super) fn max_lead(&self) -> u64 {
+        self.half / 4 * 3
+    }
+
     /// Waits in line for memory, for blocks that a reader needs now.
     pub(super) async fn reserve(&self, len: u64) -> Reservation {
         let permit = self.in_flight.clone().acquire_many_owned(self.cost(len)).await;

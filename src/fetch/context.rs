@@ -9,6 +9,7 @@ use tracing::debug;
 use super::block::{Block, item_of};
 use super::crowd::Crowd;
 use super::error::FetchError;
+use super::pace::Pace;
 use super::progress::Progress;
 use super::retry::{Item, Persistence};
 use super::store::{Caching, Offering, Store, total_len};
@@ -32,6 +33,8 @@ pub(super) struct JobContext {
     pub(super) options: JobOptions,
     /// The credit that a guess has taken for the blocks that have yet to arrive.
     pub(super) credit_held: AtomicU64,
+    /// For readahead.
+    pub(super) pace: Option<Pace>,
 }
 
 /// Unverified bytes that a source sent for a block.

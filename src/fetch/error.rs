@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::block::Block;
 use crate::source::SourceError;
 
 /// Why one source did not deliver. Each message completes a sentence that names the source.
@@ -36,6 +37,16 @@ impl Cause {
         self.transient_error().is_some()
     }
 
+    /// Whether a server that refuses names would answer so. An object store gives its own reason.
+    fn may_be_due_to_name(&self) -> bool {
+        match self {
+            Self::Source(error) if error.is_transient() || error.is_about_access() => false,
+            Self::Source(SourceError::Status { detail, .. }) => detail.is_none(),
+            Self::Source(error) => !matches!(error, SourceError::Encoded(_)),
+            Self::Mismatch | Self::Forged => false,
+        }
+    }
+
     fn is_missing(&self) -> bool {
         matches!(self, Self::Source(SourceError::NotFound))
     }
@@ -62,11 +73,17 @@ pub(crate) struct FetchError {
     subject: Arc<str>,
     /// The last failure of each source that was asked.
     failures: Arc<[SourceFailure]>,
+    /// Whether a web server was asked for the file by a name that it may dislike.
+    is_named: bool,
 }
 
 impl FetchError {
     pub(super) fn new(subject: impl fmt::Display, failures: Vec<SourceFailure>) -> Self {
-        Self { subject: subject.to_string().into(), failures: failures.into() }
+        Self { subject: subject.to_string().into(), failures: failures.into(), is_named: false }
+    }
+
+    pub(super) fn of_block(block: &Block, failures: Vec<SourceFailure>) -> Self {
+        Self { is_named: block.file.is_served_by_name(), ..Self::new(block, failures) }
     }
 
     /// The deadline passed before any source had answered.
@@ -129,6 +146,13 @@ impl fmt::Display for FetchError {
         if self.causes().any(Cause::is_wrong_content) {
             f.write_str("; the file was damaged or changed after it was published. ")?;
             f.write_str("Restore it, or run \"vouchfs publish\" again on the server.")?;
+            if self.is_named {
+                f.write_str(
+                    " If the server rewrites files of this name, publish with --snapshot.",
+                )?;
+            }
+        } else if self.is_named && self.causes().any(Cause::may_be_due_to_name) {
+            f.write_str("; if the server refuses files of this name, publish with --snapshot")?;
         }
         Ok(())
     }

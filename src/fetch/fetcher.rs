@@ -167,6 +167,7 @@ impl Fetcher {
             progress,
             options,
             credit_held: 0.into(),
+            pace: None,
         };
         Job { context, network: self.network.clone(), run }
     }

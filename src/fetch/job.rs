@@ -161,7 +161,7 @@ impl Job {
             if failures.is_empty() && !block.file.mirrors.is_empty() {
                 return FetchError::timed_out(block, progress.timeout());
             }
-            FetchError::new(block, failures)
+            FetchError::of_block(block, failures)
         };
         self.context.store.memory.lock().fail(&block.digest, progress, error);
     }

@@ -16,7 +16,7 @@
 //! | `crowd` | Gets blocks and frames from the other members of a crowd, and answers them |
 //! | `store` | What this host has: memory, the disk cache and the segment index |
 //! | `retry` | Decides which mirror to ask, when to ask again, and when to give up |
-//! | `budget`, `purpose`, `stats`, `progress`, `error`, `block` | Small types without I/O |
+//! | `budget`, `pace`, `purpose`, `stats`, `progress`, `error`, `block` | Small types without I/O |
 
 mod ahead;
 mod block;
@@ -29,6 +29,7 @@ mod error;
 mod fetcher;
 mod job;
 mod origins;
+mod pace;
 mod peers;
 mod progress;
 mod purpose;
@@ -40,13 +41,14 @@ pub(crate) mod swarm;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use ahead::{EarlyBlocks, Prefetch};
-pub(crate) use block::{Block, BlockKind, Mirrors, RemoteFile};
+pub(crate) use ahead::{EarlyBlocks, ReadingAhead};
+pub(crate) use block::{Block, BlockKind, FileKind, Mirrors, RemoteFile};
 pub(crate) use bulk::{BulkWindow, Share};
 pub(crate) use bundles::{Bundled, Bundles, Guessing, Placement};
 pub(crate) use crowd::Crowd;
 pub(crate) use error::FetchError;
 pub(crate) use fetcher::Fetcher;
+pub(crate) use pace::ReaderPlace;
 pub(crate) use peers::FOLLOWER_WAIT;
 pub(crate) use purpose::for_purpose;
 pub(crate) use retry::{Persistence, retry_request};

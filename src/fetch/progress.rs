@@ -85,6 +85,12 @@ impl Progress {
         *last = time.max(*last);
     }
 
+    /// Keeps a wait for something other than the source from counting.
+    pub(super) fn postpone(&self, waited: Duration) {
+        let mut last = self.last.lock();
+        *last = (*last + waited).min(Instant::now());
+    }
+
     /// Gives back time that was spent waiting for members, up to half a timeout in all. It is no
     /// progress, so the idle timeouts of later rounds still grow.
     pub(super) fn excuse(&self, waited: Duration) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use crate::fetch::progress::Progress;
 use crate::fetch::stats::Stats;
@@ -80,7 +80,7 @@ impl RangeReader<'_> {
         let mut idle_since = Instant::now();
         while bytes.len() < len {
             let steps_before = bytes.len() / step;
-            match self.next(len - bytes.len(), idle_since).await? {
+            match self.next(len - bytes.len(), &mut idle_since).await? {
                 Received::Bytes(chunk) => {
                     self.on_received(chunk.len() as u64);
                     bytes.extend_from_slice(&chunk);
@@ -122,12 +122,20 @@ impl RangeReader<'_> {
         self.transfer.finish().await;
     }
 
-    async fn next(&mut self, most: usize, idle_since: Instant) -> Result<Received, SourceError> {
-        let mut deadline = idle_since + self.idle_timeout;
-        if let Some(job) = self.job {
-            deadline = deadline.min(job.deadline());
-        }
-        let Ok(received) = timeout_at(deadline, self.transfer.next(most)).await else {
+    async fn next(
+        &mut self,
+        most: usize,
+        idle_since: &mut Instant,
+    ) -> Result<Received, SourceError> {
+        let deadline = |excused| {
+            *idle_since += excused;
+            let own = *idle_since + self.idle_timeout;
+            let Some(job) = self.job else { return own };
+            job.postpone(excused);
+            own.min(job.deadline())
+        };
+        let turn = self.transfer.turn();
+        let Some(received) = turn.within(self.transfer.next(most), deadline).await else {
             let waited = self.job.map_or(self.idle_timeout, |job| job.last().elapsed());
             return Err(SourceError::stalled(waited));
         };

@@ -259,7 +259,7 @@ async fn opening_retries_only_what_may_pass() {
         let site = Site::new(&[&script]);
         let origin = &*site.mirrors[0].origin;
         let top = &TreePath::default();
-        let open = |idle_timeout| origin.open_whole(top, Freshness::Any, None, idle_timeout);
+        let open = |idle_timeout| origin.open_whole(top, Freshness::Any, idle_timeout);
         assert_eq!(retry_request(origin, TIMEOUT, open).await.is_ok(), opens);
         assert_eq!(site.request_counts(), [request_count]);
     }

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::netrc::{self, Machine};
+use super::proxy::Login;
 use super::text::{self, TextError};
 
 /// The largest credentials file or netrc.
@@ -24,22 +25,18 @@ pub(crate) enum CredentialsError {
 }
 
 /// The headers to send to origins, each with the URLs that it was given for.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub(crate) struct Credentials {
     by_url: Vec<ForUrl>,
-    by_host: Vec<ForHost>,
+    /// From netrc. Each is for every scheme and port of its host.
+    by_host: Vec<Machine>,
 }
 
 /// From the TOML file: headers for everything at or below a URL.
+#[derive(PartialEq)]
 struct ForUrl {
     base: Url,
     headers: HeaderMap,
-}
-
-/// From netrc: an `Authorization` header for every scheme and port of a host.
-struct ForHost {
-    host: String,
-    authorization: HeaderValue,
 }
 
 impl Credentials {
@@ -56,30 +53,31 @@ impl Credentials {
     /// Adds the `machine` entries of a netrc file.
     ///
     /// The `default` entry is left out, since it would go to any host that we are redirected to.
-    pub(crate) fn add_netrc(&mut self, bytes: &[u8]) -> Result<(), TextError> {
-        for Machine { host, login, password } in netrc::parse(&text::decode(bytes)?) {
-            if let Some(authorization) = secret(&basic(&login, &password)) {
-                self.by_host.push(ForHost { host, authorization });
-            }
-        }
-        Ok(())
+    pub(crate) fn add_netrc(&mut self, bytes: &[u8]) {
+        let decoded = text::decode(bytes);
+        let text = decoded.as_ref().map_or(text::without_mark(bytes), String::as_bytes);
+        let has_secret = |one: &Machine| !one.login.is_empty() || !one.password.is_empty();
+        self.by_host.extend(netrc::parse(text).into_iter().filter(has_secret));
     }
 
     /// The headers for exactly this URL: those of the longest entry that it lies under, or else
-    /// netrc's.
+    /// netrc's. A user in the URL itself goes before both, and netrc may have that user's password.
     pub(crate) fn headers_for(&self, url: &Url, may_use_netrc: bool) -> HeaderMap {
         let covering = self.by_url.iter().filter(|entry| entry.covers(url));
-        let mut headers = HeaderMap::new();
-        if let Some(longest) = covering.max_by_key(|entry| entry.base.path().len()) {
-            headers = longest.headers.clone();
-        } else if may_use_netrc
-            && let Some(entry) = self.by_host.iter().find(|entry| entry.covers(url))
-        {
-            headers.insert(AUTHORIZATION, entry.authorization.clone());
-        }
-        // A user in the URL itself goes before both.
-        if !url.username().is_empty() {
-            headers.remove(AUTHORIZATION);
+        let longest = covering.max_by_key(|entry| entry.base.path().len());
+        let mut headers = longest.map(|entry| entry.headers.clone()).unwrap_or_default();
+        let mut machines = self.by_host.iter().filter(|one| may_use_netrc && is_host(one, url));
+        let authorization = match Login::of(url) {
+            Some(Login { user, .. }) if url.password().is_none() => {
+                let own = machines.find(|machine| machine.login == user);
+                Some(basic(&user, own.map_or(&[], |machine| &machine.password)))
+            }
+            Some(Login { user, password }) => Some(basic(&user, &password)),
+            None if longest.is_some() => None,
+            None => machines.next().map(|machine| basic(&machine.login, &machine.password)),
+        };
+        if let Some(authorization) = authorization {
+            headers.insert(AUTHORIZATION, authorization);
         }
         headers
     }
@@ -95,12 +93,10 @@ impl ForUrl {
     }
 }
 
-impl ForHost {
-    fn covers(&self, url: &Url) -> bool {
-        let Some(host) = url.host_str() else { return false };
-        // netrc writes an IPv6 address without brackets.
-        host.trim_matches(['[', ']']).eq_ignore_ascii_case(&self.host)
-    }
+fn is_host(machine: &Machine, url: &Url) -> bool {
+    let Some(host) = url.host_str() else { return false };
+    // netrc writes an IPv6 address without brackets.
+    host.trim_matches(['[', ']']).as_bytes().eq_ignore_ascii_case(&machine.host)
 }
 
 /// The TOML file as it is written.
@@ -126,25 +122,28 @@ struct Entry {
 impl Entry {
     /// The error completes a sentence that names the entry.
     fn check(self) -> Result<ForUrl, &'static str> {
+        const BAD_CHARACTER: &str = "has a character that a header cannot hold";
         let authorization = match (self.user, self.password, self.bearer) {
             (None, None, None) => None,
-            (None, None, Some(token)) => Some(format!("Bearer {}", token.trim())),
-            (Some(user), password, None) => Some(basic(user.trim(), &password.unwrap_or_default())),
+            (None, None, Some(token)) => {
+                Some(secret(&format!("Bearer {}", token.trim())).ok_or(BAD_CHARACTER)?)
+            }
+            (Some(user), password, None) => {
+                Some(basic(user.trim().as_bytes(), password.unwrap_or_default().as_bytes()))
+            }
             _ => return Err("needs either a user with a password, or a bearer"),
         };
         let base = match Url::parse(&self.url) {
             Ok(url) if matches!(url.scheme(), "http" | "https") => url,
             _ => return Err("needs an http or https url"),
         };
-        let mut texts = self.headers;
-        if let Some(authorization) = authorization {
-            texts.insert(AUTHORIZATION.to_string(), authorization);
-        }
         let mut headers = HeaderMap::new();
-        for (name, value) in &texts {
-            const BAD_CHARACTER: &str = "has a character that a header cannot hold";
+        for (name, value) in &self.headers {
             let name: HeaderName = name.trim().parse().map_err(|_| BAD_CHARACTER)?;
             headers.append(name, secret(value).ok_or(BAD_CHARACTER)?);
+        }
+        if let Some(authorization) = authorization {
+            headers.insert(AUTHORIZATION, authorization);
         }
         Ok(ForUrl { base, headers })
     }
@@ -158,8 +157,9 @@ fn secret(text: &str) -> Option<HeaderValue> {
 }
 
 /// The value of an `Authorization` header for HTTP Basic authentication (RFC 7617).
-fn basic(user: &str, password: &str) -> String {
-    format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")))
+pub(crate) fn basic(user: &[u8], password: &[u8]) -> HeaderValue {
+    let encoded = BASE64_STANDARD.encode([user, b":", password].concat());
+    secret(&format!("Basic {encoded}")).expect("a header can hold Base64")
 }
 
 #[cfg(test)]
@@ -171,10 +171,10 @@ mod tests {
         let mut all = Credentials::default();
         all.add_toml(b"[[origin]]\nurl = 'https://a.example/x/'\nbearer = ' t '").unwrap();
         let netrc = b"macdef m\nmachine c.example\n\nMachine B.example\r\n login u password \"p \\\"q\"\ndefault login x";
-        all.add_netrc(netrc).unwrap();
+        all.add_netrc(netrc);
         let sent = |url: &str| all.headers_for(&url.parse().unwrap(), true).remove(AUTHORIZATION);
         assert_eq!(sent("https://a.example/x/y").unwrap(), "Bearer t");
-        assert_eq!(sent("https://b.example/").unwrap(), basic("u", "p \"q"));
+        assert_eq!(sent("https://b.example/").unwrap(), basic(b"u", b"p \"q"));
         for url in [
             "http://a.example/x/",
             "https://a.example:1/x/",

@@ -15,6 +15,7 @@ mod name;
 mod netrc;
 pub(crate) mod path_list;
 pub(crate) mod pccrc;
+pub(crate) mod proxy;
 mod range_set;
 mod reader;
 pub(crate) mod record;

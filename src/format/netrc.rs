@@ -1,78 +1,108 @@
 //! The netrc file, in which curl and others look up the login for a host.
+//!
+//! It is read as bytes, since a password is sent as it was saved, whatever its code page.
 
 /// One entry. A field that the file leaves out is empty, as is the host of the `default` entry.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub(super) struct Machine {
-    pub(super) host: String,
-    pub(super) login: String,
-    pub(super) password: String,
+    pub(super) host: Vec<u8>,
+    pub(super) login: Vec<u8>,
+    pub(super) password: Vec<u8>,
+}
+
+/// The keywords that a value follows.
+#[derive(Clone, Copy)]
+enum Field {
+    Host,
+    Login,
+    Password,
+    Account,
 }
 
 /// Returns the entries in the order of the file. Words that are not understood are skipped.
-pub(super) fn parse(text: &str) -> Vec<Machine> {
-    let mut machines = Vec::new();
-    let mut words = words(text).into_iter();
-    while let Some(word) = words.next() {
-        let keyword = word.to_ascii_lowercase();
-        if keyword == "machine" || keyword == "default" {
-            machines.push(Machine::default());
-        }
-        if !matches!(keyword.as_str(), "machine" | "login" | "password" | "account") {
+pub(super) fn parse(text: &[u8]) -> Vec<Machine> {
+    let mut machines: Vec<Machine> = Vec::new();
+    // A value may stand on the line after its keyword.
+    let mut awaited = None;
+    let mut is_in_macro = false;
+    for line in text.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii) {
+        is_in_macro &= !line.is_empty();
+        if is_in_macro || line.starts_with(b"#") {
             continue;
         }
-        let Some(value) = words.next() else { break };
-        let Some(machine) = machines.last_mut() else { continue };
-        match keyword.as_str() {
-            "machine" => machine.host = value,
-            "login" => machine.login = value,
-            "password" => machine.password = value,
-            _ => {}
+        for word in split_line(line) {
+            if let Some(field) = awaited.take() {
+                if let Some(machine) = machines.last_mut() {
+                    machine.set(field, word);
+                }
+                continue;
+            }
+            match &word.to_ascii_lowercase()[..] {
+                [b'#', ..] => break,
+                b"macdef" => {
+                    is_in_macro = true;
+                    break;
+                }
+                b"default" => machines.push(Machine::default()),
+                b"machine" => {
+                    machines.push(Machine::default());
+                    awaited = Some(Field::Host);
+                }
+                b"login" => awaited = Some(Field::Login),
+                b"password" => awaited = Some(Field::Password),
+                b"account" => awaited = Some(Field::Account),
+                _ => {}
+            }
         }
     }
     machines
 }
 
-/// The words outside comments and macros. A macro runs from `macdef` to the next empty line.
-fn words(text: &str) -> Vec<String> {
-    let mut words = Vec::new();
-    let mut is_in_macro = false;
-    for line in text.lines().map(str::trim) {
-        if line.starts_with("macdef ") {
-            is_in_macro = true;
-        } else if line.is_empty() {
-            is_in_macro = false;
-        } else if !is_in_macro && !line.starts_with('#') {
-            words.extend(split_line(line));
+impl Machine {
+    fn set(&mut self, field: Field, value: Vec<u8>) {
+        match field {
+            Field::Host => self.host = value,
+            Field::Login => self.login = value,
+            Field::Password => self.password = value,
+            Field::Account => {}
         }
     }
-    words
 }
 
 /// Splits at white space, except within double quotes.
-fn split_line(line: &str) -> Vec<String> {
+fn split_line(line: &[u8]) -> Vec<Vec<u8>> {
     let mut words = Vec::new();
-    let mut chars = line.chars();
-    while let Some(first) = chars.find(|c| !c.is_whitespace()) {
-        if first == '"' {
-            words.push(quoted_word(&mut chars));
+    let mut bytes = line.iter().copied();
+    while let Some(first) = bytes.find(|byte| !byte.is_ascii_whitespace()) {
+        if first == b'"' {
+            words.push(quoted_word(&mut bytes));
         } else {
-            let mut word = String::from(first);
-            word.extend(chars.by_ref().take_while(|c| !c.is_whitespace()));
+            let mut word = vec![first];
+            word.extend(bytes.by_ref().take_while(|byte| !byte.is_ascii_whitespace()));
             words.push(word);
         }
     }
     words
 }
 
-/// Reads up to the closing quote. A backslash keeps the next character.
-fn quoted_word(chars: &mut std::str::Chars) -> String {
-    let mut word = String::new();
-    while let Some(c) = chars.next() {
-        match c {
-            '"' => break,
-            '\\' => word.extend(chars.next()),
-            _ => word.push(c),
+/// Reads up to the closing quote.
+fn quoted_word(bytes: &mut impl Iterator<Item = u8>) -> Vec<u8> {
+    let mut word = Vec::new();
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => break,
+            b'\\' => word.extend(bytes.next().map(unescape)),
+            _ => word.push(byte),
         }
     }
     word
+}
+
+fn unescape(byte: u8) -> u8 {
+    match byte {
+        b'n' => b'\n',
+        b'r' => b'\r',
+        b't' => b'\t',
+        other => other,
+    }
 }

@@ -51,6 +51,11 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, TextError> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// For a file that is taken as bytes where it is not UTF-8.
+pub(super) fn without_mark(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
+}
+
 /// Like [`decode`], and drops the spaces around each line, which pasting adds and PEM readers refuse.
 pub(crate) fn decode_pem(bytes: &[u8]) -> Result<String, TextError> {
     let mut tidy = String::new();

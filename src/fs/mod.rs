@@ -2,14 +2,14 @@
 
 mod connection;
 mod error;
-mod file;
 mod fuse;
 mod inodes;
 pub(crate) mod mounts;
+mod retries;
 mod update;
 
 use std::num::NonZeroUsize;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -21,13 +21,13 @@ use tracing::{Span, debug_span, field};
 use crate::content::{self, AccessRecorder, ContentError, Entry, Node, Reader, TreePrefetcher};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
-use crate::format::{Name, NameError};
+use crate::format::{Name, NameError, TreePath};
 use crate::request_log::logged;
 use crate::speculation::tree::{FileRead, LEVELS, Place};
 pub(crate) use connection::{Access, Connection, Kernel, MountOptions, mount};
 use error::FsError;
-use file::OpenFile;
 use inodes::{Attributes, Caching, Dir, Forgotten, Inodes};
+use retries::{Retries, Subject};
 
 /// The kernel never tells us of an open or a close, so the files read last keep their readahead.
 const RECENT_FILES: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
@@ -40,7 +40,14 @@ pub(crate) struct Filesystem {
     totals: Mutex<Totals>,
     recorder: Arc<AccessRecorder>,
     tree_prefetcher: Option<Arc<TreePrefetcher>>,
+    retries: Retries,
     failed_requests: AtomicU64,
+}
+
+/// The state of a file between reads.
+struct OpenFile {
+    path: TreePath,
+    reader: Arc<Reader>,
 }
 
 /// The answer to a lookup.
@@ -73,6 +80,7 @@ impl Filesystem {
             totals: totals.into(),
             recorder,
             tree_prefetcher,
+            retries: Retries::default(),
             failed_requests: AtomicU64::new(0),
         })
     }
@@ -94,7 +102,8 @@ impl Filesystem {
             self.recorder.on_directory(&dir.path);
             self.report_lookup(&dir);
             let span = debug_span!("lookup", path = %dir.path.join(&name).unwrap_or_default());
-            let found = logged(&span, pin!(dir.content.find(&name))).await?;
+            let finding = pin!(async { Ok(logged(&span, pin!(dir.content.find(&name))).await?) });
+            let found = self.bounded(Subject::Name(parent, &name), finding).await?;
             let mut inodes = self.inodes.lock();
             // If the revision has changed meanwhile, the name is looked up again.
             if inodes.is_current(&dir) {
@@ -122,7 +131,7 @@ impl Filesystem {
     }
 
     async fn link_target(&self, ino: u64) -> Result<Arc<[u8]>, FsError> {
-        match self.entry(ino).await?.node {
+        match self.bounded(Subject::Whole(ino), pin!(self.entry(ino))).await?.node {
             Node::Link(target) => Ok(target),
             _ => Err(FsError::WrongKind),
         }
@@ -147,7 +156,10 @@ impl Filesystem {
             tree_prefetcher.on_list(&dir.place());
         }
         let span = debug_span!("list", path = %dir.path, from = first);
-        let entries = logged(&span, pin!(dir.content.list(first, most))).await?;
+        let entries = {
+            let listing = async { Ok(logged(&span, pin!(dir.content.list(first, most))).await?) };
+            self.bounded(Subject::Whole(ino), pin!(listing)).await?
+        };
         Ok(Listed { dir, first, entries })
     }
 
@@ -155,7 +167,17 @@ impl Filesystem {
     async fn read(&self, ino: u64, offset: u64, len: u64) -> Result<Vec<Bytes>, FsError> {
         // The path is known only once the file's entry is at hand, which may take a fetch.
         let span = debug_span!("read", path = field::Empty, offset, len);
-        logged(&span, pin!(self.read_in_span(&span, ino, offset, len))).await
+        let reading = pin!(self.read_in_span(&span, ino, offset, len));
+        logged(&span, pin!(self.bounded(Subject::Bytes(ino, offset..offset + len), reading))).await
+    }
+
+    /// Gives a retry of the kernel's only a short time.
+    async fn bounded<T>(
+        &self,
+        subject: Subject<'_>,
+        request: Pin<&mut impl Future<Output = Result<T, FsError>>>,
+    ) -> Result<T, FsError> {
+        self.retries.bound(subject, self.fetcher.timeout(), request).await
     }
 
     async fn read_in_span(
@@ -168,7 +190,7 @@ impl Filesystem {
         let file = self.file(ino, offset).await?;
         span.record("path", field::display(&file.path));
         let foresight = self.recorder.on_read(&file.path, offset..offset + len);
-        match file.read(foresight, offset, len, self.fetcher.timeout()).await {
+        match file.reader.read_with(foresight, offset, len).await {
             Err(error) if error.is_gone() && self.is_of_old_revision(ino) => {
                 Err(ContentError::Overwritten(file.path.clone()).into())
             }
@@ -203,7 +225,7 @@ impl Filesystem {
                 FileRead { name: &entry.name, position, len: entry.len(), offset, is_foreseen };
             tree_prefetcher.on_read(&self.places_from(dir), &read);
         }
-        let open = || Arc::new(OpenFile::new(path, reader));
+        let open = || Arc::new(OpenFile { path, reader });
         Ok(self.files.lock().get_or_insert(ino, open).clone())
     }
 

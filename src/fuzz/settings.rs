@@ -75,6 +75,6 @@ fn credentials(bytes: &[u8]) -> Option<()> {
 
 fn netrc(bytes: &[u8]) -> Option<()> {
     let mut all = Credentials::default();
-    accepted(all.add_netrc(bytes))?;
+    all.add_netrc(bytes);
     look_up(&all)
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::Url;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
+use url::Url;
 
 use super::holdings::Load;
 use super::{Holdings, disk};

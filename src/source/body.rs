@@ -10,6 +10,7 @@ use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
 use super::error::SourceError;
+use super::http::Hold;
 use super::throttle::{self, Throttle};
 use crate::format::KIB;
 use crate::wire::peerdist::Reply;
@@ -44,6 +45,9 @@ pub(crate) struct Body {
     pub(super) reply: Reply,
     pub(super) likely_cause: Option<SourceError>,
     pub(super) throttle: Option<Arc<Throttle>>,
+    /// The connection that it takes, if any.
+    pub(super) hold: Option<Hold>,
+    is_parked: bool,
     /// How long the rate limit has held it up.
     throttled_for: Duration,
 }
@@ -66,8 +70,21 @@ impl Body {
             reply: Reply::Plain,
             likely_cause: None,
             throttle: None,
+            hold: None,
+            is_parked: false,
             throttled_for: Duration::ZERO,
         }
+    }
+
+    /// Says that nobody reads it for now, so that its connection may go to another request.
+    pub(super) fn park(&mut self) {
+        self.is_parked = self.hold.as_ref().is_some_and(Hold::park);
+    }
+
+    /// `None` if it has lost its connection while it was parked.
+    pub(super) fn resume(mut self) -> Option<Self> {
+        let was_parked = std::mem::take(&mut self.is_parked);
+        if was_parked && !self.hold.as_ref().is_some_and(Hold::resume) { None } else { Some(self) }
     }
 
     /// What a BranchCache server says that it has sent.

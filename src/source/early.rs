@@ -8,12 +8,15 @@ use tracing::Instrument;
 
 use super::body::Body;
 use super::error::SourceError;
-use super::origin::Origin;
+use super::origin::{Ask, Origin};
 use super::transport::Freshness;
+use super::turn::Turn;
 use crate::format::TreePath;
 
 /// More at a time are not sent early.
 const MAX_REQUESTS: usize = 32;
+/// With fewer connections, an early response would hold up the hashes that it waits for.
+const MIN_CONNECTIONS: usize = 4;
 
 /// A response that waits in its socket. It is given up when this is dropped.
 pub(super) struct EarlyResponse {
@@ -35,17 +38,26 @@ impl Origin {
         path: &TreePath,
         range: Range<u64>,
     ) -> Option<EarlyRequest> {
+        if self.ignores_ranges() || self.max_requests() < MIN_CONNECTIONS {
+            return None;
+        }
         let mut early = self.early.lock();
         let overlaps = |other: &EarlyResponse| {
             other.path == *path && other.range.start < range.end && range.start < other.range.end
         };
-        if self.ignores_ranges() || early.len() == MAX_REQUESTS || early.iter().any(overlaps) {
+        if early.len() == MAX_REQUESTS || early.iter().any(overlaps) {
             return None;
         }
         let origin = self.clone();
         let file = path.clone();
         let wanted = range.clone();
-        let open = async move { origin.open(&file, Some(wanted), Freshness::Any, None).await };
+        let open = async move {
+            let turn = Turn::default();
+            let mut body =
+                origin.open(&file, &Ask::new(Some(&wanted), Freshness::Any, &turn)).await?;
+            body.park();
+            Ok(body)
+        };
         let task = tokio::spawn(open.in_current_span());
         let request = EarlyRequest { origin: self.clone(), task: task.id() };
         early.push(EarlyResponse { path: path.clone(), range, task });
@@ -60,9 +72,9 @@ impl Origin {
 }
 
 impl EarlyResponse {
-    pub(super) async fn body(mut self) -> Result<Body, SourceError> {
-        let ended = |_| SourceError::Protocol("was not heard out, since the program is ending");
-        (&mut self.task).await.map_err(ended)?
+    /// `None` if it has failed, or has given way to another request. The transfer then sends its own.
+    pub(super) async fn body(mut self) -> Option<Body> {
+        (&mut self.task).await.ok()?.ok()?.resume()
     }
 }
 

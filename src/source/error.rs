@@ -4,9 +4,10 @@ use std::error::Error;
 use std::io;
 use std::time::Duration;
 
+use hyper::StatusCode;
 use indicatif::BinaryBytes;
-use reqwest::StatusCode;
 use rustls::AlertDescription::{BadRecordMac, InternalError};
+use rustls::CertificateError;
 
 use crate::format::Escaped;
 use crate::wire::icn::Refusal;
@@ -16,11 +17,17 @@ use crate::wire::icn::Refusal;
 pub(crate) enum SourceError {
     #[error("does not have it")]
     NotFound,
-    #[error("answered {status}")]
-    Status { status: StatusCode, retry_after: Option<Duration> },
+    #[error("answered {status}{}", detail.as_ref().map(|text| format!(" ({text})")).unwrap_or_default())]
+    Status { status: StatusCode, retry_after: Option<Duration>, detail: Option<String> },
+    #[error("answered 500 Internal Server Error for this file, and not for others")]
+    RefusedName,
+    #[error("needs AWS credentials: {cause}")]
+    Credentials { cause: String, may_pass: bool },
+    #[error("cannot be asked: {0}")]
+    Proxy(String),
     #[error("cannot be reached: {0}")]
     Unreachable(String),
-    #[error("failed the TLS check: {0}; for a private CA, pass --ca-cert")]
+    #[error("failed the TLS check: {0}")]
     Tls(String),
     #[error("sent too little for {}", humantime::format_duration(*.0))]
     Stalled(Duration),
@@ -46,13 +53,22 @@ impl SourceError {
         match self {
             Self::Unreachable(_) | Self::Stalled(_) | Self::Returned(Refusal::Congested) => true,
             Self::Status { status, .. } => matches!(status.as_u16(), 408 | 425 | 429 | 500 | 502..),
+            Self::Credentials { may_pass, .. } => *may_pass,
             _ => false,
         }
     }
 
     /// Whether the origin itself may never have been reached, as behind a hotel's portal.
     pub(crate) fn is_interception(&self) -> bool {
-        matches!(self, Self::Tls(_) | Self::WebPage)
+        matches!(self, Self::Tls(_) | Self::WebPage | Self::Credentials { .. })
+    }
+
+    /// Whether it is about who asks, or by which way, and not about the file.
+    pub(crate) fn is_about_access(&self) -> bool {
+        match self {
+            Self::Status { status, .. } => matches!(status.as_u16(), 401 | 407),
+            _ => matches!(self, Self::Tls(_) | Self::Credentials { .. } | Self::Proxy(_)),
+        }
     }
 
     /// How long the server asked to be left alone.
@@ -67,12 +83,9 @@ impl SourceError {
     pub(crate) fn stalled(waited: Duration) -> Self {
         Self::Stalled(Duration::from_millis((waited.as_millis() as u64 + 50) / 100 * 100))
     }
-}
 
-impl From<reqwest::Error> for SourceError {
-    /// Keeps the innermost cause. The outer ones say little, and hold the URL with its secrets.
-    fn from(error: reqwest::Error) -> Self {
-        let error = error.without_url();
+    /// Keeps the innermost cause of a failed connection. The outer ones say little.
+    pub(super) fn of_network(error: impl Error + 'static) -> Self {
         let mut cause: &(dyn Error + 'static) = &error;
         while let Some(inner) = inner_error(cause) {
             cause = inner;
@@ -85,6 +98,9 @@ impl From<reqwest::Error> for SourceError {
                 rustls::Error::DecryptError
                 | rustls::Error::AlertReceived(InternalError | BadRecordMac),
             ) => Self::Unreachable(text),
+            Some(rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer)) => {
+                Self::Tls(format!("{text}; to trust it or its authority, pass --ca-cert"))
+            }
             Some(_) => Self::Tls(text),
         }
     }

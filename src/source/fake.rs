@@ -23,7 +23,8 @@ use crate::wire::retrieval::{Request, Response, Versions};
 
 /// An HTTP error.
 pub(crate) fn status(code: u16, retry_after: Option<Duration>) -> SourceError {
-    SourceError::Status { status: code.try_into().expect("a valid status"), retry_after }
+    let status = code.try_into().expect("a valid status");
+    SourceError::Status { status, retry_after, detail: None }
 }
 
 /// What a fake origin does with one request.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use reqwest::StatusCode;
+use hyper::StatusCode;
 use tokio::time::Instant;
 
 use super::error::SourceError;
@@ -57,7 +57,7 @@ impl Health {
 
     /// Records any `Retry-After`, whatever became of the other requests.
     pub(crate) fn record_retry_after(&mut self, error: &SourceError, now: Instant) {
-        if let SourceError::Status { status, retry_after: Some(wait) } = error
+        if let SourceError::Status { status, retry_after: Some(wait), .. } = error
             && error.is_transient()
         {
             let until = now + (*wait).min(MAX_RETRY_AFTER);
@@ -76,7 +76,7 @@ impl Health {
         if now >= until {
             return None;
         }
-        Some(SourceError::Status { status, retry_after: Some(until - now) })
+        Some(SourceError::Status { status, retry_after: Some(until - now), detail: None })
     }
 
     pub(super) fn has_stalled_since(&self, time: Instant) -> bool {

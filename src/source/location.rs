@@ -5,7 +5,7 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use url::{Position, Url};
 
 use crate::format::icn::{IcnName, UriError};
@@ -13,7 +13,10 @@ use crate::format::swarm::SwarmTextError;
 use crate::format::{Escaped, Name, TreePath, shorten_hashes};
 
 /// Everything but the unreserved characters of RFC 3986, so that no server reads a name as syntax.
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+pub(super) const ESCAPED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// What a URL would read as syntax in the key of a bucket.
+const NOT_LITERAL: &AsciiSet = &CONTROLS.add(b'%').add(b'?').add(b'#').add(b' ');
 /// The name of an index object or a FLIC object is no shorter. A Git commit's is, and is shown whole.
 const MIN_HASH_DIGITS: usize = 56;
 
@@ -32,6 +35,8 @@ pub(crate) enum LocationError {
     Swarm(#[from] SwarmTextError),
     #[error("it is not a usable path")]
     Path,
+    #[error("no URL can name a key that has \".\" or \"..\" between slashes")]
+    DotsInKey,
     #[error("a list from the network cannot name local files or, unless it is in S3, buckets")]
     LocalFromRemote,
 }
@@ -54,7 +59,7 @@ pub(crate) enum Location {
 impl Location {
     pub(crate) fn parse(text: &OsStr) -> Result<Self, LocationError> {
         match text.to_str().map(str::trim).filter(|text| has_scheme(text)) {
-            Some(url) => Self::from_url(Url::parse(url)?),
+            Some(url) => Self::from_url(parse_url(url)?),
             None => std::path::absolute(text).map(Self::Local).map_err(|_| LocationError::Path),
         }
     }
@@ -76,14 +81,19 @@ impl Location {
     pub(crate) fn resolve(&self, reference: &str) -> Result<Self, LocationError> {
         match self {
             Self::Http(base) => Self::resolve_remote(base, reference),
-            Self::Local(_) if has_scheme(reference) => Self::from_url(Url::parse(reference)?),
+            Self::Local(_) if has_scheme(reference) => Self::from_url(parse_url(reference)?),
             Self::Named(_) | Self::Forwarder(_) | Self::Swarm(_) => Err(LocationError::Path),
             Self::Local(file) => Ok(Self::Local(file.parent().unwrap_or(file).join(reference))),
         }
     }
 
     fn resolve_remote(base: &Url, reference: &str) -> Result<Self, LocationError> {
-        let mut target = Self::from_url(base.join(reference)?)?;
+        let url = match base.scheme() {
+            _ if has_scheme(reference) => parse_url(reference)?,
+            "s3" => base.join(&as_literal(reference))?,
+            _ => base.join(reference)?,
+        };
+        let mut target = Self::from_url(url)?;
         let uses_our_access = match &target {
             Self::Local(_) => true,
             Self::Forwarder(url) => url.scheme() == "unix",
@@ -198,6 +208,23 @@ impl Location {
     }
 }
 
+/// All that follows the bucket in an `s3:` address is the key, as it is for `aws s3`.
+fn parse_url(text: &str) -> Result<Url, LocationError> {
+    match text.split_once("://") {
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("s3") => {
+            if rest.split('/').any(|name| name == "." || name == "..") {
+                return Err(LocationError::DotsInKey);
+            }
+            Ok(Url::parse(&format!("s3://{}", as_literal(rest)))?)
+        }
+        _ => Ok(Url::parse(text)?),
+    }
+}
+
+fn as_literal(key: &str) -> String {
+    percent_encode(key.as_bytes(), NOT_LITERAL).to_string()
+}
+
 fn name_in(url: &Url) -> Result<IcnName, LocationError> {
     Ok(format!("{}:{}", url.scheme(), url.path()).parse()?)
 }
@@ -221,6 +248,10 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let address = match self {
             Self::Local(path) => without_url_secrets(&Escaped::path(path).to_string()),
+            Self::Http(url) if url.scheme() == "s3" => {
+                let key = Vec::from_iter(percent_decode_str(url.path()));
+                format!("s3://{}{}", host_and_port(url), Escaped(&key))
+            }
             Self::Swarm(url) => format!("tswift://{}/", host_and_port(url)),
             Self::Http(url) | Self::Named(url) | Self::Forwarder(url) if url.has_authority() => {
                 format!("{}://{}{}", url.scheme(), host_and_port(url), url.path())
@@ -293,6 +324,17 @@ mod tests {
         for (address, shown) in table {
             assert_eq!(at(&address.replace("ROOT", &root)).to_string(), shown);
         }
+    }
+
+    #[test]
+    fn the_key_of_a_bucket_is_literal() {
+        for name in ["v1+build5", "a#b", "a?b=c", "a%20b", "a b", "%2e%2e", "é\\"] {
+            let address = format!("s3://bucket/{name}");
+            assert_eq!(at(&address).name().unwrap().as_bytes(), name.as_bytes());
+            assert_eq!(at(&address).to_string(), address);
+            assert_eq!(at("s3://bucket/list.toml").resolve(name).unwrap(), at(&address));
+        }
+        assert!(Location::parse("s3://bucket/a/../b".as_ref()).is_err());
     }
 
     #[test]

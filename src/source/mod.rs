@@ -3,13 +3,14 @@
 //! An `Origin` reads through a `Transport`, and a `Peer` through a `PeerTransport`. A new kind of
 //! origin implements the first, and is chosen by its `Location` in `Origin::new`.
 
+mod alias;
 mod body;
-mod connections;
 mod early;
 mod error;
 mod face;
 #[cfg(test)]
 pub(crate) mod fake;
+mod fussy;
 mod health;
 mod host_port;
 mod http;
@@ -22,13 +23,13 @@ mod location;
 mod origin;
 mod packets;
 mod peer;
-mod resolver;
 mod s3;
 mod skipped;
 mod swarm;
 mod throttle;
 mod transfer;
 mod transport;
+mod turn;
 mod web;
 
 pub(crate) use body::Body;
@@ -37,7 +38,9 @@ pub(crate) use error::SourceError;
 pub(crate) use face::PacketStream;
 pub(crate) use health::Health;
 pub(crate) use host_port::{HostPort, RESOLVE_INTERVAL};
-pub(crate) use http::{HttpClient, HttpOptions, Proxies};
+pub(crate) use http::{
+    DEFAULT_MAX_CONNECTIONS, HttpClient, HttpOptions, Identity, Proxies, SecretStore, Secrets,
+};
 pub(crate) use identity::SourceId;
 pub(crate) use interfaces::{Interfaces, interface_exists, usable_interfaces};
 pub(crate) use lan::{Datagram, Lan, Link};

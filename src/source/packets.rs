@@ -104,7 +104,7 @@ impl Origin {
         if self.health().has_stalled_since(queued_at) {
             return Err(SourceError::stalled(idle_timeout));
         }
-        let body = self.open_whole(path, freshness, None, idle_timeout).await?;
+        let body = self.open_whole(path, freshness, idle_timeout).await?;
         let is_secure = body.is_secure;
         let likely_cause = body.likely_cause.clone();
         let file = body.read_to_end(MAX_PACKET_LEN, idle_timeout, |_| ()).await?;

@@ -10,9 +10,10 @@ use tracing::debug;
 
 use super::body::{Body, BodyKind, PROGRESS_STEP};
 use super::error::SourceError;
-use super::origin::Origin;
+use super::origin::{Ask, Origin};
 use super::skipped::MAX_KEPT_LEN;
 use super::transport::Freshness;
+use super::turn::Turn;
 use crate::format::{KIB, MIB, TreePath};
 
 /// A response that breaks off after this much is resumed at once. An earlier break is an outage.
@@ -37,6 +38,11 @@ pub(crate) struct Transfer<'a> {
     /// That of the last response.
     likely_cause: Option<SourceError>,
     is_of_hint: bool,
+    /// Whether `range` was all of the file at the start.
+    is_whole_file: bool,
+    /// Whether `path` is the publisher's choice, and not a hash.
+    is_named: bool,
+    turn: Turn,
     has_sent_request: bool,
 }
 
@@ -67,6 +73,9 @@ impl Origin {
             parking: None,
             likely_cause: None,
             is_of_hint: false,
+            is_whole_file: false,
+            is_named: false,
+            turn: Turn::default(),
             has_sent_request: false,
         }
     }
@@ -79,6 +88,21 @@ impl Transfer<'_> {
         Self { is_of_hint: true, ..self }
     }
 
+    /// Says how long the file is. If the range is all of it, no range is asked for, since some
+    /// caches store only such answers.
+    pub(crate) fn of_len(self, len: Option<u64>) -> Self {
+        Self { is_whole_file: self.range.start == 0 && Some(self.range.end) == len, ..self }
+    }
+
+    /// For a file whose name a server may refuse.
+    pub(crate) fn of_named_file(self) -> Self {
+        Self { is_named: true, ..self }
+    }
+
+    pub(crate) fn turn(&self) -> Turn {
+        self.turn.clone()
+    }
+
     /// The offset in the file of the next byte.
     pub(crate) fn position(&self) -> u64 {
         self.range.start
@@ -86,7 +110,7 @@ impl Transfer<'_> {
 
     /// Whether its time so far is that of the link. It is not if the response was there before.
     pub(crate) fn shows_link(&self) -> bool {
-        self.has_sent_request && !self.origin.ignores_ranges()
+        self.has_sent_request && (self.is_whole_file || !self.origin.ignores_ranges())
     }
 
     pub(crate) fn origin(&self) -> &Origin {
@@ -111,6 +135,7 @@ impl Transfer<'_> {
             let gap = self.range.start - body.position;
             let received = self.range.start - self.asked_from;
             let is_part = body.kind == BodyKind::Part;
+            let can_resume = is_part || self.is_whole_file && !self.origin.ignores_ranges();
             match body.take(if gap > 0 { gap } else { most as u64 }).await {
                 Ok(Some(bytes)) if gap > 0 => {
                     skipped += bytes.len() as u64;
@@ -133,7 +158,7 @@ impl Transfer<'_> {
                     return Err(SourceError::Unreachable("the response ended early".into()));
                 }
                 Ok(None) => return Err(SourceError::TooShort),
-                Err(error) if error.is_transient() && is_part && received >= WORTH_RESUMING => {
+                Err(error) if error.is_transient() && can_resume && received >= WORTH_RESUMING => {
                     debug!(received, %error, "the response broke off; asking for the rest");
                     self.body = None;
                 }
@@ -159,14 +184,21 @@ impl Transfer<'_> {
 
     async fn request(&mut self) -> Result<Body, SourceError> {
         let origin = self.origin;
-        let body = match origin.take_early(self.path, &self.range) {
-            Some(early) if self.freshness == Freshness::Any => early.body().await?,
-            _ => {
-                self.has_sent_request = true;
-                origin.open(self.path, Some(self.range.clone()), self.freshness, None).await?
-            }
+        let early = origin.take_early(self.path, &self.range);
+        let early = match early {
+            Some(early) if self.freshness == Freshness::Any => early.body().await,
+            _ => None,
         };
-        if origin.learn_range_support(&body, &self.range) && !self.is_of_hint {
+        let is_whole = self.is_whole_file && self.range.start == 0;
+        let ask =
+            Ask::new(if is_whole { None } else { Some(&self.range) }, self.freshness, &self.turn);
+        self.has_sent_request |= early.is_none();
+        let body = match early {
+            Some(body) => body,
+            None if self.is_named => origin.open_named(self.path, &ask).await?,
+            None => origin.open(self.path, &ask).await?,
+        };
+        if !is_whole && origin.learn_range_support(&body, &self.range) && !self.is_of_hint {
             origin.warn_of_ignored_ranges();
         }
         Ok(body)
@@ -174,9 +206,13 @@ impl Transfer<'_> {
 
     /// On a server that ignores ranges, waits until no other transfer reads this file.
     async fn wait_for_turn(&mut self) {
-        if self.origin.ignores_ranges() && self.parking.is_none() && !self.is_of_hint {
+        if self.shares_response() && self.parking.is_none() {
             self.parking = Some(self.origin.parked_response(self.path).lock_owned().await);
         }
+    }
+
+    fn shares_response(&self) -> bool {
+        self.origin.ignores_ranges() && !self.is_of_hint && !self.is_whole_file
     }
 
     fn take_skipped(&mut self, most: usize) -> Option<Bytes> {
@@ -190,7 +226,7 @@ impl Transfer<'_> {
 
     /// The response that an earlier transfer left open, if that is the quickest way to the range.
     fn take_parked(&mut self) -> Option<Body> {
-        let body = self.parking.as_mut()?.take()?;
+        let body = self.parking.as_mut()?.take()?.resume()?;
         let gap = self.range.start.checked_sub(body.position)?;
         if gap > MAX_PARKED_GAP || self.freshness != Freshness::Any {
             return None;
@@ -209,10 +245,12 @@ impl Transfer<'_> {
 
     /// Leaves the connection ready for the next transfer.
     pub(crate) async fn finish(self) {
+        let shares_response = self.shares_response();
         let Some(mut body) = self.body else { return };
-        if body.kind == BodyKind::Whole && self.origin.ignores_ranges() && !self.is_of_hint {
+        if body.kind == BodyKind::Whole && shares_response {
             let try_lock = || self.origin.parked_response(self.path).try_lock_owned().ok();
             if let Some(mut parking) = self.parking.or_else(try_lock) {
+                body.park();
                 *parking = Some(body);
             }
         } else if body.declared_len.is_none() {

@@ -5,18 +5,22 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream;
-use reqwest::header::{self, HeaderMap, HeaderValue};
-use reqwest::{Response, StatusCode};
+use hyper::StatusCode;
+use hyper::header::{self, HeaderMap, HeaderValue};
 use tokio::time::Instant;
 
 use super::body::{Body, BodyKind};
 use super::error::SourceError;
-use super::http::{HttpClient, HttpResponse, header_text};
+use super::http::{Found, Get, HttpClient, Response};
 use super::location::Location;
 use super::transport::{FileRequest, Freshness, Transport};
 use crate::format::Escaped;
 use crate::wire::peerdist::{self, PeerDistRequest, Reply};
 use crate::wire::range;
+
+/// A cache need not ask the origin whether its copy is current, since we check that by its hash.
+/// After a day it does, so that an outdated map of bundles does not stay for ever.
+const ANY_COPY: &str = "max-stale=86400";
 
 /// Reads files with GET requests.
 pub(super) struct WebTransport {
@@ -29,13 +33,23 @@ impl Transport for WebTransport {
     fn open<'a>(&'a self, request: FileRequest<'a>) -> BoxFuture<'a, Result<Body, SourceError>> {
         Box::pin(async move {
             let Location::Http(url) = request.file else { return Err(SourceError::NotFound) };
-            let response = self.client.get(url, self.headers_for(&request)).await?;
-            self.body_of(response, &request)
+            let FileRequest { freshness, alias, turn, .. } = request;
+            let get = Get { url, headers: self.headers_for(&request), freshness, alias, turn };
+            self.body_of(self.client.get(&get).await?, &request)
         })
     }
 
     fn on_stall(&self, began: Instant) {
         self.client.on_stall(began);
+    }
+
+    fn has_whole_file_cache(&self) -> bool {
+        self.client.has_met_squid()
+    }
+
+    fn max_requests(&self, location: &Location) -> usize {
+        let Location::Http(url) = location else { return usize::MAX };
+        self.client.max_connections_to(url)
     }
 }
 
@@ -48,9 +62,8 @@ impl WebTransport {
         {
             headers.insert(header::RANGE, value);
         }
-        if request.freshness == Freshness::Revalidated {
-            headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
-        }
+        let control = if request.freshness == Freshness::Any { ANY_COPY } else { "no-cache" };
+        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static(control));
         if self.is_branchcache {
             headers.insert(peerdist::MAIN, peerdist::MISSING_DATA);
         }
@@ -59,26 +72,28 @@ impl WebTransport {
 
     fn body_of(
         &self,
-        HttpResponse { response, is_secure }: HttpResponse,
+        Found { response, is_secure }: Found,
         request: &FileRequest<'_>,
     ) -> Result<Body, SourceError> {
         // Some S3 servers send a range with the status 200.
-        let is_part = response.status() == StatusCode::PARTIAL_CONTENT
-            || (request.range.is_some() && response.headers().contains_key(header::CONTENT_RANGE));
+        let is_part = response.status == StatusCode::PARTIAL_CONTENT
+            || (request.range.is_some() && response.headers.contains_key(header::CONTENT_RANGE));
         let kind = if is_part { BodyKind::Part } else { BodyKind::Whole };
         let position = if is_part { start_of_part(&response, request)? } else { 0 };
-        let declared_len = response.content_length();
-        let is_chunked = response.headers().contains_key(header::TRANSFER_ENCODING);
-        let reply = Reply::parse(response.headers());
+        let declared_len = response.len;
+        let is_chunked = response.headers.contains_key(header::TRANSFER_ENCODING);
+        let reply = Reply::parse(&response.headers);
         let likely_cause = likely_cause(&response, kind, reply);
 
+        let hold = response.hold.clone();
         let chunks = stream::try_unfold(response, next_chunk);
         let mut body = Body::new(chunks, kind, position, declared_len);
         body.has_framing |= is_chunked;
         body.is_secure = is_secure;
         body.reply = reply;
+        body.hold = Some(hold);
         body.likely_cause = likely_cause;
-        body.throttle = self.client.options.throttle.clone();
+        body.throttle = self.client.throttle.clone();
         Ok(body)
     }
 }
@@ -90,7 +105,7 @@ async fn next_chunk(mut response: Response) -> Result<Option<(Bytes, Response)>,
 
 fn start_of_part(response: &Response, request: &FileRequest<'_>) -> Result<u64, SourceError> {
     let wanted_start = request.range.as_ref().map_or(0, |range| range.start);
-    match header_text(response, header::CONTENT_RANGE).and_then(range::response_start) {
+    match response.header(header::CONTENT_RANGE).and_then(range::response_start) {
         Some(start) if start <= wanted_start => Ok(start),
         _ => Err(SourceError::Protocol("sent another range than the one asked for")),
     }
@@ -99,11 +114,11 @@ fn start_of_part(response: &Response, request: &FileRequest<'_>) -> Result<u64, 
 /// The error to report if the bytes turn out wrong. The labels alone prove nothing: some servers
 /// put `Content-Encoding` on `.gz` files, and some call everything HTML.
 fn likely_cause(response: &Response, kind: BodyKind, reply: Reply) -> Option<SourceError> {
-    let content_type = header_text(response, header::CONTENT_TYPE).unwrap_or_default();
+    let content_type = response.header(header::CONTENT_TYPE).unwrap_or_default();
     if kind == BodyKind::Whole && content_type.to_ascii_lowercase().starts_with("text/html") {
         return Some(SourceError::WebPage);
     }
-    let encoding = header_text(response, header::CONTENT_ENCODING)?;
+    let encoding = response.header(header::CONTENT_ENCODING)?;
     if encoding.eq_ignore_ascii_case("identity") || matches!(reply, Reply::Encoded(_)) {
         return None;
     }

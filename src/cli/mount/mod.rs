@@ -6,6 +6,7 @@ mod prefetch;
 mod report;
 mod requests;
 mod running;
+mod source_check;
 mod updates;
 
 use std::path::{Path, PathBuf};
@@ -121,6 +122,9 @@ async fn serve(
     for path in session.opener.local_origins() {
         refuse_under(mountpoint, "its own source", &path)?;
     }
+    if let Some(trouble) = source_check::missing_folder(&session.spec) {
+        tracing::warn!("{trouble}");
+    }
     let opened = &session.opened;
     let records = Arc::new(args.prefetch.start(&session)?);
     let filesystem = Filesystem::new(
@@ -152,6 +156,7 @@ async fn serve(
         kernel: attached.connection.kernel.clone(),
         change_lock: Default::default(),
         troubles: Default::default(),
+        source_check: Default::default(),
         since: Instant::now(),
         session,
         filesystem,

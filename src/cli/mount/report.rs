@@ -40,8 +40,11 @@ impl Running {
             }
             Some(_) => None,
         };
-        let trouble = self.trouble(&shown, &recent_errors).or(disk_trouble.map(str::to_owned));
+        let mut trouble = self.trouble(&shown, &recent_errors).or(disk_trouble.map(str::to_owned));
         let traffic = fetcher.snapshot();
+        if trouble.is_none() && traffic.bytes.origin == 0 {
+            trouble = self.source_check.trouble(&self.session.spec, &shown, STATUS_WAIT).await;
+        }
         Status {
             healthy: trouble.is_none(),
             trouble,

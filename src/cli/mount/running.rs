@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use super::prefetch::Records;
+use super::source_check::SourceCheck;
 use crate::cli::logging::Log;
 use crate::cli::source::Session;
 use crate::content::{Opened, Pinner};
@@ -28,6 +29,7 @@ pub(super) struct Running {
     /// Held while the pins or the revision change, so that each sees the other whole.
     pub(super) change_lock: tokio::sync::Mutex<()>,
     pub(super) troubles: Mutex<Troubles>,
+    pub(super) source_check: SourceCheck,
     pub(super) log: Log,
     pub(super) since: Instant,
 }

@@ -188,7 +188,7 @@ impl FlicArgs {
             FlicKeys { keyring: keys::keyring(self.keys.as_deref())?, metadata_secret: None };
         let opener = Opener::new(
             Fetcher::new(Cache::open(folder, 0), Duration::from_secs(30), memory_limit()),
-            crate::source::HttpClient::without_proxy(),
+            crate::source::HttpClient::without_proxy().into(),
             None,
         )
         .with_flic_keys(keys);

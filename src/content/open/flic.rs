@@ -76,12 +76,8 @@ impl Opener {
         digest: Digest,
         mirrors: &Mirrors,
     ) -> Result<Verified, OpenError> {
-        let file = Arc::new(RemoteFile {
-            label: "the root".into(),
-            mirrors: mirrors.clone(),
-            path: TreePath::default(),
-            bundled: None,
-        });
+        let file =
+            Arc::new(RemoteFile::plain("the root".into(), mirrors.clone(), TreePath::default()));
         let route = Arc::new(Route { name: spec.location.icn_name(), locators: [].into() });
         let block = Block { digest, file, kind: BlockKind::Packet(route) };
         Ok(self.fetcher.get_one(block, Persistence::Brief).await?)

@@ -93,7 +93,8 @@ impl Opener {
             mirrors,
         };
         let tree::OpenedTree { root, top, root_objects } =
-            tree::open(objects.clone(), self.mirrors(file_folders), flic, root).await?;
+            tree::open(objects.clone(), self.mirrors_of(file_folders, Some(&root)), flic, root)
+                .await?;
         let body = index::Body::Directory(root.listing);
         let entry = Entry {
             name: address::name_of(source),
@@ -132,12 +133,8 @@ impl Opener {
             Addressed::Descriptor => name = name.or(origins.first().and_then(Location::name)),
         }
         let name = name.unwrap_or_else(|| address::stem(source, DESCRIPTOR_EXTENSION));
-        let remote = Arc::new(RemoteFile {
-            label: name.to_string(),
-            mirrors: mirrors.into(),
-            path: TreePath::default(),
-            bundled: None,
-        });
+        let remote =
+            Arc::new(RemoteFile::plain(name.to_string(), mirrors.into(), TreePath::default()));
         let layout = DescribedFile { descriptor: descriptor.clone(), remote };
         Ok(Contents {
             totals: Totals { entries: 1, bytes: descriptor.len() },

@@ -32,7 +32,7 @@ use crate::fetch::{Fetcher, Mirrors};
 use crate::format::pccrc::Descriptor;
 use crate::format::state::PinnedRevision;
 use crate::source::{HttpClient, Location, Origin};
-use crate::verify::MetadataSecret;
+use crate::verify::{Digest, MetadataSecret};
 use memory::Memory;
 pub(crate) use opened::{Kind, Opened};
 pub(crate) use spec::{Author, Purpose, SourceSpec};
@@ -58,13 +58,13 @@ pub(crate) struct Opener {
 impl Opener {
     pub(crate) fn new(
         fetcher: Arc<Fetcher>,
-        client: HttpClient,
+        client: Arc<HttpClient>,
         remembered: Option<RememberedRoots>,
     ) -> Self {
         Self {
             memory: Memory::new(remembered, fetcher.clone()),
             fetcher,
-            client: client.into(),
+            client,
             decoded: Arc::default(),
             purpose: Purpose::Read,
             local_origins: Mutex::default(),
@@ -147,6 +147,15 @@ impl Opener {
     }
 
     fn mirrors(&self, locations: impl IntoIterator<Item = Location>) -> Mirrors {
+        self.mirrors_of(locations, None)
+    }
+
+    /// `root` is that of the revision, for files that may differ in the next one.
+    fn mirrors_of(
+        &self,
+        locations: impl IntoIterator<Item = Location>,
+        root: Option<&Digest>,
+    ) -> Mirrors {
         let mut mirrors: Vec<Arc<Origin>> = Vec::new();
         for location in locations {
             if mirrors.iter().any(|mirror| *mirror.location() == location) {
@@ -155,7 +164,11 @@ impl Opener {
             if let Some(path) = location.as_local() {
                 self.local_origins.lock().insert(path.to_owned());
             }
-            mirrors.push(Arc::new(self.origin(&location)));
+            let origin = self.origin(&location);
+            mirrors.push(Arc::new(match root {
+                Some(root) => origin.of_revision(root),
+                None => origin,
+            }));
         }
         mirrors.into()
     }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::Trust;
 use crate::content::tree::PublishedRecord;
 use crate::content::{Entry, Node, fixed};
-use crate::fetch::Bundles;
 use crate::fetch::swarm::Swarmed;
+use crate::fetch::{Bundles, Mirrors};
 use crate::format::icn::IcnName;
-use crate::format::index::{Head, Totals};
+use crate::format::index::{self, Head, Totals};
 use crate::format::pccrc::Descriptor;
 use crate::format::{Root, TreePath};
 use crate::source::{Location, SourceId};
@@ -64,6 +64,23 @@ impl Opened {
         match &self.kind {
             Kind::List(entries) => entries.iter().any(|(.., opened)| opened.has_stand_in()),
             _ => self.head.is_some() && self.trust == Trust::Remembered,
+        }
+    }
+
+    /// Files that a right source has, each with the mirrors of which one must have it.
+    pub(crate) fn needed_files(&self) -> Vec<(Mirrors, TreePath)> {
+        match (&self.kind, self.root, &self.entry.node) {
+            (Kind::Tree(record), Root::Tree(root), _) => {
+                vec![(record.0.mirrors.clone(), index::object_path(&root))]
+            }
+            (Kind::Descriptor(_), _, Node::File(content)) => {
+                let file = content.remote_file();
+                Vec::from_iter(file.map(|file| (file.mirrors.clone(), file.path.clone())))
+            }
+            (Kind::List(entries), ..) => {
+                entries.iter().flat_map(|(.., opened)| opened.needed_files()).collect()
+            }
+            _ => Vec::new(),
         }
     }
 

@@ -13,7 +13,7 @@ use crate::content::{ContentError, OpenError};
 use crate::format::index::{Head, IndexError};
 use crate::format::pccrc::{self, Descriptor, Version};
 use crate::format::{Root, TreePath, list};
-use crate::source::{Body, Freshness, Location, Origin, SourceError};
+use crate::source::{Body, Location, Origin, SourceError};
 use crate::verify::{Digest, Verified};
 use crate::wire::peerdist::{PeerDistRequest, Reply};
 
@@ -151,7 +151,7 @@ impl<'a> Probe<'a> {
         }
         match refusal {
             Some(error) => Err(self.failure(error)),
-            None => Err(OpenError::NotPublished(self.source.to_string())),
+            None => Err(OpenError::not_published(self.source)),
         }
     }
 
@@ -162,7 +162,7 @@ impl<'a> Probe<'a> {
     ) -> Result<Download<Option<Result<Head, IndexError>>>, SourceError> {
         let origin = &self.opener.origin(location);
         let download = |idle_timeout| async move {
-            let body = open(origin, None, idle_timeout).await?;
+            let body = origin.open_current(None, idle_timeout).await?;
             let channel = channel_of(origin, body.is_secure);
             let likely_cause = body.likely_cause();
             let value = Head::parse(&self.read(origin, body, Head::MAX_LEN).await?);
@@ -253,7 +253,7 @@ impl<'a> Probe<'a> {
         peerdist_request: Option<&PeerDistRequest>,
         idle_timeout: Duration,
     ) -> Result<(Reply, Option<Download<Verified>>), SourceError> {
-        let mut body = open(origin, peerdist_request, idle_timeout).await?;
+        let mut body = origin.open_current(peerdist_request, idle_timeout).await?;
         let reply = body.reply();
         let channel = channel_of(origin, body.is_secure);
         let likely_cause = body.likely_cause();
@@ -299,16 +299,6 @@ impl<'a> Probe<'a> {
             error => OpenError::Source(self.source.to_string(), error),
         }
     }
-}
-
-async fn open(
-    origin: &Origin,
-    peerdist_request: Option<&PeerDistRequest>,
-    idle_timeout: Duration,
-) -> Result<Body, SourceError> {
-    origin
-        .open_whole(&TreePath::default(), Freshness::Revalidated, peerdist_request, idle_timeout)
-        .await
 }
 
 /// How long to leave a server that has been hashing for `elapsed`. Half of that finds the end of a

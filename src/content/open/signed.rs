@@ -107,7 +107,7 @@ fn allows_fallback(error: &OpenError, purpose: Purpose) -> bool {
     match error {
         OpenError::Refused(_, Refusal::Expired(_)) => true,
         // As on a mirror that is only half copied.
-        OpenError::NotPublished(_) | OpenError::Content(_) if purpose == Purpose::Mount => true,
+        OpenError::NotPublished(..) | OpenError::Content(_) if purpose == Purpose::Mount => true,
         _ => error.may_be_offline(),
     }
 }

@@ -85,12 +85,7 @@ impl Opener {
 
     /// A descriptor or list from the cache or a peer. Its address has only the current one.
     async fn cached_file(&self, spec: &SourceSpec, digest: Digest) -> Result<Found, FetchError> {
-        let file = Arc::new(RemoteFile {
-            label: "the root".into(),
-            mirrors: [].into(),
-            path: TreePath::default(),
-            bundled: None,
-        });
+        let file = Arc::new(RemoteFile::plain("the root".into(), [].into(), TreePath::default()));
         let block = Block { digest, file, kind: BlockKind::Whole { max_len: pccrc::MAX_LEN } };
         let file = self.fetcher.get_one(block, Persistence::Brief).await?;
         if address::may_be_served(&spec.location) && spec.origins.is_empty() {

@@ -12,8 +12,8 @@ use crate::fetch::swarm::{self, Contacts, LiveStream, SwarmFile, Swarmed, TreeOr
 use crate::format::hash_tree::{self, EXTENSION};
 use crate::format::index::Totals;
 use crate::format::swarm::{DEFAULT_CHUNK_LEN, SwarmRoot, SwarmTextError, SwarmUrl, check_shape};
-use crate::format::{Name, Root, TreePath};
-use crate::source::{Freshness, Location, LocationError, Origin};
+use crate::format::{Name, Root};
+use crate::source::{Location, LocationError, Origin};
 use crate::verify::Algorithm;
 use crate::verify::live::LiveKey;
 use crate::verify::merkle::{Hash, Tree, TreeHash};
@@ -122,10 +122,8 @@ impl Opener {
     ) -> Result<(SwarmRoot, Channel), OpenError> {
         const HEADER_LEN: usize = hash_tree::HEADER_LEN as usize;
         let origin = &self.origin(source);
-        let top = &TreePath::default();
         let download = |idle_timeout| async move {
-            let mut body =
-                origin.open_whole(top, Freshness::Revalidated, None, idle_timeout).await?;
+            let mut body = origin.open_current(None, idle_timeout).await?;
             let value = body.peek(HEADER_LEN, idle_timeout).await?;
             Ok(Download { value, channel: probe::channel_of(origin, body.is_secure) })
         };

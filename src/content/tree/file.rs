@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use super::{Tree, inconsistent};
 use crate::content::objects::{self, Object};
 use crate::content::{ContentError, Extent, Layout, pccrc};
-use crate::fetch::{EarlyBlocks, Placement, RemoteFile, for_purpose};
+use crate::fetch::{EarlyBlocks, FileKind, Placement, RemoteFile, for_purpose};
 use crate::format::TreePath;
 use crate::format::index::{self, Content, Part, Parts};
 use crate::format::pccrc::{BLOCK_LEN, Descriptor, Version};
@@ -18,6 +18,8 @@ use crate::speculation::Purpose;
 
 /// How many more descriptors a miss or a stream fetches. With its own, they are as large as a block.
 const PREFETCHED_DESCRIPTORS: usize = 3;
+/// How many more pages of parts a miss fetches.
+const PREFETCHED_PAGES: usize = 7;
 /// A longer read is not held up much by a second round trip.
 const MAX_EARLY_LEN: u64 = 3 * BLOCK_LEN;
 /// The value of [`IndexedFile::last_miss`] before any miss.
@@ -66,18 +68,20 @@ impl Layout for IndexedFile {
         extents.boxed()
     }
 
+    fn remote_file(&self) -> Option<Arc<RemoteFile>> {
+        Some(self.remote().clone())
+    }
+
     fn request_early(&self, read: Range<u64>) -> BoxFuture<'_, Option<EarlyBlocks>> {
         let request = async move {
             let Content::Parts(parts) = &self.content else { return None };
-            if !self.can_request_early() {
-                return None;
-            }
             let Leaf { start, part, .. } = self.descend(parts.clone(), read.start).await.ok()?;
             let end = read.end.next_multiple_of(BLOCK_LEN).min(start + part.len);
             let blocks = read.start / BLOCK_LEN * BLOCK_LEN..end;
             let fetcher = &self.tree.objects.fetcher;
             if blocks.end - blocks.start > MAX_EARLY_LEN
                 || !self.is_unloaded_descriptor(&part)
+                || !self.can_request_early(&part)
                 || fetcher.has(vec![part.object.digest()]).await == [true]
             {
                 return None;
@@ -93,7 +97,7 @@ impl Layout for IndexedFile {
             let Ok(leaf) = self.descend(parts.clone(), offset).await else { return };
             let later = leaf.siblings.as_slice().iter().skip_while(|part| **part != leaf.part);
             let next = later.skip(1).take(PREFETCHED_DESCRIPTORS);
-            self.prefetch_descriptors(next.filter(|part| self.is_unloaded_descriptor(part)));
+            self.prefetch::<Descriptor>(next.filter(|part| self.is_unloaded_descriptor(part)));
         };
         prefetch.boxed()
     }
@@ -133,6 +137,7 @@ impl IndexedFile {
             if part.height == 0 {
                 return Ok(Leaf { start, part, siblings: parts });
             }
+            self.prefetch_pages(parts.as_slice(), &part);
             let lower: Arc<Parts> = self.tree.objects.load(&part.object, &self.path, None).await?;
             if lower.len() != part.len {
                 return Err(inconsistent(&self.path, "a part differs from the sum of its parts"));
@@ -147,14 +152,12 @@ impl IndexedFile {
         let position = (part.len == self.len).then_some(0);
         let descriptor: Arc<Descriptor> =
             self.tree.objects.load(&part.object, &self.path, position).await?;
-        let is_even = Version::of(descriptor.algorithm()) == Version::V1;
-        self.tree.has_even_blocks.store(is_even, Relaxed);
         Ok(Located { descriptor, range: start..start + part.len })
     }
 
     /// Whether it is known where a block lies, and where it will come from, before its hash is.
-    fn can_request_early(&self) -> bool {
-        self.tree.has_even_blocks.load(Relaxed)
+    fn can_request_early(&self, part: &Part) -> bool {
+        Version::is_v1_len(part.object.len(), part.len)
             && self.tree.objects.fetcher.goes_to_plain_file(self.remote())
     }
 
@@ -163,7 +166,7 @@ impl IndexedFile {
     /// Without an early request, a descriptor that is not in memory costs a read a second round
     /// trip. One miss may be a program that reads only a header, but a second suggests more.
     fn prefetch_neighbours(&self, parts: &[Part], wanted: &Part) {
-        if !self.is_unloaded_descriptor(wanted) || self.can_request_early() {
+        if !self.is_unloaded_descriptor(wanted) || self.can_request_early(wanted) {
             return;
         }
         // The lowest bit keeps a fingerprint apart from `NO_MISS`.
@@ -175,17 +178,28 @@ impl IndexedFile {
         let index = parts.iter().position(|part| part == wanted).unwrap_or(0);
         let neighbours = parts[index + 1..].iter().chain(&parts[..index]);
         let unloaded = neighbours.filter(|part| self.is_unloaded_descriptor(part));
-        self.prefetch_descriptors(unloaded.take(PREFETCHED_DESCRIPTORS));
+        self.prefetch::<Descriptor>(unloaded.take(PREFETCHED_DESCRIPTORS));
     }
 
-    fn prefetch_descriptors<'a>(&self, parts: impl Iterator<Item = &'a Part>) {
+    /// Starts loading the pages of parts beside `wanted`, if that misses. Each is smaller than a
+    /// descriptor, and would cost a later read a round trip of its own.
+    fn prefetch_pages(&self, parts: &[Part], wanted: &Part) {
+        let decoded = &self.tree.objects.decoded;
+        let is_unloaded = |part: &Part| !decoded.contains::<Parts>(&part.object.digest());
+        if is_unloaded(wanted) {
+            let others = parts.iter().filter(|part| *part != wanted && part.height > 0);
+            self.prefetch::<Parts>(others.filter(|part| is_unloaded(part)).take(PREFETCHED_PAGES));
+        }
+    }
+
+    fn prefetch<'a, T: Object>(&self, parts: impl Iterator<Item = &'a Part>) {
         for part in parts {
             let objects = self.tree.objects.clone();
             let pointer = part.object;
             let path = self.path.clone();
             tokio::spawn(for_purpose(Purpose::Guess, async move {
-                // A read that needs this descriptor asks again, and reports the failure.
-                let _ = objects.load::<Descriptor>(&pointer, &path, None).await;
+                // A read that needs this object asks again, and reports the failure.
+                let _ = objects.load::<T>(&pointer, &path, None).await;
             }));
         }
     }
@@ -201,11 +215,13 @@ impl IndexedFile {
             let label = self.path.to_string();
             let bundled = Some(self.tree.objects.bundled(Placement::Blocks(self.path.clone())));
             let remote = if self.tree.is_snapshot {
+                let path = index::content_path(&self.content);
                 let mirrors = self.tree.objects.mirrors.clone();
-                RemoteFile { label, mirrors, path: index::content_path(&self.content), bundled }
+                RemoteFile { label, mirrors, path, bundled, kind: FileKind::Copy(self.len) }
             } else {
                 let mirrors = self.tree.files.clone();
-                RemoteFile { label, mirrors, path: self.path.clone(), bundled }
+                let path = self.path.clone();
+                RemoteFile { label, mirrors, path, bundled, kind: FileKind::Named(self.len) }
             };
             Arc::new(remote)
         })

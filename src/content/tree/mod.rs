@@ -10,7 +10,6 @@ mod tests;
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use futures_util::future::try_join_all;
 
@@ -33,9 +32,6 @@ struct Tree {
     flic: FlicStore,
     /// Whether files are read from their copies in the index folder instead.
     is_snapshot: bool,
-    /// Whether the descriptor that was used last has blocks of one size, as version 1.0 does.
-    /// Before the first, nothing tells the versions apart.
-    has_even_blocks: AtomicBool,
 }
 
 /// Where the objects of a tree's FLIC files are.
@@ -71,13 +67,7 @@ pub(super) async fn open(
     let block = objects.block(page.digest(), page.len(), objects::label(&path), Some(placement));
     let first_page = objects.fetcher.get_one(block, Persistence::Brief).await?;
 
-    let tree = Arc::new(Tree {
-        objects,
-        files,
-        flic,
-        is_snapshot: root.snapshot == Some(true),
-        has_even_blocks: false.into(),
-    });
+    let tree = Arc::new(Tree { objects, files, flic, is_snapshot: root.snapshot == Some(true) });
     let top = IndexedDirectory::new(tree, path, root.listing);
     top.list(0, 1).await?;
     Ok(OpenedTree {

@@ -34,7 +34,6 @@ impl Fixture {
             files: [].into(),
             flic,
             is_snapshot: false,
-            has_even_blocks: true.into(),
         };
         Self { tree: Arc::new(tree), _cache_dir: dir }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use reqwest::StatusCode;
+use hyper::StatusCode;
 use tokio::time::Instant;
 use tracing::{Instrument, debug};
 

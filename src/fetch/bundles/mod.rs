@@ -49,12 +49,14 @@ pub(super) use share::Gate;
 const PEER_HOLD_OFF: Duration = Duration::from_secs(2);
 
 /// Where the blocks of a remote file may also be.
+#[derive(Clone)]
 pub(crate) struct Bundled {
     pub(crate) bundles: Arc<Bundles>,
     pub(crate) placement: Placement,
 }
 
 /// What a map is searched for.
+#[derive(Clone)]
 pub(crate) enum Placement {
     /// The root object. It is in no bundle, but the map is loaded beside it.
     Root,
@@ -148,7 +150,7 @@ impl BundleClient {
 
     /// False once the tree of a file is known to have no map.
     pub(super) fn may_have(&self, file: &RemoteFile) -> bool {
-        let Some(Bundled { bundles, .. }) = &file.bundled else { return false };
+        let Some(Bundled { bundles, .. }) = file.bundles() else { return false };
         self.bundles_for(bundles).0.map_mirror().is_some()
     }
 
@@ -164,7 +166,7 @@ impl BundleClient {
 
     /// The usable frame of a block, if the pages of the map that lead to it are in memory.
     fn known_frame(&self, block: &Block) -> Option<FrameId> {
-        let Bundled { bundles, placement } = block.file.bundled.as_ref()?;
+        let Bundled { bundles, placement } = block.file.bundles()?;
         let (bundles, _) = self.bundles_for(bundles);
         bundles.map_mirror()?;
         let (stream, key) = placement.key_of(block);

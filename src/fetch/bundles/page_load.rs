@@ -140,7 +140,7 @@ impl PageLoad {
 
     async fn fetch(&self) -> Result<Bytes, SourceError> {
         let path = bundle::map_path(&self.name());
-        let body = self.mirror.open_whole(&path, Freshness::Any, None, self.idle_timeout).await?;
+        let body = self.mirror.open_whole(&path, Freshness::Any, self.idle_timeout).await?;
         let likely_cause = body.likely_cause();
         let stored = body.read_to_end(MAX_PAGE_LEN, self.idle_timeout, |_| ()).await?;
         self.client.stats.count_from_origin(&self.mirror, stored.len() as u64);
@@ -200,6 +200,6 @@ fn means_absent(cause: &SourceError) -> bool {
 
 impl LoadError {
     fn is_outage(&self) -> bool {
-        matches!(self, Self::Source(cause) if cause.is_transient() || matches!(cause, SourceError::Tls(_)))
+        matches!(self, Self::Source(cause) if cause.is_transient() || cause.is_about_access())
     }
 }

@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::fetch::block::{BATCH_BLOCKS, BATCH_LEN, Block, BlockKind};
 use crate::fetch::context::{Candidate, JobContext, Verdict};
 use crate::fetch::error::Cause;
+use crate::fetch::pace::Pace;
 use crate::fetch::range::{Meter, MinProgress, RangeReader};
 use crate::fetch::retry::Failure;
 use crate::fetch::stats::Stats;
@@ -93,6 +94,9 @@ impl Attempt<'_> {
         let (faults, verdicts) =
             tokio::join!(self.receive(sender, &room), self.verify(receiver, &room));
         self.count_faults(&faults, &verdicts);
+        if self.blocks[0].exact_len().is_some() && verdicts.contains(&Some(Verdict::Verified)) {
+            self.origin.keep_freshness(&self.blocks[0].file.path, self.freshness);
+        }
 
         let is_complete = faults.errors.iter().all(Option::is_none);
         let mut results = Vec::with_capacity(verdicts.len());
@@ -128,8 +132,10 @@ impl Attempt<'_> {
         // Where there is a mirror to turn to, a trickle counts as silence.
         let min_progress =
             if file.mirrors.len() == 1 { MinProgress::Bytes(1) } else { MinProgress::WholePart };
+        let transfer = self.origin.transfer(&file.path, range, self.freshness).of_len(file.len());
+        let mut pace = self.job.pace.clone();
         let mut reader = RangeReader {
-            transfer: self.origin.transfer(&file.path, range, self.freshness),
+            transfer: if file.is_served_by_name() { transfer.of_named_file() } else { transfer },
             stats: self.stats,
             idle_timeout: self.idle_timeout,
             min_progress,
@@ -147,8 +153,22 @@ impl Attempt<'_> {
             }
             inbox.put(index, result);
             inbox.wait_for_room().await;
+            if let Some(next) = self.blocks.get(index + 1) {
+                self.keep_pace(&mut pace, next).await;
+            }
         }
         reader.finish().await;
+    }
+
+    /// Waits for the reader to come near a block. If it does not, the rest comes without a pace.
+    async fn keep_pace(&self, pace: &mut Option<Pace>, block: &Block) {
+        let Some(own) = pace else { return };
+        let began = Instant::now();
+        let is_wanted = || self.job.store.memory.lock().is_wanted(&block.digest);
+        if !own.wait_for(block.range().start, is_wanted).await {
+            *pace = None;
+        }
+        self.job.progress.postpone(began.elapsed());
     }
 
     async fn receive_object(
@@ -158,9 +178,10 @@ impl Attempt<'_> {
     ) -> Result<Bytes, SourceError> {
         let path = &self.blocks[0].file.path;
         let idle_timeout = self.idle_timeout_within_deadline();
-        let body = self.origin.open_whole(path, self.freshness, None, idle_timeout).await?;
-        faults.likely_cause = body.likely_cause();
         let progress = &self.job.progress;
+        let postpone = |waited| progress.postpone(waited);
+        let body = self.origin.open_in_turn(path, self.freshness, idle_timeout, postpone).await?;
+        faults.likely_cause = body.likely_cause();
         let on_received = |len| {
             self.stats.mark_from_origin();
             progress.reach(len);

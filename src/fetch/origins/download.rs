@@ -85,7 +85,7 @@ impl Origins {
         file: &'a RemoteFile,
         round: Round,
     ) -> Option<BundleFetch<'a>> {
-        let bundled = file.bundled.as_ref()?;
+        let bundled = file.bundles()?;
         let (bundles, revision) = self.bundles.bundles_for(&bundled.bundles);
         Some(BundleFetch {
             client: &self.bundles,

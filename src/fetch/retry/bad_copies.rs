@@ -6,6 +6,8 @@ use tracing::warn;
 
 use super::history::History;
 use crate::fetch::error::{Cause, SourceFailure};
+use crate::request_log::HARMLESS;
+use crate::source::Location;
 
 /// The sources that had wrong content for the items which one attempt then delivered.
 #[derive(Default)]
@@ -32,10 +34,15 @@ impl BadCopies {
         }
     }
 
-    /// Logs one line for each source.
-    pub(super) fn warn(&self) {
+    /// Logs one line for each source. If that has `delivered` after all, a cache had an old copy,
+    /// as it may after any publication.
+    pub(super) fn warn(&self, delivered: &Location) {
         for bad_copy in &self.0 {
-            warn!("{bad_copy}; a good copy was found");
+            if bad_copy.failure.source == delivered.to_string() {
+                warn!(target: HARMLESS, "{bad_copy}; a good copy was found past a cache");
+            } else {
+                warn!("{bad_copy}; a good copy was found");
+            }
         }
     }
 }
@@ -57,7 +64,7 @@ impl fmt::Display for BadCopy {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::source::{Freshness, Location, SourceError};
+    use crate::source::{Freshness, SourceError};
 
     #[test]
     fn each_source_of_wrong_content_gets_one_line_for_an_attempt() {

@@ -218,7 +218,7 @@ async fn ask_mirror<T: Item, D: Download<T>>(
             }
         }
     }
-    bad_copies.warn();
+    bad_copies.warn(origin.location());
     undelivered
 }
 

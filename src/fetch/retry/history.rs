@@ -1,7 +1,7 @@
 //! What each mirror has answered about one block.
 
 use crate::fetch::error::{Cause, SourceFailure};
-use crate::source::{Freshness, Location};
+use crate::source::{Freshness, Location, SourceError};
 
 /// One record for each mirror, in the order of the mirrors.
 #[derive(Clone)]
@@ -28,14 +28,24 @@ impl History {
         &self.0
     }
 
-    /// Wrong bytes, a 404 or an expired link may be a proxy's stale copy. So a mirror that gives such
-    /// an answer is asked once more, past any cache, before it counts as exhausted.
+    /// Wrong bytes, a 404 or an expired link may be a cache's old copy. So a mirror that gives such
+    /// an answer is asked again, each time further past any cache, before it counts as exhausted.
     pub(super) fn record(&mut self, mirror: usize, location: &Location, failure: SourceFailure) {
         let record = &mut self.0[mirror];
         if !failure.cause.is_transient() {
-            let was_revalidated = record.freshness == Freshness::Revalidated;
-            record.is_exhausted = was_revalidated || !may_be_stale(location, &failure.cause);
-            record.freshness = Freshness::Revalidated;
+            let was_by_alias = record.freshness > Freshness::Revalidated;
+            let next = match record.freshness {
+                Freshness::Any => Freshness::Revalidated,
+                Freshness::Revalidated => Freshness::Tagged,
+                Freshness::Tagged | Freshness::Unseen => Freshness::Unseen,
+            };
+            record.is_exhausted = record.freshness >= last_worth_trying(location, &failure.cause);
+            record.freshness = next;
+            // The refusal of an alias says nothing about the file.
+            let has_earlier = record.last_failure.as_ref().is_some_and(|f| !f.cause.is_transient());
+            if was_by_alias && has_earlier && !failure.cause.is_wrong_content() {
+                return;
+            }
         }
         record.last_failure = Some(failure);
     }
@@ -51,21 +61,23 @@ impl History {
     }
 }
 
-/// Whether a cache on the way may have caused this failure.
-fn may_be_stale(location: &Location, cause: &Cause) -> bool {
-    match location {
-        Location::Http(_) => true,
-        Location::Local(_) => false,
-        Location::Named(_) | Location::Forwarder(_) | Location::Swarm(_) => {
-            cause.is_wrong_content()
+/// How far it is worth going to get past a cache that may have caused this failure.
+fn last_worth_trying(location: &Location, cause: &Cause) -> Freshness {
+    match (location, cause) {
+        (Location::Local(_), _) | (_, Cause::Source(SourceError::RefusedName)) => Freshness::Any,
+        (Location::Http(_), Cause::Source(error)) if error.is_about_access() => {
+            Freshness::Revalidated
         }
+        (Location::Http(_), _) => Freshness::Unseen,
+        _ if cause.is_wrong_content() => Freshness::Revalidated,
+        _ => Freshness::Any,
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::source::SourceError;
+    use crate::source::fake::status;
 
     #[test]
     fn a_mirror_is_asked_again_only_while_that_can_help() {
@@ -75,8 +87,11 @@ mod tests {
             ("http://a/", vec![down(), down(), down()], Some(Freshness::Any)),
             ("http://a/", vec![Cause::Mismatch], Some(Freshness::Revalidated)),
             ("http://a/", vec![missing(), down()], Some(Freshness::Revalidated)),
-            ("http://a/", vec![missing(), down(), missing()], None),
-            ("http://a/", vec![Cause::Mismatch, Cause::Mismatch], None),
+            ("http://a/", vec![missing(), down(), missing()], Some(Freshness::Tagged)),
+            ("http://a/", vec![Cause::Mismatch; 3], Some(Freshness::Unseen)),
+            ("http://a/", vec![Cause::Mismatch; 4], None),
+            ("http://a/", vec![status(401, None).into(); 2], None),
+            ("http://a/", vec![SourceError::RefusedName.into()], None),
             ("/folder", vec![Cause::Mismatch], None),
             ("udp://forwarder", vec![Cause::Mismatch], Some(Freshness::Revalidated)),
             ("udp://forwarder", vec![missing()], None),

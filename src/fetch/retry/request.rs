@@ -29,7 +29,7 @@ where
         let policy = RetryPolicy::for_opening(timeout);
         let progress = Progress::new(Instant::now(), timeout);
         // `send` chooses its own headers, so asking again cannot change a refusal.
-        let pending = vec![Pending::new(Opening, 1, Freshness::Revalidated)];
+        let pending = vec![Pending::new(Opening, 1, Freshness::Unseen)];
         run_rounds(&mut request, policy, &[origin], &progress, pending).await;
         request.last_result.into_inner()
     })

@@ -35,6 +35,12 @@ pub(crate) enum Version {
 }
 
 impl Version {
+    /// Whether a descriptor of `len` bytes for so many bytes of content has the length of one in
+    /// version 1.0. That tells the versions apart, but for chance, before it is fetched.
+    pub(crate) fn is_v1_len(len: u64, content_len: u64) -> bool {
+        v1::encoded_lens(content_len).contains(&len)
+    }
+
     /// The version that uses this hash function. The two share none.
     pub(crate) fn of(algorithm: Algorithm) -> Self {
         if algorithm == Algorithm::Sha512Cut { Self::V2 } else { Self::V1 }

@@ -20,6 +20,18 @@ pub(super) fn has_known_algorithm(reader: &mut Reader) -> bool {
     parse_algorithm(reader).is_ok()
 }
 
+/// The length of a descriptor for all of some content, with each hash function.
+pub(super) fn encoded_lens(content_len: u64) -> [u64; 3] {
+    const HEADER_LEN: u64 = 18;
+    /// Its offset, its length, the size of its blocks, and their count.
+    const SEGMENT_FIELDS_LEN: u64 = 20;
+    let segments = content_len.div_ceil(V1_SEGMENT_LEN);
+    let hashes = 2 * segments + content_len.div_ceil(BLOCK_LEN);
+    ALGORITHMS.map(|(_, algorithm)| {
+        HEADER_LEN + segments * SEGMENT_FIELDS_LEN + hashes * algorithm.width() as u64
+    })
+}
+
 /// Parses what follows the version: a header, each segment's description, and each one's block list.
 pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
     let algorithm = parse_algorithm(&mut reader)?;

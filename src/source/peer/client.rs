@@ -1,6 +1,6 @@
 //! The transport for real peers: POST requests to one address, over connections that are reused.
 //!
-//! This is `hyper` and not `reqwest`: a URL cannot hold the scope of a link-local address, and no
+//! It is apart from the client for origins: a URL cannot hold the scope of a link-local address, and no
 //! proxy, redirect or credential must ever apply to a peer.
 
 use std::io;

@@ -1,11 +1,12 @@
 //! `vouchfs doctor`: checks that this host can mount, cache, reach a source and multicast.
 
+mod server;
+
 use std::ffi::OsString;
 use std::io;
 use std::net::Ipv6Addr;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -14,13 +15,14 @@ use tokio::time::timeout;
 use super::cache::CacheArgs;
 use super::network::NetworkArgs;
 use super::process::Runtime;
+use super::source::parse_location;
 use super::{Failure, output};
 use crate::cache::Cache;
-use crate::format::{Escaped, TreePath};
+use crate::content::SourceSpec;
+use crate::format::Escaped;
 use crate::fs::mounts;
-use crate::source::{Freshness, Interfaces, Lan, Location, Origin, SourceError, usable_interfaces};
+use crate::source::{Interfaces, Lan, usable_interfaces};
 
-const ORIGIN_WAIT: Duration = Duration::from_secs(10);
 const ECHO_WAIT: Duration = Duration::from_secs(1);
 /// A datagram may be lost, so it is sent four times within [`ECHO_WAIT`].
 const ECHO_INTERVAL: Duration = Duration::from_millis(250);
@@ -29,6 +31,10 @@ const ECHO_INTERVAL: Duration = Duration::from_millis(250);
 pub(super) struct Args {
     /// A published tree or a file, whose server is to be checked too
     source: Option<OsString>,
+
+    /// Where the files of the tree are, if not at SOURCE
+    #[arg(long, value_name = "URL")]
+    origin: Vec<OsString>,
 
     /// Send a multicast datagram, and see that it arrives
     #[arg(long)]
@@ -75,11 +81,12 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let runtime = Runtime::start()?;
     let mut checks = vec![Check::new("fuse", fuse()), Check::new("cache", cache(&args.cache)?)];
     if let Some(source) = &args.source {
-        let location = Location::parse(source)
-            .map_err(|error| Failure::usage(format_args!("SOURCE is unusable: {error}")))?;
-        let client = Arc::new(args.network.client()?);
-        let finding = runtime.block_on(origin(&Origin::new(location, client)));
-        checks.push(Check::new("origin", finding));
+        let origins = args.origin.iter().map(|origin| parse_location("--origin", origin));
+        let spec = SourceSpec {
+            origins: origins.collect::<Result<_, _>>()?,
+            ..SourceSpec::at(parse_location("SOURCE", source)?)
+        };
+        checks.extend(runtime.block_on(server::check(&spec, &args.network.client()?)));
     }
     let finding = runtime
         .block_on(async { if args.lan { multicast_echo().await } else { multicast_interfaces() } });
@@ -152,39 +159,6 @@ fn free_space(dir: &Path) -> io::Result<u64> {
     let nearest = dir.ancestors().find(|dir| dir.exists()).unwrap_or(dir);
     let disk = rustix::fs::fstatvfs(tempfile::tempfile_in(nearest)?)?;
     Ok(disk.f_bavail * disk.f_frsize)
-}
-
-/// Asks for one byte of the head of a tree, of the head in an index folder, or of the source itself.
-async fn origin(origin: &Origin) -> Finding {
-    let shown = origin.location();
-    let mut failure = SourceError::NotFound;
-    for name in ["_vouchfs/head", "head", ""] {
-        let path = TreePath::parse(name.as_bytes()).unwrap_or_default();
-        if path.is_top() && shown.is_folder() {
-            break;
-        }
-        let one_byte = async { origin.transfer(&path, 1..2, Freshness::Revalidated).next(1).await };
-        let answer = timeout(ORIGIN_WAIT, one_byte).await;
-        match answer.unwrap_or(Err(SourceError::stalled(ORIGIN_WAIT))) {
-            Ok(_) if origin.ignores_ranges() => {
-                return Err(format!(
-                    "{shown} ignores Range requests; turn off compression and proxies for it, or use another server"
-                ));
-            }
-            Ok(_) => return Ok(format!("{shown} answers Range requests")),
-            Err(SourceError::NotFound) => {}
-            Err(error) if error.is_transient() => {
-                return Err(format!("{shown} {error}; check the address and --proxy"));
-            }
-            Err(error) => failure = error,
-        }
-    }
-    Err(match failure {
-        SourceError::NotFound => {
-            format!("{shown} has no index; run \"vouchfs publish\" there, or check the address")
-        }
-        error => format!("{shown} {error}; check --credentials and the server's log"),
-    })
 }
 
 fn all_interfaces() -> Interfaces {

@@ -5,13 +5,14 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
+use hyper_util::client::legacy::connect::dns::Name;
 use lru::LruCache;
 use parking_lot::Mutex;
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 
 /// Redirects can name any number of hosts.
 const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
@@ -20,6 +21,8 @@ const LOOKUP_WAIT: Duration = Duration::from_secs(1);
 
 /// A DNS lookup that several requests can wait for.
 type Lookup = Shared<BoxFuture<'static, Result<Vec<SocketAddr>, Arc<io::Error>>>>;
+/// The addresses of a name, in the order of trying.
+type Resolving = BoxFuture<'static, Result<std::vec::IntoIter<SocketAddr>, Arc<io::Error>>>;
 
 /// A DNS resolver that shares lookups, remembers answers, and rotates addresses.
 #[derive(Clone)]
@@ -66,13 +69,11 @@ impl Resolver {
             async { task.await.unwrap_or_else(|error| Err(error.into())).map_err(Arc::new) };
         lookup.boxed().shared()
     }
-}
 
-impl Resolve for Resolver {
-    fn resolve(&self, name: Name) -> Resolving {
+    pub(super) fn resolve(&self, name: &str) -> Resolving {
         let mut hosts = self.hosts.lock();
-        let host = hosts.get_or_insert_mut_ref(name.as_str(), Host::default);
-        let lookup = host.running.get_or_insert_with(|| self.start_lookup(name.as_str())).clone();
+        let host = hosts.get_or_insert_mut_ref(name, Host::default);
+        let lookup = host.running.get_or_insert_with(|| self.start_lookup(name)).clone();
         let last_answer = host.last_answer.clone();
         let rotation = self.rotation.load(Relaxed);
         Box::pin(async move {
@@ -83,8 +84,22 @@ impl Resolve for Resolver {
             };
             let first = rotation.checked_rem(addresses.len()).unwrap_or(0);
             addresses.rotate_left(first);
-            Ok(Box::new(addresses.into_iter()) as Addrs)
+            Ok(addresses.into_iter())
         })
+    }
+}
+
+impl tower_service::Service<Name> for Resolver {
+    type Response = std::vec::IntoIter<SocketAddr>;
+    type Error = Arc<io::Error>;
+    type Future = Resolving;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, name: Name) -> Resolving {
+        self.resolve(name.as_str())
     }
 }
 
