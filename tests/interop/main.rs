@@ -6,6 +6,7 @@
 pub mod rig;
 
 mod copies;
+mod curl;
 mod durability;
 mod flic;
 mod ipxe;
@@ -13,8 +14,10 @@ mod lan;
 mod machine;
 mod origins;
 mod ppspp;
+mod s3;
 mod servers;
 mod users;
+mod web_servers;
 mod windows;
 
 use std::path::{Path, PathBuf};

@@ -1,59 +1,9 @@
-//! Origins that want credentials: an S3 server, and nginx with client certificates.
-
-use std::io::{BufRead, BufReader};
-use std::net::TcpStream;
-use std::process::Stdio;
+//! Certificates and keys that OpenSSL made, on nginx and in signed heads.
 
 use crate::rig::lan::Lan;
 use crate::rig::nginx::Nginx;
-use crate::rig::{self, Rig, Server, eventually, rclone, tree};
+use crate::rig::{self, Rig};
 use crate::{args, make_certificates, shell};
-
-#[test]
-fn a_bucket_mounts_with_each_kind_of_local_credentials() {
-    // In a network of its own, no search for credentials can reach a cloud's metadata service.
-    let lan = Lan::default();
-    let rig = lan.switch.rig();
-    rig.write("s3/bucket/a b/d/x+y %41?é", rig::noise(1, 3 << 20));
-    let root = rig.publish(&rig.path("s3/bucket/a b"), &[]);
-    let serve =
-        ["serve", "s3", "s3", "--quiet", "--addr=127.0.0.1:9000", "--auth-key=KEYID,SECRET"];
-    let mut process =
-        rig.program(rclone::program()).args(serve).stdout(Stdio::piped()).spawn().unwrap();
-    let more = BufReader::new(process.stdout.take().unwrap()).lines();
-    let server = Server { url: "http://127.0.0.1:9000".into(), more, process };
-    eventually(|| lan.switch.enter(|| TcpStream::connect(server.address()).is_ok()));
-
-    let source = args!["s3://bucket/a b", "--root", root, "--cache-size=0"];
-    let cat = |options: &[&str], variables: &[(&str, &str)]| {
-        let mut command = rig.command(&[args!["cat"], source, args!["d/x+y %41?é"]].concat());
-        command.args(options).env("AWS_EC2_METADATA_DISABLED", "true");
-        command.envs(variables.iter().copied());
-        rig::run(&mut command)
-    };
-    let endpoint = ("AWS_ENDPOINT_URL", &*server.url);
-    let id = ("AWS_ACCESS_KEY_ID", "KEYID");
-    assert_eq!(cat(&[], &[endpoint, id, ("AWS_SECRET_ACCESS_KEY", "SECRET")]).ok().len(), 3 << 20);
-    cat(&[], &[endpoint, id, ("AWS_SECRET_ACCESS_KEY", "wrong")]).fails(1, "403");
-    cat(&["--s3-endpoint", &server.url], &[]).fails(1, "--s3-anonymous");
-    cat(&["--s3-anonymous"], &[endpoint]).fails(1, "answered 4");
-
-    rig.write(
-        "keys.json",
-        r#"{"Version": 1, "AccessKeyId": "KEYID", "SecretAccessKey": "SECRET"}"#,
-    );
-    let profiles = format!(
-        "[default]\nregion = eu-west-1\nendpoint_url = {}\n[profile p]\ncredential_process = cat keys.json",
-        server.url
-    );
-    rig.write(".aws/config", profiles);
-    cat(&[], &[endpoint, ("AWS_PROFILE", "p")]).ok();
-    rig.write(
-        ".aws/credentials",
-        "[default]\naws_access_key_id = KEYID\naws_secret_access_key = SECRET\n",
-    );
-    tree::assert_equal(&rig.mount(source).path.join("d"), &rig.path("s3/bucket/a b/d"));
-}
 
 #[test]
 fn a_private_authority_and_a_client_certificate_open_an_origin() {
@@ -76,6 +26,32 @@ fn a_private_authority_and_a_client_certificate_open_an_origin() {
         cat(args!["--ca-cert=ca.pem", "--client-cert=cert.pem", "--client-key=key.pem"]).ok(),
         b"content"
     );
+}
+
+#[test]
+fn a_client_certificate_is_renewed_under_a_mount() {
+    let rig = Rig::default();
+    make_certificates(&rig);
+    let site = rig.site(b"content", &[]);
+    let [www, ca, cert, key] = ["www", "ca.pem", "cert.pem", "key.pem"].map(|name| rig.path(name));
+    let server = format!(
+        "ssl; root {www:?}; ssl_certificate {cert:?}; ssl_certificate_key {key:?};
+         ssl_client_certificate {ca:?}; ssl_verify_client on;
+         location = /file {{ if ($ssl_client_s_dn != CN=renewed) {{ return 403; }} }}"
+    );
+    let nginx = Nginx::start(&rig, &server);
+    let issue = |name: &str| {
+        let script = r#"openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 \
+            -subj "/CN=$1" -keyout own.pem -out own.pem -CA ca.pem -CAkey ca-key.pem"#;
+        shell(&rig, script, args![name]);
+    };
+    issue("first");
+    let source = nginx.url.replace("http:", "https:");
+    let mount =
+        rig.mount(args![source, "--root", site.root, "--ca-cert=ca.pem", "--client-cert=own.pem"]);
+    mount.assert_eio("file", 0);
+    issue("renewed");
+    assert_eq!(mount.read("file"), b"content");
 }
 
 #[test]

@@ -12,10 +12,6 @@ use crate::rig::{Fault, KIB, MIB, Origin, Rig, assert_same, eventually, noise};
 
 const NO_CACHE: &str = "--cache-size=0";
 
-fn answer(head: &str) -> Fault {
-    Fault::Answer(head.into())
-}
-
 #[test]
 fn an_awkward_origin_still_gives_the_right_bytes() {
     let content = noise(1, MIB + 5);
@@ -37,9 +33,12 @@ fn an_awkward_origin_still_gives_the_right_bytes() {
 fn whatever_a_proxy_has_kept_is_asked_for_again_past_it() {
     let content = noise(2, MIB);
     in_every_format(&content, |site| {
-        for fault in
-            [Fault::Corrupt(50), answer("404 Not Yet"), answer("403 Expired"), Fault::LOGIN_PAGE]
-        {
+        for fault in [
+            Fault::Corrupt(50),
+            Fault::answer("404 Not Yet"),
+            Fault::answer("403 Expired"),
+            Fault::LOGIN_PAGE,
+        ] {
             site.origin.misbehave(move |request| {
                 (!request.headers.contains("no-cache")).then(|| fault.clone())
             });
@@ -66,8 +65,8 @@ fn a_failed_read_names_its_cause_and_the_same_open_file_reads_afterwards() {
                 Fault::Page("Content-Encoding: gzip", "\u{1f}\u{8b} squeezed"),
                 "turn off compression",
             ),
-            (answer("403 Forbidden"), "answered 403"),
-            (answer("503 Busy\r\nRetry-After: 2"), "answered 503"),
+            (Fault::answer("403 Forbidden"), "answered 403"),
+            (Fault::answer("503 Busy\r\nRetry-After: 2"), "answered 503"),
         ]) {
             let logged = mount.log().len();
             site.origin.misbehave_always(fault);
@@ -93,7 +92,7 @@ fn a_mirror_stands_in_for_any_fault_until_the_first_origin_is_back() {
             Fault::Stall,
             Fault::Trickle,
             Fault::LOGIN_PAGE,
-            answer("429 Later\r\nRetry-After: 300"),
+            Fault::answer("429 Later\r\nRetry-After: 300"),
         ] {
             site.origin.recover();
             let mount = mount();
@@ -144,12 +143,12 @@ fn a_corrupt_first_mirror_is_named_and_demoted() {
 fn an_origin_is_left_alone_for_as_long_as_it_asks() {
     let content = noise(5, 200 * KIB);
     in_every_format(&content, |site| {
-        let mut refusal = Some(answer("429 Slow Down\r\nRetry-After: 1"));
+        let mut refusal = Some(Fault::answer("429 Slow Down\r\nRetry-After: 1"));
         site.origin.misbehave(move |_| refusal.take());
         assert_same(&site.mount(args![NO_CACHE]).read("file"), &content);
 
         let mount = site.mount(args![NO_CACHE]);
-        site.origin.misbehave_always(answer("429 Slow Down\r\nRetry-After: 200"));
+        site.origin.misbehave_always(Fault::answer("429 Slow Down\r\nRetry-After: 200"));
         mount.assert_eio("file", 0);
         let asked = site.origin.requests().len();
         for _ in 0..5 {
@@ -169,13 +168,14 @@ fn a_redirect_is_remembered_until_its_link_expires() {
         let checking = key.clone();
         let store = site.origin.url.clone();
         front.misbehave(move |request| {
-            Some(answer(&format!(
+            Some(Fault::answer(&format!(
                 "302 Found\r\nLocation: {store}{}?{signing:?}",
                 &request.path[1..]
             )))
         });
         site.origin.misbehave(move |request| {
-            (!request.path.ends_with(&format!("?{checking:?}"))).then(|| answer("403 Expired"))
+            (!request.path.ends_with(&format!("?{checking:?}")))
+                .then(|| Fault::answer("403 Expired"))
         });
         let mount = site.mount_from(&[&front.url], args![NO_CACHE]);
         for offset in (0..8).map(|step| step * 3 % 8 * MIB) {

@@ -188,7 +188,7 @@ fn a_guess_at_the_bundle_of_closed_files_is_refused_in_silence() {
     let refused = name.clone();
     let forbidden = Fault::Answer("403 Forbidden".into());
     site.origin
-        .misbehave(move |request| request.path.ends_with(&refused).then(|| forbidden.clone()));
+        .misbehave(move |request| request.file().ends_with(&refused).then(|| forbidden.clone()));
     let traffic = Traffic::of(&site.origin, || assert_eq!(warnings_of_a_full_read(&rig, &site), 0));
     assert!(traffic.paths.iter().any(|path| path.ends_with(&name)));
 }

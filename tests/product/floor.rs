@@ -97,7 +97,7 @@ fn an_expired_head_raises_the_floor_for_every_mount_and_command() {
     let mount = site.mount(&[]);
     // The server shows revision 1 until the others are ready.
     site.origin.misbehave(|request| {
-        request.path.ends_with("head").then(|| Fault::Answer("503 Busy".into()))
+        request.file().ends_with("head").then(|| Fault::Answer("503 Busy".into()))
     });
     let head_of_two = site.publish_text("two", &[]);
     site.publish_text("three", args!["--expires=0s"]);
@@ -132,7 +132,7 @@ fn a_running_mount_keeps_to_a_floor_that_another_command_raised_and_that_has_exp
     rig.write(HEAD, second);
     origin.recover();
     // The first of these looks may have begun before the head expired.
-    let heads_asked = || origin.requests().iter().filter(|r| r.path.ends_with("head")).count();
+    let heads_asked = || origin.requests().iter().filter(|r| r.file().ends_with("head")).count();
     let before = heads_asked();
     eventually(|| heads_asked() > before + 3);
     assert_eq!(mount.status()["revision"], 1);

@@ -4,6 +4,7 @@
 #[path = "../rig/mod.rs"]
 pub mod rig;
 
+mod access;
 mod adoption;
 mod bad_input;
 mod bad_origins;
@@ -14,11 +15,13 @@ mod cache_damage;
 mod cache_packs;
 mod cache_quota;
 mod commands;
+mod connections;
 mod crowd;
 mod fixtures;
 mod flic;
 mod flic_graphs;
 mod floor;
+mod fussy_servers;
 mod get;
 mod guesses;
 mod hosted_cache;
@@ -42,6 +45,7 @@ mod read_log;
 mod read_path;
 mod revisions;
 mod settings;
+mod shared_caches;
 mod state_model;
 mod stuck;
 mod walks;

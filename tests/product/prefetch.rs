@@ -78,7 +78,7 @@ fn a_missing_or_damaged_file_is_named_and_the_others_are_fetched() {
     prefetch_list(&mount, b"d0/nothing\nd1\nneither\n").fails(1, "nothing").fails(1, "neither");
     assert_eq!(files_asked(&site).len(), 20);
 
-    site.origin.misbehave(|request| request.path.ends_with("/f5").then_some(Fault::Corrupt(7)));
+    site.origin.misbehave(|request| request.file().ends_with("/f5").then_some(Fault::Corrupt(7)));
     prefetch_list(&mount, b"d0\n").fails(3, "f5");
     site.origin.go_down();
     assert_same(&mount.read(&name_of(19)), &noise(19, 3000));

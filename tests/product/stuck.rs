@@ -1,10 +1,12 @@
 //! What goes on working while readers, or the mount itself, are stuck.
 
 use std::process::Stdio;
+use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
 use crate::args;
+use crate::rig::crowd::together;
 use crate::rig::formats::in_every_format;
 use crate::rig::{self, Fault, KIB, MIB, Rig, assert_same, eventually, is_mounted, noise};
 
@@ -38,6 +40,39 @@ fn readers_stuck_on_a_dead_origin_hold_up_neither_cached_reads_nor_df_and_can_be
         rig::signal(mount.pid(), Signal::TERM);
         eventually(|| !is_mounted(&mount.path));
     });
+}
+
+#[test]
+fn all_programs_that_wait_for_one_page_have_their_answer_at_the_timeout() {
+    let rig = Rig::default();
+    rig.write("www/folder/inner", "inner");
+    let site = rig.site(&noise(2, MIB), &[]);
+    let mount = rig.mount(&site.source(args!["--timeout=2s", "--no-prefetch"]));
+    mount.path.join("file").metadata().unwrap();
+    site.origin.misbehave_always(Fault::Stall);
+    for name in ["file", "folder/inner"] {
+        let began = Instant::now();
+        together(&[name; 128], |name| mount.assert_eio(name, 0));
+        // In turn, they would take a minute.
+        assert!(began.elapsed() < Duration::from_secs(15), "{name}: {:?}", began.elapsed());
+    }
+}
+
+#[test]
+fn a_warm_mount_whose_source_cannot_be_right_is_not_healthy() {
+    let rig = Rig::default();
+    let site = rig.site(b"content", &[]);
+    let mount = |source: &str| rig.mount(args![source, "--root", site.root]);
+    assert_eq!(mount(&site.origin.url).read("file"), b"content");
+    assert_eq!(mount(&site.origin.url).status()["healthy"], true);
+
+    let without_scheme = mount(site.origin.url.trim_start_matches("http://"));
+    eventually(|| without_scheme.log().contains("starts with http://"));
+    assert_eq!(without_scheme.status()["healthy"], false);
+    assert_eq!(without_scheme.read("file"), b"content");
+
+    let elsewhere = mount(&format!("{}elsewhere/", site.origin.url));
+    eventually(|| elsewhere.status()["healthy"] == false);
 }
 
 #[test]

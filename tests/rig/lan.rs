@@ -15,7 +15,8 @@ pub struct Namespace {
 }
 
 impl Namespace {
-    fn create() -> Self {
+    /// It has only loopback.
+    pub fn create() -> Self {
         let mut unshare = Command::new("unshare");
         unshare.args(["--net", "cat"]).stdin(Stdio::piped());
         let namespace = Self { process: unshare.spawn().unwrap() };

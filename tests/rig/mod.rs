@@ -3,6 +3,7 @@
 pub mod bundled;
 pub mod ccnpy;
 pub mod crowd;
+pub mod daemon;
 pub mod formats;
 pub mod lan;
 pub mod lossy;
@@ -67,6 +68,12 @@ impl Rig {
         let launcher =
             vec!["prlimit".into(), format!("--data={}", 256 * MIB), format!("--cpu={seconds}")];
         Self { launcher, ..Self::default() }
+    }
+
+    /// Gives these variables to all its further commands.
+    pub fn set_variables(&mut self, variables: &[(&str, &str)]) {
+        self.launcher.push("env".into());
+        self.launcher.extend(variables.iter().map(|(name, value)| format!("{name}={value}")));
     }
 
     /// A path in the home folder, where commands run.
@@ -277,6 +284,11 @@ impl Drop for Mount<'_> {
 pub fn is_mounted(path: &Path) -> bool {
     let listed = format!(" {} ", path.to_str().unwrap().replace(' ', "\\040"));
     String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").unwrap()).contains(&listed)
+}
+
+/// A port of loopback that nothing listens on.
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
 pub fn signal(pid: u32, signal: Signal) {

@@ -1,11 +1,11 @@
 //! Stock nginx on loopback, with a configuration and an access log of its own.
 
 use std::fs;
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Child;
 
-use super::{Rig, eventually, signal};
+use super::{Rig, eventually, free_port, signal};
 
 /// A running nginx, which is stopped when this is dropped.
 pub struct Nginx {
@@ -17,8 +17,9 @@ pub struct Nginx {
 
 impl Nginx {
     /// `server` goes into the server block after `listen 127.0.0.1:PORT`, so it starts with `;` or `ssl;`.
+    /// It may name the cache `store` and the log format `client`.
     pub fn start(rig: &Rig, server: &str) -> Self {
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = free_port();
         let dir = rig.dir(&format!("nginx-{port}"));
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path t;"));
@@ -29,6 +30,8 @@ impl Nginx {
              http {{
                  sendfile on; tcp_nopush on; gzip on; include /etc/nginx/mime.types;
                  default_type application/octet-stream; {}
+                 proxy_cache_path cache keys_zone=store:1m;
+                 log_format client '$remote_addr $http_authorization';
                  log_not_found off; log_format bytes $bytes_sent; access_log log bytes;
                  server {{ listen 127.0.0.1:{port} {server} }}
              }}",

@@ -16,6 +16,7 @@ const MAX_LOGGED: usize = 100_000;
 const PACKET_LEN: usize = 1500;
 /// The wait before each byte with [`Fault::Trickle`].
 const TRICKLE_PAUSE: Duration = Duration::from_millis(100);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(2);
 
 /// What to do in place of a right answer.
 #[derive(Clone, Debug)]
@@ -28,6 +29,8 @@ pub enum Fault {
     Delay(std::time::Duration),
     /// Send this status line and headers, with no body.
     Answer(String),
+    /// Send this status line and headers, and this body.
+    Reply(String, String),
     /// Send the whole file with status 200.
     IgnoreRange,
     /// Send at most this many bytes, and say so.
@@ -53,6 +56,10 @@ pub enum Fault {
 impl Fault {
     /// What a captive portal sends.
     pub const LOGIN_PAGE: Self = Self::Page("Content-Type: text/html", "<h1>Please log in</h1>");
+
+    pub fn answer(head: &str) -> Self {
+        Self::Answer(head.into())
+    }
 
     /// For one request in four at most, a fault that asking again gets past.
     pub fn passing(luck: &mut fastrand::Rng, request: &Request) -> Option<Self> {
@@ -81,6 +88,29 @@ pub struct Request {
     pub headers: String,
 }
 
+impl Request {
+    /// The path without the query, decoded.
+    pub fn file(&self) -> String {
+        let path = self.path.split('?').next().unwrap();
+        percent_encoding::percent_decode_str(path).decode_utf8_lossy().into_owned()
+    }
+
+    /// The value of a header, in lower case like its name.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
+}
+
+/// How many connections are served at once.
+#[derive(Clone, Debug)]
+pub enum Capacity {
+    Unlimited,
+    /// Further connections wait until one of so many has ended.
+    Threads(usize),
+    /// Further connections get this fault.
+    Refusing(usize, Fault),
+}
+
 /// Decides for each request whether to misbehave, and how.
 type Policy = Box<dyn FnMut(&Request) -> Option<Fault> + Send>;
 
@@ -93,6 +123,9 @@ struct Shared {
     /// When the link of [`Fault::Slow`] has sent all that it was given.
     link_free_at: Mutex<Option<Instant>>,
     connections: AtomicUsize,
+    capacity: Mutex<Capacity>,
+    /// The connections that are being served.
+    open: AtomicUsize,
     /// How many of the first connections never answer again.
     silenced: AtomicUsize,
     is_closed: AtomicBool,
@@ -119,6 +152,8 @@ impl Origin {
             bytes: AtomicUsize::new(0),
             link_free_at: Mutex::default(),
             connections: AtomicUsize::new(0),
+            capacity: Mutex::new(Capacity::Unlimited),
+            open: AtomicUsize::new(0),
             silenced: AtomicUsize::new(0),
             is_closed: AtomicBool::new(false),
         });
@@ -127,8 +162,12 @@ impl Origin {
         std::thread::spawn(move || {
             while let Ok((stream, _)) = accepting.accept() {
                 let number = state.connections.fetch_add(1, SeqCst);
+                let refusal = state.admit();
                 let state = state.clone();
-                std::thread::spawn(move || state.serve_connection(stream, number));
+                std::thread::spawn(move || {
+                    let _ = state.serve_connection(stream, number, refusal.as_ref());
+                    state.open.fetch_sub(refusal.is_none().into(), SeqCst);
+                });
             }
         });
         Self { url: format!("http://{}/", listener.local_addr().unwrap()), shared, listener }
@@ -150,6 +189,10 @@ impl Origin {
 
     pub fn misbehave_always(&self, fault: Fault) {
         self.misbehave(move |_| Some(fault.clone()));
+    }
+
+    pub fn set_capacity(&self, capacity: Capacity) {
+        *self.shared.capacity.lock().unwrap() = capacity;
     }
 
     pub fn go_down(&self) {
@@ -187,8 +230,29 @@ impl Drop for Origin {
 }
 
 impl Shared {
+    /// Waits until a new connection can be served, or gives the fault that it is refused with.
+    fn admit(&self) -> Option<Fault> {
+        loop {
+            let open = self.open.load(SeqCst);
+            let capacity = self.capacity.lock().unwrap().clone();
+            match capacity {
+                Capacity::Refusing(most, fault) if open >= most => return Some(fault),
+                Capacity::Threads(most) if open >= most => std::thread::sleep(ACCEPT_PAUSE),
+                _ => {
+                    self.open.fetch_add(1, SeqCst);
+                    return None;
+                }
+            }
+        }
+    }
+
     /// Answers the requests on one connection. `number` counts connections from 0.
-    fn serve_connection(&self, mut stream: TcpStream, number: usize) -> io::Result<()> {
+    fn serve_connection(
+        &self,
+        mut stream: TcpStream,
+        number: usize,
+        refusal: Option<&Fault>,
+    ) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let mut lines = BufReader::new(stream.try_clone()?).lines().map_while(Result::ok);
         while let Some(first) = lines.next() {
@@ -199,7 +263,7 @@ impl Shared {
             let path = first.split(' ').nth(1).unwrap().to_owned();
             let request = Request { path, headers: headers.join("\n").to_lowercase() };
             self.record(&request);
-            let mut fault = self.policy.lock().unwrap()(&request);
+            let mut fault = refusal.cloned().or_else(|| self.policy.lock().unwrap()(&request));
             if number < self.silenced.load(SeqCst) {
                 fault = Some(Fault::Stall);
             }
@@ -214,6 +278,10 @@ impl Shared {
                 }
                 Some(Fault::Answer(head)) => {
                     write!(stream, "HTTP/1.1 {head}\r\nContent-Length: 0\r\n\r\n")?
+                }
+                Some(Fault::Reply(head, body)) => {
+                    let len = body.len();
+                    write!(stream, "HTTP/1.1 {head}\r\nContent-Length: {len}\r\n\r\n{body}")?
                 }
                 Some(Fault::Page(line, body)) => write!(
                     stream,
@@ -326,8 +394,8 @@ impl Shared {
 }
 
 /// The range in a header `Range: bytes=FIRST-LAST`, which is the only form that the product sends.
-fn asked_range(request: &Request) -> Option<Range<u64>> {
-    let value = request.headers.lines().find_map(|line| line.strip_prefix("range: bytes="))?;
+pub fn asked_range(request: &Request) -> Option<Range<u64>> {
+    let value = request.header("range")?.strip_prefix("bytes=")?;
     let (first, last) = value.split_once('-')?;
     Some(first.parse().unwrap()..last.parse::<u64>().unwrap() + 1)
 }

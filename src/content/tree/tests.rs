@@ -29,12 +29,7 @@ impl Fixture {
         let bundles = Bundles::new(Pointer::to(b"root").digest(), [].into(), [].into());
         let objects = Objects { fetcher, decoded: Arc::default(), mirrors: [].into(), bundles };
         let flic = FlicStore { mirrors: [].into(), keys: Arc::default() };
-        let tree = Tree {
-            objects,
-            files: [].into(),
-            flic,
-            is_snapshot: false,
-        };
+        let tree = Tree { objects, files: [].into(), flic, is_snapshot: false };
         Self { tree: Arc::new(tree), _cache_dir: dir }
     }
 
