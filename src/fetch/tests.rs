@@ -122,18 +122,19 @@ fn busy_for(seconds: u64) -> Serve {
 
 #[tokio::test(start_paused = true)]
 async fn after_a_bad_block_and_a_429_the_second_mirror_is_waited_for() {
+    use Freshness::{Any, Revalidated, Tagged, Unseen};
     let site = Site::new(&[&[Serve::Corrupt], &[busy_for(5), Serve::Right]]);
     site.read(0..1).await.unwrap();
 
     let first = Vec::from_iter(site.mirrors[0].requests().iter().map(|request| request.freshness));
-    assert_eq!(first, [Freshness::Any, Freshness::Revalidated]);
-    assert_eq!(site.request_seconds(0), [0, 0]);
+    assert_eq!(first, [Any, Revalidated, Tagged, Unseen]);
+    assert_eq!(site.request_seconds(0), [0; 4]);
     assert_eq!(site.request_seconds(1), [0, 5]);
-    assert_eq!(site.fetcher.snapshot().rejected_blocks, 2);
+    assert_eq!(site.fetcher.snapshot().rejected_blocks, 4);
 
     // The first mirror is demoted, so the next read does not ask it.
     site.read(2..3).await.unwrap();
-    assert_eq!(site.request_counts(), [2, 3]);
+    assert_eq!(site.request_counts(), [4, 3]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -144,7 +145,7 @@ async fn a_bad_block_and_a_429_past_the_deadline_fail_at_once_and_are_both_named
                    http://mirror2/ answered 429 Too Many Requests";
     assert!(error.to_string().starts_with(message), "{error}");
     assert!(error.is_verification_failure() && error.is_outage());
-    assert_eq!(site.request_counts(), [2, 1]);
+    assert_eq!(site.request_counts(), [4, 1]);
     assert_eq!(site.seconds_passed(), 0);
 }
 

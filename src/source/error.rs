@@ -101,6 +101,12 @@ impl SourceError {
             Some(rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer)) => {
                 Self::Tls(format!("{text}; to trust it or its authority, pass --ca-cert"))
             }
+            Some(rustls::Error::InvalidCertificate(CertificateError::Other(other)))
+                if other.0.downcast_ref() == Some(&webpki::Error::UnsupportedCertVersion) =>
+            {
+                let remedy = "issue it again with a subjectAltName";
+                Self::Tls(format!("its certificate is of X.509 version 1; {remedy}"))
+            }
             Some(_) => Self::Tls(text),
         }
     }

@@ -201,6 +201,51 @@ fn the_last_key_serves_while_its_source_is_down() {
 }
 
 #[test]
+fn an_expired_key_of_an_aws_service_is_tried_while_that_service_is_down() {
+    in_cloud(|mut cloud| {
+        cloud.use_container_service();
+        cloud.offer_key("first", Duration::from_secs(2));
+        let mount = cloud.mount(&cloud.stand_in.url);
+        cloud.services.go_down();
+        std::thread::sleep(Duration::from_secs(2));
+        assert_eq!(mount.read("file"), b"content");
+
+        // Once the bucket refuses it, a read waits for the next.
+        cloud.stand_in.misbehave(|request| {
+            let is_old = request.headers.contains("credential=first/");
+            is_old.then(|| error("400 Bad Request", "ExpiredToken", ""))
+        });
+        cloud.offer_key("second", Duration::from_secs(3600));
+        let mut faults = std::iter::repeat_n(Fault::HangUp, 8);
+        cloud.services.misbehave(move |_| faults.next());
+        mount.read_at("large", 0, 1).unwrap();
+    });
+}
+
+#[test]
+fn an_instance_gives_its_role_and_its_region() {
+    in_cloud(|cloud| {
+        cloud.offer_key("role", Duration::from_secs(3600));
+        let key = fs::read_to_string(cloud.rig.path("services/key")).unwrap();
+        cloud.services.misbehave(move |request| {
+            let body = match request.path.rsplit('/').next().unwrap() {
+                "token" => "token",
+                "region" => "cn-north-1",
+                "" => "reader",
+                _ => &key,
+            };
+            let head = "200 OK\r\nx-aws-ec2-metadata-token-ttl-seconds: 600";
+            Some(Fault::Reply(head.into(), body.into()))
+        });
+        cloud.cat(args!["--s3-endpoint", cloud.stand_in.url], &[]).ok();
+        assert!(cloud.last_signature().contains("credential=role/"));
+        cloud.cat(args!["--proxy", cloud.stand_in.url], &[]);
+        let asked = cloud.stand_in.requests().pop().unwrap();
+        assert_eq!(asked.path, "bucket.s3.cn-north-1.amazonaws.com.cn:443");
+    });
+}
+
+#[test]
 fn a_mount_starts_offline_while_the_source_of_its_key_is_down() {
     in_cloud(|mut cloud| {
         cloud.use_container_service();

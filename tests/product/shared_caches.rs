@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::args;
 use crate::rig::origin::{Request, asked_range};
 use crate::rig::signed::Signed;
-use crate::rig::{Fault, KIB, MIB, Rig, assert_same, noise};
+use crate::rig::{Fault, KIB, MIB, Rig, noise};
 
 const OLD_COPY: Fault = Fault::Instead("../old", "Age: 600");
 

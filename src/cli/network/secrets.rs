@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::sign::CertifiedKey;
 
 use crate::cli::{Failure, disk, files};
 use crate::format::credentials::{self, Credentials};
@@ -106,11 +105,11 @@ impl SecretFiles {
             return Err(unusable("a PEM certificate and its unencrypted key are needed"));
         };
         // While both files are being renewed, they may not belong together.
-        let provider = rustls::crypto::aws_lc_rs::default_provider();
-        if let Err(error) = CertifiedKey::from_der(chain.clone(), key.clone_key(), &provider) {
+        let identity = Identity { chain, key };
+        if let Err(error) = identity.signer() {
             return Err(Failure::at("use", &cert.path)(format!("with its key, {error}")));
         }
-        Ok(Identity { chain, key })
+        Ok(identity)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Opens one connection to a server: straight, through an HTTP proxy, or through a SOCKS proxy.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,7 +9,6 @@ use hyper::client::conn::http1::{self, SendRequest};
 use hyper::header::{self, HeaderMap};
 use hyper::{Request, StatusCode, Uri};
 use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::client::legacy::connect::proxy::{SocksV4, SocksV5};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use rustls::pki_types::{CertificateDer, ServerName};
@@ -21,15 +20,16 @@ use url::{Host, Url};
 
 use super::resolver::Resolver;
 use super::secrets::Secrets;
-use super::tls;
+use super::trust_store::TrustStore;
+use super::{socks, tls};
 use crate::format::credentials::basic;
-use crate::format::proxy::{Login, Protocol, Proxy, Resolving};
+use crate::format::proxy::{Login, Protocol, Proxy};
 use crate::source::SourceError;
 
-const NO_HOST: SourceError = SourceError::Protocol("has no usable host name");
+pub(super) const NO_HOST: SourceError = SourceError::Protocol("has no usable host name");
 
 /// A socket, perhaps inside a tunnel and TLS.
-trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
@@ -44,6 +44,7 @@ pub(super) struct Connection {
 /// What opening a connection takes besides its address.
 pub(super) struct Connector {
     pub(super) resolver: Resolver,
+    trust_store: TrustStore,
     /// Trusted besides the system's and the user's.
     authorities: Vec<CertificateDer<'static>>,
     /// Made at the first need, since loading the system's certificates takes time.
@@ -77,8 +78,18 @@ pub(super) fn add_proxy_login(headers: &mut HeaderMap, proxy: &Proxy) {
 }
 
 impl Connector {
-    pub(super) fn new(authorities: Vec<CertificateDer<'static>>) -> Self {
-        Self { resolver: Resolver::default(), authorities, tls: Mutex::default() }
+    pub(super) fn new() -> Self {
+        Self {
+            resolver: Resolver::default(),
+            trust_store: TrustStore::from_variables(),
+            authorities: Vec::new(),
+            tls: Mutex::default(),
+        }
+    }
+
+    /// Another one, which trusts these authorities too.
+    pub(super) fn trusting(&self, authorities: Vec<CertificateDer<'static>>) -> Self {
+        Self { trust_store: self.trust_store.clone(), authorities, ..Self::new() }
     }
 
     pub(super) async fn connect(
@@ -105,14 +116,10 @@ impl Connector {
     }
 
     async fn tcp(&self, host: &Host, port: u16) -> Result<Box<dyn Stream>, SourceError> {
-        let stream = self.tcp_connector().call(uri(host, port)?).await;
-        Ok(Box::new(stream.map_err(SourceError::of_network)?.into_inner()))
-    }
-
-    fn tcp_connector(&self) -> HttpConnector<Resolver> {
         let mut connector = HttpConnector::new_with_resolver(self.resolver.clone());
         connector.set_nodelay(true);
-        connector
+        let stream = connector.call(uri(host, port)?).await;
+        Ok(Box::new(stream.map_err(SourceError::of_network)?.into_inner()))
     }
 
     async fn secure(
@@ -137,8 +144,8 @@ impl Connector {
         {
             return Ok(connector.clone());
         }
-        let config =
-            tls::client_config(secrets, &self.authorities).map_err(SourceError::of_network)?;
+        let config = tls::client_config(self.trust_store.load()?, secrets, &self.authorities)
+            .map_err(SourceError::of_network)?;
         let connector = TlsConnector::from(Arc::new(config));
         *made = Some((secrets.clone(), connector.clone()));
         Ok(connector)
@@ -163,46 +170,11 @@ impl Connector {
         port: u16,
         secrets: &Arc<Secrets>,
     ) -> Result<Box<dyn Stream>, SourceError> {
-        let address = uri(&proxy.host, proxy.port)?;
-        let failed = |text: String| at_proxy(proxy)(SourceError::Unreachable(text));
-        let stream = match proxy.protocol {
-            Protocol::Http | Protocol::Https => {
-                let stream = self.to_proxy(proxy, secrets).await?;
-                return http_tunnel(stream, proxy, &format!("{host}:{port}")).await;
-            }
-            Protocol::Socks4(resolving) => {
-                let target = self.socks_target(host, port, resolving, SocketAddr::is_ipv4).await?;
-                let mut socks = SocksV4::new(address, self.tcp_connector());
-                socks.call(target).await.map_err(|error| failed(error.to_string()))?
-            }
-            Protocol::Socks5(resolving) => {
-                let target = self.socks_target(host, port, resolving, |_| true).await?;
-                let mut socks = SocksV5::new(address, self.tcp_connector());
-                if let Some(Login { user, password }) = &proxy.login {
-                    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-                    socks = socks.with_auth(text(user), text(password));
-                }
-                socks.call(target).await.map_err(|error| failed(error.to_string()))?
-            }
-        };
-        Ok(Box::new(stream.into_inner()))
-    }
-
-    async fn socks_target(
-        &self,
-        host: &Host,
-        port: u16,
-        resolving: Resolving,
-        is_usable: fn(&SocketAddr) -> bool,
-    ) -> Result<Uri, SourceError> {
-        let (Host::Domain(name), Resolving::Here) = (host, resolving) else {
-            return uri(host, port);
-        };
-        let mut addresses = self.resolver.resolve(name).await.map_err(SourceError::of_network)?;
-        match addresses.find(is_usable).ok_or(NO_HOST)?.ip() {
-            IpAddr::V4(address) => uri(&Host::Ipv4(address), port),
-            IpAddr::V6(address) => uri(&Host::Ipv6(address), port),
+        let stream = self.to_proxy(proxy, secrets).await?;
+        if matches!(proxy.protocol, Protocol::Http | Protocol::Https) {
+            return http_tunnel(stream, proxy, &format!("{host}:{port}")).await;
         }
+        socks::tunnel(stream, proxy, socks::target(proxy, host, port, &self.resolver).await?).await
     }
 }
 

@@ -56,7 +56,7 @@ impl Connections {
             secrets,
             proxies,
             max_connections,
-            connector: Connector::new(Vec::new()),
+            connector: Connector::new(),
             pools: LruCache::sparse(MAX_POOLS).into(),
             renewed_at: Mutex::default(),
         }
@@ -65,7 +65,7 @@ impl Connections {
     /// Other connections with the same settings, which trust these authorities too.
     pub(in crate::source) fn trusting(&self, authorities: Vec<CertificateDer<'static>>) -> Self {
         let same = Self::new(self.secrets.clone(), self.proxies.clone(), self.max_connections);
-        Self { connector: Connector::new(authorities), ..same }
+        Self { connector: self.connector.trusting(authorities), ..same }
     }
 
     pub(in crate::source) async fn send(

@@ -51,6 +51,9 @@ impl Limit {
             let follows_rise = refusal == Refusal::BySilence || self.answers as usize <= 2 * before;
             let is_as_before = follows_rise && accepted <= self.level + 1;
             self.step = if is_as_before { (self.step * STEP_GROWTH).min(MAX_STEP) } else { 1 };
+        } else if self.answers > 0 {
+            // The server has been serving this many, so their number is not what it refuses.
+            self.step = 1;
         }
         self.current = before.min(accepted);
         self.level = self.current;

@@ -1,5 +1,8 @@
 //! One request to one server, and its response.
 
+use std::error::Error;
+use std::io;
+
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
@@ -93,7 +96,11 @@ impl Response {
     /// The next bytes of the body, or `None` at its end.
     pub(in crate::source) async fn chunk(&mut self) -> Result<Option<Bytes>, SourceError> {
         while let Some(frame) = self.body.frame().await {
-            let Ok(bytes) = frame.map_err(SourceError::of_network)?.into_data() else { continue };
+            let frame = match frame {
+                Err(error) if self.ends_with_connection() && is_bare_close(&error) => break,
+                other => other.map_err(SourceError::of_network)?,
+            };
+            let Ok(bytes) = frame.into_data() else { continue };
             self.hold.on_bytes();
             if self.body.is_end_stream() {
                 self.finish();
@@ -116,11 +123,21 @@ impl Response {
         Ok(bytes.into())
     }
 
+    fn ends_with_connection(&self) -> bool {
+        self.len.is_none() && !self.headers.contains_key(header::TRANSFER_ENCODING)
+    }
+
     fn finish(&self) {
         if !may_be_refused(self.status, self.company) {
             self.hold.finish();
         }
     }
+}
+
+/// Many small servers close their socket without ending TLS first.
+fn is_bare_close(error: &hyper::Error) -> bool {
+    let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>());
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::UnexpectedEof)
 }
 
 /// A server that has refused a connection may go on refusing it, so that one is not used again.

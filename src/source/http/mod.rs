@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `redirect`, `refusal` | Read the answers that are not the file |
 //! | `connections` | Sends one request to one server, on a connection from its `pool`, within its `limit` |
-//! | `connect` | Opens a connection, with `proxies`, `resolver` and `tls` |
+//! | `connect` | Opens a connection, with `proxies`, `socks`, `resolver`, `tls` and `trust_store` |
 //! | `secrets` | Has the user's credentials and certificates, and reads them again |
 
 mod connect;
@@ -17,7 +17,9 @@ mod redirect;
 mod refusal;
 mod resolver;
 mod secrets;
+mod socks;
 mod tls;
+mod trust_store;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -259,7 +261,7 @@ impl HttpClient {
                 if named.is_some_and(|named| self.s3.learn_region(get.url, named, &region)) {
                     continue;
                 }
-                if !has_renewed && self.s3.renew_after(*status, document.as_ref(), key).await {
+                if !has_renewed && self.s3.renew_after(*status, document.as_ref(), key).await? {
                     has_renewed = true;
                     continue;
                 }

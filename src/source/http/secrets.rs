@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustls::InconsistentKeys::KeyMismatch;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
@@ -40,6 +42,20 @@ pub(crate) struct SecretStore {
     /// When the last reading began.
     read_at: Mutex<Instant>,
     disk: BlockingPool,
+}
+
+impl Identity {
+    /// Fails if the key is not that of the certificate. One that only the server can parse, as of
+    /// X.509 version 1, is taken on trust.
+    pub(crate) fn signer(&self) -> Result<CertifiedKey, rustls::Error> {
+        let provider = rustls::crypto::aws_lc_rs::default_provider();
+        let key = provider.key_provider.load_private_key(self.key.clone_key())?;
+        let signer = CertifiedKey::new(self.chain.clone(), key);
+        match signer.keys_match() {
+            Err(error @ rustls::Error::InconsistentKeys(KeyMismatch)) => Err(error),
+            _ => Ok(signer),
+        }
+    }
 }
 
 impl Default for SecretStore {

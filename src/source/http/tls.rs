@@ -4,7 +4,6 @@
 //! count where the user has trusted the certificate or its authority: a trusted certificate that
 //! serves as the server's own, and a host name that stands only in the subject's common name.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -12,21 +11,23 @@ use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_na
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
+use rustls::sign::SingleCertAndKey;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore};
 
-use super::secrets::{Identity, Secrets};
+use super::secrets::Secrets;
 
 /// 2.5.4.3, as DER has it.
 const COMMON_NAME: [u8; 3] = [0x55, 0x04, 0x03];
 
-/// `more` are trusted besides the authorities of `secrets`. This reads the system's certificates.
+/// `more` are trusted besides the authorities of `secrets`.
 pub(super) fn client_config(
+    system: Vec<CertificateDer<'static>>,
     secrets: &Secrets,
     more: &[CertificateDer<'static>],
 ) -> Result<ClientConfig, Error> {
     let provider = rustls::crypto::aws_lc_rs::default_provider();
     let private = [&secrets.authorities[..], more].concat();
-    let trusted = [system_certificates(), private.clone()].concat();
+    let trusted = [system, private.clone()].concat();
     let verifier = Verifier {
         roots: root_store(&trusted),
         private_roots: root_store(&private),
@@ -38,22 +39,13 @@ pub(super) fn client_config(
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
     let mut config = match &secrets.identity {
-        Some(Identity { chain, key }) => {
-            builder.with_client_auth_cert(chain.clone(), key.clone_key())?
+        Some(identity) => {
+            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.signer()?)))
         }
         None => builder.with_no_client_auth(),
     };
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(config)
-}
-
-fn system_certificates() -> Vec<CertificateDer<'static>> {
-    match std::env::var_os("CURL_CA_BUNDLE").map(PathBuf::from) {
-        Some(bundle) if !bundle.as_os_str().is_empty() => {
-            rustls_native_certs::load_certs_from_paths(Some(&bundle), None).certs
-        }
-        _ => rustls_native_certs::load_native_certs().certs,
-    }
 }
 
 fn root_store(certificates: &[CertificateDer<'static>]) -> RootCertStore {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use aws_credential_types::Credentials;
+use aws_credential_types::{Credentials, StaticStabilityEligible};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
@@ -25,6 +25,7 @@ const SLOW_LOAD: Duration = Duration::from_secs(5);
 /// as it took to answer.
 const REST_FACTOR: u32 = 10;
 const QUICK_LOAD: Duration = Duration::from_millis(100);
+const MAX_FAILURE_REST: Duration = Duration::from_secs(5);
 
 /// Why the chain of sources gave no credentials.
 #[derive(Clone, Debug)]
@@ -60,12 +61,14 @@ struct State {
 struct Held {
     credentials: Credentials,
     renew_at: Option<SystemTime>,
+    /// Whether their source has been asked since they expired, and has given no others.
+    is_overdue: bool,
 }
 
-#[derive(Clone, Copy)]
 struct LastLoad {
     ended: Instant,
     took: Duration,
+    error: Option<LoadError>,
 }
 
 impl CredentialCache {
@@ -76,39 +79,58 @@ impl CredentialCache {
         Arc::new(Self { load: Box::new(move || load().boxed()), state: Mutex::default() })
     }
 
-    /// Waits for the source only if there are no valid credentials.
+    /// Waits for the source only if there are no usable credentials.
     pub(super) async fn get(self: &Arc<Self>) -> Result<Credentials, SourceError> {
-        let now = SystemTime::now();
         let loading = {
             let mut state = self.state.lock();
-            if let Some(Held { credentials, renew_at }) = &state.last
-                && credentials.expiry().is_none_or(|expiry| now < expiry)
-            {
+            if let Some(Held { credentials, renew_at, .. }) = state.usable() {
                 let credentials = credentials.clone();
-                let is_due = renew_at.is_some_and(|renew_at| renew_at <= now);
+                let is_due = renew_at.is_some_and(|renew_at| renew_at <= SystemTime::now());
                 if is_due && state.has_rested(|_| RENEWAL_INTERVAL) {
                     let _in_background = self.start(&mut state);
                 }
                 return Ok(credentials);
             }
-            self.start(&mut state).clone()
+            self.load_unless_just_failed(&mut state)
         };
-        loading.await.map_err(|error| self.explain(error))
+        loading.await.or_else(|error| {
+            let last = self.state.lock().usable().map(|last| last.credentials.clone());
+            last.ok_or_else(|| self.explain(error))
+        })
     }
 
-    /// Returns whether there are other credentials than `refused` now.
-    pub(super) async fn renew(self: &Arc<Self>, refused: &Credentials, doubt: Doubt) -> bool {
+    /// Returns whether there are other credentials than `refused` now. It fails if others are
+    /// needed, and their source has failed.
+    pub(super) async fn renew(
+        self: &Arc<Self>,
+        refused: &Credentials,
+        doubt: Doubt,
+    ) -> Result<bool, SourceError> {
         let loading = {
             let mut state = self.state.lock();
             if state.last.as_ref().is_some_and(|last| !is_same(&last.credentials, refused)) {
-                return true;
+                return Ok(true);
             }
             if doubt == Doubt::Possible && !state.has_rested(rest_after) {
-                return false;
+                return Ok(false);
             }
-            self.start(&mut state).clone()
+            self.load_unless_just_failed(&mut state)
         };
-        loading.await.is_ok_and(|loaded| !is_same(&loaded, refused))
+        match loading.await {
+            Ok(loaded) => Ok(!is_same(&loaded, refused)),
+            Err(error) if doubt == Doubt::Refused => Err(self.explain(error)),
+            Err(_) => Ok(false),
+        }
+    }
+
+    /// A source that takes its time to fail, such as a prompt, is not run again for each retry.
+    fn load_unless_just_failed(self: &Arc<Self>, state: &mut State) -> Loading {
+        match state.last_load.as_ref().and_then(|last| last.error.clone()) {
+            Some(error) if !state.has_rested(|took| rest_after(took).min(MAX_FAILURE_REST)) => {
+                std::future::ready(Err(error)).boxed()
+            }
+            _ => self.start(state).clone().boxed(),
+        }
     }
 
     /// Returns the load that is running, which may be a new one.
@@ -133,13 +155,17 @@ impl CredentialCache {
         };
         let mut state = self.state.lock();
         state.running = None;
-        state.last_load = Some(LastLoad { ended: Instant::now(), took: began.elapsed() });
+        let error = result.as_ref().err().cloned();
+        state.last_load = Some(LastLoad { ended: Instant::now(), took: began.elapsed(), error });
         match &result {
             Ok(credentials) => state.last = Some(Held::new(credentials.clone())),
             Err(error) if state.last.is_some() => {
                 warn!(target: HARMLESS, "cannot renew the AWS credentials: {}", error.cause());
             }
             Err(_) => {}
+        }
+        if let Some(last) = &mut state.last {
+            last.is_overdue = last.has_expired();
         }
         result
     }
@@ -157,9 +183,16 @@ impl CredentialCache {
 }
 
 impl State {
+    /// While its own services fail to renew a key, AWS goes on accepting it.
+    fn usable(&self) -> Option<&Held> {
+        let last = self.last.as_ref()?;
+        let may_outlive = last.credentials.get_property::<StaticStabilityEligible>().is_some();
+        if !last.has_expired() || last.is_overdue && may_outlive { Some(last) } else { None }
+    }
+
     /// `rest` is given the time that the last load took.
     fn has_rested(&self, rest: fn(Duration) -> Duration) -> bool {
-        self.last_load.is_none_or(|last| last.ended.elapsed() >= rest(last.took))
+        self.last_load.as_ref().is_none_or(|last| last.ended.elapsed() >= rest(last.took))
     }
 }
 
@@ -169,7 +202,11 @@ impl Held {
             let life = expiry.duration_since(SystemTime::now()).unwrap_or_default();
             expiry - RENEWAL_LEAD.min(life / 2)
         });
-        Self { credentials, renew_at }
+        Self { credentials, renew_at, is_overdue: false }
+    }
+
+    fn has_expired(&self) -> bool {
+        self.credentials.expiry().is_some_and(|expiry| expiry <= SystemTime::now())
     }
 }
 

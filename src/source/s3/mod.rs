@@ -139,12 +139,12 @@ impl S3 {
         status: StatusCode,
         document: Option<&ErrorDocument>,
         refused: Option<Credentials>,
-    ) -> bool {
-        let (Some(loaded), Some(refused)) = (self.loaded.get(), refused) else { return false };
+    ) -> Result<bool, SourceError> {
+        let (Some(loaded), Some(refused)) = (self.loaded.get(), refused) else { return Ok(false) };
         let doubt = match status {
             _ if document.is_some_and(ErrorDocument::blames_key) => Doubt::Refused,
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Doubt::Possible,
-            _ => return false,
+            _ => return Ok(false),
         };
         loaded.credentials.renew(&refused, doubt).await
     }

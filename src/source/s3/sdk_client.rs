@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use aws_smithy_runtime_api::client::http::{
@@ -26,18 +27,38 @@ const LOCAL_SERVICES: [&str; 2] =
 /// Amazon's IPv6 addresses for those services start like this.
 const LOCAL_PREFIX: [u16; 2] = [0xfd00, 0xec2];
 
+/// Our connections, as AWS's crates use them.
+#[derive(Clone)]
+pub(super) struct SdkClient {
+    connections: Arc<Connections>,
+    has_met_outage: Arc<AtomicBool>,
+}
+
 #[derive(Clone)]
 struct Connector {
-    connections: Arc<Connections>,
+    client: SdkClient,
     timeout: Duration,
 }
 
-pub(super) fn over(connections: Arc<Connections>) -> SharedHttpClient {
-    http_client_fn(move |settings, _| {
-        let connecting = settings.connect_timeout().unwrap_or_default();
-        let timeout = settings.read_timeout().map_or(DEFAULT_TIMEOUT, |read| connecting.max(read));
-        SharedHttpConnector::new(Connector { connections: connections.clone(), timeout })
-    })
+impl SdkClient {
+    pub(super) fn over(connections: Arc<Connections>) -> Self {
+        Self { connections, has_met_outage: Arc::default() }
+    }
+
+    pub(super) fn shared(&self) -> SharedHttpClient {
+        let client = self.clone();
+        http_client_fn(move |settings, _| {
+            let connecting = settings.connect_timeout().unwrap_or_default();
+            let timeout =
+                settings.read_timeout().map_or(DEFAULT_TIMEOUT, |read| connecting.max(read));
+            SharedHttpConnector::new(Connector { client: client.clone(), timeout })
+        })
+    }
+
+    /// Whether its last request got no answer. AWS's crates do not always pass that on.
+    pub(super) fn has_met_outage(&self) -> bool {
+        self.has_met_outage.load(Relaxed)
+    }
 }
 
 impl HttpConnector for Connector {
@@ -45,7 +66,9 @@ impl HttpConnector for Connector {
         let this = self.clone();
         HttpConnectorFuture::new(async move {
             let answer = tokio::time::timeout(this.timeout, this.send(request)).await;
-            answer.map_err(|elapsed| ConnectorError::timeout(elapsed.into()))?
+            let answer = answer.unwrap_or_else(|late| Err(ConnectorError::timeout(late.into())));
+            this.client.has_met_outage.store(answer.is_err(), Relaxed);
+            answer
         })
     }
 }
@@ -63,7 +86,7 @@ impl Connector {
         };
         let failed = |error: crate::source::SourceError| ConnectorError::io(error.into());
         let mut response =
-            self.connections.send(&request, &Turn::default()).await.map_err(failed)?;
+            self.client.connections.send(&request, &Turn::default()).await.map_err(failed)?;
         let body = response.read(MAX_ANSWER_LEN).await.map_err(failed)?;
         let mut answer = hyper::Response::new(SdkBody::from(body));
         *answer.status_mut() = response.status;

@@ -4,8 +4,11 @@ use std::error::Error;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
+use aws_config::imds::region::ImdsRegionProvider;
 use aws_config::profile::ProfileSet;
+use aws_config::provider_config::ProviderConfig;
 use aws_config::{BehaviorVersion, ConfigLoader, Region};
 use aws_credential_types::Credentials;
 use aws_credential_types::provider::ProvideCredentials;
@@ -16,16 +19,19 @@ use aws_types::os_shim_internal::{Env, Fs};
 use aws_types::service_config::ServiceConfigKey;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use tokio::time::timeout;
 use url::Url;
 
+use super::S3Options;
 use super::credentials::LoadError;
-use super::{S3Options, sdk_client};
+use super::sdk_client::SdkClient;
 use crate::blocking::BlockingPool;
 use crate::format::{Escaped, MIB, text};
 use crate::source::SourceError;
 use crate::source::http::Connections;
 
 const DEFAULT_REGION: &str = "us-east-1";
+const METADATA_WAIT: Duration = Duration::from_secs(2);
 /// Organisations generate files with thousands of profiles.
 const MAX_FILE_LEN: u64 = 16 * MIB;
 /// A credential process may print anything.
@@ -78,13 +84,14 @@ impl Settings {
             .or_else(|| variable("AWS_REGION"))
             .or_else(|| variable("AWS_DEFAULT_REGION"))
             .or_else(|| profiles.get("region"))
-            .filter(|region| region != "aws-global")
-            .unwrap_or(DEFAULT_REGION.to_owned());
+            .map(|region| region.replace("aws-global", DEFAULT_REGION));
         let connections = match variable("AWS_CA_BUNDLE").or_else(|| profiles.get("ca_bundle")) {
             Some(path) => Arc::new(connections.trusting(authorities(&expand_home(&path)).await?)),
             None => connections.clone(),
         };
-        let config = profiles.loader(&region, &connections).no_credentials().load().await;
+        let client = SdkClient::over(connections.clone());
+        let loader = profiles.loader(region.as_deref().unwrap_or(DEFAULT_REGION), &client);
+        let config = loader.no_credentials().load().await;
         let endpoint = match &options.endpoint {
             Some(given) => Some(given.clone()),
             None => configured_endpoint(&config)?,
@@ -92,6 +99,16 @@ impl Settings {
         if endpoint.as_ref().is_some_and(|url| !matches!(url.scheme(), "http" | "https")) {
             return Err(UNUSABLE_ENDPOINT);
         }
+        let region = match region {
+            None if endpoint.is_none()
+                && !options.is_anonymous
+                && profiles.leaves_only_a_role() =>
+            {
+                region_of_machine(&client).await
+            }
+            given => given,
+        };
+        let region = region.unwrap_or(DEFAULT_REGION.to_owned());
         let is_on = |name| profiles.of_s3(name).is_some_and(|value| value == "true");
         let addressing = Addressing {
             is_virtual: match profiles.of_s3("addressing_style").as_deref() {
@@ -105,6 +122,15 @@ impl Settings {
         };
         Ok(Self { region, endpoint, addressing, connections })
     }
+}
+
+/// The one that the metadata service of an EC2 instance names.
+async fn region_of_machine(client: &SdkClient) -> Option<String> {
+    let config = ProviderConfig::without_region()
+        .with_behavior_version(Some(BehaviorVersion::latest()))
+        .with_http_client(client.shared());
+    let provider = ImdsRegionProvider::builder().configure(&config).build();
+    Some(timeout(METADATA_WAIT, provider.region()).await.ok()??.to_string())
 }
 
 /// `AWS_ENDPOINT_URL_S3`, `AWS_ENDPOINT_URL`, the profile's `[services]`, or the profile itself.
@@ -124,34 +150,38 @@ pub(super) async fn load_credentials(
 ) -> Result<Credentials, LoadError> {
     let profiles = Profiles::read().await;
     // The chain would go on to the machine's own role, which is another identity.
-    if profiles.name != "default"
-        && profiles.parsed.get_profile(&profiles.name).is_none()
-        && variable("AWS_ACCESS_KEY_ID").is_none()
-    {
+    if profiles.name != "default" && profiles.leaves_only_a_role() {
         let name = Escaped(profiles.name.as_bytes());
         return Err(LoadError::Lasting(format!("AWS's files have no usable profile \"{name}\"")));
     }
-    let config = profiles.loader(&region, &connections).load().await;
+    let client = SdkClient::over(connections);
+    let config = profiles.loader(&region, &client).load().await;
     let chain = config.credentials_provider().ok_or(LoadError::NotFound)?;
-    chain.provide_credentials().await.map_err(|error| classify(&error))
+    chain.provide_credentials().await.map_err(|error| classify(&error, client.has_met_outage()))
 }
 
-fn classify(error: &CredentialsError) -> LoadError {
+fn classify(error: &CredentialsError, has_met_outage: bool) -> LoadError {
     let cause = causes(error);
+    let mut chain = std::iter::successors(Some(error as &dyn Error), |error| (*error).source());
+    // A profile wraps any error of its source in one that may pass.
+    let is_lasting = chain.any(|error| {
+        use CredentialsError::{InvalidConfiguration, NonRecoverable};
+        matches!(error.downcast_ref(), Some(InvalidConfiguration(_) | NonRecoverable(_)))
+    });
+    let lacks_login =
+        ["SSO token", "sso/cache", "UnauthorizedException"].iter().any(|sign| cause.contains(sign));
     match error {
         CredentialsError::CredentialsNotLoaded(_) => LoadError::NotFound,
-        _ if cause.contains("SSO token")
-            || cause.contains("sso/cache")
-            || cause.contains("UnauthorizedException") =>
-        {
-            LoadError::Lasting(
-                "the SSO login is missing or has ended; run \"aws sso login\"".into(),
-            )
+        // Another cloud's metadata service has the same address.
+        _ if cause.starts_with("failed to load IMDS session token") => LoadError::NotFound,
+        _ if lacks_login && has_met_outage => {
+            LoadError::Passing("the SSO service cannot be reached to renew the login".into())
         }
-        CredentialsError::ProviderError(_)
-        | CredentialsError::ProviderTimedOut(_)
-        | CredentialsError::Unhandled(_) => LoadError::Passing(cause),
-        _ => LoadError::Lasting(cause),
+        _ if lacks_login => LoadError::Lasting(
+            "the SSO login is missing or has ended; run \"aws sso login\"".into(),
+        ),
+        _ if is_lasting => LoadError::Lasting(cause),
+        _ => LoadError::Passing(cause),
     }
 }
 
@@ -182,6 +212,11 @@ impl Profiles {
         Self { files, name, parsed: parsed.unwrap_or_default() }
     }
 
+    /// Whether neither a profile nor a key is given.
+    fn leaves_only_a_role(&self) -> bool {
+        self.parsed.get_profile(&self.name).is_none() && variable("AWS_ACCESS_KEY_ID").is_none()
+    }
+
     fn get(&self, key: &str) -> Option<String> {
         self.parsed.get(key).filter(|value| !value.is_empty()).map(str::to_owned)
     }
@@ -193,12 +228,12 @@ impl Profiles {
         Some(value.trim().to_ascii_lowercase())
     }
 
-    fn loader(&self, region: &str, connections: &Arc<Connections>) -> ConfigLoader {
+    fn loader(&self, region: &str, client: &SdkClient) -> ConfigLoader {
         aws_config::defaults(BehaviorVersion::latest())
             .profile_files(self.files.clone())
             .profile_name(&self.name)
             .region(Region::new(region.to_owned()))
-            .http_client(sdk_client::over(connections.clone()))
+            .http_client(client.shared())
     }
 }
 
