@@ -17,10 +17,11 @@ const BY_OTHER_SQUID: &str = "127.0.0.5";
 
 /// An nginx that logs who has asked for `file`, and with which credentials.
 struct Witness {
-    rig: Rig,
-    root: String,
     plain: Nginx,
     secure: Nginx,
+    root: String,
+    /// The last to be dropped, since the servers have their files in it.
+    rig: Rig,
 }
 
 /// What the origin saw of a client. `None` if that did not get the file.

@@ -250,7 +250,9 @@ fn a_mount_starts_offline_while_the_source_of_its_key_is_down() {
     in_cloud(|mut cloud| {
         cloud.use_container_service();
         cloud.offer_key("key", Duration::from_secs(3600));
-        let source = args![SOURCE, "--trust-origin", "--s3-endpoint", cloud.stand_in.url];
+        cloud.rig.run(args!["key", "generate", "key.pem"]).ok();
+        cloud.rig.publish(&cloud.rig.path("s3/bucket"), args!["--sign=key.pem"]);
+        let source = args![SOURCE, "--trust=key.pub.pem", "--s3-endpoint", cloud.stand_in.url];
         assert_eq!(cloud.rig.mount(source).read("file"), b"content");
         cloud.services.go_down();
         let mount = cloud.rig.mount(source);

@@ -135,11 +135,14 @@ fn a_tree_without_a_map_is_silent_however_the_server_says_so() {
     let answers = ["404 Not Found", "403 Forbidden", "410 Gone", "400 Bad Request"];
     let answers = answers.map(|status| Fault::Answer(status.into()));
     for fault in answers.into_iter().chain([Fault::LOGIN_PAGE]) {
+        // A 403 is checked on a single connection, since it may mean one too many.
+        let most =
+            if matches!(&fault, Fault::Answer(head) if head.starts_with("403")) { 2 } else { 1 };
         site.origin
             .misbehave(move |request| request.path.contains("/maps/").then(|| fault.clone()));
         let traffic =
             Traffic::of(&site.origin, || assert_eq!(warnings_of_a_full_read(&rig, &site), 0));
-        assert_eq!(traffic.count_in("maps"), 1);
+        assert!((1..=most).contains(&traffic.count_in("maps")), "{:?}", traffic.paths);
     }
 }
 

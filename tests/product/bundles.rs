@@ -161,7 +161,7 @@ fn a_directory_of_many_pages_and_a_map_of_many_pages_read_from_bundles() {
     let site = bundled(&rig, &[]);
     assert_eq!(stored(&rig, "maps").len(), 4);
     // The first small read in each page of the map tries the plain file, and must not depend on it.
-    site.origin.misbehave_on_files(Fault::Answer("403 No".into()));
+    site.origin.misbehave_on_files(Fault::answer("404 No"));
     let traffic = Traffic::of(&site.origin, || {
         let mount = rig.mount(&site.source(&[]));
         assert_eq!(mount.read("file"), b"a file");

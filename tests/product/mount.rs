@@ -192,9 +192,10 @@ fn secrets_stay_out_of_the_mount_table_the_log_and_status() {
     let mount = rig.mount(args![url, "--root", site.root]);
     fs::remove_file(&site.file).unwrap();
     assert_eq!(mount.read_at("file", 0, 1).unwrap_err().raw_os_error(), Some(libc::EIO));
-    let sent = site.origin.requests().pop().unwrap();
-    assert!(sent.path.ends_with("/file?token=hunter2"));
-    assert!(sent.headers.contains("authorization: basic"));
+    for sent in site.origin.requests() {
+        assert!(sent.path.contains("?token=hunter2"), "{}", sent.path);
+        assert!(sent.headers.contains("authorization: basic"));
+    }
 
     let table = String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").unwrap()).into_owned();
     assert!(table.contains(&format!("fuse.vouchfs {}", site.origin.url)));

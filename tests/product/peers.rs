@@ -36,7 +36,12 @@ fn a_root_and_one_peer_are_enough_while_the_origin_is_down() {
         tree::assert_equal(&rig.mount(&site.source(&[])).path, &rig.path("www"));
         site.origin.go_down();
         let first = rig.mount(&site.source(args![LISTEN]));
-        let asked = site.origin.requests().len();
+        // `status` asks for a byte, to learn whether the source can be right.
+        let asked = || {
+            let requests = site.origin.requests().into_iter();
+            requests.filter(|request| request.header("range") != Some("bytes=0-0")).count()
+        };
+        let before = asked();
 
         let relay = Relay::to(&first.address());
         for peer in [first.address(), relay.address.clone()] {
@@ -46,7 +51,7 @@ fn a_root_and_one_peer_are_enough_while_the_origin_is_down() {
             assert!(second.bytes_from("peers") > 3 * MIB);
             assert_eq!(second.status()["peers"][0]["address"], peer);
         }
-        assert_eq!(site.origin.requests().len(), asked);
+        assert_eq!(asked(), before);
         assert!(relay.requests().iter().all(|request| request.subject() == RETRIEVAL));
     }
 }

@@ -154,7 +154,7 @@ fn a_half_copied_mirror_leaves_the_last_whole_revision_in_service() {
         site.publish(&[]);
         let running = site.mount(args!["--timeout=2s"]);
         pin(&running, "a");
-        origin.misbehave(move |request| request.path.contains(hidden).then(|| fault.clone()));
+        origin.misbehave(move |request| request.file().contains(hidden).then(|| fault.clone()));
         write_revision(rig, 2);
         site.publish(&[]);
         eventually(|| running.status()["healthy"] == false);
@@ -182,7 +182,7 @@ fn a_mount_without_pins_starts_on_its_last_revision_while_the_new_index_is_missi
     write_revision(rig, 2);
     site.publish(&[]);
     origin.misbehave(|request| {
-        request.path.contains("/objects/").then(|| Fault::Answer("503 Busy".into()))
+        request.file().contains("/objects/").then(|| Fault::Answer("503 Busy".into()))
     });
     rig.run(args!["cat", origin.url, "a", TRUST]).fails(1, "503");
     let mount = site.mount(&[]);

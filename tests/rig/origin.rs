@@ -320,6 +320,9 @@ impl Shared {
         let mut range = 0..len;
         let mut head = "200 OK".to_owned();
         let ignores_range = matches!(fault, Some(Fault::IgnoreRange | Fault::OnlyTheStart(_)));
+        if !ignores_range {
+            head += "\r\nAccept-Ranges: bytes";
+        }
         if !ignores_range && let Some(asked) = asked_range(request) {
             range = asked.start..asked.end.min(len);
             if let Some(Fault::ShortRange(most)) = fault {

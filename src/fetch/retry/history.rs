@@ -55,6 +55,14 @@ impl History {
         self.0.iter().filter_map(|record| record.last_failure.as_ref())
     }
 
+    /// Whether some mirror has given a lasting answer, and is yet to be asked in another way.
+    pub(super) fn is_passing_a_cache(&self) -> bool {
+        let mut open = self.0.iter().filter(|record| !record.is_exhausted);
+        open.any(|record| {
+            record.last_failure.as_ref().is_some_and(|last| !last.cause.is_transient())
+        })
+    }
+
     /// Whether the last answer of some mirror was a fault that may pass.
     pub(super) fn met_outage(&self) -> bool {
         self.failures().any(|failure| failure.cause.is_transient())

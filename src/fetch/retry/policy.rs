@@ -144,9 +144,11 @@ impl RetryPolicy {
     pub(super) fn after_round(&mut self, end: &RoundEnd<'_>) -> Decision {
         let mut resume_at = end.now;
         let mut pause = Pause::None;
+        // The tries past one mirror's cache do not use up the rounds that another's outage has.
+        let is_passing_a_cache = end.histories.iter().any(|history| history.is_passing_a_cache());
         if end.made_progress {
             self.failed_rounds = 0;
-        } else if end.histories.iter().any(|history| history.met_outage()) {
+        } else if !is_passing_a_cache && end.histories.iter().any(|history| history.met_outage()) {
             resume_at += self.backoff(end.jitter);
             pause = Pause::Backoff;
             self.failed_rounds += 1;

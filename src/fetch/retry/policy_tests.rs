@@ -108,7 +108,14 @@ fn each_kind_of_failure_has_its_pauses_and_its_end() {
         (reading(), Fallback::Swarm, vec![busy_for(200)], vec![], Deadline),
         (reading(), Fallback::None, vec![busy_for(200), busy_for(20)], vec![20_000], Deadline),
         (reading(), Fallback::None, vec![busy_for(200), down()], until_deadline, Deadline),
-        (reading(), Fallback::None, vec![Cause::Mismatch, busy_for(200)], vec![50], Deadline),
+        (reading(), Fallback::None, vec![Cause::Mismatch, busy_for(200)], vec![0; 3], Deadline),
+        (
+            brief(),
+            Fallback::None,
+            vec![missing(), busy_for(1)],
+            vec![0, 0, 0, 1000, 1000],
+            TooManyRounds,
+        ),
     ];
     for (row, (policy, fallback, answers, pauses_ms, end)) in table.into_iter().enumerate() {
         let course = Simulation::new(policy, fallback, answers.len()).run(&answers);

@@ -74,7 +74,7 @@ impl<'a> World<'a> {
         let serving = Serving { state: Server::Whole, new_paths: BTreeSet::new() };
         let serving = Arc::new(Mutex::new(serving));
         let shared = serving.clone();
-        site.origin.misbehave(move |request| shared.lock().unwrap().fault_for(&request.path));
+        site.origin.misbehave(move |request| shared.lock().unwrap().fault_for(request));
         site.rig.write("www/large", noise(0, LARGE_LEN));
         let mut world = Self {
             site,

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
+use crate::rig::origin::Request;
 use crate::rig::{Fault, tree};
 
 /// The mount that checks the pins sends this query, for which the server is always down.
@@ -26,16 +27,16 @@ pub struct Serving {
 }
 
 impl Serving {
-    pub fn fault_for(&self, target: &str) -> Option<Fault> {
-        let path = target.split('?').next().unwrap();
+    pub fn fault_for(&self, request: &Request) -> Option<Fault> {
+        let path = request.file();
         let missing = Fault::Answer("404 Not Yet".into());
-        if target.ends_with(OFFLINE_QUERY) {
+        if request.path.contains(OFFLINE_QUERY) {
             return Some(Fault::HangUp);
         }
-        if target.contains("?replay") {
+        if request.path.contains("?replay") {
             return Some(Fault::Instead("replayed-head", "Age: 1"));
         }
-        let is_new = self.new_paths.contains(path);
+        let is_new = self.new_paths.contains(&path);
         match self.state {
             Server::Down => Some(Fault::HangUp),
             Server::WithoutHead if path.ends_with("/head") => Some(missing),
