@@ -17,6 +17,8 @@ const MAX_TRIED: u64 = 5000;
 const MAX_LISTED: usize = 200_000;
 /// After so many faults the server's state is plain.
 const MAX_FAULTS: usize = 100;
+/// Each of these has taken a whole timeout.
+const MAX_OUTAGES: usize = 3;
 const PARALLEL_FILES: usize = 8;
 /// A cache that fetches a file of this size whole is slow enough to be noticed.
 const TELLING_LEN: u64 = 64 * MIB;
@@ -61,7 +63,7 @@ impl Survey {
             for kind in kinds_of(&file.label) {
                 is_worth_trying |= kinds.insert(kind);
             }
-            if is_worth_trying && survey.tried < MAX_TRIED && survey.faults.len() < MAX_FAULTS {
+            if is_worth_trying && !survey.has_seen_enough() {
                 survey.tried += 1;
                 running.push(try_file(entry, file, new_fetcher()));
             }
@@ -86,6 +88,11 @@ impl Survey {
         }
     }
 
+    fn has_seen_enough(&self) -> bool {
+        let outages = self.faults.iter().filter(|(_, error)| error.is_outage()).count();
+        self.tried >= MAX_TRIED || self.faults.len() >= MAX_FAULTS || outages >= MAX_OUTAGES
+    }
+
     /// A larger file tells more, and beyond a point only costs the origin more.
     fn is_better(&self, len: u64) -> bool {
         match self.large_file {
@@ -101,7 +108,9 @@ async fn try_file(entry: Entry, file: Arc<RemoteFile>, fetcher: Arc<Fetcher>) ->
     let reading = async {
         let plain = Arc::new(RemoteFile { bundled: None, ..RemoteFile::clone(&file) });
         for (block, _) in Blocks::of(&entry.node, 0..1).next().await?.unwrap_or_default() {
-            fetcher.get_one(Block { file: plain.clone(), ..block }, Persistence::Brief).await?;
+            let block = Block { file: plain.clone(), ..block };
+            // A server that limits the rate of requests would else seem to refuse files.
+            fetcher.get_one(block, Persistence::UntilDeadline).await?;
         }
         Ok(())
     };

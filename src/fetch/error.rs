@@ -148,7 +148,8 @@ impl fmt::Display for FetchError {
             f.write_str("Restore it, or run \"vouchfs publish\" again on the server.")?;
             if self.is_named {
                 f.write_str(
-                    " If the server rewrites files of this name, publish with --snapshot.",
+                    " If the server's file is right, purge any cache on the way, or publish with \
+                     --snapshot, which no server rewrites.",
                 )?;
             }
         } else if self.is_named && self.causes().any(Cause::may_be_due_to_name) {

@@ -1,5 +1,6 @@
 //! Stored formats, from bytes to values and back. Nothing here does I/O.
 
+pub(crate) mod aws_profiles;
 mod bounded;
 pub(crate) mod bundle;
 pub(crate) mod config;

@@ -1,8 +1,10 @@
-//! The text files that people write: configuration, lists of mounts and of paths, keys, credentials and netrc.
+//! The text files that people write: configuration, lists of mounts and of paths, keys, credentials, netrc,
+//! AWS profiles and proxy settings.
 
 use super::{Parser, Seeds, accepted, keep, show};
 use crate::format::credentials::Credentials;
-use crate::format::{config, keys, list, path_list};
+use crate::format::proxy::{NoProxy, Proxy};
+use crate::format::{aws_profiles, config, keys, list, path_list};
 
 pub(super) const PARSERS: &[Parser] = &[
     Parser { feed: config, seeds: || as_saved(CONFIG) },
@@ -10,6 +12,8 @@ pub(super) const PARSERS: &[Parser] = &[
     Parser { feed: keys, seeds: || as_saved(KEYS) },
     Parser { feed: credentials, seeds: || as_saved(CREDENTIALS) },
     Parser { feed: netrc, seeds: || as_saved(NETRC) },
+    Parser { feed: profiles, seeds: || vec![PROFILES.into()] },
+    Parser { feed: proxy, seeds: || PROXIES.map(Into::into).into() },
     Parser { feed: paths, seeds: || as_saved(PATHS) },
 ];
 
@@ -23,6 +27,8 @@ const CREDENTIALS: &str = "[[origin]]\nurl = 'https://a.example/x/'\nbearer = 't
     [[origin]]\nurl = 'https://a.example'\nuser = 'u'\npassword = 'p'\nheaders = { x-a = 'b' }\n";
 const NETRC: &str =
     "# a\nmacdef m\nb\n\nmachine a.example\n login u password \"p \\\"q\"\ndefault login x\n";
+const PROFILES: &str = "[a]\n  key: value\n  s3 =\n    style = path\n";
+const PROXIES: [&str; 2] = ["socks5h://me:p%40@[::1]:9050", "a.example"];
 const PATHS: &str = "bin/a b\n\n ./lib\n";
 
 /// The text in each of the forms that editors save it in.
@@ -36,6 +42,19 @@ fn as_saved(text: &str) -> Seeds {
 fn config(bytes: &[u8]) -> Option<()> {
     let settings = accepted(config::parse(bytes))?;
     assert!(settings.iter().all(|setting| !setting.keys.is_empty() && setting.line > 0));
+    Some(())
+}
+
+fn profiles(bytes: &[u8]) -> Option<()> {
+    let text = str::from_utf8(bytes).ok()?;
+    assert_eq!(aws_profiles::tidy(text).lines().count(), text.lines().count());
+    Some(())
+}
+
+fn proxy(bytes: &[u8]) -> Option<()> {
+    let text = str::from_utf8(bytes).ok()?;
+    NoProxy::parse(text).contains(&url::Host::Domain("a.example"));
+    assert!(!accepted(Proxy::parse(text))?.to_string().contains('@'));
     Some(())
 }
 

@@ -40,6 +40,7 @@ pub(crate) struct Transfer<'a> {
     is_of_hint: bool,
     /// Whether `range` was all of the file at the start.
     is_whole_file: bool,
+    file_len: Option<u64>,
     /// Whether `path` is the publisher's choice, and not a hash.
     is_named: bool,
     turn: Turn,
@@ -73,6 +74,7 @@ impl Origin {
             parking: None,
             likely_cause: None,
             is_of_hint: false,
+            file_len: None,
             is_whole_file: false,
             is_named: false,
             turn: Turn::default(),
@@ -91,7 +93,11 @@ impl Transfer<'_> {
     /// Says how long the file is. If the range is all of it, no range is asked for, since some
     /// caches store only such answers.
     pub(crate) fn of_len(self, len: Option<u64>) -> Self {
-        Self { is_whole_file: self.range.start == 0 && Some(self.range.end) == len, ..self }
+        Self {
+            is_whole_file: self.range.start == 0 && Some(self.range.end) == len,
+            file_len: len,
+            ..self
+        }
     }
 
     /// For a file whose name a server may refuse.
@@ -198,7 +204,16 @@ impl Transfer<'_> {
             None if self.is_named => origin.open_named(self.path, &ask).await?,
             None => origin.open(self.path, &ask).await?,
         };
-        if !is_whole && origin.learn_range_support(&body, &self.range) && !self.is_of_hint {
+        // Squid sends all of an old copy that the range does not fit into.
+        let is_other_file = body.kind == BodyKind::Whole
+            && body.declared_len.is_some_and(|len| {
+                len <= self.range.start || self.file_len.is_some_and(|published| published != len)
+            });
+        if !is_whole
+            && !is_other_file
+            && origin.learn_range_support(&body, &self.range)
+            && !self.is_of_hint
+        {
             origin.warn_of_ignored_ranges();
         }
         Ok(body)

@@ -116,6 +116,7 @@ fn a_bucket_mounts_with_each_kind_of_local_credentials() {
         let url = server.url();
         let endpoint = ("AWS_ENDPOINT_URL", url.as_str());
         assert_eq!(cloud.cat(&[], &[endpoint, KEYS[0], KEYS[1]]).ok(), b"content");
+        cloud.cat(&[], &[endpoint, ("AWS_ACCESS_KEY_ID", "KEYID\r"), KEYS[1]]).ok();
         let wrong = ("AWS_SECRET_ACCESS_KEY", "wrong");
         cloud.cat(&[], &[endpoint, KEYS[0], wrong]).fails(1, "SignatureDoesNotMatch");
         cloud.cat(args!["--s3-endpoint", url], &[]).fails(1, "--s3-anonymous");
@@ -129,7 +130,11 @@ fn a_bucket_mounts_with_each_kind_of_local_credentials() {
         cloud.rig.write(".aws/config", profiles);
         cloud.cat(&[], &[endpoint, ("AWS_PROFILE", "p")]).ok();
         cloud.cat(&[], &[endpoint, ("AWS_PROFILE", "q")]).fails(1, "no usable profile \"q\"");
-        cloud.rig.write(".aws/credentials", profile("KEYID", "SECRET"));
+        cloud.rig.write(".aws/credentials", "[default]\nhunter2\n");
+        let unparsed = cloud.cat(&[], &[endpoint]).fails(1, ".aws/credentials: line 2");
+        assert!(!unparsed.stderr.contains("hunter2"));
+        let indented = "[default]\n  aws_access_key_id: KEYID\n  aws_secret_access_key = SECRET\n";
+        cloud.rig.write(".aws/credentials", indented);
         let mount = cloud.rig.mount(args![SOURCE, "--root", cloud.root]);
         tree::assert_equal(&mount.path, &cloud.rig.path("s3/bucket"));
     });

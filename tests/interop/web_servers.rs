@@ -43,7 +43,13 @@ const REFUSED_BY_APACHE: [&str; 6] =
 const CACHING: &str = "proxy_cache store; proxy_cache_valid 200 206 404 1h;";
 /// As in the guide.
 const SLICING: &str = "slice 1m; proxy_set_header Range $slice_range;
-                       proxy_cache_key $uri$is_args$args$slice_range;";
+                       proxy_cache_key $request_uri$slice_range;";
+/// As in the guide.
+const STORING_BUNDLES: &str = "via off
+    acl bundles urlpath_regex /_vouchfs/(bundles|groups)/
+    range_offset_limit none bundles
+    maximum_object_size 32 MB
+    maximum_object_size_in_memory 32 MB";
 const SOURCE_COUNT: u64 = 300;
 
 fn write_names(rig: &Rig) {
@@ -110,7 +116,9 @@ fn read_across_a_publication(rig: &Rig, origin: &Origin, way: &[&OsStr], options
     let source = [way, args![trust, "--refresh=200ms"]].concat();
     let read_on_new_host = || {
         let host = Rig::default();
-        tree::assert_equal(&host.mount(&source).path, &rig.path("www"));
+        let mount = host.mount(&source);
+        tree::assert_equal(&mount.path, &rig.path("www"));
+        assert_eq!(mount.status()["healthy"], true, "{}", mount.log());
     };
     let read_small_files_on_new_host = || {
         let host = Rig::default();
@@ -124,6 +132,7 @@ fn read_across_a_publication(rig: &Rig, origin: &Origin, way: &[&OsStr], options
     rig.write("www/changing/large", noise(1, 3 * MIB));
     rig.write("www/changing/small", "first");
     rig.write("www/changing/shrinking", text(1, 9000));
+    rig.write("www/changing/growing", text(3, 4000));
     publish();
 
     read_on_new_host();
@@ -138,34 +147,41 @@ fn read_across_a_publication(rig: &Rig, origin: &Origin, way: &[&OsStr], options
     rig.write("www/changing/large", noise(2, 3 * MIB));
     rig.write("www/changing/small", "other");
     rig.write("www/changing/shrinking", text(2, 100));
+    rig.write("www/changing/growing", noise(4, 3 * MIB));
     rig.write("www/changing/added", "added");
     let root = publish();
     read_on_new_host();
     eventually(|| running.status()["root"] == root);
     tree::assert_equal(&running.path, &rig.path("www"));
-    assert_eq!(running.status()["failed_requests"], 0);
+    assert_eq!(running.status()["healthy"], true, "{}", running.log());
 }
 
 #[test]
 fn plain_and_bundled_trees_read_through_nginx_as_a_cache_across_a_publication() {
-    for settings in ["", SLICING] {
+    for (settings, query) in [("", ""), (SLICING, "?sig=1")] {
         for options in [args![], args!["--bundle"]] {
             let rig = Rig::default();
             let origin = Origin::serve(&rig.dir("www"));
             let cache = nginx_before(&rig, &origin, settings);
-            read_across_a_publication(&rig, &origin, args![cache.url], options);
+            read_across_a_publication(
+                &rig,
+                &origin,
+                args![format!("{}{query}", cache.url)],
+                options,
+            );
         }
     }
 }
 
 #[test]
 fn plain_and_bundled_trees_read_through_squid_across_a_publication() {
-    for options in [args![], args!["--bundle"]] {
+    let bundle = args!["--bundle"];
+    for (options, settings) in [(args![], ""), (bundle, ""), (bundle, STORING_BUNDLES)] {
         let rig = Rig::default();
         let origin = Origin::serve(&rig.dir("www"));
         // With this, Squid takes its copies for fresh for days.
         origin.misbehave_always(Fault::Header("Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT"));
-        let squid = Daemon::squid(&rig, "");
+        let squid = Daemon::squid(&rig, settings);
         read_across_a_publication(
             &rig,
             &origin,
@@ -194,6 +210,20 @@ fn the_doctor_tells_an_nginx_that_fetches_whole_files_from_one_with_the_settings
     assert!(!report.contains("FAILED"), "{report}");
     let mount = rig.mount(args![cache.url, "--root", site.root]);
     assert_same(&mount.read_at("file", 15 * MIB, MIB).unwrap(), &content[15 * MIB..]);
+}
+
+#[test]
+fn a_limit_on_the_rate_of_requests_alarms_no_doctor() {
+    let rig = Rig::default();
+    write_sources(&rig, 40);
+    rig.write("www/large", noise(5, 5 * MIB));
+    rig.publish(&rig.path("www"), &[]);
+    let nginx = Nginx::start(
+        &rig,
+        &format!("; root {:?}; limit_req zone=clients burst=5 nodelay;", rig.path("www")),
+    );
+    let doctor = rig.run(args!["doctor", nginx.url, "--cache-size=0"]);
+    assert_eq!(doctor.code, Some(0), "{}", String::from_utf8_lossy(&doctor.stdout));
 }
 
 #[test]

@@ -106,6 +106,15 @@ fn a_date_to_wait_for_counts_from_the_clock_of_the_server() {
 }
 
 #[test]
+fn a_command_waits_for_a_server_that_says_when_to_come_back() {
+    let rig = Rig::default();
+    let site = rig.site(b"content", &[]);
+    let mut refusals = std::iter::repeat_n(Fault::answer("429 Later\r\nRetry-After: 1"), 4);
+    site.origin.misbehave(move |_| refusals.next());
+    assert_eq!(rig.run(args!["cat", site.origin.url, "file", "--trust-origin"]).ok(), b"content");
+}
+
+#[test]
 fn a_proxy_setting_that_cannot_be_used_is_an_error_and_hides_its_password() {
     let rig = Rig::default();
     let site = rig.site(b"content", &[]);

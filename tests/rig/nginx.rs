@@ -17,7 +17,7 @@ pub struct Nginx {
 
 impl Nginx {
     /// `server` goes into the server block after `listen 127.0.0.1:PORT`, so it starts with `;` or `ssl;`.
-    /// It may name the cache `store` and the log format `client`.
+    /// It may name the cache `store`, the request limit `clients` and the log format `client`.
     pub fn start(rig: &Rig, server: &str) -> Self {
         let port = free_port();
         let dir = rig.dir(&format!("nginx-{port}"));
@@ -31,6 +31,7 @@ impl Nginx {
                  sendfile on; tcp_nopush on; gzip on; include /etc/nginx/mime.types;
                  default_type application/octet-stream; {}
                  proxy_cache_path cache keys_zone=store:1m;
+                 limit_req_zone $server_port zone=clients:1m rate=20r/s; limit_req_log_level info;
                  log_format client '$remote_addr $http_authorization';
                  log_not_found off; log_format bytes $bytes_sent; access_log log bytes;
                  server {{ listen 127.0.0.1:{port} {server} }}

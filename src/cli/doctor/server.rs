@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Check, Finding};
 use crate::cache::Cache;
@@ -15,6 +15,7 @@ use crate::format::{MIB, TreePath};
 use crate::source::{Freshness, HttpClient, Origin, SourceError};
 
 const ORIGIN_WAIT: Duration = Duration::from_secs(10);
+const BUSY_PAUSE: Duration = Duration::from_millis(250);
 const MAX_NAMED_FILES: usize = 10;
 /// A cache fetches a shorter file too soon for that to show, or to matter.
 const MIN_TIMED_LEN: u64 = 4 * MIB;
@@ -67,6 +68,11 @@ async fn answers(origin: &Origin) -> Result<Found, String> {
             Ok(_) if path.is_top() => return Ok(Found::File),
             Ok(_) => return Ok(Found::Tree),
             Err(SourceError::NotFound) => {}
+            Err(error) if is_busy(&error) => {
+                return Err(format!(
+                    "{shown} {error}; it is overloaded, or limits the rate of requests"
+                ));
+            }
             Err(error) if error.is_transient() => {
                 return Err(format!("{shown} {error}; check the address and --proxy"));
             }
@@ -93,6 +99,9 @@ async fn survey(spec: &SourceSpec, client: &Arc<HttpClient>) -> Result<Survey, S
 
 fn files(survey: &Survey) -> Finding {
     let Survey { files, tried, faults, .. } = survey;
+    if *files == 0 {
+        return Ok("the tree has no file that is asked for by its name".into());
+    }
     let Some((_, first_error)) = faults.first() else {
         return Ok(format!("{tried} of {files} files were tried, and each came as published"));
     };
@@ -154,11 +163,21 @@ async fn time_byte(
     offset: u64,
     freshness: Freshness,
 ) -> Result<Duration, SourceError> {
-    let began = Instant::now();
-    let mut transfer = origin.transfer(path, offset..offset + 1, freshness).of_hint();
-    let received = timeout(ORIGIN_WAIT, transfer.next(1)).await;
-    received.unwrap_or(Err(SourceError::stalled(ORIGIN_WAIT)))?;
-    Ok(began.elapsed())
+    let deadline = Instant::now() + ORIGIN_WAIT;
+    loop {
+        let began = Instant::now();
+        let mut transfer = origin.transfer(path, offset..offset + 1, freshness).of_hint();
+        let received = timeout(ORIGIN_WAIT, transfer.next(1)).await;
+        match received.unwrap_or(Err(SourceError::stalled(ORIGIN_WAIT))) {
+            Ok(_) => return Ok(began.elapsed()),
+            Err(error) if is_busy(&error) && Instant::now() < deadline => sleep(BUSY_PAUSE).await,
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+fn is_busy(error: &SourceError) -> bool {
+    matches!(error, SourceError::Status { status, .. } if matches!(status.as_u16(), 429 | 503))
 }
 
 fn no_ranges(origin: &Origin, path: &TreePath) -> String {

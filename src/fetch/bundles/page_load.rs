@@ -165,6 +165,10 @@ impl PageLoad {
             LoadError::Source(cause) if self.page.is_none() && means_absent(cause) => {
                 debug!(%file, %cause, "the tree has no map of bundles")
             }
+            // The plain files will fail in the same way, and say so.
+            LoadError::Source(cause) if cause.is_about_access() => {
+                debug!(%file, %cause, "no map of bundles")
+            }
             LoadError::Source(cause) => {
                 self.bundles.report(format_args!("the bundle map {file} {}", describe(cause)));
             }

@@ -157,21 +157,29 @@ impl RetryPolicy {
         let peers_may_help_sooner = end.fallback == Fallback::Peers && self.failed_rounds <= 1;
         if !peers_may_help_sooner
             && let Some(allowed_at) = earliest_retry(end)
-            && allowed_at > resume_at
+            && allowed_at > end.now
         {
-            resume_at = allowed_at;
+            resume_at = resume_at.max(allowed_at);
             pause = Pause::RetryAfter;
         }
 
-        let steps = end.histories.iter().map(|history| self.step(history, resume_at, end));
+        let steps = end.histories.iter().map(|history| self.step(history, resume_at, pause, end));
         Decision { steps: steps.collect(), resume_at, pause }
     }
 
-    fn step(&self, history: &History, resume_at: Instant, end: &RoundEnd<'_>) -> Step {
+    fn step(
+        &self,
+        history: &History,
+        resume_at: Instant,
+        pause: Pause,
+        end: &RoundEnd<'_>,
+    ) -> Step {
         if resume_at >= end.deadline {
             return Step::GiveUp(GiveUp::Deadline);
         }
-        if self.persistence == Persistence::Brief && self.failed_rounds >= BRIEF_ROUNDS {
+        // A server that says when to come back is worth waiting for.
+        let is_brief = self.persistence == Persistence::Brief && pause != Pause::RetryAfter;
+        if is_brief && self.failed_rounds >= BRIEF_ROUNDS {
             return Step::GiveUp(GiveUp::TooManyRounds);
         }
         let peers_in_backoff_are_next = end.fallback == Fallback::Peers && self.failed_rounds == 1;

@@ -98,7 +98,7 @@ fn each_kind_of_failure_has_its_pauses_and_its_end() {
         (reading(), Fallback::None, vec![down()], until_deadline.clone(), Deadline),
         (brief(), Fallback::None, vec![down()], vec![50, 100], TooManyRounds),
         (opening(), Fallback::None, vec![down()], vec![100, 300], TooManyRounds),
-        (opening(), Fallback::None, vec![busy_for(1)], vec![1000, 1000], TooManyRounds),
+        (opening(), Fallback::None, vec![busy_for(9)], vec![9000; 3], Deadline),
         (reading(), Fallback::None, vec![Cause::Mismatch], vec![0; 3], NoMirrorLeft),
         (reading(), Fallback::None, vec![missing(), missing()], vec![0; 3], NoMirrorLeft),
         (reading(), Fallback::None, vec![], vec![], NoMirrorLeft),
@@ -112,9 +112,9 @@ fn each_kind_of_failure_has_its_pauses_and_its_end() {
         (
             brief(),
             Fallback::None,
-            vec![missing(), busy_for(1)],
-            vec![0, 0, 0, 1000, 1000],
-            TooManyRounds,
+            vec![missing(), busy_for(9)],
+            vec![0, 0, 0, 9000, 9000, 9000],
+            Deadline,
         ),
     ];
     for (row, (policy, fallback, answers, pauses_ms, end)) in table.into_iter().enumerate() {

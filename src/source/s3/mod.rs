@@ -174,7 +174,16 @@ fn signature(url: &Url, region: &str, key: &Credentials) -> Option<HeaderMap> {
     settings.percent_encoding_mode = PercentEncodingMode::Single;
     settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
     settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
-    let identity = key.clone().into();
+    // A variable from a file with CRLF ends in a carriage return.
+    let token = key.session_token().map(|token| token.trim().to_owned());
+    let trimmed = Credentials::new(
+        key.access_key_id().trim(),
+        key.secret_access_key().trim(),
+        token,
+        None,
+        "trimmed",
+    );
+    let identity = trimmed.into();
     let params = SigningParams::builder()
         .identity(&identity)
         .region(region)

@@ -26,7 +26,7 @@ use super::S3Options;
 use super::credentials::LoadError;
 use super::sdk_client::SdkClient;
 use crate::blocking::BlockingPool;
-use crate::format::{Escaped, MIB, text};
+use crate::format::{Escaped, MIB, aws_profiles, text};
 use crate::source::SourceError;
 use crate::source::http::Connections;
 
@@ -72,6 +72,8 @@ struct Profiles {
     name: String,
     /// Empty if a file cannot be parsed. Credentials from the environment work all the same.
     parsed: ProfileSet,
+    /// Why, with the name of the file.
+    fault: Option<String>,
 }
 
 impl Settings {
@@ -149,6 +151,11 @@ pub(super) async fn load_credentials(
     connections: Arc<Connections>,
 ) -> Result<Credentials, LoadError> {
     let profiles = Profiles::read().await;
+    if let Some(fault) = &profiles.fault
+        && profiles.leaves_only_a_role()
+    {
+        return Err(LoadError::Lasting(fault.clone()));
+    }
     // The chain would go on to the machine's own role, which is another identity.
     if profiles.name != "default" && profiles.leaves_only_a_role() {
         let name = Escaped(profiles.name.as_bytes());
@@ -199,17 +206,23 @@ fn causes(error: &CredentialsError) -> String {
 
 impl Profiles {
     async fn read() -> Self {
-        let config = read_profiles("AWS_CONFIG_FILE", "~/.aws/config").await;
-        let credentials = read_profiles("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials").await;
-        let files = EnvConfigFiles::builder()
-            .with_contents(EnvConfigFileKind::Config, config)
-            .with_contents(EnvConfigFileKind::Credentials, credentials)
-            .build();
+        let mut files = EnvConfigFiles::builder();
+        let mut fault = None;
+        for (kind, named_by, default) in [
+            (EnvConfigFileKind::Config, "AWS_CONFIG_FILE", "~/.aws/config"),
+            (EnvConfigFileKind::Credentials, "AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"),
+        ] {
+            let path = expand_home(variable(named_by).as_deref().unwrap_or(default));
+            let text = aws_profiles::tidy(&read_profiles(&path).await);
+            fault = fault.or(fault_in(kind, &path, &text).await);
+            files = files.with_contents(kind, text);
+        }
+        let files = files.build();
         let name = variable("AWS_PROFILE").or_else(|| variable("AWS_DEFAULT_PROFILE"));
         let name = name.unwrap_or("default".to_owned());
         let chosen = Some(name.clone().into());
         let parsed = aws_config::profile::load(&Fs::real(), &Env::real(), &files, chosen).await;
-        Self { files, name, parsed: parsed.unwrap_or_default() }
+        Self { files, name, parsed: parsed.unwrap_or_default(), fault }
     }
 
     /// Whether neither a profile nor a key is given.
@@ -237,14 +250,22 @@ impl Profiles {
     }
 }
 
+/// The parser's message has the number of the line, and nothing of its text.
+async fn fault_in(kind: EnvConfigFileKind, path: &Path, text: &str) -> Option<String> {
+    let file = EnvConfigFiles::builder().with_contents(kind, text).build();
+    let error = aws_config::profile::load(&Fs::real(), &Env::real(), &file, None).await.err()?;
+    let cause = error.source().map_or(error.to_string(), ToString::to_string);
+    let place = cause.find("line ").map_or(&*cause, |start| &cause[start..]);
+    Some(format!("{}: {}", Escaped::path(path), Vec::from_iter(place.split_whitespace()).join(" ")))
+}
+
 /// A file that cannot be read counts as empty, as it does for AWS's tools.
-async fn read_profiles(named_by: &str, default: &str) -> String {
-    let path = expand_home(variable(named_by).as_deref().unwrap_or(default));
-    match read(&path).await {
+async fn read_profiles(path: &Path) -> String {
+    match read(path).await {
         Ok(bytes) => text::decode(&bytes).unwrap_or(String::from_utf8_lossy(&bytes).into_owned()),
         Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
         Err(error) => {
-            tracing::warn!("cannot read {}: {error}", Escaped::path(&path));
+            tracing::warn!("cannot read {}: {error}", Escaped::path(path));
             String::new()
         }
     }
