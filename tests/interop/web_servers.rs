@@ -138,7 +138,10 @@ fn read_across_a_publication(rig: &Rig, origin: &Origin, way: &[&OsStr], options
     read_on_new_host();
     read_small_files_on_new_host();
     let second = Traffic::of(origin, read_small_files_on_new_host);
-    let is_current = |path: &&String| path.contains("/head") || path.contains("/maps/");
+    let is_current = |path: &&String| {
+        let path = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
+        path.contains("/head") || path.contains("/maps/")
+    };
     let of_content = Vec::from_iter(second.paths.iter().filter(|path| !is_current(path)));
     assert!(of_content.is_empty(), "{options:?}: {of_content:?}");
 

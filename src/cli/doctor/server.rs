@@ -121,6 +121,8 @@ async fn ranges(survey: &Survey, client: &Arc<HttpClient>) -> Finding {
     };
     let RemoteFile { label, mirrors, path, .. } = &**file;
     let time = async |offset| {
+        // nginx takes no further request on a connection while it fetches a file for the last.
+        client.close_unused();
         // Each origin has aliases of its own.
         let origin = Origin::new(mirrors[0].location().clone(), client.clone());
         let took = match time_byte(&origin, path, offset, Freshness::Unseen).await {

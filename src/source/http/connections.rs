@@ -106,6 +106,10 @@ impl Connections {
         debug!("dropping the idle connections, as a request has stalled");
         *renewed_at = Some(Instant::now());
         self.connector.resolver.rotate();
+        self.close_unused();
+    }
+
+    pub(super) fn close_unused(&self) {
         for (_, pool) in self.pools.lock().iter() {
             pool.close_unused();
         }

@@ -168,6 +168,11 @@ impl HttpClient {
         self.shortcuts.clear();
     }
 
+    /// Has the next request open a connection of its own.
+    pub(crate) fn close_unused(&self) {
+        self.connections.close_unused();
+    }
+
     /// Whether some answer has come through Squid, which stores only files that are asked for whole.
     pub(super) fn has_met_squid(&self) -> bool {
         self.has_met_squid.load(Relaxed)
