@@ -13,6 +13,7 @@ mod cache;
 mod cli;
 mod content;
 mod crowd;
+mod descriptors;
 mod fetch;
 mod format;
 mod fs;

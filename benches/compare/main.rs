@@ -9,6 +9,7 @@ pub mod rig;
 
 mod bundles;
 mod chart;
+mod crashes;
 mod crowd;
 mod data;
 mod far;
@@ -77,12 +78,13 @@ const USUAL: [(&str, Group); 30] = [
 ];
 
 /// These take long, or need a program that has no package.
-const ON_REQUEST: [(&str, Group); 5] = [
+const ON_REQUEST: [(&str, Group); 6] = [
     ("ppspp", ppspp::run),
     ("tenfold-file", tenfold::file),
     ("tenfold-trees", tenfold::trees),
     ("scale", scale::run),
-    ("soak", soak::run),
+    ("soak-faults", soak::run),
+    ("soak-crashes", crashes::run),
 ];
 
 fn main() {

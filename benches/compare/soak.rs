@@ -180,7 +180,7 @@ fn disturb(rng: &mut Rng, origin: &Origin, mounts: &[Mount], source: &[&std::ffi
             rig::signal(pid, Signal::CONT);
         }
         2 => {
-            rig::signal(peer.pid(), Signal::KILL);
+            rig::process::kill_for_good(peer.pid());
             sleep(time);
             peer.rig.run(&[args!["mount"], source, args![peer.path]].concat()).ok();
         }

@@ -80,6 +80,7 @@ pub(super) fn run(command: &Command) -> Result<(), Failure> {
     | Command::Clear { args, .. }
     | Command::Unpin { args, .. }) = command;
     let dir = cache_dir(args.cache_dir.as_ref())?;
+    mention_system_cache(args.cache_dir.as_ref());
     super::disk::exit_if_hung("use the cache", &dir);
     let cache = Cache::for_command(&dir, None);
     match command {
@@ -225,9 +226,33 @@ pub(super) fn cache_dir(given: Option<&PathBuf>) -> Result<PathBuf, Failure> {
     std::path::absolute(&dir).map_err(Failure::at("use", &dir))
 }
 
+/// Root's shell has a cache of its own, and root may well mean that of fstab and the units.
+fn mention_system_cache(given: Option<&PathBuf>) {
+    let system = dirs::system_cache();
+    if given.is_none()
+        && rustix::process::geteuid().is_root()
+        && dirs::cache().is_some_and(|own| own != system)
+        && system.exists()
+    {
+        let system = Escaped::path(&system);
+        output::note(format_args!(
+            "vouchfs: this is root's own cache; for that of fstab and the units, pass --cache-dir {system}"
+        ));
+    }
+}
+
 impl CacheArgs {
+    pub(super) fn mention_system_cache(&self) {
+        mention_system_cache(self.cache_dir.as_ref());
+    }
+
     pub(super) fn dir(&self) -> Result<PathBuf, Failure> {
         cache_dir(self.cache_dir.as_ref())
+    }
+
+    /// From now on, the folder does not depend on the working directory.
+    pub(super) fn fix_dir(&mut self) -> Result<PathBuf, Failure> {
+        Ok(self.cache_dir.insert(self.dir()?).clone())
     }
 
     /// The size from a flag, a variable or the configuration.

@@ -29,6 +29,8 @@ pub(super) struct Completed {
     pub(super) line: Vec<OsString>,
     /// To be logged once the log level is known.
     pub(super) warning: Option<String>,
+    /// For each variable with our prefix that means nothing, a message with the nearest that does.
+    pub(super) unknown_variables: Vec<String>,
 }
 
 /// One option's words, from the file or from a variable.
@@ -63,8 +65,9 @@ enum Lookup {
 
 /// Adds each setting for which the command line has no option of its own.
 pub(super) fn complete(top: &Command, mut line: Vec<OsString>) -> Result<Completed, Failure> {
+    let turned_off = resolve_switches(top, &mut line);
     let Ok(matches) = top.clone().ignore_errors(true).try_get_matches_from(&line) else {
-        return Ok(Completed { line, warning: None });
+        return Ok(Completed { line, warning: None, unknown_variables: Vec::new() });
     };
     let invocation = Invocation::of(top, &matches);
 
@@ -87,10 +90,58 @@ pub(super) fn complete(top: &Command, mut line: Vec<OsString>) -> Result<Complet
         }
     }
     settings.extend(variable_settings(top, &invocation)?);
+    settings.retain(|setting| !turned_off.contains(&setting.name));
+    let unknown_variables =
+        if invocation.is_configured() { unknown_variables(top) } else { Vec::new() };
 
     let end = line.iter().position(|word| word == "--").unwrap_or(line.len());
     line.splice(end..end, invocation.words_to_add(&settings));
-    Ok(Completed { line, warning })
+    Ok(Completed { line, warning, unknown_variables })
+}
+
+/// A switch of `mount` may be given a value, so that `--lan=false` undoes a setting. This leaves the line
+/// with plain switches, and returns the names of those that are off.
+fn resolve_switches(top: &Command, line: &mut Vec<OsString>) -> Vec<String> {
+    let mut turned_off = Vec::new();
+    let rest = line.split_off(line.iter().position(|word| word == "--").unwrap_or(line.len()));
+    for word in std::mem::take(line) {
+        let Some((name, is_on)) = switch_with_value(top, &word) else {
+            line.push(word);
+            continue;
+        };
+        let plain = OsString::from(format!("--{name}"));
+        if is_on {
+            line.push(plain);
+        } else {
+            line.retain(|earlier| *earlier != plain);
+            turned_off.push(name.to_owned());
+        }
+    }
+    line.extend(rest);
+    turned_off
+}
+
+fn switch_with_value<'a>(top: &Command, word: &'a OsStr) -> Option<(&'a str, bool)> {
+    let (name, value) = word.to_str()?.strip_prefix("--")?.split_once('=')?;
+    let is_on = parse_switch(value.as_ref())?;
+    let arg = option(top.find_subcommand("mount")?, name).ok()?;
+    matches!(arg.get_action(), ArgAction::SetTrue).then_some((name, is_on))
+}
+
+fn variable_of(option: &str) -> String {
+    format!("{VARIABLE_PREFIX}{}", option.to_ascii_uppercase().replace('-', "_"))
+}
+
+fn unknown_variables(top: &Command) -> Vec<String> {
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    let ours = Vec::from_iter(names.filter(|name| name.starts_with(VARIABLE_PREFIX)));
+    if ours.is_empty() {
+        return ours;
+    }
+    let mut known = Vec::from_iter(options(&mount_command(top)).map(|(name, _)| variable_of(name)));
+    known.push(variable_of("config"));
+    let strange = ours.iter().filter(|name| !known.contains(name));
+    strange.map(|name| unknown(name, known.iter().map(String::as_str))).collect()
 }
 
 impl<'a> Invocation<'a> {
@@ -198,7 +249,7 @@ fn variable_settings(top: &Command, invocation: &Invocation) -> Result<Vec<Setti
     let mount = mount_command(top);
     let mut settings = Vec::new();
     for (name, arg) in options(&mount) {
-        let variable = format!("{VARIABLE_PREFIX}{}", name.to_ascii_uppercase().replace('-', "_"));
+        let variable = variable_of(name);
         let value = std::env::var_os(&variable).unwrap_or_default();
         if value.is_empty() || !(arg.is_global_set() || invocation.is_configured()) {
             continue;

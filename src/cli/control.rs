@@ -10,7 +10,7 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use indicatif::ProgressBar;
@@ -21,7 +21,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixListener;
 use tokio::time::timeout;
 
-use super::Failure;
+use super::{Failure, presence};
 use crate::format::path_list::MAX_PATHS;
 use crate::format::{Escaped, MIB};
 use crate::fs::mounts::{self, Mount};
@@ -35,6 +35,7 @@ pub(super) const MAX_PATHS_LEN: u64 = 256 * MIB;
 const MAX_CALLERS: usize = 256;
 /// Accepting fails when descriptors run out, and would fail again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const RESTART_PAUSE: Duration = Duration::from_millis(10);
 
 /// What a command asks of a mount. The paths are within the mount.
 #[derive(Serialize, Deserialize)]
@@ -48,6 +49,8 @@ pub(super) enum Request {
     Prefetch {
         count: usize,
     },
+    Refresh,
+    SaveRecords,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -62,6 +65,12 @@ pub(super) enum Progress {
     Working { done: u64, total: u64 },
     Done,
     Failed { message: String, is_verification: bool },
+}
+
+impl Progress {
+    pub(super) fn failed(cause: impl Display, is_verification: bool) -> Self {
+        Self::Failed { message: cause.to_string(), is_verification }
+    }
 }
 
 fn line(value: &impl Serialize) -> io::Result<Vec<u8>> {
@@ -105,6 +114,11 @@ impl Caller {
 /// The mount that holds `path`, and the path within its tree.
 pub(super) fn locate(path: &Path) -> Result<(Mount, Vec<u8>), Failure> {
     let path = mounts::resolve(path);
+    if let Some(found) = innermost(&mounts::all()?, &path) {
+        return Ok(found);
+    }
+    // Entering an idle automount mounts it.
+    let _ = fs::read_dir(&path);
     innermost(&mounts::all()?, &path).ok_or_else(|| {
         Failure::new(format_args!("{} is not a vouchfs mount", Escaped::path(&path)))
     })
@@ -152,13 +166,7 @@ pub(super) struct Server {
 
 impl Server {
     pub(super) fn bind(mount: &Mount) -> io::Result<Self> {
-        // Its parent is not ours to make: `/run/user/UID` exists only during a login.
-        let make = |dir: &PathBuf| {
-            DirBuilder::new().mode(0o700).create(dir).is_ok() || is_private(dir, mount.owner)
-        };
-        let dir = folders(mount.owner).into_iter().find(make);
-        let dir = dir
-            .ok_or_else(|| io::Error::other("neither /run nor /tmp has a private folder for it"))?;
+        let dir = own_folder(mount)?;
         // A device number is reused at once, perhaps while the process that had it is still ending.
         for stale in sockets(mount) {
             let _ = fs::remove_file(stale);
@@ -213,12 +221,24 @@ impl Client {
         Pid::from_raw(credentials.ok()?.pid())
     }
 
-    /// As [`Self::connect`], with the reason for a failure.
+    /// As [`Self::connect`], with the reason for a failure. It waits a while for a restart.
     pub(super) fn reach(mount: &Mount) -> Result<Self, String> {
-        if let Some(client) = Self::connect(mount) {
-            return Ok(client);
-        }
         let path = Escaped::path(&mount.path);
+        let deadline = Instant::now() + ANSWER_TIMEOUT;
+        loop {
+            if let Some(client) = Self::connect(mount) {
+                return Ok(client);
+            }
+            if !presence::is_supervised(mount) {
+                break;
+            }
+            if Instant::now() >= deadline {
+                return Err(format!(
+                    "the process of the mount at {path} has died, and no other answers yet"
+                ));
+            }
+            std::thread::sleep(RESTART_PAUSE);
+        }
         if mount.is_dead() {
             return Err(format!("the mount at {path} is dead; clear it with \"vouchfs unmount\""));
         }
@@ -250,7 +270,7 @@ impl Client {
 
 /// Whether the mount's process is gone, without waiting for one that is merely stuck.
 pub(super) fn is_dead(mount: &Mount) -> bool {
-    Client::connect(mount).is_none() && mount.is_dead()
+    Client::connect(mount).is_none() && !presence::is_supervised(mount) && mount.is_dead()
 }
 
 /// Where the sockets of a user's mounts may be, the better place first.
@@ -260,6 +280,20 @@ fn folders(owner: u32) -> [PathBuf; 2] {
     [runtime.into(), format!("/tmp/vouchfs-{owner}").into()]
 }
 
+/// The folder for a mount's own files, which is made if need be.
+pub(super) fn own_folder(mount: &Mount) -> io::Result<PathBuf> {
+    // Its parent is not ours to make: `/run/user/UID` exists only during a login.
+    let make = |dir: &PathBuf| {
+        DirBuilder::new().mode(0o700).create(dir).is_ok() || is_private(dir, mount.owner)
+    };
+    let dir = folders(mount.owner).into_iter().find(make);
+    dir.ok_or_else(|| io::Error::other("neither /run nor /tmp has a private folder for it"))
+}
+
+pub(super) fn private_folders(mount: &Mount) -> impl Iterator<Item = PathBuf> {
+    folders(mount.owner).into_iter().filter(|dir| is_private(dir, mount.owner))
+}
+
 fn is_private(dir: &Path, owner: u32) -> bool {
     dir.symlink_metadata()
         .is_ok_and(|dir| dir.is_dir() && dir.uid() == owner && dir.mode() & 0o077 == 0)
@@ -267,8 +301,7 @@ fn is_private(dir: &Path, owner: u32) -> bool {
 
 fn sockets(mount: &Mount) -> impl Iterator<Item = PathBuf> {
     let prefix = format!("{}-", mount.device);
-    let folders = folders(mount.owner).into_iter().filter(|dir| is_private(dir, mount.owner));
-    let entries = folders.flat_map(fs::read_dir).flatten().flatten();
+    let entries = private_folders(mount).flat_map(fs::read_dir).flatten().flatten();
     entries
         .filter(move |entry| entry.file_name().to_string_lossy().starts_with(&prefix))
         .map(|entry| entry.path())
@@ -284,7 +317,9 @@ mod tests {
             path: path.into(),
             subtree: subtree.into(),
             device: String::new(),
+            id: 0,
             owner: 0,
+            source: String::new(),
         };
         let mounts = [mount("/m", ""), mount("/m/bound", "a/b")];
         let table = [("/m", ""), ("/m/x/y", "x/y"), ("/m/bound", "a/b"), ("/m/bound/c", "a/b/c")];

@@ -6,6 +6,10 @@ pub(super) fn cache() -> Option<PathBuf> {
     base("XDG_CACHE_HOME", ".cache", "/var/cache")
 }
 
+pub(super) fn system_cache() -> PathBuf {
+    "/var/cache/vouchfs".into()
+}
+
 pub(super) fn config() -> Option<PathBuf> {
     base("XDG_CONFIG_HOME", ".config", "/etc")
 }

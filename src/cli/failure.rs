@@ -1,11 +1,11 @@
 //! How a command ends when it fails: one message and an exit code.
 
 use std::fmt::Display;
-use std::io;
+use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::process::ExitCode;
 
-use super::{helper, output};
+use super::{helper, logging};
 use crate::content::{ContentError, OpenError};
 use crate::format::Escaped;
 use crate::fs::mounts::MountError;
@@ -78,9 +78,24 @@ impl Failure {
         self.message.unwrap_or_default()
     }
 
+    /// Puts the message into a mount's log too.
+    pub(super) fn log(&self) {
+        if let Some(message) = &self.message {
+            logging::record_failure(message);
+        }
+    }
+
+    /// For a call from mount(8). An automounter shows nobody what that prints.
+    pub(super) fn log_unattended(&self) {
+        if self.message.is_some() && !logging::has_log() && !io::stderr().is_terminal() {
+            logging::to_default();
+            self.log();
+        }
+    }
+
     pub(super) fn report(self) -> ExitCode {
         if let Some(message) = self.message {
-            output::note(format_args!("vouchfs: {message}"));
+            logging::report(&message);
         }
         self.code.into()
     }

@@ -21,7 +21,7 @@ pub(super) const USAGE: u8 = 1;
 const GENERIC: &str = "ro rw defaults auto noauto nofail -netdev user users nouser owner noowner group nogroup \
     suid nosuid dev nodev exec atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime \
     lazytime nolazytime sync async dirsync mand nomand iversion noiversion silent loud comment \
-    default-permissions helper uhelper";
+    symfollow default-permissions helper uhelper";
 
 /// Mount a vouchfs source; mount(8) runs this for "-t vouchfs"
 #[derive(Parser)]
@@ -59,8 +59,15 @@ struct Args {
     namespace: Option<std::path::PathBuf>,
 }
 
-pub(super) fn is_called_as(program: &OsStr) -> bool {
-    Path::new(program).file_name().is_some_and(|name| name.as_bytes().starts_with(b"mount."))
+/// mount(8) runs `mount.vouchfs`. For the type `fuse.vouchfs` it may run `mount.fuse`, and that runs
+/// `vouchfs SOURCE MOUNTPOINT -o OPTIONS`.
+pub(super) fn is_call(line: &[OsString], top: fn() -> Command) -> bool {
+    let name = line.first().and_then(|program| Path::new(program).file_name());
+    if name.is_some_and(|name| name.as_bytes().starts_with(b"mount.")) {
+        return true;
+    }
+    let [_, source, _, flag, _] = line else { return false };
+    flag == "-o" && !source.as_bytes().starts_with(b"-") && top().find_subcommand(source).is_none()
 }
 
 /// The `vouchfs mount` command line that stands for a call from mount(8).
@@ -93,7 +100,11 @@ pub(super) fn translate(top: &Command, line: Vec<OsString>) -> Result<Translated
             Ok(arg) => {
                 let implied = if arg.get_action().takes_values() { "" } else { "true" };
                 let value = value.unwrap_or_else(|| implied.into());
-                words.extend(config::words(&mount, arg, &[value]).map_err(refuse)?);
+                let own = config::words(&mount, arg, &[value]).map_err(refuse)?;
+                if own.is_empty() {
+                    words.push(format!("--{name}=false").into());
+                }
+                words.extend(own);
             }
             Err(_) if args.sloppy || is_generic(&name) => {}
             Err(why) => return Err(refuse(why)),

@@ -26,9 +26,11 @@ mod output;
 mod peering;
 mod pin;
 mod prefetch;
+mod presence;
 mod process;
 mod prune;
 mod publish;
+mod refresh;
 mod secret;
 mod serve;
 mod source;
@@ -78,6 +80,8 @@ enum Command {
     Inspect(inspect::Args),
     /// Show where a mount's bytes came from, and what went wrong
     Status(status::Args),
+    /// Have a mount of a signed tree look for a new revision now
+    Refresh(refresh::Args),
     /// Fetch paths inside a mount into the ordinary cache
     Prefetch(prefetch::Args),
     /// Fetch paths inside a mount, and keep them for use offline
@@ -112,13 +116,15 @@ struct Parsed {
     cli: Cli,
     /// What went wrong with the settings, to be logged.
     warning: Option<String>,
+    /// Variables that look like ours and are not.
+    unknown_variables: Vec<String>,
 }
 
 pub(crate) fn run() -> ExitCode {
     process::prepare();
     let line = Vec::from_iter(std::env::args_os());
-    let result = if line.first().is_some_and(|program| helper::is_called_as(program)) {
-        run_as_helper(line).map_err(Failure::for_mount)
+    let result = if helper::is_call(&line, Cli::command) {
+        run_as_helper(line).inspect_err(Failure::log_unattended).map_err(Failure::for_mount)
     } else {
         parse(line).and_then(execute)
     };
@@ -131,18 +137,28 @@ pub(crate) fn run() -> ExitCode {
 fn run_as_helper(line: Vec<OsString>) -> Result<(), Failure> {
     process::use_system_folders();
     let translated = helper::translate(&Cli::command(), line)?;
-    let parsed = parse(translated.line)?;
+    let mut parsed = parse(translated.line)?;
+    if let Command::Mount(args) = &mut parsed.cli.command {
+        args.set_from_helper();
+    }
     if translated.is_fake { Ok(()) } else { execute(parsed) }
 }
 
 fn parse(line: Vec<OsString>) -> Result<Parsed, Failure> {
     let completed = config::complete(&Cli::command(), line)?;
     let cli = Cli::try_parse_from(completed.line).map_err(Failure::of_clap)?;
-    Ok(Parsed { cli, warning: completed.warning })
+    Ok(Parsed { cli, warning: completed.warning, unknown_variables: completed.unknown_variables })
 }
 
-fn execute(Parsed { cli, warning }: Parsed) -> Result<(), Failure> {
-    let _flush = logging::install(&cli.log);
+fn execute(Parsed { cli, warning, unknown_variables }: Parsed) -> Result<(), Failure> {
+    let is_service = match &cli.command {
+        Command::Mount(args) => args.foreground,
+        command => matches!(command, Command::Serve(_)),
+    };
+    let _flush = logging::install(&cli.log, is_service);
+    for unknown in unknown_variables {
+        tracing::warn!(target: crate::request_log::HARMLESS, "the variable {unknown}");
+    }
     if let Some(warning) = warning {
         tracing::warn!("{warning}");
     }
@@ -154,6 +170,7 @@ fn execute(Parsed { cli, warning }: Parsed) -> Result<(), Failure> {
         Command::Get(args) => get::run(args),
         Command::Inspect(args) => inspect::run(&args),
         Command::Status(args) => status::run(&args),
+        Command::Refresh(args) => refresh::run(&args),
         Command::Prefetch(args) => prefetch::run(&args),
         Command::Pin(args) => pin::run(&args, control::PinAction::Pin),
         Command::Unpin(args) => pin::run(&args, control::PinAction::Unpin),

@@ -73,11 +73,8 @@ impl Drop for Runtime {
 pub(super) fn termination() -> Result<impl Future<Output = ()> + use<>, Failure> {
     let catch =
         |kind| signal(kind).map_err(|e| Failure::new(format_args!("cannot catch signals: {e}")));
-    let mut signals = vec![catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?];
-    // Whoever started us under `nohup` wants us to outlive the terminal.
-    if !is_ignored(libc::SIGHUP) {
-        signals.push(catch(SignalKind::hangup())?);
-    }
+    let kinds = terminating_signals().into_iter().map(SignalKind::from_raw);
+    let mut signals = kinds.map(catch).collect::<Result<Vec<_>, _>>()?;
     Ok(std::future::poll_fn(move |context| {
         for signal in &mut signals {
             if signal.poll_recv(context).is_ready() {
@@ -86,6 +83,21 @@ pub(super) fn termination() -> Result<impl Future<Output = ()> + use<>, Failure>
         }
         Poll::Pending
     }))
+}
+
+/// A write past `ulimit -f` then fails like one to a full disk, and does not end the process.
+pub(super) fn outlive_file_size_limit() {
+    // SAFETY: no handler is set.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+}
+
+pub(super) fn terminating_signals() -> Vec<libc::c_int> {
+    let mut signals = vec![libc::SIGTERM, libc::SIGINT];
+    // Whoever started us under `nohup` wants us to outlive the terminal.
+    if !is_ignored(libc::SIGHUP) {
+        signals.push(libc::SIGHUP);
+    }
+    signals
 }
 
 fn is_ignored(signal: libc::c_int) -> bool {

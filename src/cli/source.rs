@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
+use tokio::time::{Instant, sleep_until};
 
 use super::cache::CacheArgs;
 use super::network::NetworkArgs;
@@ -16,12 +17,26 @@ use super::values::{parse_time, parse_timeout, parse_window};
 use super::{Failure, dirs, keys, output};
 use crate::blocking::HANG_LIMIT;
 use crate::cache::RememberedRoots;
-use crate::content::{FlicKeys, Kind, Opened, Opener, Purpose, SourceSpec, SwarmOptions, Trust};
+use crate::content::{
+    FlicKeys, Kind, OpenError, Opened, Opener, Purpose, SourceSpec, SwarmOptions, Trust,
+};
 use crate::fetch::swarm::Contacts;
 use crate::fetch::{Fetcher, Guessing};
 use crate::format::index::check_tree_name;
 use crate::format::{Name, Root, TreePath};
 use crate::source::Location;
+
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+/// Which revision is opened, and how long a source that is down is waited for.
+pub(super) enum Opening {
+    /// The current one, for a user who is waiting.
+    Promptly,
+    /// The current one, for a machine that is starting.
+    Patiently,
+    /// The one that a mount has described before a crash.
+    Again(Vec<u8>),
+}
 
 #[derive(clap::Args)]
 pub(super) struct SourceArgs {
@@ -61,7 +76,7 @@ pub(super) struct SourceArgs {
 
     /// How long a read may go without progress
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_timeout, help_heading = "Source")]
-    timeout: Duration,
+    pub(super) timeout: Duration,
 
     #[command(flatten)]
     pub(super) cache: CacheArgs,
@@ -103,6 +118,20 @@ impl SourceArgs {
         target.ok_or_else(|| Failure::usage(format_args!("{name} is missing; try --help")))
     }
 
+    /// From now on, local sources do not depend on the working directory.
+    pub(super) fn fix_paths(&mut self) {
+        for text in self.source.iter_mut().chain(&mut self.origin) {
+            if let Ok(Location::Local(path)) = Location::parse(text) {
+                *text = path.into();
+            }
+        }
+    }
+
+    /// SOURCE as the mount table shows it.
+    pub(super) fn shown_source(&self) -> Option<String> {
+        Some(Location::parse(self.source.as_ref()?).ok()?.to_string())
+    }
+
     pub(super) fn spec(&self) -> Result<SourceSpec, Failure> {
         let source = match (&self.source, self.root) {
             (Some(source), _) => source.clone(),
@@ -131,11 +160,11 @@ impl SourceArgs {
 
     /// Opens the source to read from it.
     pub(super) async fn open(&self) -> Result<Session, Failure> {
-        self.open_for(Purpose::Read, Guessing::Neighbours).await
+        self.open_for(Purpose::Read, Guessing::Neighbours, Opening::Promptly).await
     }
 
     pub(super) async fn open_for_inspection(&self) -> Result<Session, Failure> {
-        self.open_for(Purpose::Inspect, Guessing::Neighbours).await
+        self.open_for(Purpose::Inspect, Guessing::Neighbours, Opening::Promptly).await
     }
 
     /// Also shows any root that the user has not seen, unless the command is there to show it.
@@ -143,6 +172,7 @@ impl SourceArgs {
         &self,
         purpose: Purpose,
         guessing: Guessing,
+        opening: Opening,
     ) -> Result<Session, Failure> {
         let spec = self.spec()?;
         let fetcher = Fetcher::new(self.cache.open()?, self.timeout, memory_limit());
@@ -159,13 +189,38 @@ impl SourceArgs {
             .opener(fetcher, contacts)?
             .with_purpose(purpose)
             .with_progress(Arc::new(bar.updater()));
-        let result = opener.open(&spec).await;
+        let result = match &opening {
+            Opening::Promptly => opener.open(&spec).await,
+            Opening::Patiently => self.outlast_outage(async || opener.open(&spec).await).await,
+            Opening::Again(revision) => {
+                self.outlast_outage(async || opener.open_again(&spec, revision).await).await
+            }
+        };
         bar.finish();
         let opened = result?;
-        if purpose != Purpose::Inspect {
+        if purpose != Purpose::Inspect && !matches!(opening, Opening::Again(_)) {
             suggest_roots(&opened, None);
         }
         Ok(Session { spec, opener: Arc::new(opener), opened, peering })
+    }
+
+    /// Tries again until `--timeout`, for as long as the fault is one that may pass.
+    async fn outlast_outage(
+        &self,
+        open: impl AsyncFn() -> Result<Opened, OpenError>,
+    ) -> Result<Opened, OpenError> {
+        let deadline = Instant::now() + self.timeout;
+        loop {
+            match open().await {
+                Err(error) if error.is_outage() && Instant::now() < deadline => {
+                    tracing::info!("{error}; trying again");
+                    // After a power cut, many hosts start at the same moment.
+                    let pause = RETRY_PAUSE.mul_f32(0.5 + fastrand::f32());
+                    sleep_until(deadline.min(Instant::now() + pause)).await;
+                }
+                result => return result,
+            }
+        }
     }
 
     fn opener(&self, fetcher: Arc<Fetcher>, contacts: Contacts) -> Result<Opener, Failure> {

@@ -23,6 +23,10 @@ pub(super) struct Args {
     /// Print JSON: an object for one mount, an array for all
     #[arg(long)]
     json: bool,
+
+    /// Exit with 1, and say why, if a mount is dead or not healthy
+    #[arg(long)]
+    check: bool,
 }
 
 /// A label and its text.
@@ -46,6 +50,9 @@ pub(super) struct Status {
     pub(super) file: Option<FileUse>,
     pub(super) pins: Vec<String>,
     pub(super) pid: u32,
+    /// How often the process has been replaced after a crash.
+    #[serde(default)]
+    pub(super) restarts: u64,
     pub(super) uptime_seconds: u64,
     /// Where peers are served.
     pub(super) listen: Option<std::net::SocketAddr>,
@@ -114,21 +121,34 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     if let Some(path) = &args.mountpoint {
         let (mount, within) = control::locate(path)?;
         let status = ask(&mount, within).map_err(Failure::new)?;
-        return if args.json { output::json(&status) } else { status.print() };
+        if args.json {
+            output::json(&status)?;
+        } else if !args.check {
+            status.print()?;
+        }
+        return if args.check { check(&[status], Vec::new()) } else { Ok(()) };
     }
 
     let user = rustix::process::geteuid();
     let mut mounts = mounts::all()?;
     mounts.retain(|mount| user.is_root() || mount.owner == user.as_raw());
     let mut all = Vec::new();
+    let mut silent = Vec::new();
     for mount in &mounts {
         match ask(mount, Vec::new()) {
             Ok(status) => all.push(status),
+            Err(problem) if args.check => silent.push(problem),
             Err(problem) => tracing::warn!("{problem}"),
         }
     }
     if args.json {
-        return output::json(&all);
+        output::json(&all)?;
+    }
+    if args.check {
+        return check(&all, silent);
+    }
+    if args.json {
+        return Ok(());
     }
     if mounts.is_empty() {
         output::note("There are no vouchfs mounts.");
@@ -140,6 +160,19 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         status.print()?;
     }
     Ok(())
+}
+
+/// `problems` are those of the mounts that have not answered.
+fn check(statuses: &[Status], mut problems: Vec<String>) -> Result<(), Failure> {
+    for Status { mountpoint, trouble, .. } in statuses {
+        problems.extend(
+            trouble.iter().map(|why| format!("the mount at {mountpoint} is not healthy: {why}")),
+        );
+    }
+    for problem in &problems {
+        tracing::error!("{problem}");
+    }
+    if problems.is_empty() { Ok(()) } else { Err(Failure::silent(1)) }
 }
 
 pub(super) fn ask(mount: &Mount, within: Vec<u8>) -> Result<Status, String> {
@@ -185,6 +218,9 @@ impl Status {
         ];
         if let Some(signed) = &self.signed {
             rows.push(signed.row());
+        }
+        if self.restarts > 0 {
+            rows.push(("Restarts", self.restarts.to_string()));
         }
         rows
     }

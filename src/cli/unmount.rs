@@ -7,7 +7,7 @@ use rustix::process::PidfdFlags;
 
 use super::{Failure, control};
 use crate::format::Escaped;
-use crate::fs::mounts::{self, Detach};
+use crate::fs::mounts::{self, Detach, Mount};
 
 /// How long to wait for the process. It stays longer only if it is still mounted somewhere else.
 const EXIT_WAIT: Timespec = Timespec { tv_sec: 3, tv_nsec: 0 };
@@ -33,15 +33,33 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     if args.force {
         return Ok(mount.unmount(Detach::ByForce)?);
     }
-    if args.lazy || control::is_dead(&mount) {
+    if args.lazy {
+        mount.unmount(Detach::Now)?;
+        save_records(&mount);
+        return Ok(());
+    }
+    if control::is_dead(&mount) {
         return Ok(mount.unmount(Detach::Now)?);
     }
     let pid = control::Client::connect(&mount).and_then(|client| client.pid());
     let process = pid.and_then(|pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok());
     mount.unmount(Detach::WhenIdle)?;
     // Waiting means that the cache is complete and the ports are free when this command returns.
-    if let Some(process) = process {
-        let _ = rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_WAIT));
+    if let Some(process) = process
+        && rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_WAIT))
+            == Ok(1)
+    {
+        return Ok(());
     }
+    save_records(&mount);
     Ok(())
+}
+
+/// For a process that lives on, as it does for a bind mount or a container.
+fn save_records(mount: &Mount) {
+    if let Some(client) = control::Client::connect(mount)
+        && let Ok(mut answers) = client.ask(&control::Request::SaveRecords)
+    {
+        answers.next();
+    }
 }

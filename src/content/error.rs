@@ -163,8 +163,9 @@ impl OpenError {
         self.is_outage() || matches!(self, Self::Source(_, error) if error.is_interception())
     }
 
-    pub(super) fn is_outage(&self) -> bool {
+    pub(crate) fn is_outage(&self) -> bool {
         match self {
+            Self::Item(_, error) => error.is_outage(),
             Self::Content(error) => error.is_outage(),
             Self::Source(_, error) => error.is_transient(),
             _ => false,

@@ -1,6 +1,6 @@
 //! Directories that we make up, to hold a single file or the sources of a list.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, ready};
@@ -15,12 +15,17 @@ struct Fixed(Vec<Entry>);
 /// An entry with the names that lead to it.
 type Placed<'a> = (&'a [Name], &'a Entry);
 
+/// The time of entries that have none of their own. It is that of the first call, also in a fork.
+pub(crate) fn start_time() -> Timestamp {
+    static TIME: LazyLock<u64> = LazyLock::new(unix_now);
+    Timestamp { seconds: *TIME as i64, nanos: 0 }
+}
+
 /// An entry for something that has no mode or time of its own.
 ///
 /// It is dated now, so that a tool that compares size and time never takes new content for old.
 pub(super) fn entry(name: Name, node: Node) -> Entry {
-    let mtime = Timestamp { seconds: unix_now() as i64, nanos: 0 };
-    Entry { name, mode: 0o755, mtime, node, version: fastrand::u64(..) }
+    Entry { name, mode: 0o755, mtime: start_time(), node, version: fastrand::u64(..) }
 }
 
 /// A directory with each entry at its path. The paths are sorted, and none lies within another.

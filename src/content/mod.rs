@@ -26,6 +26,7 @@ pub(crate) use entry::{Directory, Entry, Node};
 pub(crate) use error::{ContentError, OpenError};
 use file::MAX_EXTENTS;
 pub(crate) use file::{Blocks, Extent, FileContent, Layout, local_bytes};
+pub(crate) use fixed::start_time;
 pub(crate) use flic::{FlicFile, FlicKeys, ManifestReport};
 pub(crate) use open::{Kind, Opened, Opener, Purpose, SourceSpec, SwarmOptions, Trust};
 pub(crate) use pins::{PinError, PinProgress, Pinner};

@@ -1,9 +1,11 @@
 //! The front of `fetch`: gives readers their blocks, and the other folders what they need of the parts.
 
+use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
@@ -38,6 +40,8 @@ pub(crate) struct Fetcher {
     stats: Arc<Stats>,
     /// How long a read may go without progress.
     timeout: Duration,
+    /// See [`Self::with_objects`].
+    lent: Mutex<HashMap<Digest, Verified>>,
 }
 
 /// A reader's tickets, one for each block, and the ids of the jobs that were started for it.
@@ -57,7 +61,14 @@ impl Fetcher {
         let bundles = BundleClient::new(budget.unread_capacity(), &store, stats.clone());
         let origins = Origins::new(stats.clone(), bundles);
         let network = Arc::new(Network { budget, peers, origins });
-        Arc::new(Self { store, network, crowd: OnceLock::new(), stats, timeout })
+        Arc::new(Self {
+            store,
+            network,
+            crowd: OnceLock::new(),
+            stats,
+            timeout,
+            lent: Mutex::default(),
+        })
     }
 
     /// Returns the blocks in their order, or the first failure.
@@ -81,7 +92,24 @@ impl Fetcher {
         block: Block,
         persistence: Persistence,
     ) -> Result<Verified, FetchError> {
+        if let Some(object) = self.lent.lock().get(&block.digest) {
+            return Ok(object.clone());
+        }
         Ok(self.get(&[block], persistence).await?.swap_remove(0))
+    }
+
+    /// While `work` runs, [`Self::get_one`] has these without asking anyone.
+    pub(crate) async fn with_objects<T>(
+        &self,
+        objects: &[Verified],
+        work: impl Future<Output = T>,
+    ) -> T {
+        self.lent.lock().extend(objects.iter().map(|object| (*object.digest(), object.clone())));
+        let result = work.await;
+        for object in objects {
+            self.lent.lock().remove(object.digest());
+        }
+        result
     }
 
     async fn get_with(

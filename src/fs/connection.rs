@@ -1,19 +1,19 @@
-//! Mounts a filesystem, and holds the link to the kernel.
+//! Mounts a filesystem or takes one over, and holds the link to the kernel.
 
-use std::ffi::OsStr;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use fuser::{INodeNo, MountOption, SessionACL};
-use rustix::event::{PollFd, PollFlags, Timespec};
+use fuser::{MountOption, Session, SessionACL};
+use rustix::mount::UnmountFlags;
 use tokio::sync::oneshot;
 
 use super::Filesystem;
+use super::device::{self, Device};
 use super::fuse::Adapter;
+use super::kernel::Kernel;
 use super::mounts::{MountError, SUBTYPE};
-use crate::format::Name;
 
 const MAX_THREADS: usize = 4;
 
@@ -25,6 +25,7 @@ pub(crate) struct Access {
     pub(crate) gid: u32,
     pub(crate) umask: u16,
     pub(crate) may_execute: bool,
+    pub(crate) may_follow_links: bool,
 }
 
 /// What the kernel is told about a mount.
@@ -36,75 +37,100 @@ pub(crate) struct MountOptions {
     pub(crate) is_live: bool,
 }
 
+/// Where the link to the kernel comes from.
+pub(crate) enum Attachment {
+    /// A new mount.
+    Mount,
+    /// Another program has mounted this device, and nobody has answered it yet.
+    Mounted(OwnedFd),
+    /// A process that has died was answering it.
+    TakenOver(Device),
+}
+
 /// The link to the kernel, which threads of its own are answering.
 pub(crate) struct Connection {
     pub(crate) kernel: Kernel,
-    device: OwnedFd,
+    pub(crate) device: Device,
     ended: oneshot::Receiver<io::Result<()>>,
 }
 
-/// Makes the kernel forget. The calls may block, and fail only where there is nothing to forget.
-#[derive(Clone)]
-pub(crate) struct Kernel(fuser::Notifier);
-
-impl Kernel {
-    pub(super) fn forget_name(&self, dir: u64, name: &Name) {
-        let _ = self.0.inval_entry(INodeNo(dir), name.as_os_str());
-    }
-
-    pub(super) fn forget_listing(&self, dir: u64) {
-        // Only this call waits for a listing that is on its way, which the kernel would else keep.
-        let _ = self.0.inval_entry(INodeNo(dir), OsStr::new("\n"));
-        let _ = self.0.inval_inode(INodeNo(dir), 0, 0);
-    }
-
-    /// Linux before 6.16 cannot do this.
-    pub(super) fn forget_all_names(&self) {
-        let _ = self.0.inc_epoch();
-    }
-}
-
 impl Connection {
+    /// Starts the threads that answer the kernel for `fs`. It needs a runtime.
+    pub(crate) fn open(
+        fs: Arc<Filesystem>,
+        mountpoint: &Path,
+        attachment: Attachment,
+        options: &MountOptions,
+    ) -> Result<Self, MountError> {
+        let mut has_mounted = false;
+        let open = || {
+            let attachment = match attachment {
+                Attachment::Mount => {
+                    let device = device::mount(mountpoint, options)?;
+                    has_mounted = device.is_some();
+                    device.map_or(Attachment::Mount, Attachment::Mounted)
+                }
+                other => other,
+            };
+            let offer = Arc::new(OnceLock::new());
+            let adapter = Adapter::new(fs, options, offer.clone());
+            let session = session(adapter, mountpoint, attachment, options)?;
+            let descriptor = session.as_fd().try_clone_to_owned()?;
+            let device = Device { descriptor, offer: offer.get().copied().unwrap_or_default() };
+            let kernel = Kernel::start(session.notifier(), session.as_fd())?;
+            let (sender, ended) = oneshot::channel();
+            std::thread::Builder::new().spawn(move || sender.send(session.run()))?;
+            Ok(Self { kernel, device, ended })
+        };
+        let result = open();
+        if result.is_err() && has_mounted {
+            let _ = rustix::mount::unmount(mountpoint, UnmountFlags::DETACH);
+        }
+        result.map_err(|error| MountError::mount(mountpoint, &error))
+    }
+
     /// Waits for the filesystem to be unmounted everywhere.
     pub(crate) async fn ended(&mut self) -> io::Result<()> {
         (&mut self.ended).await.map_err(io::Error::other)?
     }
+}
 
-    pub(crate) fn is_connected(&self) -> bool {
-        let mut device = [PollFd::new(&self.device, PollFlags::empty())];
-        rustix::event::poll(&mut device, Some(&Timespec::default())) == Ok(0)
+fn session(
+    adapter: Adapter,
+    mountpoint: &Path,
+    attachment: Attachment,
+    options: &MountOptions,
+) -> io::Result<Session<Adapter>> {
+    let config = config(options);
+    // The kernel keeps other users out, unless whoever mounted has let them in.
+    let on = |adapter, device| Session::from_fd(adapter, device, SessionACL::All, config.clone());
+    match attachment {
+        // By way of fusermount3.
+        Attachment::Mount => Session::new(adapter, mountpoint, &config),
+        Attachment::Mounted(device) => on(adapter, device),
+        Attachment::TakenOver(device) => {
+            let session = device.resume(|socket| on(adapter, socket))?;
+            device.resend()?;
+            Ok(session)
+        }
     }
 }
 
-/// Mounts `fs`, and starts the threads that answer the kernel. It needs a runtime.
-pub(crate) fn mount(
-    fs: Arc<Filesystem>,
-    mountpoint: &Path,
-    options: MountOptions,
-) -> Result<Connection, MountError> {
-    let failed = |error| MountError::mount(mountpoint, &error);
-    let adapter = Adapter::new(fs, &options);
-    let session = fuser::Session::new(adapter, mountpoint, &config(options)).map_err(failed)?;
-    let device = session.as_fd().try_clone_to_owned().map_err(failed)?;
-    let kernel = Kernel(session.notifier());
-    let (sender, ended) = oneshot::channel();
-    std::thread::Builder::new().spawn(move || sender.send(session.run())).map_err(failed)?;
-    Ok(Connection { kernel, device, ended })
-}
-
-fn config(options: MountOptions) -> fuser::Config {
+fn config(options: &MountOptions) -> fuser::Config {
     let mut config = fuser::Config::default();
     config.mount_options = vec![
         MountOption::RO,
         MountOption::NoSuid,
         MountOption::NoDev,
         MountOption::DefaultPermissions,
-        MountOption::FSName(options.source),
-        // `MountOption::Subtype` reaches the kernel only by way of fusermount3.
-        MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
+        MountOption::FSName(options.source.clone()),
+        MountOption::Subtype(SUBTYPE.into()),
     ];
     if !options.access.may_execute {
         config.mount_options.push(MountOption::NoExec);
+    }
+    if !options.access.may_follow_links {
+        config.mount_options.push(MountOption::CUSTOM("nosymfollow".into()));
     }
     config.acl = if options.access.allow_other { SessionACL::All } else { SessionACL::Owner };
     // With more than half of the cores, the threads wake each other and contend for the kernel's queue.

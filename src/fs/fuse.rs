@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fuser::{
@@ -14,6 +14,7 @@ use fuser::{
 use futures_util::FutureExt;
 use tokio::runtime::Handle;
 
+use super::device::Offer;
 use super::inodes::{Attributes, Caching, Kind};
 use super::{Access, Filesystem, FsError, Listed, MountOptions};
 use crate::format::Name;
@@ -43,6 +44,8 @@ pub(super) struct Adapter {
     common: Common,
     /// What the kernel can do.
     kernel: InitFlags,
+    /// Where that is left for whoever starts the session.
+    offer: Arc<OnceLock<Offer>>,
 }
 
 /// What all entries have in common.
@@ -158,10 +161,14 @@ fn fill(
 }
 
 impl Adapter {
-    pub(super) fn new(fs: Arc<Filesystem>, options: &MountOptions) -> Self {
+    pub(super) fn new(
+        fs: Arc<Filesystem>,
+        options: &MountOptions,
+        offer: Arc<OnceLock<Offer>>,
+    ) -> Self {
         let ttl = if options.is_live { Duration::ZERO } else { TTL };
         let common = Common { access: options.access, ttl };
-        Self { fs, runtime: Handle::current(), common, kernel: InitFlags::empty() }
+        Self { fs, runtime: Handle::current(), common, kernel: InitFlags::empty(), offer }
     }
 
     /// Answers on this thread if nothing has to be waited for, and otherwise from a task.
@@ -189,6 +196,8 @@ impl Adapter {
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.kernel = config.capabilities();
+        let minor_version = config.kernel_abi().1;
+        self.offer.get_or_init(|| Offer { minor_version, abilities: self.kernel.bits() });
         // Every listing carries attributes. `find` would otherwise look up a large directory's entries
         // by inode number, and each lookup would decode a page.
         let wanted = InitFlags::FUSE_DO_READDIRPLUS
@@ -341,6 +350,10 @@ impl fuser::Filesystem for Adapter {
                 reply.data(text.as_bytes());
             }
         });
+    }
+
+    fn listxattr(&self, _: &Request, _: INodeNo, room: u32, reply: ReplyXattr) {
+        if room == 0 { reply.size(0) } else { reply.data(&[]) }
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -7,13 +7,12 @@
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use super::FsError;
-use crate::content::{Directory, Entry, Node};
+use super::ledger::{Dir, InodeTable, Journal, Restored, Revision, Standing};
+use crate::content::{Entry, Node};
 use crate::format::TreePath;
 use crate::format::index::Timestamp;
-use crate::speculation::tree::Place;
 
 /// FUSE fixes the number of the top directory.
 pub(super) const TOP: u64 = 1;
@@ -23,7 +22,7 @@ const GENERATIONS: u32 = 1 << 30;
 /// What went when the kernel gave up references.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Forgotten {
-    /// The inode is unknown, or stays for ever.
+    /// The inode is unknown.
     Nothing,
     /// Others remain.
     References,
@@ -67,31 +66,6 @@ impl Attributes {
     }
 }
 
-/// A directory that the kernel knows, as one revision has it.
-pub(super) struct Dir {
-    pub(super) attributes: Attributes,
-    pub(super) parent: u64,
-    pub(super) path: TreePath,
-    pub(super) content: Arc<dyn Directory>,
-    version: u64,
-    /// How often it has been renewed.
-    pub(super) generation: u32,
-    pub(super) is_looked_into: AtomicBool,
-}
-
-impl Dir {
-    pub(super) fn place(&self) -> Place<Node> {
-        Place::new(&self.path, Node::Directory(self.content.clone()))
-    }
-
-    /// Whether `entry` has the same content, mode and time.
-    pub(super) fn matches(&self, entry: &Entry) -> bool {
-        self.version == entry.version
-            && self.attributes.mode == entry.mode
-            && self.attributes.mtime == entry.mtime
-    }
-}
-
 /// What a directory becomes in a new revision.
 pub(super) struct Renewal {
     pub(super) ino: u64,
@@ -110,37 +84,44 @@ pub(super) fn has_one_inode(old: &Entry, new: &Entry) -> bool {
     old.is_same(new) || matches!((&old.node, &new.node), (Node::Directory(_), Node::Directory(_)))
 }
 
-/// An entry that the kernel holds references to.
-struct Inode {
-    within: Arc<Dir>,
-    position: u32,
-    /// A second hash, which tells entries apart whose numbers collide.
-    check: u64,
-    /// Sticks at its maximum, so that an overflow can leak an inode but never free one early.
-    references: u32,
-}
-
-/// The inode number that an entry has or would get, and its [`Inode::check`].
+/// The inode number that an entry has or would get, and a second hash of it.
 struct Number {
     ino: u64,
     check: u64,
 }
 
 /// The table of all inodes of a mount.
-#[derive(Default)]
 pub(super) struct Inodes {
-    inodes: HashMap<u64, Inode>,
+    pub(super) journal: Journal,
+    inodes: InodeTable,
     directories: HashMap<u64, Arc<Dir>>,
     /// What renewed directories were before, for programs that are in the middle of listing them.
     earlier: HashMap<u64, Arc<Dir>>,
+    last_serial: u64,
     pub(super) is_switching: bool,
 }
 
 impl Inodes {
-    pub(super) fn new(top: &Entry) -> Self {
-        let mut inodes = Self::default();
-        inodes.add_directory(TOP, TOP, TreePath::default(), top);
-        inodes
+    /// Goes on with what the ledger has. `top` is of the revision that it shows.
+    pub(super) fn new(Restored { journal, inodes, dirs }: Restored, top: &Entry) -> Self {
+        let mut all = Self {
+            is_switching: journal.is_switching(),
+            journal,
+            inodes,
+            directories: HashMap::new(),
+            earlier: HashMap::new(),
+            last_serial: 0,
+        };
+        for dir in dirs {
+            all.last_serial = dir.serial;
+            if dir.attributes.ino == TOP || all.inodes.get(dir.attributes.ino).is_some() {
+                all.make_current(dir);
+            }
+        }
+        if !all.directories.contains_key(&TOP) {
+            all.add_directory(TOP, TOP, TreePath::default(), top, all.journal.shown().clone());
+        }
+        all
     }
 
     pub(super) fn directory(&self, ino: u64) -> Result<Arc<Dir>, FsError> {
@@ -149,8 +130,8 @@ impl Inodes {
 
     /// The directory that holds an inode, and its position there.
     pub(super) fn locate(&self, ino: u64) -> Result<(Arc<Dir>, u64), FsError> {
-        let inode = self.inodes.get(&ino).ok_or(FsError::Stale)?;
-        Ok((inode.within.clone(), inode.position.into()))
+        let inode = self.inodes.get(ino).ok_or(FsError::Stale)?;
+        Ok((self.inodes.within(inode).ok_or(FsError::Stale)?.clone(), inode.position()))
     }
 
     /// The directory as it was when a listing began.
@@ -191,7 +172,7 @@ impl Inodes {
         let mut ino = (hasher.finish() >> 2).max(TOP + 1);
         hasher.write_u8(0);
         let check = hasher.finish();
-        while self.inodes.get(&ino).is_some_and(|inode| inode.check != check) {
+        while self.inodes.get(ino).is_some_and(|inode| inode.check() != check) {
             ino += 1;
         }
         Number { ino, check }
@@ -200,7 +181,7 @@ impl Inodes {
     /// The inode of an entry of `dir`, if the kernel holds one.
     pub(super) fn known(&self, dir: u64, entry: &Entry) -> Option<u64> {
         let ino = self.number(dir, entry).ino;
-        self.inodes.contains_key(&ino).then_some(ino)
+        self.inodes.get(ino).map(|_| ino)
     }
 
     /// The attributes of an entry, without a reference being counted.
@@ -212,31 +193,33 @@ impl Inodes {
     pub(super) fn remember(&mut self, dir: &Arc<Dir>, position: u64, entry: &Entry) -> Attributes {
         let Number { ino, check } = self.number(dir.attributes.ino, entry);
         let is_current = self.is_current(dir);
-        let new = || Inode { within: dir.clone(), position: position as u32, check, references: 0 };
-        let inode = self.inodes.entry(ino).or_insert_with(new);
-        inode.references = inode.references.saturating_add(1);
-        if is_current {
-            inode.within = dir.clone();
-            inode.position = position as u32;
+        match self.inodes.get(ino) {
+            None => self.inodes.insert(ino, check, dir, position),
+            Some(inode) => {
+                inode.set_references(inode.references() + 1);
+                if is_current {
+                    self.inodes.move_to(inode, dir, position);
+                }
+            }
         }
         if matches!(entry.node, Node::Directory(_))
             && self.directories.get(&ino).is_none_or(|known| is_current && !known.matches(entry))
         {
             let path = dir.path.join(&entry.name).unwrap_or_default();
-            self.add_directory(ino, dir.attributes.ino, path, entry);
+            self.add_directory(ino, dir.attributes.ino, path, entry, dir.revision());
         }
         Attributes::of(ino, entry)
     }
 
-    /// Returns the directory's number, unless the kernel has forgotten it meanwhile.
+    /// Renews a directory as the revision that is shown has it. Returns its number, unless the kernel
+    /// has forgotten it meanwhile.
     pub(super) fn renew(&mut self, Renewal { ino, entry, kept }: Renewal) -> Option<u64> {
         let old = self.directories.get(&ino)?.clone();
-        self.add_directory(ino, old.parent, old.path.clone(), &entry);
+        self.add_directory(ino, old.parent, old.path.clone(), &entry, self.journal.shown().clone());
         let new = self.directories.get(&ino)?;
         for child in kept {
-            if let Some(inode) = self.inodes.get_mut(&child.ino) {
-                inode.within = new.clone();
-                inode.position = child.new_position as u32;
+            if let Some(inode) = self.inodes.get(child.ino) {
+                self.inodes.move_to(inode, new, child.new_position);
             }
         }
         Some(ino)
@@ -244,34 +227,38 @@ impl Inodes {
 
     /// Gives up so many of the kernel's references.
     pub(super) fn forget(&mut self, ino: u64, references: u64) -> Forgotten {
-        let Some(inode) = self.inodes.get_mut(&ino) else { return Forgotten::Nothing };
-        if inode.references == u32::MAX {
-            return Forgotten::Nothing;
-        }
-        inode.references = u64::from(inode.references).saturating_sub(references) as u32;
-        if inode.references > 0 {
+        let Some(inode) = self.inodes.get(ino) else { return Forgotten::Nothing };
+        if inode.references() > references {
+            inode.set_references(inode.references() - references);
             return Forgotten::References;
         }
-        self.inodes.remove(&ino);
+        self.inodes.remove(inode);
         self.directories.remove(&ino);
         self.earlier.remove(&ino);
         Forgotten::Inode
     }
 
-    fn add_directory(&mut self, ino: u64, parent: u64, path: TreePath, entry: &Entry) {
-        let Some(content) = entry.directory() else { return };
+    fn add_directory(
+        &mut self,
+        ino: u64,
+        parent: u64,
+        path: TreePath,
+        entry: &Entry,
+        revision: Arc<Revision>,
+    ) {
         let generation =
             self.directories.get(&ino).map_or(0, |old| (old.generation + 1) % GENERATIONS);
-        let dir = Dir {
-            attributes: Attributes::of(ino, entry),
-            parent,
-            path,
-            content,
-            version: entry.version,
-            generation,
-            is_looked_into: AtomicBool::new(false),
-        };
-        if let Some(old) = self.directories.insert(ino, Arc::new(dir)) {
+        let standing =
+            Standing { ino, parent, path, generation, serial: self.last_serial + 1, revision };
+        if let Some(dir) = Dir::new(&self.journal.notes, entry, standing) {
+            self.make_current(Arc::new(dir));
+        }
+    }
+
+    fn make_current(&mut self, dir: Arc<Dir>) {
+        let ino = dir.attributes.ino;
+        self.last_serial = dir.serial;
+        if let Some(old) = self.directories.insert(ino, dir) {
             self.earlier.insert(ino, old);
         }
     }

@@ -1,13 +1,17 @@
 //! Gives a tree inodes and POSIX meaning. `docs/semantics.md` says what programs see.
 
 mod connection;
+mod device;
 mod error;
 mod fuse;
 mod inodes;
+mod kernel;
+mod ledger;
 pub(crate) mod mounts;
 mod retries;
 mod update;
 
+use std::io;
 use std::num::NonZeroUsize;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -18,15 +22,21 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tracing::{Span, debug_span, field};
 
-use crate::content::{self, AccessRecorder, ContentError, Entry, Node, Reader, TreePrefetcher};
+use crate::content::{
+    self, AccessRecorder, ContentError, Entry, Node, Opened, Reader, TreePrefetcher,
+};
 use crate::fetch::Fetcher;
 use crate::format::index::Totals;
 use crate::format::{Name, NameError, TreePath};
 use crate::request_log::logged;
 use crate::speculation::tree::{FileRead, LEVELS, Place};
-pub(crate) use connection::{Access, Connection, Kernel, MountOptions, mount};
+pub(crate) use connection::{Access, Attachment, Connection, MountOptions};
+pub(crate) use device::{Device, Offer};
 use error::FsError;
-use inodes::{Attributes, Caching, Dir, Forgotten, Inodes};
+use inodes::{Attributes, Caching, Forgotten, Inodes};
+pub(crate) use kernel::Kernel;
+use ledger::Dir;
+pub(crate) use ledger::{Ledger, LedgerMemory, Reopen};
 use retries::{Retries, Subject};
 
 /// The kernel never tells us of an open or a close, so the files read last keep their readahead.
@@ -65,24 +75,30 @@ struct Listed {
 }
 
 impl Filesystem {
-    /// `top` is a directory.
+    /// If `ledger` shows a revision, `shown` is that one, and the kernel's inodes keep their meaning.
     pub(crate) fn new(
-        top: &Entry,
-        totals: Totals,
+        shown: &Opened,
+        ledger: Ledger,
+        reopen: &Reopen,
         fetcher: Arc<Fetcher>,
         recorder: Arc<AccessRecorder>,
         tree_prefetcher: Option<Arc<TreePrefetcher>>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            inodes: Mutex::new(Inodes::new(top)),
+    ) -> io::Result<Arc<Self>> {
+        let top = shown.top_directory();
+        let restored = ledger.restore(&shown.describe(), &top, reopen)?;
+        let filesystem = Arc::new(Self {
+            inodes: Mutex::new(Inodes::new(restored, &top)),
             files: Mutex::new(LruCache::new(RECENT_FILES)),
             fetcher,
-            totals: totals.into(),
+            totals: shown.totals.into(),
             recorder,
             tree_prefetcher,
             retries: Retries::default(),
             failed_requests: AtomicU64::new(0),
-        })
+        });
+        // Dropping it would empty the ledger, which the next process may need.
+        std::mem::forget(filesystem.clone());
+        Ok(filesystem)
     }
 
     /// How many requests were answered with EIO.

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -9,10 +10,11 @@ use std::process::Command;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use super::Device;
 use crate::format::Escaped;
 
 pub(super) const SUBTYPE: &str = "vouchfs";
-const DEVICE: &str = "/dev/fuse";
+pub(super) const DEVICE: &str = "/dev/fuse";
 
 /// Why mounting or unmounting failed.
 #[derive(Debug, thiserror::Error)]
@@ -47,12 +49,15 @@ impl MountError {
 /// A vouchfs line of the mount table.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Mount {
+    /// It tells a mount from a bind mount of it.
+    pub(crate) id: u64,
     pub(crate) path: PathBuf,
     /// What of the tree it shows, from the top. It is empty unless this is a bind mount.
     pub(crate) subtree: PathBuf,
     /// `major:minor`, which no other mounted filesystem on this machine has.
     pub(crate) device: String,
     pub(crate) owner: u32,
+    pub(crate) source: String,
 }
 
 /// How hard an unmount tries.
@@ -110,7 +115,24 @@ pub(crate) fn check_device() -> Result<(), MountError> {
     }
 }
 
+/// Whether this is an open FUSE device.
+pub(crate) fn is_device(descriptor: &OwnedFd) -> bool {
+    rustix::fs::fstat(descriptor).is_ok_and(|stat| stat.st_rdev == rustix::fs::makedev(10, 229))
+}
+
 impl Mount {
+    /// Once the kernel has ended a mount, a new one may have its place and its device number.
+    pub(crate) fn detach_if_served_by(&self, device: &Device) -> Result<(), MountError> {
+        // A directory above it may have been renamed.
+        let now = all()?.into_iter().find(|now| now.id == self.id && now.device == self.device);
+        match now {
+            Some(now) if device.is_connected() && at(&now.path)?.as_ref() == Some(&now) => {
+                now.unmount(Detach::Now)
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Whether its process is gone. This waits for a process that is stopped.
     pub(crate) fn is_dead(&self) -> bool {
         matches!(rustix::fs::statfs(&self.path), Err(Errno::NOTCONN | Errno::CONNABORTED))
@@ -182,7 +204,9 @@ impl Mount {
 /// Reads a line as proc_pid_mountinfo(5) describes it.
 pub(crate) fn parse_line(line: &[u8]) -> Option<Mount> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let [_, _, device, root, path, .., b"-", kind, _, options] = fields[..] else { return None };
+    let [id, _, device, root, path, .., b"-", kind, source, options] = fields[..] else {
+        return None;
+    };
     if kind.strip_prefix(b"fuse.")? != SUBTYPE.as_bytes() {
         return None;
     }
@@ -190,10 +214,12 @@ pub(crate) fn parse_line(line: &[u8]) -> Option<Mount> {
         str::from_utf8(options).ok()?.split(',').find_map(|o| o.strip_prefix("user_id="))?;
     let device = str::from_utf8(device).ok()?.to_owned();
     Some(Mount {
+        id: str::from_utf8(id).ok()?.parse().ok()?,
         path: OsString::from_vec(unescape(path)).into(),
         subtree: OsString::from_vec(unescape(root.strip_prefix(b"/")?)).into(),
         device,
         owner: owner.parse().ok()?,
+        source: String::from_utf8_lossy(&unescape(source)).into_owned(),
     })
 }
 
@@ -225,10 +251,12 @@ mod tests {
     fn only_our_lines_of_the_mount_table_are_read() {
         let line = br"36 35 0:52 /sub /mnt/a\040b\134 ro shared:1 - fuse.vouchfs http://x/ ro,user_id=7,group_id=8";
         let expected = Mount {
+            id: 36,
             path: r"/mnt/a b\".into(),
             subtree: "sub".into(),
             device: "0:52".into(),
             owner: 7,
+            source: "http://x/".into(),
         };
         assert_eq!(parse_line(line), Some(expected));
         assert_eq!(parse_line(b"36 35 0:52 / /mnt ro - fuse.rclone x ro,user_id=7"), None);

@@ -6,13 +6,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use tokio::task::spawn_blocking;
-
-use super::inodes::{Dir, KeptInode, Renewal, TOP, has_one_inode};
+use super::inodes::{Inodes, KeptInode, Renewal, TOP, has_one_inode};
+use super::kernel::Stale;
+use super::ledger::Dir;
 use super::{Filesystem, Kernel};
-use crate::content::{ContentError, Directory, Entries, Entry, Pair, Pairs};
-use crate::format::Name;
-use crate::format::index::Totals;
+use crate::content::{ContentError, Directory, Entries, Entry, Opened, Pair, Pairs};
 
 /// What is to change, as far as the directories that the kernel knows have been compared.
 #[derive(Default)]
@@ -20,26 +18,6 @@ struct Plan {
     /// What the new tree has in the place of each of them: a directory, or else `None`.
     successors: HashMap<u64, Option<Entry>>,
     renewals: Vec<Renewal>,
-}
-
-/// What the kernel has to forget.
-#[derive(Default)]
-struct Stale {
-    /// Each with the inode of its directory.
-    names: Vec<(u64, Name)>,
-    /// Whether an old listing could not be read, so that any name may be stale.
-    has_unknown_names: bool,
-}
-
-impl Stale {
-    fn forget(&self, kernel: &Kernel) {
-        for (dir, name) in &self.names {
-            kernel.forget_name(*dir, name);
-        }
-        if self.has_unknown_names {
-            kernel.forget_all_names();
-        }
-    }
 }
 
 /// While this lives, the kernel may keep no answer.
@@ -53,12 +31,10 @@ impl Drop for Switching<'_> {
 
 impl Filesystem {
     /// After a failure, the old revision is still whole.
-    pub(crate) async fn switch(
-        &self,
-        top: &Entry,
-        totals: Totals,
-        kernel: &Kernel,
-    ) -> Result<(), ContentError> {
+    pub(crate) async fn switch(&self, next: &Opened, kernel: &Kernel) -> Result<(), ContentError> {
+        let top = &next.entry;
+        let description = next.describe();
+        let was_cut_short = self.is_switch_unfinished();
         self.inodes.lock().is_switching = true;
         let _switching = Switching(self);
         let mut plan = Plan::default();
@@ -72,29 +48,29 @@ impl Filesystem {
                 if unplanned.is_empty() {
                     // This is the switch, all under one lock.
                     inodes.is_switching = false;
-                    let mut renewed = Vec::new();
-                    for renewal in plan.renewals {
-                        renewed.extend(inodes.renew(renewal));
-                    }
-                    break renewed;
+                    inodes.journal.begin_switch(&description, top.clone());
+                    let renewed = plan.carry_out(&mut inodes);
+                    let all = inodes.directories().map(|dir| dir.attributes.ino);
+                    break if was_cut_short { all.collect() } else { renewed };
                 }
                 unplanned
             };
             let stale = self.extend_plan(&mut plan, unplanned, top).await?;
-            tell(kernel, move |kernel| stale.forget(kernel)).await;
+            kernel.forget(stale).await;
         };
-        *self.totals.lock() = totals;
+        *self.totals.lock() = next.totals;
         self.recorder.set_top(top.clone());
         if let Some(tree_prefetcher) = &self.tree_prefetcher {
             tree_prefetcher.on_new_revision();
         }
-        let forget_listings = move |kernel: &Kernel| {
-            for dir in renewed {
-                kernel.forget_listing(dir);
-            }
-        };
-        tell(kernel, forget_listings).await;
+        kernel.forget(Stale { listings: renewed, ..Stale::default() }).await;
+        self.inodes.lock().journal.end_switch();
         Ok(())
+    }
+
+    /// Whether the last process died in a switch. Switching to the revision that is shown finishes it.
+    pub(crate) fn is_switch_unfinished(&self) -> bool {
+        self.inodes.lock().journal.is_switching()
     }
 
     /// Compares each of `dirs` with its successor below `top`.
@@ -169,6 +145,18 @@ impl Filesystem {
 }
 
 impl Plan {
+    /// Returns the directories that have changed.
+    fn carry_out(self, inodes: &mut Inodes) -> Vec<u64> {
+        for dir in inodes.directories() {
+            if let Some(Some(successor)) = self.successors.get(&dir.attributes.ino)
+                && dir.matches(successor)
+            {
+                dir.carry_into(inodes.journal.shown());
+            }
+        }
+        self.renewals.into_iter().filter_map(|renewal| inodes.renew(renewal)).collect()
+    }
+
     /// The directory that the new tree has in the place of `dir`, whose parent has been planned.
     async fn find_successor(&self, dir: &Dir, top: &Entry) -> Result<Option<Entry>, ContentError> {
         if dir.attributes.ino == TOP {
@@ -180,11 +168,4 @@ impl Plan {
         let found = listing.find(&name).await?.map(|(_, entry)| entry);
         Ok(found.filter(|entry| entry.directory().is_some()))
     }
-}
-
-/// Calls the kernel on a blocking thread, since it may first wait for requests that we have yet to answer.
-async fn tell(kernel: &Kernel, call: impl FnOnce(&Kernel) + Send + 'static) {
-    let kernel = kernel.clone();
-    // This fails only if the process is ending.
-    let _ = spawn_blocking(move || call(&kernel)).await;
 }

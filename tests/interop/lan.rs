@@ -116,7 +116,7 @@ fn reads_are_right_while_a_third_of_the_peers_are_corrupt_stalled_or_killed() {
     read_together(&mounts[9..], &content, || {
         eventually(|| mounts[9].bytes_from("peers") > 4 * MIB);
         rig::signal(stalled, Signal::STOP);
-        rig::signal(killed, Signal::KILL);
+        rig::process::kill_for_good(killed);
     });
     rig::signal(stalled, Signal::CONT);
     let from_origin = site.origin.bytes() - before;
@@ -143,7 +143,7 @@ fn readers_finish_when_those_who_claimed_their_blocks_stall_or_die() {
     read_together(&mounts[2..], &content, || {
         eventually(|| site.origin.bytes() > 8 * MIB);
         rig::signal(stalled, Signal::STOP);
-        rig::signal(killed, Signal::KILL);
+        rig::process::kill_for_good(killed);
     });
     rig::signal(stalled, Signal::CONT);
     assert!(doomed[0].wait().unwrap().success());

@@ -9,6 +9,7 @@ mod copies;
 mod curl;
 mod durability;
 mod flic;
+mod helper;
 mod ipxe;
 mod lan;
 mod machine;

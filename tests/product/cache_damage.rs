@@ -94,7 +94,7 @@ fn a_cache_outlives_being_killed_at_any_moment() {
                     Err(_) => assert!(step > fatal_step),
                 }
                 if step == fatal_step {
-                    rig::signal(pid, Signal::KILL);
+                    rig::process::kill_for_good(pid);
                 }
             }
             assert!(tree::disk_use(&site.rig.path(CACHE)) <= 8 * MIB);

@@ -5,8 +5,6 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::Stdio;
 
-use rustix::process::Signal;
-
 use crate::args;
 use crate::rig::{self, BLOCK, KIB, MIB, Rig, assert_same, eventually, noise, tree};
 
@@ -149,7 +147,7 @@ fn pins_outlive_a_kill_while_their_packs_are_thinned_out() {
             std::thread::yield_now();
         }
         std::thread::sleep(std::time::Duration::from_millis(delay * delay));
-        rig::signal(pid, Signal::KILL);
+        rig::process::kill_for_good(pid);
         unpin.wait().unwrap();
         drop(mount);
         assert!(tree::disk_use(&rig.path(CACHE)) <= 20 * MIB);

@@ -171,7 +171,7 @@ fn a_dead_mount_is_cleared_by_unmount_and_by_the_next_mount() {
     let mount = rig.mount(&site.source(&[]));
     let again = [args!["mount"], &site.source(args![mount.path])].concat();
     let kill = || {
-        rig::signal(mount.pid(), Signal::KILL);
+        rig::process::kill_for_good(mount.pid());
         eventually(|| rig.run(args!["status", mount.path]).stderr.contains("is dead"));
     };
     rig.run(&again).fails(1, "has a vouchfs mount already");

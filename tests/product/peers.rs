@@ -5,7 +5,6 @@ use std::io::Read;
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-use rustix::process::Signal;
 use socket2::{Domain, Socket, Type};
 
 use crate::args;
@@ -99,7 +98,7 @@ fn a_peer_that_lies_stalls_crawls_or_vanishes_is_dropped_and_the_read_goes_on() 
     let reader = Rig::default();
     let mount = reader.mount(&site.source(args!["--peer", good.address()]));
     mount.read_at("file", 0, BLOCK).unwrap();
-    rig::signal(good.pid(), Signal::KILL);
+    rig::process::kill_for_good(good.pid());
     assert_same(&mount.read("file"), &content);
 }
 

@@ -411,7 +411,7 @@ fn a_killed_pin_keeps_no_room_from_other_sources() {
     let pid = killed.pid();
     let mut pinning = rig.command(args!["pin", killed.path]).spawn().unwrap();
     eventually(|| origin.requests().iter().any(|request| request.path == "/large"));
-    crate::rig::signal(pid, rustix::process::Signal::KILL);
+    crate::rig::process::kill_for_good(pid);
     pinning.wait().unwrap();
     eventually(|| crate::rig::process::has_ended(pid));
 

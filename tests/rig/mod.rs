@@ -259,6 +259,16 @@ impl Mount<'_> {
         read()
     }
 
+    /// Ends the process that serves it with this signal, and waits for the next to answer.
+    pub fn crash(&self, by: Signal) {
+        let pid = self.pid();
+        signal(pid, by);
+        eventually(|| {
+            let status = self.rig.run(args!["status", self.path, "--json"]).stdout;
+            serde_json::from_slice::<Value>(&status).is_ok_and(|status| status["pid"] != pid)
+        });
+    }
+
     pub fn pid(&self) -> u32 {
         self.status()["pid"].as_u64().unwrap() as u32
     }

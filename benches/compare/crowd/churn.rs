@@ -64,11 +64,11 @@ fn run(office: &Office, failing: Failing, work: Work) -> (usize, String) {
         scope.spawn(|| together(doomed, |mount| work.succeeds(mount, &original)));
         let readers = scope.spawn(|| together(honest, |mount| work.succeeds(mount, &original)));
         std::thread::sleep(DELAY);
-        signal_all(killed, Signal::KILL);
+        kill_all(killed);
         signal_all(stalled, Signal::STOP);
         let results = readers.join().unwrap();
         let seconds = start.elapsed().as_secs_f64();
-        signal_all(stalled, Signal::KILL);
+        kill_all(stalled);
         (results, seconds)
     });
 
@@ -76,6 +76,12 @@ fn run(office: &Office, failing: Failing, work: Work) -> (usize, String) {
     let processor: Duration = honest_pids.iter().map(|pid| Usage::of(*pid).processor_time).sum();
     let each = processor.as_millis() / honest_pids.len() as u128;
     (failures, format!("{seconds:.2} s, {failures} failed; each: {each} ms of processor"))
+}
+
+fn kill_all(pids: &[u32]) {
+    for pid in pids {
+        crate::rig::process::kill_for_good(*pid);
+    }
 }
 
 /// A mount verifies what it serves, so it cannot be made to lie. These take the place of mounts.

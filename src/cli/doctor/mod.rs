@@ -78,6 +78,7 @@ impl Check {
 }
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
+    args.cache.mention_system_cache();
     let runtime = Runtime::start()?;
     let mut checks = vec![Check::new("fuse", fuse()), Check::new("cache", cache(&args.cache)?)];
     if let Some(source) = &args.source {

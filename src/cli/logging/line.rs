@@ -19,7 +19,9 @@ const MIN_ROOT_DIGITS: usize = 40;
 #[derive(Clone)]
 pub(super) struct Line {
     pub(super) time: SystemTime,
-    pub(super) metadata: &'static Metadata<'static>,
+    pub(super) level: Level,
+    /// Where in the code it is from.
+    pub(super) metadata: Option<&'static Metadata<'static>>,
     /// Each span as `name{field=value}: `, outermost first.
     pub(super) spans: String,
     /// The message, followed by the other fields.
@@ -40,17 +42,34 @@ impl Line {
         }
         let mut fields = Fields::default();
         event.record(&mut fields);
-        Self { time: SystemTime::now(), metadata: event.metadata(), spans, message: fields.text() }
+        Self {
+            time: SystemTime::now(),
+            level: *event.metadata().level(),
+            metadata: Some(event.metadata()),
+            spans,
+            message: fields.text(),
+        }
     }
 
-    pub(super) fn level(&self) -> Level {
-        *self.metadata.level()
+    pub(super) fn error(message: &str) -> Self {
+        let message = fit_for_log(message);
+        Self {
+            time: SystemTime::now(),
+            level: Level::ERROR,
+            metadata: None,
+            spans: String::new(),
+            message,
+        }
     }
 
     /// Roughly the memory that it takes.
     pub(super) fn size(&self) -> usize {
         size_of::<Self>() + self.spans.len() + self.message.len()
     }
+}
+
+fn fit_for_log(text: &str) -> String {
+    shorten_hashes(&Escaped(text.as_bytes()).to_string(), MIN_ROOT_DIGITS)
 }
 
 /// The fields of an event or span as text, by their index, so that one recorded late keeps its place.
@@ -65,7 +84,7 @@ impl Fields {
 
 impl Visit for Fields {
     fn record_str(&mut self, field: &Field, value: &str) {
-        let value = shorten_hashes(&Escaped(value.as_bytes()).to_string(), MIN_ROOT_DIGITS);
+        let value = fit_for_log(value);
         let text = match field.name() {
             "message" => value,
             name => format!("{name}={value}"),

@@ -3,6 +3,7 @@
 //! Standard error is written directly until a mount answers. A mount's log is always written through
 //! a [`Queue`], so that a disk or a journal that hangs holds up no other thread.
 
+mod file;
 mod level;
 mod line;
 mod queue;
@@ -25,6 +26,7 @@ use tracing_subscriber::util::SubscriberInitExt;
 use super::{Failure, dirs, disk};
 use crate::blocking::Hung;
 use crate::format::Escaped;
+use file::LogFile;
 use level::Levels;
 pub(super) use level::LogArgs;
 use line::{Fields, Line};
@@ -66,9 +68,32 @@ impl Drop for FlushGuard {
 }
 
 /// Starts logging to standard error. This starts no thread, so the process may still fork.
-pub(super) fn install(args: &LogArgs) -> FlushGuard {
-    Registry::default().with(Logger { levels: args.levels() }).init();
+///
+/// For a service, a standard error that goes to the journal is its log.
+pub(super) fn install(args: &LogArgs, is_service: bool) -> FlushGuard {
+    let mut levels = args.levels();
+    if is_service && sink::is_terminal_the_journal() {
+        levels.terminal = levels.log;
+    }
+    Registry::default().with(Logger { levels }).init();
     FlushGuard
+}
+
+/// Prints the last message of a command that has failed. It may hold a root, so it is no log line.
+pub(super) fn report(message: &str) {
+    sink::to_terminal(Level::ERROR, &format!("vouchfs: {message}"));
+}
+
+/// Writes such a message to the mount's log, if there is one.
+pub(super) fn record_failure(message: &str) {
+    if let Some(queue) = LOG_QUEUE.get() {
+        queue.push(Line::error(message));
+        queue.flush();
+    }
+}
+
+pub(super) fn has_log() -> bool {
+    LOG_QUEUE.get().is_some()
 }
 
 /// Waits until the lines so far are written, unless their disk hangs.
@@ -85,13 +110,14 @@ pub(super) fn stop_waiting_for_terminal() {
 
 /// For a mount whose only log is standard error.
 pub(super) fn to_terminal() -> Log {
-    Log { destination: "standard error".into() }
+    let name = if sink::is_terminal_the_journal() { "the journal" } else { "standard error" };
+    Log { destination: name.into() }
 }
 
 pub(super) fn to_file(path: &Path) -> Result<Log, Failure> {
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let destination = Escaped::path(&absolute).to_string();
-    start_log(destination, move || Sink::file(&absolute))
+    start_log(destination, move || LogFile::named(absolute).map(Sink::File))
         .map_err(Failure::at("open the log file", path))
 }
 
@@ -100,7 +126,8 @@ pub(super) fn to_default() -> Log {
     let journal = || start_log("the journal (journalctl -t vouchfs)".into(), Sink::journal).ok();
     let in_folder = |dir: PathBuf| {
         let path = dir.join("mount.log");
-        start_log(Escaped::path(&path).to_string(), move || Sink::rotated_file(&path)).ok()
+        start_log(Escaped::path(&path).to_string(), move || LogFile::bounded(path).map(Sink::File))
+            .ok()
     };
     journal()
         .or_else(|| in_folder(dirs::state()?))
@@ -160,13 +187,13 @@ impl Layer<Registry> for Logger {
 
     fn on_event(&self, event: &Event<'_>, context: Context<'_, Registry>) {
         let line = Line::of(event, &context);
-        let level = line.level();
+        let level = line.level;
         if level <= Level::INFO {
             let mut recent = RECENT.lock();
             if !recent.admits(level, &line.message, Instant::now()) {
                 return;
             }
-            if level <= Level::WARN && line.metadata.target() != crate::request_log::HARMLESS {
+            if level <= Level::WARN && event.metadata().target() != crate::request_log::HARMLESS {
                 recent.add_problem(Problem::now(line.message.clone()));
             }
         }

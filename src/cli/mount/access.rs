@@ -26,6 +26,10 @@ pub(super) struct AccessArgs {
     /// Let no program run from the mount
     #[arg(long)]
     noexec: bool,
+
+    /// Let no path lead through a symbolic link in the mount
+    #[arg(long)]
+    nosymfollow: bool,
 }
 
 impl AccessArgs {
@@ -36,6 +40,7 @@ impl AccessArgs {
             gid: self.gid.unwrap_or(rustix::process::getgid().as_raw()),
             umask: self.umask,
             may_execute: !self.noexec,
+            may_follow_links: !self.nosymfollow,
         }
     }
 }

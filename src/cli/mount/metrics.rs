@@ -48,6 +48,7 @@ fn registry(status: &Status) -> Registry {
         ("guessed_used_bytes", "Guessed bytes that were used", traffic.guessed.used_bytes),
         ("served_bytes", "Bytes given to peers", traffic.served_bytes),
         ("rejected_blocks", "Blocks that failed verification", traffic.rejected_blocks),
+        ("restarts", "Restarts of the serving process after a crash", status.restarts),
         ("failed_requests", "Requests answered with EIO", status.failed_requests),
         (
             "origin_errors",

@@ -57,16 +57,22 @@ impl PrefetchArgs {
         if self.no_prefetch { None } else { Some(TreePrefetcher::new(session.fetcher().clone())) }
     }
 
-    /// Loads the records, and starts to replay them.
-    pub(super) fn start(&self, session: &Session) -> Result<Records, Failure> {
+    pub(super) fn record_mut(&mut self) -> &mut Option<PathBuf> {
+        &mut self.record
+    }
+
+    /// Loads the records, and starts to replay them. After a restart, a bad file ends nothing.
+    pub(super) fn start(&self, session: &Session, is_restart: bool) -> Result<Records, Failure> {
         let recorder =
             AccessRecorder::new(session.fetcher().clone(), session.opened.top_directory());
-        if let Some(path) = &self.prefetch {
+        if !is_restart && let Some(path) = &self.prefetch {
             recorder.replay_now(files::read_record(path)?);
         }
         let mut files = Vec::new();
-        if let Some(path) = &self.record {
-            files.push(RecordFile::named(path)?);
+        match self.record.as_deref().map(RecordFile::named).transpose() {
+            Ok(named) => files.extend(named),
+            Err(failure) if is_restart => tracing::warn!("{}", failure.into_message()),
+            Err(failure) => return Err(failure),
         }
         if self.no_prefetch || session.fetcher().cache().quota() == 0 {
             return Ok(Records { recorder, files });

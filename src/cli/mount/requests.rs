@@ -1,10 +1,10 @@
-//! Answers what `vouchfs status`, `prefetch`, `pin` and `unpin` ask of a mount.
+//! Answers what `vouchfs status`, `prefetch`, `pin`, `unpin`, `refresh` and `unmount` ask of a mount.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::running::Running;
 use crate::cli::control::{Caller, PinAction, Progress, Request};
@@ -12,6 +12,17 @@ use crate::content::{PinError, PinProgress, Prefetch, PrefetchProgress};
 use crate::format::TreePath;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Keeps the caller from giving up before `work` has its answer.
+async fn answer_in_time(work: impl Future<Output = Progress>, caller: &mut Caller) {
+    let mut work = std::pin::pin!(work);
+    while caller.send(&Progress::Working { done: 0, total: 0 }).await.is_ok() {
+        if let Ok(last) = timeout(PROGRESS_INTERVAL, &mut work).await {
+            let _ = caller.send(&last).await;
+            return;
+        }
+    }
+}
 
 impl Running {
     pub(super) async fn answer(&self, request: Request, mut caller: Caller) {
@@ -28,6 +39,12 @@ impl Running {
                 }
                 return;
             }
+            Request::Refresh => return answer_in_time(self.refresh(), &mut caller).await,
+            Request::SaveRecords => {
+                self.records.save().await;
+                let _ = caller.send(&Progress::Done).await;
+                return;
+            }
             Request::Pin(path) => (PinAction::Pin, vec![path]),
             Request::Unpin(path) => (PinAction::Unpin, vec![path]),
             Request::Several(action, paths) => (action, paths),
@@ -36,10 +53,7 @@ impl Running {
         let Ok(paths) = paths else { return };
         let last = match self.change_pins(action, &paths, &mut caller).await {
             Ok(()) => Progress::Done,
-            Err(error) => Progress::Failed {
-                message: error.to_string(),
-                is_verification: error.is_verification_failure(),
-            },
+            Err(error) => Progress::failed(&error, error.is_verification_failure()),
         };
         let _ = caller.send(&last).await;
     }
@@ -50,10 +64,7 @@ impl Running {
         for path in caller.paths(count).await? {
             match TreePath::parse(&path) {
                 Ok(path) => paths.push(path),
-                Err(error) => {
-                    let message = error.to_string();
-                    return Some(Progress::Failed { message, is_verification: false });
-                }
+                Err(error) => return Some(Progress::failed(error, false)),
             }
         }
         let shown = self.shown();
@@ -72,8 +83,7 @@ impl Running {
             () = report => return None,
         };
         let Err(error) = result else { return Some(Progress::Done) };
-        let is_verification = error.is_verification_failure();
-        Some(Progress::Failed { message: error.to_string(), is_verification })
+        Some(Progress::failed(&error, error.is_verification_failure()))
     }
 
     /// Reports progress meanwhile. A caller that hangs up interrupts the work, which then tidies up.

@@ -1,5 +1,6 @@
 //! What a mount does besides answering the kernel. `updates`, `requests` and `report` have its tasks.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,17 +9,17 @@ use tokio::time::sleep;
 
 use super::prefetch::Records;
 use super::source_check::SourceCheck;
+use super::updates::Refreshes;
 use crate::cli::logging::Log;
 use crate::cli::source::Session;
 use crate::content::{Opened, Pinner};
-use crate::fs::mounts::Mount;
 use crate::fs::{Filesystem, Kernel};
 
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(30);
 
 /// A mount that answers.
 pub(super) struct Running {
-    pub(super) mount: Mount,
+    pub(super) mountpoint: PathBuf,
     pub(super) session: Session,
     /// The revision that programs see.
     pub(super) shown: Mutex<Opened>,
@@ -29,9 +30,12 @@ pub(super) struct Running {
     /// Held while the pins or the revision change, so that each sees the other whole.
     pub(super) change_lock: tokio::sync::Mutex<()>,
     pub(super) troubles: Mutex<Troubles>,
+    pub(super) refreshes: Refreshes,
     pub(super) source_check: SourceCheck,
     pub(super) log: Log,
     pub(super) since: Instant,
+    /// How many processes have served it before this one.
+    pub(super) restarts: u64,
 }
 
 /// What keeps a mount unhealthy for as long as it lasts, however long ago it was logged.

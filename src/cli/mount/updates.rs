@@ -2,16 +2,20 @@
 
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
 use super::running::Running;
+use crate::cli::control::Progress;
 use crate::cli::source::Session;
 use crate::content::{ContentError, OpenError, Opened, PinError, Pinner, Trust};
 use crate::format::index::Head;
 
 /// How long the start of a mount waits for the pinned part of a new revision.
 const START_WAIT: Duration = Duration::from_secs(10);
+const SWITCH_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 enum UpdateError {
@@ -23,11 +27,28 @@ enum UpdateError {
     Switch(#[from] ContentError),
 }
 
+/// The commands that wait for the next look for a new revision.
+#[derive(Default)]
+pub(super) struct Refreshes {
+    waiting: Mutex<Vec<oneshot::Sender<Progress>>>,
+    is_wanted: Notify,
+}
+
 /// Whether the pins have to be looked at.
 #[derive(Clone, Copy, PartialEq)]
 enum PinState {
     Whole,
     Unchecked,
+}
+
+impl UpdateError {
+    fn is_verification_failure(&self) -> bool {
+        match self {
+            Self::Open(error) => error.is_verification_failure(),
+            Self::Pins(error) => error.is_verification_failure(),
+            Self::Switch(error) => error.is_verification_failure(),
+        }
+    }
 }
 
 /// Moves the pins to `session.opened`, the newest revision. If its pinned part cannot be had in time,
@@ -52,28 +73,63 @@ pub(super) async fn stand_in(session: &Session, pinner: &Pinner) -> Option<Opene
 impl Running {
     /// Completes the pins, and looks for a new revision every `interval`. It never returns.
     pub(super) async fn follow(&self, interval: Duration) {
+        self.finish_switch().await;
         let first = self.shown();
         self.session.opener.record_mounted(&self.session.spec, &first).await;
-        // A mount that started with a stand-in does not wait to try for the newest again.
-        let mut pause = if first.trust == Trust::Remembered { Duration::ZERO } else { interval };
+        // A mount that started with a stand-in does not wait to try for the newest again. Nor does
+        // one that has restarted, which may do so more often than it would look.
+        let may_be_behind = first.trust == Trust::Remembered || self.restarts > 0;
+        let mut pause = if may_be_behind { Duration::ZERO } else { interval };
         drop(first);
         let mut pins = PinState::Unchecked;
         loop {
             if pins == PinState::Unchecked {
                 pins = self.renew_pins().await;
             }
-            sleep(pause).await;
+            let _ = timeout(pause, self.refreshes.is_wanted.notified()).await;
             pause = interval;
 
             let before = self.shown.lock().head.clone();
             let Some(head) = &before else { continue };
-            let trouble = self.update(head).await.err().map(|error| format!("no update: {error}"));
+            let waiting = std::mem::take(&mut *self.refreshes.waiting.lock());
+            let result = self.update(head).await;
+            let trouble = result.as_ref().err().map(|error| format!("no update: {error}"));
             if let Some(trouble) = &trouble {
                 warn!("{trouble}");
             }
             self.troubles.lock().update = trouble;
             if self.shown.lock().head != before {
                 pins = PinState::Unchecked;
+            }
+            for command in waiting {
+                let _ = command.send(match &result {
+                    Ok(()) => Progress::Done,
+                    Err(error) => Progress::failed(error, error.is_verification_failure()),
+                });
+            }
+        }
+    }
+
+    /// Has [`Self::follow`] look for a new revision now, and returns how that has ended.
+    pub(super) async fn refresh(&self) -> Progress {
+        if self.shown.lock().head.is_none() {
+            return Progress::failed(
+                "only a tree that is mounted with --trust has revisions",
+                false,
+            );
+        }
+        let (command, outcome) = oneshot::channel();
+        self.refreshes.waiting.lock().push(command);
+        self.refreshes.is_wanted.notify_one();
+        outcome.await.unwrap_or_else(|_| Progress::failed("the mount is ending", false))
+    }
+
+    /// Finishes a switch that the last process died in.
+    async fn finish_switch(&self) {
+        while self.filesystem.is_switch_unfinished() {
+            if let Err(error) = self.filesystem.switch(&self.shown(), &self.kernel).await {
+                warn!("cannot finish the update: {error}");
+                sleep(SWITCH_PAUSE).await;
             }
         }
     }
@@ -132,7 +188,7 @@ impl Running {
         let from = self.shown.lock().head.as_ref().and_then(Head::revision);
         let to = next.head.as_ref().and_then(Head::revision).unwrap_or_default();
         debug!(from, to, "switching the revision");
-        self.filesystem.switch(&next.entry, next.totals, &self.kernel).await?;
+        self.filesystem.switch(&next, &self.kernel).await?;
         let before = std::mem::replace(&mut *self.shown.lock(), next.clone());
         if let (Some(old), Some(new)) = (before.bundles(), next.bundles()) {
             self.session.fetcher().supersede_bundles(old, new);

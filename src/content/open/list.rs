@@ -142,6 +142,7 @@ fn entry_spec(list: &SourceSpec, item: &Item) -> Result<SourceSpec, OpenError> {
         tree: item.tree.clone(),
         trust_origin: list.trust_origin,
         trusted: list.trusted.clone(),
+        is_in_list: true,
         ..SourceSpec::at(location)
     })
 }

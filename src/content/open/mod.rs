@@ -4,6 +4,7 @@
 //! what it has, `memory` knows what it had before, and `kinds`, `flic` and `list` load each format.
 
 mod address;
+mod again;
 mod flic;
 mod kinds;
 mod list;

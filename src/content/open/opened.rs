@@ -1,6 +1,7 @@
 //! A source whose root is trusted and loaded.
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use super::Trust;
@@ -51,7 +52,11 @@ pub(super) struct Contents {
 
 impl Opened {
     pub(super) fn new(root: Root, trust: Trust, contents: Contents) -> Self {
-        let Contents { kind, entry, totals, root_objects } = contents;
+        let Contents { kind, mut entry, totals, root_objects } = contents;
+        // So a single file has the same inode number in each process of a mount.
+        if matches!(entry.node, Node::File(_)) {
+            entry.version = BuildHasherDefault::<DefaultHasher>::new().hash_one(root.to_string());
+        }
         Self { head: None, root, trust, kind, entry, totals, root_objects }
     }
 

@@ -13,10 +13,14 @@ use crate::content::OpenError;
 use crate::format::Root;
 use crate::format::index::{Head, unix_now};
 use crate::format::state::{PinnedRevision, SignedSource};
+use crate::request_log::HARMLESS;
 use crate::source::Location;
 
 /// Once one mirror has given a valid head, the others get this long to give a newer one.
 const MIRROR_WAIT: Duration = Duration::from_secs(1);
+
+/// A mount waits so long for the newest revision, if it has another to start with.
+const START_WAIT: Duration = Duration::from_secs(2);
 
 /// How often the mirrors are asked in a row while other processes raise the floor.
 const MAX_ROUNDS: u32 = 3;
@@ -29,6 +33,7 @@ struct MirrorHead {
 }
 
 /// A signed source, with what is known of it.
+#[derive(Clone)]
 struct Follower<'a> {
     opener: &'a Opener,
     spec: &'a SourceSpec,
@@ -48,7 +53,12 @@ impl Opener {
         let tree = spec.tree.clone().or(own_tree);
         let mut follower = Follower { opener: self, spec, known, tree };
 
-        let error = match follower.open_newest().await {
+        let impatient = follower.clone();
+        let newest = tokio::select! {
+            newest = follower.open_newest() => newest,
+            Some(opened) = impatient.open_meanwhile(pinned) => return Ok(opened),
+        };
+        let error = match newest {
             Ok(opened) => return Ok(opened),
             Err(error) => error,
         };
@@ -129,6 +139,18 @@ impl Follower<'_> {
         let record = move |stored: &mut SignedSource| stored.record_opened(&head, &keys);
         self.opener.memory.update_signed(self.spec, record).await;
         Ok(opened)
+    }
+
+    /// For a mount whose source is slow to answer. Only that of a whole tree looks for revisions later.
+    async fn open_meanwhile(&self, pinned: &[PinnedRevision]) -> Option<Opened> {
+        if self.opener.purpose != Purpose::Mount || self.spec.is_in_list {
+            return None;
+        }
+        tokio::time::sleep(START_WAIT).await;
+        let opened = self.open_last_whole(pinned).await?;
+        let source = &self.spec.location;
+        tracing::warn!(target: HARMLESS, "{source} is slow to answer; starting with the last revision that was valid");
+        Some(opened)
     }
 
     /// The pinned revision comes first, since only that is known to be whole.

@@ -22,6 +22,7 @@ pub(crate) struct SourceSpec {
     /// The name that a signed tree must have.
     pub(crate) tree: Option<String>,
     pub(crate) author: Author,
+    pub(crate) is_in_list: bool,
 }
 
 /// Who wrote a source's address and root.
@@ -54,6 +55,7 @@ impl SourceSpec {
             trusted: Vec::new(),
             tree: None,
             author: Author::User,
+            is_in_list: false,
         }
     }
 

@@ -237,7 +237,7 @@ impl<'a> World<'a> {
     fn kill(&mut self) {
         let running = self.remove_mount();
         let pid = running.mount.pid();
-        rig::signal(pid, Signal::KILL);
+        rig::process::kill_for_good(pid);
         eventually(|| has_ended(pid));
     }
 
@@ -268,7 +268,7 @@ impl<'a> World<'a> {
         let mut command = self.site.rig.command(args!["pin", running.mount.path.join(name)]);
         let mut pinning = command.stderr(std::process::Stdio::null()).spawn().unwrap();
         std::thread::sleep(std::time::Duration::from_millis(self.rng.u64(..60)));
-        rig::signal(pid, Signal::KILL);
+        rig::process::kill_for_good(pid);
         let has_succeeded = pinning.wait().unwrap().success();
         eventually(|| has_ended(pid));
         if has_succeeded || self.listed_pins().contains(name) {
