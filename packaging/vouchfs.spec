@@ -19,6 +19,11 @@ every block before a read returns.
 %install
 cp -a %{tree}/. %{buildroot}
 
+%preun
+if [ "$1" = 0 ] && [ -d /run/systemd/system ]; then
+    systemctl stop 'vouchfs@*.service' 'vouchfs-serve@*.service' || true
+fi
+
 %files
 %dir /etc/vouchfs
 %config(noreplace) /etc/vouchfs/vouchfs.conf

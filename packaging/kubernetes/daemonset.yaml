@@ -8,6 +8,8 @@ metadata:
   name: vouchfs-peers
 spec:
   clusterIP: None
+  # A node that is starting needs its peers before it is ready.
+  publishNotReadyAddresses: true
   selector: {app: vouchfs}
   ports:
     - {name: peers, port: 7380}
@@ -19,7 +21,7 @@ metadata:
 spec:
   selector:
     matchLabels: {app: vouchfs}
-  # A restart breaks the files that pods have open, so you choose when it happens.
+  # A new pod breaks the files that pods have open, so you choose when it happens.
   updateStrategy: {type: OnDelete}
   template:
     metadata:
@@ -42,7 +44,7 @@ spec:
             - {name: peers, containerPort: 7380}
             - {name: metrics, containerPort: 9380}
           readinessProbe:
-            exec: {command: [vouchfs, status, /mnt/vouchfs/tools]}
+            exec: {command: [vouchfs, status, --check, /mnt/vouchfs/tools]}
             timeoutSeconds: 5
           resources:
             requests: {memory: 128Mi}
