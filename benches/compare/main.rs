@@ -12,6 +12,7 @@ mod chart;
 mod crashes;
 mod crowd;
 mod data;
+mod descriptors;
 mod far;
 mod first_release;
 mod flic;

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use rustix::process::Signal;
 
+use crate::descriptors::Descriptors;
 use crate::measure::{Report, Samples, memory};
 use crate::rig::lan::Lan;
 use crate::rig::{self, BLOCK, Fault, KIB, MIB, Mount, Origin, Rig, assert_same, noise, tree};
@@ -39,7 +40,10 @@ impl Tally {
         self.longest = self.longest.max(took);
         self.prolonged += u64::from(took > TIMEOUT + SLACK);
         match outcome {
-            Ok(len) => (self.reads, self.bytes) = (self.reads + 1, self.bytes + len),
+            Ok(len) => {
+                self.reads += 1;
+                self.bytes += len;
+            }
             Err(error) => {
                 assert_eq!(error.raw_os_error(), Some(libc::EIO));
                 self.failed += 1;
@@ -50,24 +54,32 @@ impl Tally {
 
 pub fn run(_: &Large, report: &mut Report) {
     let minutes: u64 = std::env::var("SOAK_MINUTES").map_or(20, |text| text.parse().unwrap());
-    let (lan, server, mut rng) = (Lan::default(), Rig::default(), Rng::with_seed(1));
+    let lan = Lan::default();
+    let server = Rig::default();
+    let mut rng = Rng::with_seed(1);
     let files = Vec::from_iter((0..64).map(|number| noise(number, rng.usize(1..8 * MIB))));
-    (0..)
-        .zip(&files)
-        .for_each(|(number, content)| drop(server.write(&format!("www/{number}"), content)));
-    let (root, origin) =
-        (server.publish(&server.path("www"), &[]), lan.origin(&server.path("www")));
+    for (number, content) in files.iter().enumerate() {
+        server.write(&format!("www/{number}"), content);
+    }
+    let root = server.publish(&server.path("www"), &[]);
+    let origin = lan.origin(&server.path("www"));
     let timeout = format!("--timeout={}", TIMEOUT.as_secs());
     let source = args![origin.url, "--root", root, "--lan", "--cache-size=128M", timeout];
     let hosts = [(); 5].map(|()| lan.host());
     let mounts = hosts.each_ref().map(|host| host.mount(source));
-    let (pid, tally, is_over) = (mounts[0].pid(), Mutex::default(), AtomicBool::new(false));
-    let [mut resident, mut descriptors]: [Samples; 2] = Default::default();
+    let pid = mounts[0].pid();
+    let tally = Mutex::default();
+    let is_over = AtomicBool::new(false);
+    let mut resident = Samples::default();
+    let mut descriptors = Descriptors::default();
 
     std::thread::scope(|scope| {
         for (seed, mount) in (0..).zip([&mounts[0]; 64].into_iter().chain(&mounts[1..])) {
-            let (files, is_over, tally) = (&files, &is_over, (seed < 64).then_some(&tally));
-            let (dir, mut rng) = (mount.path.clone(), Rng::with_seed(seed));
+            let files = &files;
+            let is_over = &is_over;
+            let tally = (seed < 64).then_some(&tally);
+            let dir = mount.path.clone();
+            let mut rng = Rng::with_seed(seed);
             scope.spawn(move || {
                 while !is_over.load(Relaxed) {
                     read(&mut rng, &dir, files, tally);
@@ -78,7 +90,7 @@ pub fn run(_: &Large, report: &mut Report) {
         while Instant::now() < end {
             disturb(&mut rng, &origin, &mounts, source);
             resident.add(memory(pid, "VmRSS:"));
-            descriptors.add(fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() as f64);
+            descriptors.sample(pid, &origin.url);
         }
         is_over.store(true, Relaxed);
     });
@@ -97,16 +109,15 @@ pub fn run(_: &Large, report: &mut Report) {
         &format!("{prolonged} took over {:?}", TIMEOUT + SLACK),
         (DEADLINE.as_secs_f64() * 1e3, "ms"),
     );
+    for (kind, samples) in &descriptors.by_kind {
+        let [first, second, third, last] = quarters(samples).map(|part| part.show("open"));
+        report.row([format!("{kind}, in each quarter"), first, second, third, last]);
+    }
     let mut is_flat = true;
     for (what, unit, samples) in
-        [("Its memory", "MiB", resident), ("Its descriptors", "open", descriptors)]
+        [("Its memory", "MiB", resident), ("Its descriptors", "open", descriptors.all)]
     {
-        let quarters = Vec::from_iter(
-            samples
-                .values
-                .chunks(samples.values.len().div_ceil(4))
-                .map(|part| Samples::of(part.into())),
-        );
+        let quarters = quarters(&samples);
         let cells = [
             format!("last quarter: {}", quarters[3].show(unit)),
             format!("second quarter: {}", quarters[1].show(unit)),
@@ -121,12 +132,18 @@ pub fn run(_: &Large, report: &mut Report) {
     assert!(is_flat && longest <= DEADLINE && failed < reads);
 }
 
+fn quarters(samples: &Samples) -> [Samples; 4] {
+    let len = samples.values.len();
+    [0, 1, 2, 3].map(|n| Samples::of(samples.values[n * len / 4..(n + 1) * len / 4].into()))
+}
+
 /// Reads a few blocks in turn. Each has a call of its own, which is timed.
 ///
 /// A peer's reads have no tally, since it is stopped and killed.
 fn read(rng: &mut Rng, dir: &Path, files: &[Vec<u8>], tally: Option<&Mutex<Tally>>) {
     let number = rng.usize(..files.len());
-    let (content, mut offset) = (&files[number], rng.usize(..files[number].len()));
+    let content = &files[number];
+    let mut offset = rng.usize(..content.len());
     let file = File::open(dir.join(number.to_string()));
     assert!(file.is_ok() || tally.is_none());
     // The kernel would otherwise answer nearly every read by itself.
@@ -135,7 +152,8 @@ fn read(rng: &mut Rng, dir: &Path, files: &[Vec<u8>], tally: Option<&Mutex<Tally
         .filter(|file| rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).is_ok());
     for file in std::iter::repeat_n(&file, rng.usize(1..5)).flatten() {
         let end = (offset + 1).next_multiple_of(BLOCK).min(content.len());
-        let (mut found, start) = (vec![0; end - offset], Instant::now());
+        let mut found = vec![0; end - offset];
+        let start = Instant::now();
         let outcome = file.read_at(&mut found, offset as u64);
         let took = start.elapsed();
         if took > DEADLINE && tally.is_some() {
@@ -152,11 +170,9 @@ fn read(rng: &mut Rng, dir: &Path, files: &[Vec<u8>], tally: Option<&Mutex<Tally
 
 /// One fault for a few seconds, on top of the origin's passing ones.
 fn disturb(rng: &mut Rng, origin: &Origin, mounts: &[Mount], source: &[&std::ffi::OsStr]) {
-    let (mut luck, peer, time) = (
-        rng.fork(),
-        &mounts[rng.usize(1..mounts.len())],
-        Duration::from_millis(rng.u64(500..8000)),
-    );
+    let mut luck = rng.fork();
+    let peer = &mounts[rng.usize(1..mounts.len())];
+    let time = Duration::from_millis(rng.u64(500..8000));
     origin.misbehave(move |request| Fault::passing(&mut luck, request));
     sleep(Duration::from_secs(2));
     match rng.u8(..4) {
