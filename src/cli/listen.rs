@@ -1,11 +1,12 @@
 //! Opens the sockets that the user asks us to listen on.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 
 use super::Failure;
-use crate::serve::http::Listener;
-use crate::source;
+use crate::serve::http::{Listener, bind_tcp};
+use crate::source::{self, Protocol, SharedPort};
+use crate::wire::extension::NodeId;
 
 /// Parses the value of `--listen`. `:PORT` means all addresses.
 pub(super) fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
@@ -19,18 +20,25 @@ pub(super) fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
         .map_err(|_| "expected an IP address and a port, as in 0.0.0.0:8080, [::1]:8080 or :8080")
 }
 
-/// Listens for TCP. On a machine without IPv6, all addresses means all IPv4 addresses.
+/// Listens for TCP.
 pub(super) fn bind(
     address: SocketAddr,
     tls: Option<tokio_rustls::TlsAcceptor>,
 ) -> Result<Listener, Failure> {
-    let mut result = Listener::bind(address, tls.clone());
-    let lacks_ipv6 =
-        matches!(&result, Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT));
-    if lacks_ipv6 && address.ip() == Ipv6Addr::UNSPECIFIED {
-        result = Listener::bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), tls);
-    }
-    result.map_err(|error| cannot_listen(address, &error))
+    Listener::bind(address, tls).map_err(|error| cannot_listen(address, &error))
+}
+
+/// Listens for TCP, together with the user's other processes. Also returns the bound address.
+pub(super) async fn share(
+    address: SocketAddr,
+    node: NodeId,
+) -> Result<(SharedPort, SocketAddr), Failure> {
+    let open = async {
+        let port = SharedPort::open(Protocol::Tcp, address, node, || bind_tcp(address)).await?;
+        let bound = port.socket().local_addr()?.as_socket().unwrap_or(address);
+        Ok((port, bound))
+    };
+    open.await.map_err(|error| cannot_listen(address, &error))
 }
 
 pub(super) fn bind_udp(address: SocketAddr) -> Result<tokio::net::UdpSocket, Failure> {

@@ -9,13 +9,12 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::Failure;
-use super::listen::{bind, parse_listen};
+use super::listen::{self, parse_listen};
 use crate::fetch::swarm::Contacts;
 use crate::fetch::{Crowd, Fetcher};
 use crate::format::Escaped;
 use crate::serve::offers::Offerer;
-use crate::serve::retrieval::{self, Retrieval};
-use crate::serve::{Holdings, discovery};
+use crate::serve::{Holdings, discovery, port};
 use crate::source::{self, Interfaces, Role};
 use crate::source::{HostPort, RESOLVE_INTERVAL};
 use crate::wire::offer;
@@ -97,12 +96,10 @@ impl PeerArgs {
         let secure_offers = self.secure_offers()?;
         let holdings = Holdings::new(fetcher.clone(), None);
         if let Some(address) = self.listen_address() {
-            let listener = bind(address, None)?;
-            let server = listener.address();
+            let (shared_port, server) = listen::share(address, fetcher.peers().node()).await?;
             fetcher.peers().serve_at(server);
             let crowd = fetcher.join_crowd(server.port(), is_rate_limited).await;
-            let handler = Arc::new(Retrieval::new(holdings.clone(), retrieval::PEER_BLOCKS));
-            tokio::spawn(listener.serve(handler, retrieval::CONNECTIONS));
+            tokio::spawn(port::serve(shared_port, holdings.clone()));
             if self.lan {
                 let selection = Interfaces { names: self.interface.clone(), server: server.ip() };
                 discovery::start(holdings.clone(), crowd, selection).await;

@@ -2,7 +2,8 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use hyper::{Method, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio_rustls::TlsAcceptor;
 
 use super::redact;
@@ -32,7 +33,7 @@ const UNSENT_LEN: u32 = 128 * 1024;
 static UPLOADS: LazyLock<Arc<Shares>> =
     LazyLock::new(|| Shares::new(Limits { total: 64 << 20, per_address: 16 << 20 }));
 /// Also the largest request head. A path of 4,095 bytes can triple when it is encoded.
-const BUFFER_LEN: usize = 32 * 1024;
+pub(super) const BUFFER_LEN: usize = 32 * 1024;
 /// Connections that the kernel holds until they are accepted.
 const BACKLOG: i32 = 1024;
 /// The wait after a failed `accept`, which mostly means that no file descriptor is free.
@@ -68,16 +69,11 @@ enum Reuse {
 }
 
 impl Listener {
-    /// `[::]` takes IPv4 clients too.
     pub(crate) fn bind(address: SocketAddr, tls: Option<TlsAcceptor>) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(false)?;
-        }
-        socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
-        socket.bind(&address.into())?;
-        socket.listen(BACKLOG)?;
+        Self::on(bind_tcp(address)?, tls)
+    }
+
+    pub(super) fn on(socket: Socket, tls: Option<TlsAcceptor>) -> io::Result<Self> {
         let socket = TcpListener::from_std(socket.into())?;
         Ok(Self { address: socket.local_addr()?, socket, tls })
     }
@@ -121,6 +117,35 @@ impl Listener {
             });
         }
     }
+}
+
+/// `[::]` takes IPv4 too, and is all IPv4 addresses on a machine without IPv6.
+pub(crate) fn bind_tcp(address: SocketAddr) -> io::Result<Socket> {
+    let socket = match Socket::new(Domain::for_address(address), Type::STREAM, None) {
+        Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+            return bind_tcp((Ipv4Addr::UNSPECIFIED, address.port()).into());
+        }
+        other => other?,
+    };
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket)
+}
+
+/// Answers one request of `client`, which the host of a shared port has passed on.
+pub(super) async fn serve_passed<H: Handler>(
+    connection: OwnedFd,
+    client: SocketAddr,
+    handler: Arc<H>,
+) -> io::Result<()> {
+    let stream = std::os::unix::net::UnixStream::from(connection);
+    stream.set_nonblocking(true)?;
+    serve_requests(UnixStream::from_std(stream)?, client, Reuse::Close, handler).await
 }
 
 /// Sets a connection up, and answers its requests until it ends.

@@ -9,6 +9,7 @@ pub(crate) mod hosted_cache;
 pub(crate) mod http;
 pub(crate) mod offers;
 pub(crate) mod origin;
+pub(crate) mod port;
 pub(crate) mod producer;
 mod redact;
 pub(crate) mod retrieval;

@@ -84,6 +84,12 @@ pub(crate) fn interface_exists(name: &str) -> bool {
     if_nametoindex(name).is_ok()
 }
 
+/// Whether other hosts reach this one at `ip`.
+pub(crate) fn is_own_address(ip: IpAddr) -> bool {
+    let mut interfaces = getifaddrs().into_iter().flatten();
+    !ip.is_loopback() && interfaces.any(|interface| interface.address.and_then(ip_of) == Some(ip))
+}
+
 /// The addresses to use now.
 pub(super) fn attachments(selection: &Interfaces) -> Vec<Attachment> {
     let addresses = getifaddrs().into_iter().flatten();

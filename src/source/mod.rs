@@ -23,6 +23,7 @@ mod location;
 mod origin;
 mod packets;
 mod peer;
+mod port;
 mod s3;
 mod skipped;
 mod swarm;
@@ -42,12 +43,13 @@ pub(crate) use http::{
     DEFAULT_MAX_CONNECTIONS, HttpClient, HttpOptions, Identity, Proxies, SecretStore, Secrets,
 };
 pub(crate) use identity::SourceId;
-pub(crate) use interfaces::{Interfaces, interface_exists, usable_interfaces};
+pub(crate) use interfaces::{Interfaces, interface_exists, is_own_address, usable_interfaces};
 pub(crate) use lan::{Datagram, Lan, Link};
 pub(crate) use location::{Location, LocationError};
 pub(crate) use origin::Origin;
 pub(crate) use packets::{Route, read_packet};
 pub(crate) use peer::{Kind, Need, Peer, PeerError, PeerRecord, Role, Timeouts};
+pub(crate) use port::{Guest, Guests, PortEvent, Protocol, SharedPort};
 pub(crate) use s3::S3Options;
 pub(crate) use swarm::{Member, bind_udp};
 pub(crate) use throttle::Throttle;

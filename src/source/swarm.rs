@@ -1,14 +1,18 @@
 //! Runs a PPSPP swarm on a UDP socket, with a thread of its own.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+use tokio::task::AbortHandle;
 
+use super::port::{Guests, Passed, PortEvent, SharedPort};
 use crate::wire::ppspp::{Content, Swarm};
 
 /// How many datagrams are taken before anything is answered.
@@ -16,6 +20,8 @@ const BATCH: usize = 128;
 /// What we ask for; the kernel may grant less.
 const BUFFER_LEN: usize = 4 << 20;
 const MAX_DATAGRAM_LEN: usize = 1 << 16;
+/// Datagrams that the host of a shared port has passed on, and that wait. Further ones are lost.
+const MAX_PASSED: usize = 1024;
 
 /// `[::]` takes IPv4 too, and is all IPv4 addresses on a machine without IPv6.
 pub(crate) fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
@@ -36,7 +42,11 @@ pub(crate) fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
 }
 
 /// A swarm that is running. Dropping it closes the channels and ends the thread.
-pub(crate) struct Member<C: Content>(Arc<Shared<C>>);
+pub(crate) struct Member<C: Content> {
+    shared: Arc<Shared<C>>,
+    /// The task that keeps our share in a port.
+    sharing: Option<AbortHandle>,
+}
 
 /// What a member shares with the thread that serves its socket.
 struct Shared<C> {
@@ -45,6 +55,10 @@ struct Shared<C> {
     address: SocketAddr,
     /// An eventfd that wakes the thread.
     alarm: OwnedFd,
+    /// Until we are the port's host, we send on the socket and get our datagrams through `passed`.
+    is_host: AtomicBool,
+    passed: Mutex<VecDeque<Passed>>,
+    guests: Arc<Guests>,
 }
 
 impl<C: Content + Send + 'static> Member<C> {
@@ -54,45 +68,81 @@ impl<C: Content + Send + 'static> Member<C> {
         socket: UdpSocket,
         after_turn: impl FnMut(&mut Swarm<C>) + Send + 'static,
     ) -> io::Result<Self> {
-        let alarm = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let shared =
-            Arc::new(Shared { swarm: swarm.into(), address: socket.local_addr()?, socket, alarm });
+        let shared = Self::spawn(swarm, socket, Arc::default(), after_turn)?;
+        shared.on_port_event(PortEvent::Hosting);
+        Ok(Self { shared, sharing: None })
+    }
+
+    /// Like [`Self::start`], on a port that other swarms may have too.
+    pub(crate) fn start_sharing(
+        swarm: Swarm<C>,
+        port: SharedPort,
+        after_turn: impl FnMut(&mut Swarm<C>) + Send + 'static,
+    ) -> io::Result<Self> {
+        let socket = port.socket().try_clone()?.into();
+        let shared = Self::spawn(swarm, socket, port.guests(), after_turn)?;
+        let weak = Arc::downgrade(&shared);
+        let task = tokio::spawn(port.run(move |event| {
+            if let Some(shared) = weak.upgrade() {
+                shared.on_port_event(event);
+            }
+        }));
+        Ok(Self { shared, sharing: Some(task.abort_handle()) })
+    }
+
+    fn spawn(
+        swarm: Swarm<C>,
+        socket: UdpSocket,
+        guests: Arc<Guests>,
+        after_turn: impl FnMut(&mut Swarm<C>) + Send + 'static,
+    ) -> io::Result<Arc<Shared<C>>> {
+        let shared = Arc::new(Shared {
+            swarm: swarm.into(),
+            address: socket.local_addr()?,
+            socket,
+            alarm: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
+            is_host: AtomicBool::new(false),
+            passed: Mutex::default(),
+            guests,
+        });
         let for_thread = shared.clone();
         let runtime = tokio::runtime::Handle::current();
         std::thread::Builder::new().name("swarm".into()).spawn(move || {
             let _context = runtime.enter();
             for_thread.run(after_turn);
         })?;
-        Ok(Self(shared))
+        Ok(shared)
     }
 }
 
 impl<C: Content> Member<C> {
     pub(crate) fn address(&self) -> SocketAddr {
-        self.0.address
+        self.shared.address
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Swarm<C>> {
-        self.0.swarm.lock()
+        self.shared.swarm.lock()
     }
 
     /// Has the thread act on the change at once.
     pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Swarm<C>) -> T) -> T {
         let result = change(&mut self.lock());
-        // A full counter wakes the thread as well.
-        let _ = rustix::io::write(&self.0.alarm, &1u64.to_ne_bytes());
+        self.shared.wake();
         result
     }
 
     /// Tells the peers that we are leaving.
     pub(crate) fn close(&self) {
-        self.lock().close(&mut |to, datagram| self.0.send(to, datagram));
+        self.lock().close(&mut |to, datagram| self.shared.send(to, datagram));
     }
 }
 
 impl<C: Content> Drop for Member<C> {
     fn drop(&mut self) {
         self.close();
+        if let Some(task) = &self.sharing {
+            task.abort();
+        }
     }
 }
 
@@ -112,10 +162,17 @@ impl<C: Content> Shared<C> {
             if is_member_dropped {
                 return;
             }
+            let passed = std::mem::take(&mut *self.passed.lock());
+            for Passed { from, datagram, .. } in passed {
+                swarm.receive(now(), from, &datagram, &mut transmit);
+            }
             for _ in 0..BATCH {
-                let Ok((len, mut from)) = self.socket.recv_from(&mut buffer) else { break };
-                from.set_ip(from.ip().to_canonical());
-                swarm.receive(now(), from, &buffer[..len], &mut transmit);
+                let Some((datagram, from)) = self.receive(&mut buffer) else { break };
+                if swarm.is_addressed(datagram) {
+                    swarm.receive(now(), from, datagram, &mut transmit);
+                } else {
+                    self.guests.pass_to_all(from, datagram);
+                }
             }
             wait = swarm.poll(now(), &mut transmit);
             after_turn(&mut swarm);
@@ -123,10 +180,39 @@ impl<C: Content> Shared<C> {
         }
     }
 
+    fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<(&'a [u8], SocketAddr)> {
+        if !self.is_host.load(Ordering::Relaxed) {
+            return None;
+        }
+        let (len, mut from) = self.socket.recv_from(buffer).ok()?;
+        from.set_ip(from.ip().to_canonical());
+        Some((&buffer[..len], from))
+    }
+
+    fn on_port_event(&self, event: PortEvent) {
+        match event {
+            PortEvent::Hosting => self.is_host.store(true, Ordering::Relaxed),
+            PortEvent::Passed(one) => {
+                let mut passed = self.passed.lock();
+                if passed.len() < MAX_PASSED {
+                    passed.push_back(one);
+                }
+            }
+        }
+        self.wake();
+    }
+
+    fn wake(&self) {
+        // A full counter wakes the thread as well.
+        let _ = rustix::io::write(&self.alarm, &1u64.to_ne_bytes());
+    }
+
     /// Returns with a datagram, with the alarm, or after `limit`.
     fn sleep(&self, limit: Duration) {
+        let is_host = self.is_host.load(Ordering::Relaxed);
+        let datagrams = if is_host { PollFlags::IN } else { PollFlags::empty() };
         let mut sources =
-            [PollFd::new(&self.socket, PollFlags::IN), PollFd::new(&self.alarm, PollFlags::IN)];
+            [PollFd::new(&self.socket, datagrams), PollFd::new(&self.alarm, PollFlags::IN)];
         let polled = poll(&mut sources, limit.try_into().ok().as_ref());
         let [_, alarm] = &sources;
         if polled.is_ok() && !alarm.revents().is_empty() {

@@ -9,6 +9,8 @@ use crate::verify::{self, Algorithm, SegmentId};
 
 /// On every response of a vouchfs retrieval server.
 pub(crate) const NODE_HEADER: &str = "vouchfs-node";
+/// On a hello or an ask: the member that it is for, since several may share a port.
+pub(crate) const TO_HEADER: &str = "vouchfs-to";
 /// On a request: wait a moment for blocks that you are fetching. On a response: ask again.
 pub(crate) const PENDING_HEADER: &str = "vouchfs-pending";
 /// Takes several retrieval requests at once.

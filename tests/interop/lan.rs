@@ -90,6 +90,40 @@ fn thirty_two_hosts_pull_a_tree_from_the_origin_about_once() {
 }
 
 #[test]
+fn hosts_with_two_trees_on_one_port_pull_each_about_once() {
+    let lan = Lan::default();
+    let hosts: Vec<_> = (0..6).map(|_| lan.host()).collect();
+    let servers = [(); 2].map(|()| Rig::default());
+    let contents = [20, 21].map(|seed| noise(seed, 16 * MIB));
+    let sites = [0, 1].map(|n| site_on(&lan, &servers[n], &contents[n], &[]));
+    let mounts = [0, 1].map(|n| {
+        let cache = format!("--cache-dir=cache{n}");
+        mount_all(&hosts, &sites[n], args!["--lan", "--listen=:7380", cache])
+    });
+    let read_second = || read_together(&mounts[1], &contents[1], || ());
+    read_together(&mounts[0], &contents[0], read_second);
+    for site in &sites {
+        let logs = || String::from_iter(mounts.iter().flatten().map(Mount::log));
+        assert!(site.origin.bytes() <= 20 * MIB, "{}\n{}", site.origin.bytes(), logs());
+    }
+}
+
+#[test]
+fn a_search_finds_what_the_second_mount_of_a_port_had_in_its_cache() {
+    let lan = Lan::default();
+    let [holder, reader] = [(); 2].map(|()| lan.host());
+    let servers = [(); 2].map(|()| Rig::default());
+    let content = noise(22, 4 * MIB);
+    let other = site_on(&lan, &servers[0], b"other", &[]);
+    let site = site_on(&lan, &servers[1], &content, &[]);
+    holder.mount(&site.source(&[])).read("file");
+    site.origin.go_down();
+    let _host = holder.mount(&other.source(args!["--lan", "--listen=:7380", "--cache-dir=other"]));
+    let _guest = holder.mount(&site.source(args!["--lan", "--listen=:7380"]));
+    assert_same(&reader.mount(&site.source(args!["--lan"])).read("file"), &content);
+}
+
+#[test]
 fn reads_are_right_while_a_third_of_the_peers_are_corrupt_stalled_or_killed() {
     let lan = Lan::default();
     let server = Rig::default();

@@ -1,6 +1,6 @@
 //! Other users, `fusermount3`, and machines that lack something. Each runs in a mount namespace.
 
-use crate::rig::{BINARY, Rig};
+use crate::rig::{BINARY, Rig, free_port};
 use crate::{args, shell};
 
 /// A machine on which each command sees mounts of its own, which end with it.
@@ -41,6 +41,22 @@ fn other_users_read_only_what_the_modes_allow() {
         trap '"$1" unmount m' EXIT
         setpriv --reuid nobody --regid nogroup --clear-groups cat m/open m/closed 2>&1 || true"#;
     assert_eq!(shell(&rig, script, args![BINARY]), "open\ncat: m/closed: Permission denied\n");
+}
+
+#[test]
+fn another_user_cannot_share_a_port() {
+    let rig = in_own_mount_namespace();
+    rig.write("www/file", "content\n");
+    let script = r#"mkdir m && cp "$1" vouchfs && chmod 755 . && ./vouchfs publish www > /dev/null
+        ./vouchfs mount www m --listen "$2"
+        trap './vouchfs unmount m' EXIT
+        ./vouchfs cat www file --listen "$2"
+        setpriv --reuid nobody --regid nogroup --clear-groups \
+            ./vouchfs cat www file --cache-size 0 --listen "$2" 2>&1 || echo "exit $?""#;
+    let output = shell(&rig, script, args![BINARY, format!("127.0.0.1:{}", free_port())]);
+    assert!(output.starts_with("content\n"), "{output}");
+    assert!(output.contains("Address already in use"), "{output}");
+    assert!(output.ends_with("\nexit 1\n"), "{output}");
 }
 
 #[test]

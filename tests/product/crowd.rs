@@ -14,7 +14,7 @@ use crate::rig::peer::post;
 use crate::rig::{BLOCK, Fault, MIB, Mount, Rig, Site, assert_same, noise, tree};
 
 /// Addresses on loopback that no other test has, so that they can be named before anything listens.
-fn addresses(count: usize) -> Vec<String> {
+pub fn addresses(count: usize) -> Vec<String> {
     static NEXT_SUBNET: AtomicU8 = AtomicU8::new(1);
     let subnet = NEXT_SUBNET.fetch_add(1, Ordering::Relaxed);
     let port = 10_000 + std::process::id() % 20_000;

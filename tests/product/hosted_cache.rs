@@ -91,6 +91,9 @@ fn a_hosted_cache_keeps_to_its_quota_and_refuses_malformed_offers() {
     let used: u64 =
         tree::files(&rig.path("hosted")).iter().map(|file| file.metadata().unwrap().len()).sum();
     assert!((2 * MIB..=4 * MIB).contains(&(used as usize)), "{used}");
+    let status = rig.run(args!["cache", "status", "--cache-dir=hosted", "--json"]).json();
+    let reported = status["used_bytes"].as_u64().unwrap() as usize;
+    assert!((2 * MIB..=4 * MIB).contains(&reported), "{status}");
 
     let one = entry(&[1; 32], 10);
     for bad in [offer(1, &[]), offer(1, &vec![one.clone(); 129]), offer(1, &[one[..50].to_vec()])] {

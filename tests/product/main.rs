@@ -33,6 +33,7 @@ mod logging;
 mod model;
 mod mount;
 mod offline;
+mod one_port;
 mod origin_server;
 mod peers;
 mod pins;

@@ -10,7 +10,7 @@ use crate::peers::LISTEN;
 use crate::rig::{KIB, MIB, Origin, Rig, Server, assert_same, eventually, lossy, noise};
 
 /// Publishes `content` as `www/file`, and returns a seeder for it and its root.
-fn seed(rig: &Rig, content: &[u8], options: &[&std::ffi::OsStr]) -> (Server, String) {
+pub fn seed(rig: &Rig, content: &[u8], options: &[&std::ffi::OsStr]) -> (Server, String) {
     let root =
         rig.publish(&rig.write("www/file", content), &[args!["--format=ppspp"], options].concat());
     (rig.serve(&[args!["swarm", "www/file", LISTEN], options].concat()), root)

@@ -81,7 +81,8 @@ impl Opener {
             }
         };
         let tree = Tree { root: root.hash, shape };
-        let file = SwarmFile::open(&self.fetcher, label, (tree, addressing), contacts, origins)?;
+        let file =
+            SwarmFile::open(&self.fetcher, label, (tree, addressing), contacts, origins).await?;
         // Both ends in the cache prove the size to the next mount.
         if root.shape.is_none() {
             tokio::try_join!(file.read(0..1), file.read(shape.len - 1..shape.len))?;

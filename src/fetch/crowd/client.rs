@@ -11,6 +11,7 @@ use super::Crowd;
 use crate::crowd::{Fault, HELLO_TIMEOUT, MemberAction, Outgoing};
 use crate::source::{Kind, Peer, PeerError, Timeouts};
 use crate::wire::crowd::{self, Contact, Hello, Reply};
+use crate::wire::extension::NodeId;
 
 /// A reply may take so many idle timeouts in all. A member that is slower is of no use.
 const IDLE_TIMEOUTS_PER_REPLY: u32 = 4;
@@ -55,7 +56,7 @@ impl Crowd {
     async fn greet(self: Arc<Self>, member: Contact) {
         let mut answering = None;
         if let Some(peer) = self.usable_peer(&member) {
-            answering = self.exchange_hellos(&peer).await;
+            answering = self.exchange_hellos(&peer, Some(member.node)).await;
         }
         if answering.is_none_or(|answering| answering.node != member.node) {
             self.update(|state, now| state.host.on_fault(member.node, Fault::Unavailable, now));
@@ -66,10 +67,11 @@ impl Crowd {
     pub(in crate::fetch) async fn exchange_hellos(
         self: &Arc<Self>,
         peer: &Peer,
+        to: Option<NodeId>,
     ) -> Option<Contact> {
         let ours = self.state.lock().host.hello(Instant::now()).encode();
         let limit = crowd::MAX_HELLO_LEN;
-        let reply = peer.post_promptly(crowd::HELLO_PATH, ours, limit, HELLO_TIMEOUTS).await;
+        let reply = peer.post_promptly(crowd::HELLO_PATH, to, ours, limit, HELLO_TIMEOUTS).await;
         match reply.and_then(|reply| Ok(Hello::parse(&reply.body)?)) {
             Ok(hello) => {
                 let member =
@@ -109,8 +111,9 @@ async fn post_ask(peer: &Peer, outgoing: &Outgoing) -> Result<Option<Reply<Bytes
     let total = IDLE_TIMEOUTS_PER_REPLY * *idle_timeout;
     let timeouts = Timeouts { total, ..Timeouts::of(*idle_timeout) };
     let began = Instant::now();
-    let posted =
-        peer.post_promptly(crowd::ASK_PATH, ask.encode(), crowd::MAX_REPLY_LEN, timeouts).await?;
+    let posted = peer
+        .post_promptly(crowd::ASK_PATH, Some(to.node), ask.encode(), crowd::MAX_REPLY_LEN, timeouts)
+        .await?;
     if posted.node != Some(to.node) {
         return Ok(None);
     }

@@ -1,13 +1,14 @@
 //! Says which members of a crowd this process may talk to.
 //!
-//! Members name other members. Only an address on the LAN or one that the user gave is believed, so
-//! no member can point this host at anything else.
+//! Members name other members. Only an address on the LAN, one that the user gave and our own are
+//! believed, so no member can point this host at anything else.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::registry::Peers;
 use crate::fetch::crowd::AddressBook;
-use crate::source::{Peer, Role};
+use crate::source::{Peer, Role, is_own_address};
 use crate::wire::crowd::Contact;
 
 impl AddressBook for Peers {
@@ -18,7 +19,7 @@ impl AddressBook for Peers {
 
     fn peer(&self, member: &Contact) -> Option<Arc<Peer>> {
         if let Some(peer) = self.at(member.address)
-            && peer.node() == Some(member.node)
+            && peer.has_node(member.node)
             && peer.role() != Role::HostedCache
         {
             return Some(peer);
@@ -41,10 +42,21 @@ impl Peers {
         let is_named = |peer: &Arc<Peer>| peer.role() == Role::Named;
         let at_address = self.at(member.address).filter(is_named);
         let found = at_address.or_else(|| self.by_node(member.node).filter(is_named));
+        if found.is_none() && self.is_own_port(member.address) {
+            return self.add(member.address, Role::Discovered);
+        }
         if found.is_none() {
             self.names_due.notify_one();
         }
         found
+    }
+
+    /// The members that share our port need no name.
+    fn is_own_port(&self, address: SocketAddr) -> bool {
+        self.server().is_some_and(|server| {
+            let has_all_addresses = server.ip().is_unspecified() && server.port() == address.port();
+            server == address || (has_all_addresses && is_own_address(address.ip()))
+        })
     }
 
     /// Ends once a member has turned up that the user did not name, or members are sought.

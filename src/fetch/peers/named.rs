@@ -59,7 +59,7 @@ impl Peers {
         }
         let is_other_mount = peer.node().is_some_and(|node| node != self.node());
         if is_other_mount && !peer.health().is_in_backoff(Instant::now()) {
-            crowd.exchange_hellos(peer).await;
+            crowd.exchange_hellos(peer, None).await;
         }
     }
 }

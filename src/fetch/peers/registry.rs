@@ -207,7 +207,7 @@ impl Peers {
     /// The peer with this id, at an address that works if there is one.
     pub(super) fn by_node(&self, node: NodeId) -> Option<Arc<Peer>> {
         let by_address = self.by_address.lock();
-        let with_id = by_address.values().filter(|peer| peer.node() == Some(node));
+        let with_id = by_address.values().filter(|peer| peer.has_node(node));
         with_id.max_by_key(|peer| self.is_usable(peer, Need::Usual)).cloned()
     }
 

@@ -53,7 +53,7 @@ enum Ticket {
 }
 
 impl SwarmFile {
-    pub(crate) fn open(
+    pub(crate) async fn open(
         fetcher: &Arc<Fetcher>,
         label: String,
         (tree, addressing): (Tree, Addressing),
@@ -62,7 +62,7 @@ impl SwarmFile {
     ) -> Result<Arc<Self>, FetchError> {
         let store = PieceStore::new(tree, fetcher.store.disk_cache.clone());
         let content = File::new(tree, addressing, store.clone());
-        let link = Link::join(fetcher, label, content, contacts)?;
+        let link = Link::join(fetcher, label, content, contacts).await?;
         let has_peers = !contacts.peers.is_empty();
         let handshake_wait = if has_peers { HANDSHAKE_WAIT } else { Duration::ZERO };
         let handshakes_until = Instant::now() + handshake_wait;

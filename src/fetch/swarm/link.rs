@@ -13,7 +13,7 @@ use tracing::warn;
 
 use crate::fetch::error::{Cause, FetchError, SourceFailure};
 use crate::fetch::fetcher::Fetcher;
-use crate::source::{self, HostPort, Member, RESOLVE_INTERVAL, SourceError};
+use crate::source::{self, HostPort, Member, Protocol, RESOLVE_INTERVAL, SharedPort, SourceError};
 use crate::wire::ppspp::{Content, Event, Part, Swarm};
 
 /// A reader looks at its deadline this often.
@@ -119,7 +119,7 @@ impl Activity {
 }
 
 impl<C: Content + Send + 'static> Link<C> {
-    pub(super) fn join(
+    pub(super) async fn join(
         fetcher: &Arc<Fetcher>,
         label: String,
         content: C,
@@ -135,8 +135,10 @@ impl<C: Content + Send + 'static> Link<C> {
             let label = label.clone();
             move |swarm: &mut Swarm<C>| activity.take_events(swarm, &fetcher, &label)
         };
-        let start = |socket| Member::start(Swarm::new(content, part), socket, after_turn);
-        let member = source::bind_udp(address).and_then(start).map_err(|error| {
+        let bind = || source::bind_udp(address).map(Into::into);
+        let port = SharedPort::open(Protocol::Udp, address, fetcher.peers().node(), bind).await;
+        let start = |port| Member::start_sharing(Swarm::new(content, part), port, after_turn);
+        let member = port.and_then(start).map_err(|error| {
             let port = format!("the UDP port {address}");
             let failure = SourceFailure::new(port, SourceError::Local(error.to_string()));
             FetchError::new(&label, vec![failure])

@@ -34,7 +34,7 @@ impl LiveStream {
     ) -> Result<Self, FetchError> {
         let chunk_len = terms.chunk_len.into();
         let wall_clock = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let link = Link::join(fetcher, label, Live::new(terms, None, wall_clock), contacts)?;
+        let link = Link::join(fetcher, label, Live::new(terms, None, wall_clock), contacts).await?;
         let deadline = Instant::now() + fetcher.timeout();
         let mut empty_since = None;
         let check = || {

@@ -31,7 +31,7 @@ pub(crate) async fn learn_shape(
     }
     let contacts = Contacts { listen: None, ..contacts.clone() };
     let probe = SizeProbe::new(root, chunk_len, addressing);
-    let link = Link::join(fetcher, label.into(), probe, &contacts)?;
+    let link = Link::join(fetcher, label.into(), probe, &contacts).await?;
     let deadline = Instant::now() + fetcher.timeout();
     let check = || {
         let swarm = link.member.lock();

@@ -93,6 +93,9 @@ impl Client {
     ) -> Result<Response<Incoming>, PeerError> {
         let without_scope = SocketAddr::new(self.address.ip(), self.address.port());
         let mut request = Request::post(post.path).header(header::HOST, without_scope.to_string());
+        if let Some(member) = post.to {
+            request = request.header(extension::TO_HEADER, member.urn());
+        }
         if post.timeouts.waits_for_fetch {
             request = request.header(extension::PENDING_HEADER, "1");
         }

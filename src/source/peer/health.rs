@@ -1,5 +1,6 @@
 //! A peer's record, and whether that allows asking it now. It has no clock: the time is an argument.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -15,6 +16,8 @@ const FIRST_BACKOFF_FOR_LYING: Duration = Duration::from_secs(60);
 const MAX_BACKOFF: Duration = Duration::from_secs(600);
 /// How much more time than the origin would have needed a peer may cost, in sum.
 const MAX_LATENESS: Duration = Duration::from_secs(3);
+/// How many members are remembered for one address.
+const MAX_MEMBERS: usize = 64;
 
 /// How we came to know a peer. The names are part of `status --json`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -63,8 +66,10 @@ pub(crate) enum Kind {
 /// What is known of one peer.
 pub(crate) struct PeerHealth {
     pub(crate) record: PeerRecord,
-    /// Its id, if it is known to be vouchfs.
+    /// The id that it gave last, if it is known to be vouchfs.
     pub(crate) node: Option<NodeId>,
+    /// The members that were heard from at its address, the latest first. Several may share a port.
+    members: VecDeque<NodeId>,
     pub(crate) kind: Kind,
     /// What it calls itself in discovery, which is the same on each of its addresses.
     pub(crate) endpoint: Option<NodeId>,
@@ -101,6 +106,7 @@ impl PeerHealth {
         Self {
             record: PeerRecord { role, ..PeerRecord::default() },
             node: None,
+            members: VecDeque::new(),
             kind: Kind::Unknown,
             endpoint: None,
             last_heard: now,
@@ -139,11 +145,15 @@ impl PeerHealth {
         self.backoff.filter(|backoff| now < backoff.until).map(|backoff| backoff.fault)
     }
 
+    pub(super) fn has_node(&self, node: NodeId) -> bool {
+        self.node == Some(node) || self.members.contains(&node)
+    }
+
     pub(super) fn record_reply(&mut self, node: Option<NodeId>, now: Instant) {
-        if node.is_none() {
-            self.kind = Kind::Outsider;
-        } else if node != self.node {
-            self.kind = Kind::Unknown;
+        match node {
+            None => self.kind = Kind::Outsider,
+            Some(node) if !self.has_node(node) => self.kind = Kind::Unknown,
+            Some(_) => {}
         }
         self.node = node;
         self.last_heard = now;
@@ -151,11 +161,14 @@ impl PeerHealth {
 
     /// Records what a member has said of itself. A process that has replaced a dead one is asked at once.
     pub(crate) fn record_member(&mut self, member: &Contact, now: Instant) {
-        let is_new = self.node.replace(member.node) != Some(member.node);
-        if is_new {
+        if !self.has_node(member.node) {
             self.backoff.take_if(|backoff| backoff.fault == Fault::Unavailable);
         }
-        let was_warm = !is_new && self.kind == Kind::Member { is_warm: true };
+        self.node = Some(member.node);
+        self.members.retain(|node| *node != member.node);
+        self.members.truncate(MAX_MEMBERS - 1);
+        self.members.push_front(member.node);
+        let was_warm = self.kind == Kind::Member { is_warm: true };
         self.kind = Kind::Member { is_warm: was_warm || member.standing.is_warm };
         self.last_heard = now;
     }

@@ -91,6 +91,11 @@ impl Peer {
         self.health().node
     }
 
+    /// Whether this node has been heard from at its address.
+    pub(crate) fn has_node(&self, node: NodeId) -> bool {
+        self.health().has_node(node)
+    }
+
     pub(crate) fn kind(&self) -> Kind {
         self.health().kind
     }
@@ -191,7 +196,7 @@ impl Peer {
         limit: usize,
         timeouts: Timeouts,
     ) -> Result<PeerReply, PeerError> {
-        let mut post = Post { path, body: body.into(), limit, timeouts };
+        let mut post = Post { path, to: None, body: body.into(), limit, timeouts };
         if self.node().is_none() {
             return self.post_once(post).await;
         }
@@ -208,11 +213,12 @@ impl Peer {
     pub(crate) async fn post_promptly(
         &self,
         path: &str,
+        to: Option<NodeId>,
         body: Vec<u8>,
         limit: usize,
         timeouts: Timeouts,
     ) -> Result<PeerReply, PeerError> {
-        self.post_once(Post { path, body: body.into(), limit, timeouts }).await
+        self.post_once(Post { path, to, body: body.into(), limit, timeouts }).await
     }
 
     /// Ends once the peer no longer answers even a greeting within `idle_timeout`.
@@ -225,6 +231,7 @@ impl Peer {
             }
             let greeting = Post {
                 path: retrieval::PATH,
+                to: None,
                 body: Request::Negotiate(Versions::OURS).encode().into(),
                 limit: retrieval::MAX_RESPONSE_LEN,
                 timeouts: Timeouts::of(idle_timeout),

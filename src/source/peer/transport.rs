@@ -17,6 +17,8 @@ pub(crate) trait PeerTransport: Send + Sync {
 /// A message to a peer.
 pub(crate) struct Post<'a> {
     pub(super) path: &'a str,
+    /// The member that it is for, of those that share the port.
+    pub(super) to: Option<NodeId>,
     pub(crate) body: Bytes,
     /// The most bytes that the reply may have.
     pub(super) limit: usize,

@@ -132,6 +132,11 @@ impl Roster {
         self.calls.iter().any(|call| call.id == id)
     }
 
+    /// Whether a handshake under way has this id of ours.
+    pub(super) fn has(&self, id: u32) -> bool {
+        self.is_calling(id) || self.half_open.iter().any(|channel| channel.id == id)
+    }
+
     /// Sends the second datagram, and nothing more until the third comes.
     pub(super) fn answer(
         &mut self,

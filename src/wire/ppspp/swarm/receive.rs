@@ -27,6 +27,18 @@ const EXCHANGE_INTERVAL: Duration = Duration::from_millis(100);
 const FRESH_CONTACT: Duration = Duration::from_secs(60);
 
 impl<C: Content> Swarm<C> {
+    /// Whether a datagram is for one of our channels, or is a call that we answer.
+    pub(crate) fn is_addressed(&self, datagram: &[u8]) -> bool {
+        let mut reader = Reader::new(datagram);
+        match reader.u32("a channel") {
+            Ok(NO_CHANNEL) => self.read_handshake(&mut reader).is_some_and(|(id, theirs)| {
+                !self.roster.is_calling(id) && self.terms.agree(&theirs, Side::Initiator).is_ok()
+            }),
+            Ok(id) => self.channels.iter().any(|channel| channel.id == id) || self.roster.has(id),
+            Err(_) => false,
+        }
+    }
+
     /// Handles one datagram. A peer that sends a malformed or forged message is banned.
     pub(crate) fn receive(
         &mut self,
