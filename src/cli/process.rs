@@ -14,6 +14,7 @@ use super::Failure;
 /// The workers move and hash bytes. Disk work and name lookups run on the other threads.
 const MAX_WORKERS: usize = 8;
 const MAX_BLOCKING_THREADS: usize = 48;
+const MIN_DESCRIPTORS: u64 = 32;
 /// How long the last blocks may take to reach the cache when a command ends.
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(2);
 
@@ -31,6 +32,16 @@ pub(super) fn prepare() {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 32 << 20);
         libc::mallopt(libc::M_ARENA_MAX, 2);
+    }
+}
+
+/// With fewer descriptors, a mount could fail at a point where it cannot even unmount.
+pub(super) fn check_descriptor_limit() -> Result<(), Failure> {
+    match getrlimit(Resource::Nofile).current {
+        Some(limit) if limit < MIN_DESCRIPTORS => Err(Failure::new(format_args!(
+            "the limit of open files is {limit}, and a mount needs {MIN_DESCRIPTORS}; raise \"ulimit -n\""
+        ))),
+        _ => Ok(()),
     }
 }
 

@@ -141,16 +141,17 @@ fn a_low_limit_costs_a_warning_or_the_start_and_leaves_no_dead_mount() {
     let site = rig.site(&rig::noise(1, rig::MIB), &[]);
     rig.launcher = vec!["prlimit".into(), "--fsize=1000".into()];
     assert_eq!(rig.mount(&site.source(&[])).read("file").len(), rig::MIB);
-    for limit in 12..32 {
+    for limit in [12, 19, 31, 32, 33, 40] {
         rig.launcher = vec!["prlimit".into(), format!("--nofile={limit}")];
         let mount = Mount { rig: &rig, path: rig.mountpoint() };
         let outcome = rig.run(&[args!["mount"], &site.source(args![mount.path])].concat());
-        assert_eq!(
-            rig::is_mounted(&mount.path),
-            outcome.code == Some(0),
-            "{limit}: {}",
-            outcome.stderr
-        );
+        if limit < 32 {
+            outcome.fails(1, "ulimit -n");
+            assert!(!rig::is_mounted(&mount.path));
+        } else {
+            outcome.ok();
+            assert_eq!(mount.read("file").len(), rig::MIB);
+        }
     }
 }
 

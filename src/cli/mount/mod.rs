@@ -94,6 +94,7 @@ impl Args {
 }
 
 pub(super) fn run(mut args: Args) -> Result<(), Failure> {
+    process::check_descriptor_limit()?;
     let mut inherited = descriptors::inherited();
     let given = args.source.take_target(args.mountpoint.take(), "MOUNTPOINT")?;
     // `mount -a` takes a source that the mount table spells differently for one that is not mounted.

@@ -33,8 +33,8 @@ impl Opened {
             follows_revisions: self.head.is_some(),
         };
         let accepted = serde_json::to_vec(&accepted).expect("heads can be written as JSON");
-        let parts =
-            [&accepted[..]].into_iter().chain(self.root_objects.iter().map(|object| &object[..]));
+        let objects = self.root_objects.iter().chain(&self.local_files);
+        let parts = [&accepted[..]].into_iter().chain(objects.map(|object| &object[..]));
         minicbor::to_vec(Vec::from_iter(parts.map(<&ByteSlice>::from)))
             .expect("a vector takes any bytes")
     }

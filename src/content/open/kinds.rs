@@ -35,7 +35,7 @@ impl Opener {
         pinned: &[PinnedRevision],
     ) -> Result<Opened, OpenError> {
         let root = found.root();
-        let mut contents = match &found {
+        let contents = match &found {
             Found::Tree { root, folder, .. } => {
                 self.load_tree(spec, *root, vec![folder.clone()]).await?
             }
@@ -46,13 +46,16 @@ impl Opener {
             Found::Served(file) => self.load_descriptor(spec, file, Addressed::File)?,
             Found::Flic(digest) => self.load_flic(spec, *digest).await?,
         };
-        if let Found::File(file) | Found::Served(file) = found
-            && spec.location.as_local().is_none()
-        {
-            self.fetcher.keep(vec![file.clone()]).await;
-            contents.root_objects.push(file);
+        let mut opened = Opened::new(root, trust, contents);
+        if let Found::File(file) | Found::Served(file) = found {
+            if spec.location.as_local().is_some() {
+                opened.local_files.push(file);
+            } else {
+                self.fetcher.keep(vec![file.clone()]).await;
+                opened.root_objects.push(file);
+            }
         }
-        Ok(Opened::new(root, trust, contents))
+        Ok(opened)
     }
 
     pub(super) async fn load_tree(

@@ -29,6 +29,8 @@ pub(crate) struct Opened {
     pub(crate) totals: Totals,
     /// The objects that opening it again would need, such as the root of an index.
     pub(in crate::content) root_objects: Vec<Verified>,
+    /// The descriptors and lists that were read from this machine, and so are kept in no cache.
+    pub(super) local_files: Vec<Verified>,
 }
 
 /// The format of a source, with what only that format has.
@@ -57,7 +59,13 @@ impl Opened {
         if matches!(entry.node, Node::File(_)) {
             entry.version = BuildHasherDefault::<DefaultHasher>::new().hash_one(root.to_string());
         }
-        Self { head: None, root, trust, kind, entry, totals, root_objects }
+        let local_files = match &kind {
+            Kind::List(entries) => {
+                entries.iter().flat_map(|(.., entry)| entry.local_files.clone()).collect()
+            }
+            _ => Vec::new(),
+        };
+        Self { head: None, root, trust, kind, entry, totals, root_objects, local_files }
     }
 
     pub(crate) fn is_live(&self) -> bool {
