@@ -13,7 +13,8 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use rustix::process::Signal;
 
-use crate::measure::{Report, Samples, Target, memory};
+use crate::descriptors::Descriptors;
+use crate::measure::{Report, Samples, memory};
 use crate::rig::mapping::Mapping;
 use crate::rig::process::supervisor_of;
 use crate::rig::signed::Signed;
@@ -44,7 +45,8 @@ pub fn run(_: &Large, report: &mut Report) {
     let works: [Work; 4] = [find, map, stream, read_small];
     let counts = works.map(|_work| AtomicU64::new(0));
     let is_over = AtomicBool::new(false);
-    let [mut pauses, mut resident, mut descriptors, mut own]: [Samples; 4] = Default::default();
+    let [mut pauses, mut resident, mut own, mut own_descriptors]: [Samples; 4] = Default::default();
+    let mut descriptors = Descriptors::default();
 
     std::thread::scope(|scope| {
         for (seed, (work, count)) in (0..).zip(works.iter().zip(&counts)) {
@@ -63,7 +65,8 @@ pub fn run(_: &Large, report: &mut Report) {
             let pid = mount.pid();
             resident.add(memory(pid, "VmRSS:"));
             own.add(memory(supervisor, "VmRSS:"));
-            descriptors.add((open_count(pid) + open_count(supervisor)) as f64);
+            descriptors.sample(pid, &site.origin.url);
+            own_descriptors.add(open_count(supervisor) as f64);
             if kill % KILLS_PER_REVISION == 0 {
                 change(&site, &mut rng);
                 // The mount looks every 100 ms, so some kills fall into its switch.
@@ -97,18 +100,12 @@ pub fn run(_: &Large, report: &mut Report) {
         empty(),
     ]);
     report.amount("The supervisor's memory", &own, "", (10.0, "MiB"));
-    for (what, unit, samples) in [("Memory", "MiB", resident), ("Descriptors", "open", descriptors)]
-    {
-        let quarter = |number: usize| {
-            Samples::of(samples.values.chunks(KILLS as usize / 4).nth(number).unwrap().into())
-        };
-        let cells = [
-            format!("last quarter: {}", quarter(3).show(unit)),
-            format!("second quarter: {}", quarter(1).show(unit)),
-        ];
-        let growth = quarter(3).median() / quarter(1).median();
-        assert!(report.compare(what, cells, growth, Target::AtMost(1.25)) <= 1.25);
-    }
+    let are_level = [
+        descriptors.report(report),
+        report.is_level("The supervisor's descriptors", &own_descriptors, "open"),
+        report.is_level("Memory", &resident, "MiB"),
+    ];
+    assert_eq!(are_level, [true; 3]);
 }
 
 fn small_name(number: u64) -> String {

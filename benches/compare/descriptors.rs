@@ -3,18 +3,21 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
 
-use crate::measure::Samples;
+use crate::measure::{Report, Samples};
 
 const ORIGIN: &str = "Connections to the origin";
 const PEERS: &str = "Connections with peers";
 const PACKS: &str = "Packs of the cache";
 const REMOVED_PACKS: &str = "Packs that were removed";
 const OTHERS: &str = "Other descriptors";
+/// A mount keeps the last 128 that it has read open, so they rise with the packs of its cache. A few more are in use.
+const MAX_PACKS: f64 = 136.0;
 
 #[derive(Default)]
 pub struct Descriptors {
-    pub all: Samples,
-    pub by_kind: BTreeMap<&'static str, Samples>,
+    besides_packs: Samples,
+    packs: Samples,
+    by_kind: BTreeMap<&'static str, Samples>,
 }
 
 impl Descriptors {
@@ -33,11 +36,24 @@ impl Descriptors {
                 _ => OTHERS,
             });
         }
-        self.all.add(kinds.len() as f64);
+        let packs = kinds.iter().filter(|kind| [PACKS, REMOVED_PACKS].contains(kind)).count();
+        self.packs.add(packs as f64);
+        self.besides_packs.add((kinds.len() - packs) as f64);
         for kind in [ORIGIN, PEERS, PACKS, REMOVED_PACKS, OTHERS] {
             let count = kinds.iter().filter(|found| **found == kind).count();
             self.by_kind.entry(kind).or_default().add(count as f64);
         }
+    }
+
+    /// Returns whether the packs have kept to their bound, and the rest has stayed level.
+    pub fn report(&self, report: &mut Report) -> bool {
+        for (kind, samples) in &self.by_kind {
+            let [first, second, third, last] = samples.quarters().map(|part| part.show("open"));
+            report.row([format!("{kind}, in each quarter"), first, second, third, last]);
+        }
+        report.amount("Open packs", &self.packs, "", (MAX_PACKS, "open"));
+        report.is_level("Descriptors besides packs", &self.besides_packs, "open")
+            && self.packs.max() <= MAX_PACKS
     }
 }
 

@@ -54,6 +54,11 @@ impl Samples {
     }
 
     /// The median of the rounds' own ratios, which a machine that drifts in speed disturbs least.
+    pub fn quarters(&self) -> [Self; 4] {
+        let len = self.values.len();
+        [0, 1, 2, 3].map(|n| Self::of(self.values[n * len / 4..(n + 1) * len / 4].into()))
+    }
+
     pub fn ratio_to(&self, other: &Self) -> f64 {
         let pairs = self.values.iter().zip(other.values.iter().cycle());
         Self::of(pairs.map(|(ours, theirs)| ours / theirs).collect()).median()
@@ -133,6 +138,18 @@ impl Report {
     ) -> f64 {
         self.row([work.into(), ours, beside, format!("{ratio:.2}"), verdict(ratio, target, "")]);
         ratio
+    }
+
+    /// A row for an amount that must not grow by over a quarter, once the first quarter has warmed up.
+    pub fn is_level(&mut self, what: &str, samples: &Samples, unit: &str) -> bool {
+        const MAX_GROWTH: f64 = 1.25;
+        let [_, second, _, last] = samples.quarters();
+        let cells = [
+            format!("last quarter: {}", last.show(unit)),
+            format!("second quarter: {}", second.show(unit)),
+        ];
+        self.compare(what, cells, last.max() / second.max(), Target::AtMost(MAX_GROWTH))
+            <= MAX_GROWTH
     }
 
     /// A row for an amount that has a limit of its own in every round.

@@ -109,32 +109,8 @@ pub fn run(_: &Large, report: &mut Report) {
         &format!("{prolonged} took over {:?}", TIMEOUT + SLACK),
         (DEADLINE.as_secs_f64() * 1e3, "ms"),
     );
-    for (kind, samples) in &descriptors.by_kind {
-        let [first, second, third, last] = quarters(samples).map(|part| part.show("open"));
-        report.row([format!("{kind}, in each quarter"), first, second, third, last]);
-    }
-    let mut is_flat = true;
-    for (what, unit, samples) in
-        [("Its memory", "MiB", resident), ("Its descriptors", "open", descriptors.all)]
-    {
-        let quarters = quarters(&samples);
-        let cells = [
-            format!("last quarter: {}", quarters[3].show(unit)),
-            format!("second quarter: {}", quarters[1].show(unit)),
-        ];
-        is_flat &= report.compare(
-            what,
-            cells,
-            quarters[3].max() / quarters[1].max(),
-            crate::measure::Target::AtMost(1.25),
-        ) <= 1.25;
-    }
-    assert!(is_flat && longest <= DEADLINE && failed < reads);
-}
-
-fn quarters(samples: &Samples) -> [Samples; 4] {
-    let len = samples.values.len();
-    [0, 1, 2, 3].map(|n| Samples::of(samples.values[n * len / 4..(n + 1) * len / 4].into()))
+    let are_level = [descriptors.report(report), report.is_level("Its memory", &resident, "MiB")];
+    assert!(are_level == [true; 2] && longest <= DEADLINE && failed < reads);
 }
 
 /// Reads a few blocks in turn. Each has a call of its own, which is timed.
