@@ -12,6 +12,7 @@ mod chart;
 mod crashes;
 mod crowd;
 mod data;
+mod delivery;
 mod descriptors;
 mod far;
 mod first_release;
@@ -45,7 +46,7 @@ type Large = LazyCell<(Served, Data)>;
 
 type Group = fn(&Large, &mut Report);
 
-const USUAL: [(&str, Group); 30] = [
+const USUAL: [(&str, Group); 32] = [
     ("sequential", sequential::run),
     ("tree", tree::run),
     ("far", far::run),
@@ -58,6 +59,8 @@ const USUAL: [(&str, Group); 30] = [
     ("order-git", order::git::run),
     ("parallel", parallel::run),
     ("publish", publish::run),
+    ("delivery-upload", delivery::upload),
+    ("delivery-stream", delivery::stream),
     ("peers", peers::run),
     ("flic", flic::run),
     ("startup", startup::run),

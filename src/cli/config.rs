@@ -17,10 +17,12 @@ use crate::format::config;
 const SYSTEM_FILE: &str = "/etc/vouchfs/vouchfs.conf";
 pub(super) const VARIABLE_PREFIX: &str = "VOUCHFS_";
 /// Settings outside a table are options of `mount`, and reach each of these commands that has them.
-const READERS: [&str; 7] = ["mount", "cat", "get", "inspect", "diff", "doctor", "cache"];
+const READERS: [&str; 8] = ["mount", "cat", "get", "inspect", "verify", "diff", "doctor", "cache"];
 /// These also read the file. No other command does, so that a broken file keeps nobody from looking
 /// at a mount or from removing it.
 const OTHER_CONFIGURED: [&str; 4] = ["publish", "prune", "serve", "key"];
+/// The options under this heading reach every command that has them, `publish` and `prune` too.
+const NETWORK_HEADING: &str = "Origins";
 /// How many characters of an unknown name are compared and shown.
 const MAX_SHOWN_LEN: usize = 64;
 
@@ -184,7 +186,9 @@ impl<'a> Invocation<'a> {
             if is_set_by_verbose || self.is_on_line(arg.get_id().as_str()) {
                 continue;
             }
-            let takes_general = arg.is_global_set() || self.is_among(&READERS);
+            let takes_general = arg.is_global_set()
+                || arg.get_help_heading() == Some(NETWORK_HEADING)
+                || self.is_among(&READERS);
             let applies = |setting: &&Setting| {
                 let is_general = setting.table.is_empty();
                 setting.name == name

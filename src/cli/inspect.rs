@@ -152,10 +152,10 @@ impl Report {
                 "descriptor"
             }
             Kind::List(items) => {
-                for (path, source, opened) in items {
+                for (path, spec, opened) in items {
                     sources.push(ItemReport {
                         path: path.to_string(),
-                        report: Self::new(source, opened),
+                        report: Self::new(&spec.location, opened),
                     });
                 }
                 "list"

@@ -6,6 +6,7 @@ mod config;
 mod control;
 mod daemon;
 mod demo;
+mod destination;
 mod diff;
 mod dirs;
 mod disk;
@@ -35,8 +36,10 @@ mod secret;
 mod serve;
 mod source;
 mod status;
+mod subdir;
 mod unmount;
 mod values;
+mod verify;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -78,6 +81,8 @@ enum Command {
     Get(get::Args),
     /// Show what a descriptor, an index or a list says
     Inspect(inspect::Args),
+    /// Check a server's whole copy against its root, and name each bad or missing path
+    Verify(verify::Args),
     /// Show where a mount's bytes came from, and what went wrong
     Status(status::Args),
     /// Have a mount of a signed tree look for a new revision now
@@ -91,7 +96,7 @@ enum Command {
     /// List what changed between two roots of a tree, and what an update costs
     #[command(override_usage = "vouchfs diff [OPTIONS] <SOURCE> <OLD> [NEW]")]
     Diff(diff::Args),
-    /// Drop old revisions from a published index
+    /// Drop old revisions from a published index, a folder or a bucket
     Prune(prune::Args),
     /// Show, check or clear the cache
     #[command(subcommand)]
@@ -169,6 +174,7 @@ fn execute(Parsed { cli, warning, unknown_variables }: Parsed) -> Result<(), Fai
         Command::Cat(args) => cat::run(&args),
         Command::Get(args) => get::run(args),
         Command::Inspect(args) => inspect::run(&args),
+        Command::Verify(args) => verify::run(&args),
         Command::Status(args) => status::run(&args),
         Command::Refresh(args) => refresh::run(&args),
         Command::Prefetch(args) => prefetch::run(&args),

@@ -16,6 +16,10 @@ pub(super) struct SecretArgs {
 }
 
 impl SecretArgs {
+    pub(super) fn is_given(&self) -> bool {
+        self.secret_file.is_some()
+    }
+
     pub(super) fn path(&self) -> Result<PathBuf, Failure> {
         if let Some(path) = &self.secret_file {
             return Ok(path.clone());

@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use super::process::memory_limit;
 use super::values::{parse_time, parse_timeout, parse_window};
 use super::{Failure, dirs, keys, output};
 use crate::blocking::HANG_LIMIT;
-use crate::cache::RememberedRoots;
+use crate::cache::{Cache, RememberedRoots};
 use crate::content::{
     FlicKeys, Kind, OpenError, Opened, Opener, Purpose, SourceSpec, SwarmOptions, Trust,
 };
@@ -221,6 +221,16 @@ impl SourceArgs {
                 result => return result,
             }
         }
+    }
+
+    /// One that asks only the origins, and remembers nothing.
+    pub(super) fn opener_without_cache(&self) -> Result<Arc<Opener>, Failure> {
+        let fetcher = Fetcher::new(Cache::open(Path::new("/"), 0), self.timeout, memory_limit());
+        fetcher.set_guessing(Guessing::Off);
+        let keys =
+            FlicKeys { keyring: keys::keyring(self.keys.as_deref())?, metadata_secret: None };
+        let opener = Opener::new(fetcher, self.network.client()?, None);
+        Ok(Arc::new(opener.with_flic_keys(keys).with_purpose(Purpose::Verify)))
     }
 
     fn opener(&self, fetcher: Arc<Fetcher>, contacts: Contacts) -> Result<Opener, Failure> {

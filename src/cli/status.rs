@@ -42,6 +42,7 @@ pub(super) struct Status {
     pub(super) saved_bytes: u64,
     pub(super) mountpoint: String,
     pub(super) source: String,
+    pub(super) subdir: Option<String>,
     pub(super) root: String,
     pub(super) trust: Trust,
     #[serde(flatten)]
@@ -216,6 +217,7 @@ impl Status {
             ("Source", self.source.clone()),
             ("Root", format!("{} ({})", self.root, describe_trust(self.trust))),
         ];
+        rows.extend(self.subdir.clone().map(|subdir| ("Subdir", subdir)));
         if let Some(signed) = &self.signed {
             rows.push(signed.row());
         }

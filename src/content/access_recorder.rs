@@ -1,5 +1,6 @@
 //! Records what programs read from a mount, and replays earlier records to fetch ahead of them.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
@@ -22,6 +23,8 @@ pub(crate) struct AccessRecorder {
     warmer: Warmer,
     /// The top directory of the revision that is mounted.
     top: Mutex<Entry>,
+    /// What the mount shows of that. Records have paths from the top, so that all mounts can share them.
+    subdir: TreePath,
     recording: Mutex<Recording>,
     replays: Mutex<Vec<Replay>>,
     /// Held while a stretch of a record is fetched, so that the order holds.
@@ -29,11 +32,12 @@ pub(crate) struct AccessRecorder {
 }
 
 impl AccessRecorder {
-    pub(crate) fn new(fetcher: Arc<Fetcher>, top: Entry) -> Arc<Self> {
+    pub(crate) fn new(fetcher: Arc<Fetcher>, top: Entry, subdir: TreePath) -> Arc<Self> {
         Arc::new(Self {
             warmer: Warmer::new(fetcher.clone(), Persistence::Brief),
             fetcher,
             top: Mutex::new(top),
+            subdir,
             recording: Mutex::default(),
             replays: Mutex::default(),
             fetching: tokio::sync::Mutex::default(),
@@ -45,12 +49,14 @@ impl AccessRecorder {
     }
 
     /// Follows `uses` once programs have come to `reads_needed` of them.
-    pub(crate) fn replay_after(&self, reads_needed: u32, uses: Vec<Use>) {
+    pub(crate) fn replay_after(&self, reads_needed: u32, mut uses: Vec<Use>) {
+        uses.retain(|one| one.path.is_within(&self.subdir));
         self.replays.lock().push(Replay::new(uses, reads_needed));
     }
 
     /// Fetches `uses` at once, and expects programs to read them.
     pub(crate) fn replay_now(self: &Arc<Self>, mut uses: Vec<Use>) {
+        uses.retain(|one| one.path.is_within(&self.subdir));
         self.cut_to_cache(&mut uses);
         self.replays.lock().push(Replay::begun(uses.clone()));
         self.prefetch(uses);
@@ -58,16 +64,18 @@ impl AccessRecorder {
 
     /// Whether a record that is being followed lists this path.
     pub(crate) fn foresees(&self, path: &TreePath) -> bool {
-        self.replays.lock().iter().any(|replay| replay.foresees(path))
+        let path = self.in_tree(path);
+        self.replays.lock().iter().any(|replay| replay.foresees(&path))
     }
 
     /// Records a look into a directory.
     pub(crate) fn on_directory(&self, path: &TreePath) {
-        self.recording.lock().add(path, 0..0);
+        self.recording.lock().add(&self.in_tree(path), 0..0);
     }
 
     /// Records a read, and moves the replays on.
     pub(crate) fn on_read(self: &Arc<Self>, path: &TreePath, bytes: Range<u64>) -> Foresight {
+        let path = &*self.in_tree(path);
         self.recording.lock().add(path, bytes.clone());
         let mut foresight = Foresight::None;
         for replay in self.replays.lock().iter_mut() {
@@ -89,6 +97,14 @@ impl AccessRecorder {
         }
         let unused = earlier.iter().filter(|one| !recording.has(&one.path));
         Some(record::encode(recording.uses().iter().chain(unused)))
+    }
+
+    /// `path` is within the mount.
+    fn in_tree<'a>(&self, path: &'a TreePath) -> Cow<'a, TreePath> {
+        if self.subdir.is_top() {
+            return Cow::Borrowed(path);
+        }
+        Cow::Owned(self.subdir.join_path(path).unwrap_or_default())
     }
 
     /// Keeps what fits in half of the cache. More would evict what was fetched first.

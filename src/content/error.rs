@@ -34,6 +34,8 @@ pub(crate) enum ContentError {
     Overwritten(TreePath),
     #[error("{0}: {1}")]
     Path(TreePath, &'static str),
+    #[error("the revision has no directory \"{0}\" for --subdir: {1}")]
+    NoSubdir(TreePath, &'static str),
 }
 
 impl ContentError {

@@ -1,6 +1,7 @@
 //! Turns a root into a tree of entries, and a range of a file into the blocks that it needs.
 
 mod access_recorder;
+mod audit;
 mod crawl;
 mod entry;
 mod error;
@@ -21,6 +22,7 @@ mod walk;
 mod warm;
 
 pub(crate) use access_recorder::AccessRecorder;
+pub(crate) use audit::{Audit, AuditError, Findings, Problem, Progress as AuditProgress};
 pub(crate) use crawl::Scout;
 pub(crate) use entry::{Directory, Entry, Node};
 pub(crate) use error::{ContentError, OpenError};
@@ -28,7 +30,7 @@ use file::MAX_EXTENTS;
 pub(crate) use file::{Blocks, Extent, FileContent, Layout, local_bytes};
 pub(crate) use fixed::start_time;
 pub(crate) use flic::{FlicFile, FlicKeys, ManifestReport};
-pub(crate) use open::{Kind, Opened, Opener, Purpose, SourceSpec, SwarmOptions, Trust};
+pub(crate) use open::{Kind, ListUpdate, Opened, Opener, Purpose, SourceSpec, SwarmOptions, Trust};
 pub(crate) use pins::{PinError, PinProgress, Pinner};
 pub(crate) use prefetch::{Prefetch, PrefetchProgress};
 pub(crate) use reader::{Foresight, Reader, WholeCheck};

@@ -93,6 +93,26 @@ impl TreePath {
         Ok(joined)
     }
 
+    /// `path`, taken to start at this directory.
+    pub(crate) fn join_path(&self, path: &Self) -> Result<Self, NameError> {
+        path.names().try_fold(self.clone(), |joined, name| joined.join(&name))
+    }
+
+    /// The way to it from `dir`, if it lies there.
+    pub(crate) fn relative_to(&self, dir: &Self) -> Option<Self> {
+        let rest = self.as_path().strip_prefix(dir.as_path()).ok()?;
+        Some(Self(rest.as_os_str().as_bytes().to_vec()))
+    }
+
+    /// `None` for the top.
+    pub(crate) fn parent(&self) -> Option<Self> {
+        Some(Self(self.as_path().parent()?.as_os_str().as_bytes().to_vec()))
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     pub(crate) fn components(&self) -> impl Iterator<Item = &[u8]> {
         self.0.split(|&byte| byte == b'/').filter(|part| !part.is_empty())
     }

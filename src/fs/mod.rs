@@ -76,18 +76,19 @@ struct Listed {
 
 impl Filesystem {
     /// If `ledger` shows a revision, `shown` is that one, and the kernel's inodes keep their meaning.
+    /// `top` is the directory of it that the mountpoint shows.
     pub(crate) fn new(
         shown: &Opened,
+        top: &Entry,
         ledger: Ledger,
         reopen: &Reopen,
         fetcher: Arc<Fetcher>,
         recorder: Arc<AccessRecorder>,
         tree_prefetcher: Option<Arc<TreePrefetcher>>,
     ) -> io::Result<Arc<Self>> {
-        let top = shown.top_directory();
-        let restored = ledger.restore(&shown.describe(), &top, reopen)?;
+        let restored = ledger.restore(&shown.describe(), top, reopen)?;
         let filesystem = Arc::new(Self {
-            inodes: Mutex::new(Inodes::new(restored, &top)),
+            inodes: Mutex::new(Inodes::new(restored, top)),
             files: Mutex::new(LruCache::new(RECENT_FILES)),
             fetcher,
             totals: shown.totals.into(),

@@ -30,9 +30,13 @@ impl Drop for Switching<'_> {
 }
 
 impl Filesystem {
-    /// After a failure, the old revision is still whole.
-    pub(crate) async fn switch(&self, next: &Opened, kernel: &Kernel) -> Result<(), ContentError> {
-        let top = &next.entry;
+    /// After a failure, the old revision is still whole. `top` is the directory of `next` that the mountpoint shows.
+    pub(crate) async fn switch(
+        &self,
+        next: &Opened,
+        top: &Entry,
+        kernel: &Kernel,
+    ) -> Result<(), ContentError> {
         let description = next.describe();
         let was_cut_short = self.is_switch_unfinished();
         self.inodes.lock().is_switching = true;
@@ -59,7 +63,7 @@ impl Filesystem {
             kernel.forget(stale).await;
         };
         *self.totals.lock() = next.totals;
-        self.recorder.set_top(top.clone());
+        self.recorder.set_top(next.top_directory());
         if let Some(tree_prefetcher) = &self.tree_prefetcher {
             tree_prefetcher.on_new_revision();
         }

@@ -5,9 +5,11 @@ use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 
-use super::{Parser, Seeds, keep, literals};
+use super::{Parser, Seeds, accepted, keep, literals};
 use crate::cache::fuzz as cache;
+use crate::format::TreePath;
 use crate::format::hash_tree::{self, HEADER_LEN, Proof, Summary};
+use crate::format::state::{Journal, Stamp, UploadState, Written};
 use crate::fs::mounts;
 use crate::verify::merkle::{Node, Offered, Piece, Shape, Subtree, Tree, TreeHash};
 
@@ -20,6 +22,11 @@ pub(super) const PARSERS: &[Parser] = &[
         seeds: || vec![cache::sample_table().expect("a file can be made")],
     },
     Parser { feed: mount_line, seeds: || literals(&[MOUNT]) },
+    Parser { feed: journal, seeds: journals },
+    Parser {
+        feed: |bytes| accepted(UploadState::parse(bytes)).map(keep),
+        seeds: || vec![UploadState::default().encode()],
+    },
 ];
 
 /// A line of `/proc/self/mountinfo`.
@@ -57,6 +64,17 @@ pub(super) static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
     };
     Sample { tree, pieces: [0, LAST].map(piece) }
 });
+
+fn journal(bytes: &[u8]) -> Option<()> {
+    let journal = Journal::parse(bytes)?;
+    assert_eq!(Journal::parse(&journal.encode()), Some(journal));
+    Some(())
+}
+
+fn journals() -> Seeds {
+    let stamp = Some(Stamp { len: 5, mtime: Default::default() });
+    vec![Journal(vec![Written { path: TreePath::fixed("a/b"), stamp }]).encode()]
+}
 
 fn hash_tree(bytes: &[u8]) -> Option<()> {
     // As with an origin, a range that ends early is an error before anything parses it.

@@ -6,7 +6,7 @@ use std::io::{self, Read};
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
-use crate::format::Name;
+use crate::format::{Name, TreePath};
 
 /// Follows no link, and does not wait for the other end of a pipe.
 pub(super) const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
@@ -23,6 +23,22 @@ pub(super) fn open_entry(folder: &File, name: &[u8]) -> io::Result<File> {
         _ => OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC,
     };
     Ok(rustix::fs::openat(folder, name, flags, Mode::empty())?.into())
+}
+
+/// Like [`open_entry`], for a path. `None` if nothing is there, or if the way to it has a link.
+pub(super) fn open_path(top: &File, path: &TreePath) -> io::Result<Option<File>> {
+    let mut names = Vec::from_iter(path.components());
+    let last = names.pop();
+    let mut folder = top.try_clone()?;
+    for name in names {
+        let Some(below) = subfolder(&folder, name)? else { return Ok(None) };
+        folder = below;
+    }
+    match last.map(|name| open_entry(&folder, name)) {
+        None => Ok(Some(folder)),
+        Some(Err(error)) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Some(result) => result.map(Some),
+    }
 }
 
 /// Fails if the name is taken. The umask applies to `mode`.

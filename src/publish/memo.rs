@@ -89,6 +89,15 @@ impl Memo {
         self.add(self.incompressible_tag(bundle));
     }
 
+    /// Whether the last run saw that this version of an object in a bucket has this content id.
+    pub(super) fn vouches_object(&self, version: &Digest, id: &Digest) -> bool {
+        self.has(&self.object_tag(version, id))
+    }
+
+    pub(super) fn remember_object(&self, version: &Digest, id: &Digest) {
+        self.add(self.object_tag(version, id));
+    }
+
     /// Waits until any further write would change the file's times. False if that would take long.
     pub(super) fn settle(file: &Metadata) -> bool {
         let changed = Duration::new(file.ctime().max(0) as u64, file.ctime_nsec() as u32);
@@ -108,6 +117,10 @@ impl Memo {
     fn file_tag(&self, file: &Metadata, id: &Digest) -> Tag {
         let state = fingerprint(file).map(u64::to_le_bytes);
         self.tag(&[b"memo", state.as_flattened(), id.as_bytes()].concat())
+    }
+
+    fn object_tag(&self, version: &Digest, id: &Digest) -> Tag {
+        self.tag(&[b"object", version.as_bytes(), id.as_bytes()].concat())
     }
 
     fn incompressible_tag(&self, bundle: &Digest) -> Tag {

@@ -1,23 +1,29 @@
 //! Makes the descriptor of a file and the index of a tree.
 //!
 //! `tree.rs` shows a whole run. `access/` decides who may read what is written, `state/` which
-//! revision comes next, and `bundles/` packs the index and the files for few requests.
+//! revision comes next, and `bundles/` packs the index and the files for few requests. `to_folder/` and
+//! `to_bucket/` put all that somewhere else, and `remote/` describes what a server already has.
 
 mod access;
+mod blocks;
 mod bundles;
 mod copies;
 mod description;
+mod exclude;
 mod flic;
 mod folder;
 mod guarded_names;
 mod history;
+mod lineage;
 mod memo;
 mod old_copies;
 mod other_indexes;
 mod pages;
 mod ppspp;
 mod previous;
+mod private;
 mod prune;
+mod remote;
 mod replace;
 mod scan;
 mod secrets;
@@ -25,7 +31,10 @@ mod segments;
 mod snapshot;
 mod state;
 mod store;
+mod to_bucket;
+mod to_folder;
 mod tree;
+mod tree_files;
 mod walk;
 
 use std::fs::{File, Metadata};
@@ -36,19 +45,24 @@ use std::path::{Path, PathBuf};
 use crate::format::index::IndexError;
 use crate::format::pccrc::{self, Descriptor};
 use crate::format::{Escaped, NameError};
+use crate::source::{BucketError, SourceError};
 use crate::verify::{Algorithm, ServerSecret};
 use access::{Access, Audience, Readers};
 pub(crate) use bundles::{BundleChoice, BundleReport, BundleTotals, Saving};
 pub(crate) use description::{holds_other_data, write_description};
+pub(crate) use exclude::{ExcludeChoice, Excludes};
 pub(crate) use flic::{Earlier, Encryption, FlicJob, FlicOptions, SchemaChoice, Sizes};
+pub(crate) use lineage::Lineage;
 pub(crate) use memo::Rehash;
 pub(crate) use ppspp::hash_tree;
 pub(crate) use prune::{Pruned, prune};
+pub(crate) use remote::{PrefixJob, RemoteSource};
 pub(crate) use replace::replace_file;
 pub(crate) use secrets::SecretFiles;
 pub(crate) use state::{Signing, SigningChoice};
 pub(crate) use store::IndexFolder;
-pub(crate) use tree::{PublishedTree, Storage, TreeJob, files_under};
+pub(crate) use to_bucket::{Private, Remote, Sent, prune_bucket};
+pub(crate) use tree::{PublishedTree, Step, Storage, TreeJob, files_under};
 
 /// A file that is being written to gets this many chances to hold still.
 const ATTEMPTS: u32 = 3;
@@ -78,6 +92,46 @@ pub(crate) enum PublishError {
     Shape(PathBuf, crate::format::swarm::SwarmTextError),
     #[error("the index cannot be made: {0}")]
     Index(#[from] IndexError),
+    #[error(transparent)]
+    Pattern(#[from] exclude::PatternError),
+    #[error(transparent)]
+    Lineage(#[from] lineage::LineageError),
+    #[error(transparent)]
+    Bucket(#[from] BucketError),
+    #[error("cannot read {0}: the server {1}")]
+    Source(String, SourceError),
+    #[error(
+        "no key starts with {0}; check the address, which names a single file unless it ends in a slash"
+    )]
+    NoKeys(String),
+    #[error(
+        "not everyone may read {0}, and a bucket has no modes; change the modes, leave them out \
+         with --exclude, or pass --include-private"
+    )]
+    Private(String),
+    #[error(
+        "no key in a bucket can name {}, since that has to be UTF-8 of at most 1,024 bytes; \
+         pass --snapshot, or leave it out with --exclude",
+        Escaped::path(.0)
+    )]
+    NoKey(PathBuf),
+    #[error(
+        "another run has changed the head at {0} meanwhile, and its revision stands; run this again to follow it"
+    )]
+    Overtaken(String),
+    #[error(
+        "another run has changed the head at {0} meanwhile, after this one replaced files there ({1}); \
+         those may be unreadable until you run this again"
+    )]
+    OvertakenInPlace(String, usize),
+    #[error(
+        "the server keeps refusing the conditional write of the head at {0}, although no other run has changed it"
+    )]
+    HeadNotTaken(String),
+    #[error(
+        "\"vouchfs prune\" is at work on {0}, or was killed; try again when it has ended, or in {1}"
+    )]
+    Pruning(String, humantime::Duration),
 }
 
 /// A file to publish.

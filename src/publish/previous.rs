@@ -13,7 +13,45 @@ use crate::verify::{Algorithm, Digest};
 /// An object of the index is missing, or is not what its parent says.
 pub(super) struct Damaged;
 
+/// Takes a path, its entry, and the entry that an earlier revision had there.
+type Visit<'a> = dyn FnMut(&TreePath, &Entry, Option<&Entry>) -> Result<(), PublishError> + 'a;
+
 impl Store {
+    /// Visits all entries below `top`, each directory before what it holds.
+    pub(super) fn for_each_entry(
+        &self,
+        top: Listing,
+        previous: Option<Listing>,
+        visit: &mut Visit,
+    ) -> Result<(), PublishError> {
+        self.visit_directory(&TreePath::default(), top, previous, visit)
+    }
+
+    fn visit_directory(
+        &self,
+        dir: &TreePath,
+        listing: Listing,
+        previous: Option<Listing>,
+        visit: &mut Visit,
+    ) -> Result<(), PublishError> {
+        let mut entries = Entries::new(self, listing);
+        let mut previous = previous.map(|listing| Entries::new(self, listing));
+        while let Some(entry) = entries.next_in_pages(|_| true).map_err(self.damage_error())? {
+            let path = dir.join(&entry.name).map_err(|_| Damaged).map_err(self.damage_error())?;
+            let before = previous.as_mut().and_then(|previous| previous.advance_to(&entry.name));
+            visit(&path, &entry, before.as_ref())?;
+            if let Body::Directory(below) = entry.body {
+                self.visit_directory(
+                    &path,
+                    below,
+                    before.and_then(|before| before.body.listing()),
+                    visit,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn object(&self, digest: Digest) -> Result<Vec<u8>, Damaged> {
         match self.get(&index::object_path(&digest), MAX_OBJECT_LEN) {
             Some(bytes) if Algorithm::Sha256.hash(&bytes) == digest => Ok(bytes),
@@ -111,7 +149,7 @@ impl<'a> Entries<'a> {
     }
 
     /// Moves on to `name`, and returns what it was. After damage, nothing more is found.
-    pub(super) fn advance_to(&mut self, name: &Name) -> Option<Body> {
+    pub(super) fn advance_to(&mut self, name: &Name) -> Option<Entry> {
         loop {
             if self.fill(|_| true).is_err() {
                 self.pages.clear();
@@ -121,7 +159,7 @@ impl<'a> Entries<'a> {
             }
             let entry = self.leaf.next()?;
             if entry.name == *name {
-                return Some(entry.body);
+                return Some(entry);
             }
         }
     }

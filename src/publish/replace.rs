@@ -23,7 +23,7 @@ pub(super) struct Staged<'a> {
 impl<'a> Staged<'a> {
     /// The umask applies to `mode`.
     pub(super) fn create(folder: &'a File, mode: u32) -> io::Result<Self> {
-        let name = format!("{STAGED_PREFIX}{:0STAGED_DIGITS$x}{STAGED_SUFFIX}", fastrand::u64(..));
+        let name = staged_name();
         let file = folder::create(folder, name.as_bytes(), mode)?;
         Ok(Self { file, folder, name: Some(name) })
     }
@@ -62,6 +62,10 @@ impl Drop for Staged<'_> {
             let _ = rustix::fs::unlinkat(self.folder, name, AtFlags::empty());
         }
     }
+}
+
+pub(super) fn staged_name() -> String {
+    format!("{STAGED_PREFIX}{:0STAGED_DIGITS$x}{STAGED_SUFFIX}", fastrand::u64(..))
 }
 
 /// Whether this is the temporary name of a [`Staged`] file.

@@ -9,8 +9,8 @@ use super::access::OPEN_MODE;
 use super::replace::{Staged, is_staged_name};
 use super::store::Store;
 use super::{PublishError, folder};
-use crate::format::bundle;
 use crate::format::index::{self, MAX_OBJECT_LEN};
+use crate::format::{TreePath, bundle};
 use crate::verify::{Algorithm, Digest};
 
 /// A part of an index folder whose files are named by a hash.
@@ -33,6 +33,9 @@ pub(super) enum Area {
 }
 
 impl Area {
+    pub(super) const OF_TREE: [Self; 6] =
+        [Self::Objects, Self::Snapshots, Self::Flic, Self::Maps, Self::Groups, Self::Bundles];
+
     fn folder_name(self) -> &'static str {
         match self {
             Self::Objects => index::OBJECTS_FOLDER,
@@ -43,6 +46,22 @@ impl Area {
             Self::Maps => bundle::MAPS_FOLDER,
             Self::Top => ".",
         }
+    }
+
+    /// Where the file of this name lies within the index folder.
+    pub(super) fn path_of(self, name: &Digest) -> TreePath {
+        if self.is_sharded() {
+            index::path_by_hash(self.folder_name(), name)
+        } else {
+            index::flat_path_by_hash(self.folder_name(), name)
+        }
+    }
+
+    /// The inverse of [`Self::path_of`], for the areas of a tree.
+    pub(super) fn of(path: &TreePath) -> Option<(Self, Digest)> {
+        let digits: Vec<u8> = path.components().skip(1).flatten().copied().collect();
+        let name = parse_name(b"", &digits)?;
+        Self::OF_TREE.into_iter().find(|area| area.path_of(&name) == *path).map(|area| (area, name))
     }
 
     /// Whether its files lie in subfolders, by the first two digits of their hash.
@@ -150,9 +169,7 @@ impl Store {
             }
             Ok(())
         })?;
-        for area in
-            [Area::Objects, Area::Snapshots, Area::Flic, Area::Bundles, Area::Groups, Area::Maps]
-        {
+        for area in Area::OF_TREE {
             self.widen_folders(area)?;
         }
         Ok(())

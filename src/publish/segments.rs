@@ -20,8 +20,8 @@ const V1_BATCH_LEN: u64 = 16 * BLOCK_LEN;
 /// The cores wait for each other once per stride.
 const V1_STRIDE: u64 = 8 * V1_SEGMENT_LEN;
 /// Changing these two moves every cut, so that new descriptors share no block with old ones.
-const V2_MIN_LEN: usize = 32 * KIB as usize;
-const V2_AVERAGE_LEN: usize = 64 * KIB as usize;
+pub(super) const V2_MIN_LEN: usize = 32 * KIB as usize;
+pub(super) const V2_AVERAGE_LEN: usize = 64 * KIB as usize;
 /// Finding cuts is serial, so one window is cut while the one before it is hashed.
 const V2_WINDOW: u64 = 8 * MIB;
 /// Segments differ in length, so a batch has twice as many as the widest kernel has lanes.

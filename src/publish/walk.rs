@@ -9,9 +9,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
+use rustix::fs::FileType;
 
 use super::access::{Audience, Readers};
-use super::flic::Destination;
+use super::exclude::Excludes;
+use super::flic::{Destination, ManifestReader, Step, Written};
 use super::guarded_names::GuardedNames;
 use super::memo::Memo;
 use super::old_copies::{Change, CurrentFiles};
@@ -20,21 +22,27 @@ use super::pages::{ContentWriter, ListingWriter};
 use super::previous::Entries;
 use super::snapshot::{Original, Snapshot};
 use super::store::{FlicFolder, Store};
-use super::tree::{Storage, TreeJob};
+use super::tree::{Storage, Target, TreeJob};
 use super::{
     FlicJob, Input, PublishError, fingerprint, folder, is_same_file, segments, while_unchanged,
 };
+use crate::format::icn::IcnName;
 use crate::format::index::{self, Body, Content, Entry, Listing, Timestamp, Totals};
 use crate::format::{Escaped, Name, TreePath};
+use crate::verify::{Algorithm, Digest};
 
 /// How many entries of one directory are in memory, and shared among the cores, at a time.
 const ENTRIES_AT_ONCE: usize = 2048;
+pub(super) const GIT_FOLDER: &[u8] = b".git";
 
 /// What all threads of one walk share.
 pub(super) struct Walk<'a> {
     pub(super) job: &'a TreeJob<'a>,
     pub(super) store: &'a Store,
     pub(super) index_folder: Metadata,
+    pub(super) target: Target<'a>,
+    pub(super) excludes: &'a Excludes,
+    pub(super) manifests: &'a ManifestReader,
     /// Present if the files are published as FLIC objects.
     pub(super) flic_folder: Option<FlicFolder>,
     /// Whether earlier runs may have left copies, which follow their files even if this run makes none.
@@ -111,17 +119,23 @@ impl Walk<'_> {
         &self,
         dir: &Directory,
         name: &Name,
-        before: Option<Body>,
+        before: Option<Entry>,
     ) -> Result<Option<Described>, PublishError> {
         let on_disk = self.on_disk(dir).join(name.as_os_str());
         let path =
             dir.path.join(name).map_err(|error| PublishError::Name(on_disk.clone(), error))?;
         let unreadable = |error: io::Error| PublishError::Read(on_disk.clone(), error);
+        if self.is_excluded(dir, name, &path).map_err(unreadable)? {
+            return Ok(None);
+        }
         let file = folder::open_entry(dir.file, name.as_bytes()).map_err(unreadable)?;
         let mut metadata = file.metadata().map_err(unreadable)?;
         self.job.secret_files.refuse_file(&on_disk, &metadata)?;
-        if is_same_file(&metadata, &self.index_folder) {
+        if self.is_own_output(&metadata) {
             return Ok(None);
+        }
+        if name.as_bytes() == GIT_FOLDER && metadata.is_dir() {
+            warn_of_git(&on_disk);
         }
 
         if self.makes_copies && !metadata.is_symlink() {
@@ -132,10 +146,7 @@ impl Walk<'_> {
         let body = if metadata.is_dir() {
             let readers = dir.readers.and(&Readers::of(&file).map_err(unreadable)?);
             self.inner_indexes.check(&file, &on_disk);
-            let previous = match before {
-                Some(Body::Directory(listing)) => Some(listing),
-                _ => None,
-            };
+            let previous = before.as_ref().and_then(|before| before.body.listing());
             let summary = self.directory(&Directory { file: &file, path, readers }, previous)?;
             holds = summary.totals;
             Body::Directory(summary.listing)
@@ -144,7 +155,11 @@ impl Walk<'_> {
             Body::Link(target.map_err(|error| unreadable(error.into()))?.as_bytes().into())
         } else if metadata.is_file() {
             let input = Input { file: &file, path: &on_disk, above: &dir.readers };
-            let Hashed { content, state } = self.file(&input, &path, metadata, before)?;
+            if let Target::Bucket(Some(private)) = self.target {
+                private.check(&file, &on_disk, &dir.readers).map_err(unreadable)?;
+            }
+            let previous = before.as_ref().map(|before| &before.body);
+            let Hashed { content, state } = self.file(&input, &path, metadata, previous)?;
             metadata = state;
             holds.bytes = metadata.len();
             Body::File { len: metadata.len(), content }
@@ -153,13 +168,31 @@ impl Walk<'_> {
             tracing::warn!("{path} is a pipe, socket or device, and is left out");
             return Ok(None);
         };
-        let entry = Entry {
-            name: name.clone(),
-            mode: index_mode(&metadata),
-            mtime: mtime(&metadata),
-            body,
+        let mode = index_mode(&metadata);
+        let entry = match before {
+            // A fresh checkout has new times, which must change neither the index nor inodes.
+            Some(before)
+                if !self.target.is_in_place() && before.mode == mode && before.body == body =>
+            {
+                before
+            }
+            _ => Entry { name: name.clone(), mode, mtime: mtime(&metadata), body },
         };
         Ok(Some(Described { entry, holds }))
+    }
+
+    /// What is left out need not be readable.
+    fn is_excluded(&self, dir: &Directory, name: &Name, path: &TreePath) -> io::Result<bool> {
+        if self.excludes.patterns.is_empty() {
+            return Ok(false);
+        }
+        let kind = FileType::from_raw_mode(folder::stat(dir.file, name.as_bytes())?.st_mode);
+        Ok(self.excludes.has(path, kind.is_dir()))
+    }
+
+    fn is_own_output(&self, entry: &Metadata) -> bool {
+        is_same_file(entry, &self.index_folder)
+            || matches!(self.target, Target::Folder(to) if is_same_file(entry, &to.metadata))
     }
 
     /// Describes a file, and writes whatever copy of it the storage needs.
@@ -168,7 +201,7 @@ impl Walk<'_> {
         input: &Input,
         path: &TreePath,
         state: Metadata,
-        before: Option<Body>,
+        before: Option<&Body>,
     ) -> Result<Hashed, PublishError> {
         let previous = match before {
             Some(Body::File { content, .. }) => Some(content),
@@ -176,9 +209,9 @@ impl Walk<'_> {
         };
         if let (Storage::Flic(options), Some(folder)) = (self.job.storage, &self.flic_folder) {
             let job = FlicJob { options, on_progress: self.job.hasher.on_progress };
-            return self.flic_file(&job, folder, input, path, previous.as_ref());
+            return self.flic_file(&job, folder, input, path, state, previous);
         }
-        let hashed = match &previous {
+        let hashed = match previous {
             Some(content) if self.is_unchanged(&state, content) => {
                 (self.job.hasher.on_progress)(state.len());
                 self.memo.remember(&state, &content.id());
@@ -199,7 +232,7 @@ impl Walk<'_> {
             return Ok(hashed);
         }
         self.current.audiences.add(hashed.content.id().prefix(), audience);
-        self.record_if_closed(&hashed, audience, previous.as_ref());
+        self.record_if_closed(&hashed, audience, previous);
         if let Some(snapshot) = snapshot {
             snapshot.keep(&Original {
                 file: input.file,
@@ -241,15 +274,17 @@ impl Walk<'_> {
         folder: &FlicFolder,
         input: &Input,
         path: &TreePath,
+        state: Metadata,
         previous: Option<&Content>,
     ) -> Result<Hashed, PublishError> {
         let mut name = job.options.name.clone();
         for segment in path.components() {
             name = name.child(segment);
         }
-        let destination =
-            Destination { folder, access: &self.store.access, audiences: &self.current.audiences };
-        let written = job.write(&destination, input, &name, None)?;
+        let written = match self.unchanged_flic_file(job, input, &name, &state, previous)? {
+            Some(written) => written,
+            None => self.write_flic_file(job, folder, input, &name, &state)?,
+        };
         if written.state.len() == 0 {
             return Ok(Hashed { content: Content::Empty, state: written.state });
         }
@@ -258,6 +293,59 @@ impl Walk<'_> {
         self.record_if_closed(&hashed, written.audience, previous);
         self.store.access.report_file(input.path, written.audience);
         Ok(hashed)
+    }
+
+    /// The objects of the last revision, if neither they, the file nor the options have changed.
+    fn unchanged_flic_file(
+        &self,
+        job: &FlicJob,
+        input: &Input,
+        name: &IcnName,
+        state: &Metadata,
+        previous: Option<&Content>,
+    ) -> Result<Option<Written>, PublishError> {
+        let root = match previous {
+            Some(content @ Content::Flic(_, known)) if known == name => content.id(),
+            _ => return Ok(None),
+        };
+        let Some(id) = self.flic_id(job, root).filter(|id| self.memo.vouches(state, id)) else {
+            return Ok(None);
+        };
+        self.memo.remember(state, &id);
+        (job.on_progress)(state.len());
+        let audience = input.audience(&self.store.access)?;
+        self.manifests.visit_objects(root, |object| {
+            self.current.audiences.add(object.digest().prefix(), audience);
+            if object.is_manifest() { Step::Descend } else { Step::Skip }
+        });
+        Ok(Some(Written { root, state: state.clone(), audience }))
+    }
+
+    fn write_flic_file(
+        &self,
+        job: &FlicJob,
+        folder: &FlicFolder,
+        input: &Input,
+        name: &IcnName,
+        before: &Metadata,
+    ) -> Result<Written, PublishError> {
+        let is_settled = Memo::settle(before);
+        let destination =
+            Destination { folder, access: &self.store.access, audiences: &self.current.audiences };
+        let written = job.write(&destination, input, name, None)?;
+        if is_settled
+            && fingerprint(&written.state) == fingerprint(before)
+            && let Some(id) = self.flic_id(job, written.root)
+        {
+            self.memo.remember(&written.state, &id);
+        }
+        Ok(written)
+    }
+
+    /// What the memo has for a FLIC file in place of its content id.
+    fn flic_id(&self, job: &FlicJob, root: Digest) -> Option<Digest> {
+        let stamps = [job.options.stamp(), self.manifests.stamp(root)?];
+        Some(Algorithm::Sha256.hash(&stamps.map(|stamp| stamp.prefix::<32>()).concat()))
     }
 
     fn record_if_closed(&self, file: &Hashed, audience: Audience, previous: Option<&Content>) {
@@ -274,6 +362,8 @@ impl Walk<'_> {
 
     fn snapshot(&self) -> Option<Snapshot<'_>> {
         match self.job.storage {
+            // A bucket's copies are sent straight from the files.
+            _ if matches!(self.target, Target::Bucket(_)) => None,
             Storage::Snapshot => Some(Snapshot { store: self.store, memo: self.memo }),
             _ => None,
         }
@@ -293,11 +383,18 @@ fn sorted_names(dir: &Directory) -> io::Result<Vec<Name>> {
     Ok(names)
 }
 
+pub(super) fn warn_of_git(path: &Path) {
+    tracing::warn!(
+        "{} is published too, with the whole history of its repository; to leave it out, pass --exclude .git",
+        Escaped::path(path)
+    );
+}
+
 /// The bits of a file's mode that an index records.
 pub(super) fn index_mode(metadata: &Metadata) -> u16 {
     metadata.mode() as u16 & index::MODE_MASK
 }
 
-fn mtime(metadata: &Metadata) -> Timestamp {
+pub(super) fn mtime(metadata: &Metadata) -> Timestamp {
     Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 }
 }

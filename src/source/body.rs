@@ -29,6 +29,15 @@ pub(super) enum BodyKind {
     Whole,
 }
 
+/// What a response says of the version of its file.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Version {
+    pub(super) etag: Option<String>,
+    pub(super) modified: Option<String>,
+    /// Of the whole file.
+    pub(super) len: Option<u64>,
+}
+
 /// Unverified bytes as they arrive, and what their sender said about them.
 pub(crate) struct Body {
     chunks: Pin<Box<dyn Stream<Item = Result<Bytes, SourceError>> + Send + Sync>>,
@@ -42,6 +51,7 @@ pub(crate) struct Body {
     pub(super) has_framing: bool,
     /// Whether nobody on the network could have changed it.
     pub(crate) is_secure: bool,
+    pub(super) version: Version,
     pub(super) reply: Reply,
     pub(super) likely_cause: Option<SourceError>,
     pub(super) throttle: Option<Arc<Throttle>>,
@@ -67,6 +77,7 @@ impl Body {
             declared_len,
             has_framing: declared_len.is_some(),
             is_secure: false,
+            version: Version::default(),
             reply: Reply::Plain,
             likely_cause: None,
             throttle: None,

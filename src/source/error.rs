@@ -33,6 +33,8 @@ pub(crate) enum SourceError {
     Stalled(Duration),
     #[error("has a file that is shorter than the published one")]
     TooShort,
+    #[error("has changed while it was read")]
+    Changed,
     #[error("exceeds the limit of {}", BinaryBytes(*.0))]
     TooLong(u64),
     #[error("sent Content-Encoding \"{0}\" unasked; turn off compression for these files")]
@@ -41,6 +43,8 @@ pub(crate) enum SourceError {
     WebPage,
     #[error("{0}")]
     Protocol(&'static str),
+    #[error("sent an answer that cannot be used: {0}")]
+    Unusable(String),
     #[error("returned the Interest: {0}")]
     Returned(Refusal),
     #[error("cannot be read: {0}")]

@@ -5,6 +5,8 @@
 
 mod alias;
 mod body;
+mod bucket;
+mod download;
 mod early;
 mod error;
 mod face;
@@ -22,6 +24,7 @@ mod local;
 mod location;
 mod origin;
 mod packets;
+mod patience;
 mod peer;
 mod port;
 mod s3;
@@ -34,6 +37,8 @@ mod turn;
 mod web;
 
 pub(crate) use body::Body;
+pub(crate) use bucket::{Bucket, BucketError, Condition, Labels, Listed, Object, PartUpload};
+pub(crate) use download::{Checked, Download};
 pub(crate) use early::EarlyRequest;
 pub(crate) use error::SourceError;
 pub(crate) use face::PacketStream;

@@ -9,7 +9,7 @@ use hyper::StatusCode;
 use hyper::header::{self, HeaderMap, HeaderValue};
 use tokio::time::Instant;
 
-use super::body::{Body, BodyKind};
+use super::body::{Body, BodyKind, Version};
 use super::error::SourceError;
 use super::http::{Found, Get, HttpClient, Response};
 use super::location::Location;
@@ -85,11 +85,13 @@ impl WebTransport {
         let reply = Reply::parse(&response.headers);
         let likely_cause = likely_cause(&response, kind, reply);
 
+        let version = version_of(&response, kind);
         let hold = response.hold.clone();
         let chunks = stream::try_unfold(response, next_chunk);
         let mut body = Body::new(chunks, kind, position, declared_len);
         body.has_framing |= is_chunked;
         body.is_secure = is_secure;
+        body.version = version;
         body.reply = reply;
         body.hold = Some(hold);
         body.likely_cause = likely_cause;
@@ -101,6 +103,15 @@ impl WebTransport {
 async fn next_chunk(mut response: Response) -> Result<Option<(Bytes, Response)>, SourceError> {
     let chunk = response.chunk().await?;
     Ok(chunk.map(|chunk| (chunk, response)))
+}
+
+fn version_of(response: &Response, kind: BodyKind) -> Version {
+    let stated_len = || response.header(header::CONTENT_RANGE)?.rsplit_once('/')?.1.parse().ok();
+    Version {
+        etag: response.header(header::ETAG).map(|etag| etag.trim_start_matches("W/").to_owned()),
+        modified: response.header(header::LAST_MODIFIED).map(str::to_owned),
+        len: if kind == BodyKind::Part { stated_len() } else { response.len },
+    }
 }
 
 fn start_of_part(response: &Response, request: &FileRequest<'_>) -> Result<u64, SourceError> {

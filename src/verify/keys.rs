@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use aws_lc_rs::encoding::{AsDer, Pkcs8V1Der, PublicKeyX509Der};
+use aws_lc_rs::encoding::{AsBigEndian, AsDer, Curve25519SeedBin, Pkcs8V1Der, PublicKeyX509Der};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::rsa::{
     self, OaepPrivateDecryptingKey, OaepPublicEncryptingKey, PrivateDecryptingKey,
@@ -149,6 +149,13 @@ impl SigningKey {
 
     pub(crate) fn public(&self) -> &PublicKey {
         &self.public
+    }
+
+    /// A server secret key that follows from this key, and tells nothing of it. `None` for RSA.
+    pub(crate) fn derived_secret(&self) -> Option<Vec<u8>> {
+        let Pair::Ed25519(pair) = &self.pair else { return None };
+        let seed: Curve25519SeedBin = pair.seed().ok()?.as_be_bytes().ok()?;
+        Some(Algorithm::Sha256.hmac(seed.as_ref(), &[b"vouchfs secret key 1"]).as_bytes().to_vec())
     }
 
     pub(crate) fn sign(&self, message: &[u8]) -> Vec<u8> {

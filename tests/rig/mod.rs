@@ -9,6 +9,7 @@ pub mod lan;
 pub mod lossy;
 pub mod mapping;
 pub mod member;
+pub mod minio;
 pub mod nginx;
 pub mod origin;
 pub mod peer;

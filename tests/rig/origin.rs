@@ -118,6 +118,8 @@ type Policy = Box<dyn FnMut(&Request) -> Option<Fault> + Send>;
 struct Shared {
     dir: PathBuf,
     policy: Mutex<Policy>,
+    /// A header line that goes with every file.
+    header: Mutex<Option<&'static str>>,
     requests: Mutex<Vec<Request>>,
     bytes: AtomicUsize,
     /// When the link of [`Fault::Slow`] has sent all that it was given.
@@ -148,6 +150,7 @@ impl Origin {
         let shared = Arc::new(Shared {
             dir: dir.to_owned(),
             policy: Mutex::new(Box::new(|_| None)),
+            header: Mutex::default(),
             requests: Mutex::default(),
             bytes: AtomicUsize::new(0),
             link_free_at: Mutex::default(),
@@ -189,6 +192,10 @@ impl Origin {
 
     pub fn misbehave_always(&self, fault: Fault) {
         self.misbehave(move |_| Some(fault.clone()));
+    }
+
+    pub fn set_header(&self, line: &'static str) {
+        *self.shared.header.lock().unwrap() = Some(line);
     }
 
     pub fn set_capacity(&self, capacity: Capacity) {
@@ -336,6 +343,9 @@ impl Shared {
                 range.start,
                 range.end - 1
             );
+        }
+        if let Some(line) = *self.header.lock().unwrap() {
+            head = format!("{head}\r\n{line}");
         }
         if let Some(Fault::Header(line) | Fault::Instead(_, line)) = fault {
             head = format!("{head}\r\n{line}");

@@ -21,8 +21,9 @@ use tracing::debug_span;
 
 use super::process::Runtime;
 use super::source::SourceArgs;
+use super::subdir::SubdirArgs;
 use super::{Failure, output};
-use crate::content::{ContentError, Directory, Entry, Node, Opened, Scout};
+use crate::content::{ContentError, Directory, Entry, Node, Scout};
 use crate::fetch::{BulkWindow, Fetcher};
 use crate::format::index::Totals;
 use crate::format::{Name, TreePath};
@@ -40,6 +41,9 @@ pub(super) struct Args {
     #[command(flatten)]
     source: SourceArgs,
 
+    #[command(flatten)]
+    subdir: SubdirArgs,
+
     /// The file or directory to write; what is already there and right is kept
     dest: Option<PathBuf>,
 }
@@ -54,17 +58,28 @@ pub(super) fn run(mut args: Args) -> Result<(), Failure> {
             "a live stream has no whole to copy; follow it with \"vouchfs cat\"",
         ));
     }
+    let subdir = args.subdir.path();
+    let entry = if subdir.is_top() {
+        opened.entry.clone()
+    } else {
+        runtime.block_on(opened.directory_at(&subdir))?
+    };
     let copier = Copier {
         runtime: &runtime,
         fetcher: session.fetcher(),
         window: BulkWindow::new(session.fetcher().clone()),
-        bar: output::progress_bar("Copying", || opened.totals.bytes),
+        // Only the whole tree states its size.
+        bar: if subdir.is_top() {
+            output::progress_bar("Copying", || opened.totals.bytes)
+        } else {
+            output::counter("Copying")
+        },
         disks: Disks::default(),
         failures: Mutex::default(),
     };
-    let result = match &opened.entry.node {
-        Node::Directory(top) => copier.copy_tree(opened, top, &dest),
-        _ => copier.copy_single(&opened.entry, &dest),
+    let result = match &entry.node {
+        Node::Directory(top) => copier.copy_tree(&entry, top, opened.totals, &dest),
+        _ => copier.copy_single(&entry, &dest),
     };
     runtime.block_on(session.finish_with(result))
 }
@@ -167,11 +182,12 @@ impl Copier<'_> {
 
     fn copy_tree(
         &self,
-        opened: &Opened,
+        entry: &Entry,
         top: &Arc<dyn Directory>,
+        declared: Totals,
         dest: &Path,
     ) -> Result<(), Failure> {
-        let folder = Arc::new(Folder::top(dest, Some(&opened.entry))?);
+        let folder = Arc::new(Folder::top(dest, Some(entry))?);
         self.disks.add(&folder)?;
         let Concurrency { workers, batch_len } = Concurrency::of_process();
         let (leaf_sender, leaves) = mpsc::sync_channel(workers);
@@ -185,7 +201,7 @@ impl Copier<'_> {
                 scope.spawn(move || self.copy_leaves(leaves, &verified_sender));
             }
             let top = Level::new(top.clone(), TreePath::default(), folder.clone());
-            if let Err(failure) = self.walk(top, opened, leaf_sender) {
+            if let Err(failure) = self.walk(top, entry, declared, leaf_sender) {
                 self.record(failure.into());
             }
         });
@@ -195,7 +211,7 @@ impl Copier<'_> {
             return Err(failure);
         }
         if failures.skipped_files == 0 {
-            folder.stamp_if_new(&opened.entry)?;
+            folder.stamp_if_new(entry)?;
             return self.disks.sync();
         }
         self.disks.sync()?;
@@ -207,9 +223,14 @@ impl Copier<'_> {
 
     /// Makes the directories and hands on the rest. It stops at what the root declared, since an
     /// index that repeats its listings could otherwise fill any disk.
-    fn walk(&self, top: Level, opened: &Opened, leaves: SyncSender<Leaf>) -> Result<(), Failure> {
-        let declared = opened.totals;
-        let scout = self.runtime.block_on(async { Scout::start(&opened.entry) });
+    fn walk(
+        &self,
+        top: Level,
+        entry: &Entry,
+        declared: Totals,
+        leaves: SyncSender<Leaf>,
+    ) -> Result<(), Failure> {
+        let scout = self.runtime.block_on(async { Scout::start(entry) });
         let mut levels = vec![top];
         let mut seen = Totals::default();
         while !self.has_failed()

@@ -19,6 +19,7 @@ use super::daemon::{self, Forked};
 use super::logging::{self, Log};
 use super::process::{self, Runtime};
 use super::source::SourceArgs;
+use super::subdir::SubdirArgs;
 use super::values::parse_timeout;
 use super::{Failure, listen};
 use crate::format::Escaped;
@@ -30,6 +31,9 @@ use supervisor::{Outcome, Start, Terms};
 pub(super) struct Args {
     #[command(flatten)]
     source: SourceArgs,
+
+    #[command(flatten)]
+    subdir: SubdirArgs,
 
     /// An existing directory, or /dev/fd/N for a FUSE device that is mounted already
     mountpoint: Option<PathBuf>,

@@ -8,8 +8,8 @@ use crate::cli::source::Session;
 use crate::cli::{Failure, dirs, disk, files};
 use crate::content::{AccessRecorder, Kind, TreePrefetcher};
 use crate::fetch::Guessing;
-use crate::format::Escaped;
 use crate::format::record::{self, Use};
+use crate::format::{Escaped, TreePath};
 use crate::publish::replace_file;
 
 /// How many of a record's files a program has to read before the rest is fetched. Our own record may
@@ -62,9 +62,14 @@ impl PrefetchArgs {
     }
 
     /// Loads the records, and starts to replay them. After a restart, a bad file ends nothing.
-    pub(super) fn start(&self, session: &Session, is_restart: bool) -> Result<Records, Failure> {
+    pub(super) fn start(
+        &self,
+        session: &Session,
+        subdir: TreePath,
+        is_restart: bool,
+    ) -> Result<Records, Failure> {
         let recorder =
-            AccessRecorder::new(session.fetcher().clone(), session.opened.top_directory());
+            AccessRecorder::new(session.fetcher().clone(), session.opened.top_directory(), subdir);
         if !is_restart && let Some(path) = &self.prefetch {
             recorder.replay_now(files::read_record(path)?);
         }
@@ -85,7 +90,7 @@ impl PrefetchArgs {
             let published = published.clone();
             let recorder = recorder.clone();
             tokio::spawn(async move {
-                match published.load().await {
+                match published.load_record().await {
                     Ok(uses) => recorder.replay_after(PUBLISHED_READS_NEEDED, uses),
                     Err(error) => tracing::warn!("{error}"),
                 }

@@ -51,6 +51,7 @@ impl Running {
             saved_bytes: traffic.bytes.peers + traffic.bytes.cache,
             mountpoint: Escaped::path(&self.mountpoint).to_string(),
             source: self.session.spec.location.to_string(),
+            subdir: if self.subdir.is_top() { None } else { Some(self.subdir.to_string()) },
             root: shown.root.to_string(),
             trust: shown.trust,
             signed: shown.head.as_ref().and_then(|head| head.signed.as_ref()).map(Signed::of),
@@ -66,9 +67,22 @@ impl Running {
                 used_bytes: on_disk.as_ref().map(|on_disk| on_disk.used_bytes),
                 quota_bytes: fetcher.cache().quota(),
             },
-            pins: pins.iter().map(ToString::to_string).collect(),
+            pins: pins
+                .iter()
+                .filter_map(|pin| self.in_mount(pin))
+                .map(|pin| pin.to_string())
+                .collect(),
             log: self.log.destination.clone(),
             recent_errors,
+        }
+    }
+
+    /// The part of the mount that a path of the tree covers, if any.
+    fn in_mount(&self, path: &TreePath) -> Option<TreePath> {
+        if self.subdir.is_within(path) {
+            Some(TreePath::default())
+        } else {
+            path.relative_to(&self.subdir)
         }
     }
 
@@ -95,7 +109,12 @@ impl Running {
         let entry = shown.top_directory().resolve(&path).await.ok()?;
         let local_bytes = content::local_bytes(self.session.fetcher(), &entry).await.ok()??;
         let pinned = pins.iter().any(|pin| path.is_within(pin));
-        Some(FileUse { path: path.to_string(), size: entry.len(), local_bytes, pinned })
+        Some(FileUse {
+            path: self.in_mount(&path)?.to_string(),
+            size: entry.len(),
+            local_bytes,
+            pinned,
+        })
     }
 
     /// Why the mount is not healthy, if it is not.

@@ -28,7 +28,7 @@ impl Running {
     pub(super) async fn answer(&self, request: Request, mut caller: Caller) {
         let (action, paths) = match request {
             Request::Status(within) => {
-                let status = self.status(TreePath::parse(&within).ok()).await;
+                let status = self.status(self.in_tree(&within).ok()).await;
                 // A caller that has gone needs no answer.
                 let _ = caller.send(&status).await;
                 return;
@@ -49,7 +49,7 @@ impl Running {
             Request::Unpin(path) => (PinAction::Unpin, vec![path]),
             Request::Several(action, paths) => (action, paths),
         };
-        let paths: Result<Vec<_>, _> = paths.iter().map(|path| TreePath::parse(path)).collect();
+        let paths: Result<Vec<_>, _> = paths.iter().map(|path| self.in_tree(path)).collect();
         let Ok(paths) = paths else { return };
         let last = match self.change_pins(action, &paths, &mut caller).await {
             Ok(()) => Progress::Done,
@@ -62,7 +62,7 @@ impl Running {
     async fn prefetch(&self, count: usize, caller: &mut Caller) -> Option<Progress> {
         let mut paths = Vec::new();
         for path in caller.paths(count).await? {
-            match TreePath::parse(&path) {
+            match self.in_tree(&path) {
                 Ok(path) => paths.push(path),
                 Err(error) => return Some(Progress::failed(error, false)),
             }

@@ -13,6 +13,7 @@ use super::updates::Refreshes;
 use crate::cli::logging::Log;
 use crate::cli::source::Session;
 use crate::content::{Opened, Pinner};
+use crate::format::{NameError, TreePath};
 use crate::fs::{Filesystem, Kernel};
 
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(30);
@@ -20,6 +21,8 @@ const UPKEEP_INTERVAL: Duration = Duration::from_secs(30);
 /// A mount that answers.
 pub(super) struct Running {
     pub(super) mountpoint: PathBuf,
+    /// The directory of the tree that the mountpoint shows. Pins and records have paths from the tree's top.
+    pub(super) subdir: TreePath,
     pub(super) session: Session,
     /// The revision that programs see.
     pub(super) shown: Mutex<Opened>,
@@ -50,6 +53,11 @@ pub(super) struct Troubles {
 impl Running {
     pub(super) fn shown(&self) -> Opened {
         self.shown.lock().clone()
+    }
+
+    /// `path` is within the mount.
+    pub(super) fn in_tree(&self, path: &[u8]) -> Result<TreePath, NameError> {
+        self.subdir.join_path(&TreePath::parse(path)?)
     }
 
     /// It never returns.

@@ -39,11 +39,15 @@ pub(super) async fn serve(
         Some(description) => open_again(args, description).await?,
         None => open_first(args, mountpoint).await?,
     };
-    let records = Arc::new(args.prefetch.start(&session, worker.restart.is_some())?);
+    let subdir = args.subdir.path();
+    let top = session.opened.directory_at(&subdir).await?;
+    let records =
+        Arc::new(args.prefetch.start(&session, subdir.clone(), worker.restart.is_some())?);
     let filesystem = Filesystem::new(
         &session.opened,
+        &top,
         ledger,
-        &reopen(&session),
+        &reopen(&session, subdir.clone()),
         session.fetcher().clone(),
         records.recorder.clone(),
         args.prefetch.tree_prefetcher(&session),
@@ -63,6 +67,7 @@ pub(super) async fn serve(
     let mut attached = attach(&filesystem, mountpoint, attachment, &options, worker)?;
     let running = Arc::new(Running {
         mountpoint: mountpoint.to_owned(),
+        subdir,
         shown: session.opened.clone().into(),
         pinner: pinner.into(),
         kernel: attached.connection.kernel.clone(),
@@ -142,14 +147,14 @@ async fn open_again(args: &Args, description: Vec<u8>) -> Result<(Session, Pinne
 }
 
 /// Opens an earlier revision, in which a program has kept a file since before a crash.
-fn reopen(session: &Session) -> Reopen {
-    let source = Arc::new((session.opener.clone(), session.spec.clone()));
+fn reopen(session: &Session, subdir: TreePath) -> Reopen {
+    let source = Arc::new((session.opener.clone(), session.spec.clone(), subdir));
     Arc::new(move |description| {
         let source = source.clone();
         async move {
-            let (opener, spec) = &*source;
+            let (opener, spec, subdir) = &*source;
             match opener.open_again(spec, &description).await {
-                Ok(opened) => Ok(opened.top_directory()),
+                Ok(opened) => opened.directory_at(subdir).await,
                 Err(OpenError::Content(error)) => Err(error),
                 Err(_) => Err(ContentError::Overwritten(TreePath::default())),
             }

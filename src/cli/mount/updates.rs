@@ -1,5 +1,6 @@
 //! Moves a mount, and its pins, from one revision to the next.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,7 +11,7 @@ use tracing::{debug, info, warn};
 use super::running::Running;
 use crate::cli::control::Progress;
 use crate::cli::source::Session;
-use crate::content::{ContentError, OpenError, Opened, PinError, Pinner, Trust};
+use crate::content::{ContentError, ListUpdate, OpenError, Opened, PinError, Pinner, Trust};
 use crate::format::index::Head;
 
 /// How long the start of a mount waits for the pinned part of a new revision.
@@ -78,7 +79,7 @@ impl Running {
         self.session.opener.record_mounted(&self.session.spec, &first).await;
         // A mount that started with a stand-in does not wait to try for the newest again. Nor does
         // one that has restarted, which may do so more often than it would look.
-        let may_be_behind = first.trust == Trust::Remembered || self.restarts > 0;
+        let may_be_behind = first.has_stand_in() || self.restarts > 0;
         let mut pause = if may_be_behind { Duration::ZERO } else { interval };
         drop(first);
         let mut pins = PinState::Unchecked;
@@ -89,16 +90,21 @@ impl Running {
             let _ = timeout(pause, self.refreshes.is_wanted.notified()).await;
             pause = interval;
 
-            let before = self.shown.lock().head.clone();
-            let Some(head) = &before else { continue };
+            let before = self.shown();
+            if !before.has_revisions() {
+                continue;
+            }
             let waiting = std::mem::take(&mut *self.refreshes.waiting.lock());
-            let result = self.update(head).await;
+            let result = match &before.head {
+                Some(head) => self.update(head).await,
+                None => self.update_list(&before).await,
+            };
             let trouble = result.as_ref().err().map(|error| format!("no update: {error}"));
             if let Some(trouble) = &trouble {
                 warn!("{trouble}");
             }
             self.troubles.lock().update = trouble;
-            if self.shown.lock().head != before {
+            if !self.shown.lock().has_same_heads(&before) {
                 pins = PinState::Unchecked;
             }
             for command in waiting {
@@ -112,7 +118,7 @@ impl Running {
 
     /// Has [`Self::follow`] look for a new revision now, and returns how that has ended.
     pub(super) async fn refresh(&self) -> Progress {
-        if self.shown.lock().head.is_none() {
+        if !self.shown.lock().has_revisions() {
             return Progress::failed(
                 "only a tree that is mounted with --trust has revisions",
                 false,
@@ -127,7 +133,7 @@ impl Running {
     /// Finishes a switch that the last process died in.
     async fn finish_switch(&self) {
         while self.filesystem.is_switch_unfinished() {
-            if let Err(error) = self.filesystem.switch(&self.shown(), &self.kernel).await {
+            if let Err(error) = self.show(&self.shown()).await {
                 warn!("cannot finish the update: {error}");
                 sleep(SWITCH_PAUSE).await;
             }
@@ -160,6 +166,21 @@ impl Running {
             self.shown.lock().trust = Trust::Signed;
             return Ok(());
         };
+        self.move_to(next).await
+    }
+
+    async fn update_list(&self, shown: &Opened) -> Result<(), UpdateError> {
+        let ListUpdate { next, failure } = self.session.opener.next_of_list(shown).await;
+        if let Some(next) = next {
+            self.pinner.on_newer_roots();
+            self.move_to(next).await?;
+        }
+        failure.map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    /// Moves the pins, and then the mount.
+    async fn move_to(&self, next: Opened) -> Result<(), UpdateError> {
+        next.directory_at(&self.subdir).await?;
         let _change = self.change_lock.lock().await;
         match self.pinner.advance(&next).await {
             Ok(()) => {}
@@ -183,17 +204,27 @@ impl Running {
         }
     }
 
+    async fn show(&self, revision: &Opened) -> Result<(), ContentError> {
+        let top = revision.directory_at(&self.subdir).await?;
+        self.filesystem.switch(revision, &top, &self.kernel).await
+    }
+
     /// The caller holds `change_lock`.
     async fn switch_to(&self, next: Opened) -> Result<(), ContentError> {
         let from = self.shown.lock().head.as_ref().and_then(Head::revision);
-        let to = next.head.as_ref().and_then(Head::revision).unwrap_or_default();
+        let to = next.head.as_ref().and_then(Head::revision);
         debug!(from, to, "switching the revision");
-        self.filesystem.switch(&next, &self.kernel).await?;
+        self.show(&next).await?;
         let before = std::mem::replace(&mut *self.shown.lock(), next.clone());
-        if let (Some(old), Some(new)) = (before.bundles(), next.bundles()) {
-            self.session.fetcher().supersede_bundles(old, new);
+        for (old, new) in before.bundles().into_iter().zip(next.bundles()) {
+            if !Arc::ptr_eq(old, new) {
+                self.session.fetcher().supersede_bundles(old, new);
+            }
         }
-        info!("updated to revision {to}");
+        match to {
+            Some(revision) => info!("updated to revision {revision}"),
+            None => info!("updated the signed entries of the list"),
+        }
         self.session.opener.record_mounted(&self.session.spec, &next).await;
         Ok(())
     }

@@ -11,6 +11,7 @@ use crate::format::{Escaped, text};
 use crate::source::{Identity, SecretStore, Secrets};
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub(super) struct SecretArgs {
     /// The TOML file with passwords, tokens or headers for origins
     #[arg(long, value_name = "FILE", help_heading = "Origins")]

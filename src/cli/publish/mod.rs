@@ -2,7 +2,9 @@
 
 mod bundle;
 mod flic;
+mod remote;
 mod revision;
+mod tree;
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -11,20 +13,21 @@ use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 
+use super::destination::RemoteArgs;
 use super::secret::SecretArgs;
+use super::source::parse_location;
 use super::{Failure, output};
-use crate::format::{Escaped, Root, hash_tree, index, swarm};
+use crate::format::pccrc::Descriptor;
+use crate::format::{Escaped, Root, hash_tree, swarm};
 use crate::fs::mounts::resolve;
-use crate::publish::{
-    self, BundleChoice, FlicJob, Hasher, IndexFolder, PublishError, PublishedTree, Rehash,
-    SecretFiles, Storage, TreeJob,
-};
+use crate::publish::{self, BundleChoice, FlicJob, Hasher, SecretFiles};
+use crate::source::Location;
 use crate::verify::merkle::{Tree, TreeHash};
 use crate::verify::{Algorithm, ServerSecret};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The directory or file to publish; it stays as it is
+    /// The directory or file to publish, which stays as it is; or the URL of a file, or s3://BUCKET/PREFIX/
     path: PathBuf,
 
     /// Where to write a file's descriptor, FLIC objects or hash tree, or a directory's index
@@ -52,7 +55,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "KEY.pem")]
     sign: Vec<PathBuf>,
 
-    /// Hash every file and check every snapshot copy, whatever their sizes and times say
+    /// Hash every file and check every copy, whatever their sizes and times say; to a bucket, send all again
     #[arg(long)]
     rehash: bool,
 
@@ -67,6 +70,19 @@ pub(super) struct Args {
 
     #[command(flatten)]
     revision: revision::RevisionArgs,
+
+    #[command(flatten)]
+    tree: tree::TreeArgs,
+
+    #[command(flatten)]
+    remote: RemoteArgs,
+}
+
+/// What is published.
+#[derive(Clone, Copy, PartialEq)]
+enum Input {
+    File,
+    Tree,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -119,10 +135,10 @@ impl Args {
     }
 
     /// Refuses an option that does not apply to the format, or to what `input` is.
-    fn check_options(&self, input: &fs::Metadata) -> Result<(), Failure> {
+    fn check_options(&self, input: Input) -> Result<(), Failure> {
         let only_for =
             |option, scope| Err(Failure::usage(format!("{option} applies only to {scope}")));
-        let is_dir = input.is_dir();
+        let is_dir = input == Input::Tree;
         let is_flic = self.format == Format::Flic;
         let is_ppspp = self.format == Format::Ppspp;
         if self.range.is_some() && (is_dir || is_flic || is_ppspp) {
@@ -143,6 +159,9 @@ impl Args {
         if self.revision != revision::RevisionArgs::default() && !is_dir {
             return only_for("an option for revisions", "a directory");
         }
+        if self.tree != tree::TreeArgs::default() && !is_dir {
+            return only_for("--to or --exclude", "a directory");
+        }
         if self.bundle.choice() != BundleChoice::AsBefore && !is_dir {
             return only_for("--bundle or --no-bundle", "a directory");
         }
@@ -161,10 +180,15 @@ impl Args {
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let algorithm = args.algorithm()?;
+    if !args.path.exists()
+        && let location @ Location::Http(_) = parse_location("PATH", args.path.as_os_str())?
+    {
+        return output::line(remote::run(args, &location, algorithm)?);
+    }
     let metadata = fs::metadata(&args.path).map_err(Failure::at("read", &args.path))?;
-    args.check_options(&metadata)?;
+    args.check_options(if metadata.is_dir() { Input::Tree } else { Input::File })?;
     if metadata.is_dir() {
-        return output::line(directory(args, algorithm)?);
+        return output::line(tree::run(args, algorithm)?);
     }
     if !metadata.is_file() {
         return Err(Failure::at("publish", &args.path)("it is neither a file nor a directory"));
@@ -221,66 +245,6 @@ fn flic_file(args: &Args, output: &Path, len: u64) -> Result<Root, Failure> {
     Ok(job.run(&file, &args.path, output, earlier.as_ref())?)
 }
 
-fn directory(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
-    let secret_path = args.secret.path()?;
-    if resolve(&secret_path).starts_with(resolve(&args.path)) {
-        return Err(PublishError::SecretInside(secret_path).into());
-    }
-    let secret = ServerSecret::new(algorithm, &args.secret.load()?);
-    let secret_files = secret_files(args)?;
-    let signing = args.revision.signing(&args.sign)?;
-    let record = args.revision.record()?;
-    let default_folder = args.path.join(index::FOLDER);
-    let index_folder = match &args.output {
-        Some(folder) if *folder != default_folder => IndexFolder::Named(folder),
-        _ => IndexFolder::Default(&default_folder),
-    };
-    let flic_options;
-    let storage = if args.format == Format::Flic {
-        flic_options = args.flic.options(&args.path, args.chunk_size, None)?;
-        Storage::Flic(&flic_options)
-    } else if args.revision.snapshot {
-        Storage::Snapshot
-    } else {
-        Storage::InPlace
-    };
-
-    let bar = output::progress_bar("Hashing", || {
-        publish::files_under(&args.path).map(|(_, len)| len).sum()
-    });
-    let job = TreeJob {
-        dir: &args.path,
-        index_folder,
-        hasher: Hasher { secret, on_progress: &|len| bar.inc(len) },
-        storage,
-        secret_files: &secret_files,
-        signing,
-        rehash: if args.rehash { Rehash::All } else { Rehash::Changed },
-        record: &record,
-        bundle: args.bundle.choice(),
-        on_bundling: &|| {
-            bar.reset();
-            bar.set_message("Bundling");
-        },
-    };
-    let PublishedTree { head, totals, bundles } = job.run()?;
-    bar.finish_and_clear();
-    output::note(format_args!(
-        "Published {} (entries: {}); the index is in {}",
-        output::size(totals.bytes),
-        totals.entries,
-        Escaped::path(index_folder.path())
-    ));
-    bundle::report(&bundles);
-    if let Some(signed) = &head.signed {
-        output::note(format_args!(
-            "Signed revision {} of the tree \"{}\"",
-            signed.revision, signed.tree
-        ));
-    }
-    Ok(head.root)
-}
-
 fn pccrc_file(args: &Args, algorithm: Algorithm, output: &Path, len: u64) -> Result<Root, Failure> {
     check_output_file(args, output)?;
     let secret = ServerSecret::new(algorithm, &args.secret.load()?);
@@ -288,13 +252,17 @@ fn pccrc_file(args: &Args, algorithm: Algorithm, output: &Path, len: u64) -> Res
     let bar = output::progress_bar("Hashing", || len);
     let (descriptor, _) =
         Hasher { secret, on_progress: &|len| bar.inc(len) }.describe(&file, &args.path)?;
-    let outside = || Failure::usage(format_args!("--range reaches past the file's {len} bytes"));
-    let bytes = match &args.range {
-        Some(range) => descriptor.slice(range.clone()).ok_or_else(outside)?.encode(),
-        None => descriptor.encode(),
-    };
+    let bytes = encode_range(args, &descriptor)?;
     publish::write_description(&file, &args.path, output, &bytes)?;
     Ok(Root::File(Algorithm::Sha256.hash(&bytes)))
+}
+
+/// The part of a whole file's descriptor that `--range` asks for.
+fn encode_range(args: &Args, whole: &Descriptor) -> Result<Vec<u8>, Failure> {
+    let Some(range) = &args.range else { return Ok(whole.encode()) };
+    let outside =
+        || Failure::usage(format_args!("--range reaches past the file's {} bytes", whole.len()));
+    Ok(whole.slice(range.clone()).ok_or_else(outside)?.encode())
 }
 
 /// The keys that must not be published.

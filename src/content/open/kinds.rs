@@ -80,11 +80,16 @@ impl Opener {
         // A forwarder has FLIC objects and nothing else, so it is asked for those first.
         let (mut flic_folders, index_folders): (Vec<_>, Vec<_>) =
             index_folders.into_iter().partition(|folder| matches!(folder, Location::Forwarder(_)));
+        // It is given so that it is asked, and has no bundles.
+        let uses_bundles = flic_folders.is_empty() && self.purpose != Purpose::Verify;
         for folder in &index_folders {
             flic_folders.push(folder.join(&TreePath::fixed(index::FLIC_FOLDER)));
         }
-        let flic =
-            tree::FlicStore { mirrors: self.mirrors(flic_folders), keys: self.flic_keys.clone() };
+        let flic = tree::FlicStore {
+            mirrors: self.mirrors(flic_folders),
+            keys: self.flic_keys.clone(),
+            uses_bundles,
+        };
         // Bundles hold the bytes of files, so those who were named for the files are asked first.
         let mut bundle_folders = index_folders.clone();
         bundle_folders.sort_by_key(|folder| !named_folders.contains(folder));
@@ -95,9 +100,9 @@ impl Opener {
             bundles: Bundles::new(root, mirrors.clone(), self.mirrors(bundle_folders)),
             mirrors,
         };
+        let files = self.mirrors_of(file_folders, Some(&root));
         let tree::OpenedTree { root, top, root_objects } =
-            tree::open(objects.clone(), self.mirrors_of(file_folders, Some(&root)), flic, root)
-                .await?;
+            tree::open(objects.clone(), files.clone(), flic, root).await?;
         let body = index::Body::Directory(root.listing);
         let entry = Entry {
             name: address::name_of(source),
@@ -106,11 +111,10 @@ impl Opener {
             node: top,
             version: tree::version_of(&body, root.snapshot == Some(true)),
         };
-        let record = tree::PublishedRecord(objects, root.record.unwrap_or_default());
         Ok(Contents {
-            kind: Kind::Tree(Arc::new(record)),
-            entry,
             totals: root.totals,
+            kind: Kind::Tree(Arc::new(tree::TreeIndex { root, objects, files })),
+            entry,
             root_objects,
         })
     }

@@ -13,7 +13,6 @@ use crate::format::index::{Head, Totals};
 use crate::format::list::{self, Item};
 use crate::format::state::PinnedRevision;
 use crate::format::{Name, Root, TreePath};
-use crate::source::Location;
 use crate::verify::Digest;
 
 /// How many sources of a list are opened at a time.
@@ -30,7 +29,60 @@ enum EntryRevision<'a> {
     Pinned(&'a PinnedRevision),
 }
 
+/// What a look at the signed entries of a list has found.
+#[derive(Default)]
+pub(crate) struct ListUpdate {
+    /// The list with the newest revisions, unless it has them already.
+    pub(crate) next: Option<Opened>,
+    /// That of the first entry that stays as it is for a fault. It holds up no other.
+    pub(crate) failure: Option<OpenError>,
+}
+
 impl Opener {
+    pub(crate) async fn next_of_list(&self, shown: &Opened) -> ListUpdate {
+        let Kind::List(entries) = &shown.kind else { return ListUpdate::default() };
+        let looks =
+            Vec::from_iter(entries.iter().map(|(_, spec, entry)| self.next_of_entry(spec, entry)));
+        let found: Vec<_> = stream::iter(looks).buffered(PARALLEL_ITEMS).collect().await;
+        let mut sources = entries.clone();
+        let mut update = ListUpdate::default();
+        let mut has_changed = false;
+        for ((path, _, entry), found) in sources.iter_mut().zip(found) {
+            match found {
+                Ok(None) => {}
+                Ok(Some(next)) => {
+                    *entry = next;
+                    has_changed = true;
+                }
+                Err(error) => {
+                    update.failure.get_or_insert(OpenError::Item(path.clone(), Box::new(error)));
+                }
+            }
+        }
+        if has_changed {
+            let mut contents = arrange(shown.entry.name.clone(), sources);
+            // The list's own file comes after the objects of its entries.
+            let of_entries = entries.iter().map(|(.., entry)| entry.root_objects.len()).sum();
+            contents.root_objects.extend(shown.root_objects.iter().skip(of_entries).cloned());
+            let local_files = shown.local_files.clone();
+            update.next =
+                Some(Opened { local_files, ..Opened::new(shown.root, shown.trust, contents) });
+        }
+        update
+    }
+
+    /// An entry that only stood in is returned again once it turns out to be the newest.
+    async fn next_of_entry(
+        &self,
+        spec: &SourceSpec,
+        shown: &Opened,
+    ) -> Result<Option<Opened>, OpenError> {
+        let Some(head) = &shown.head else { return Ok(None) };
+        let confirmed =
+            || shown.has_stand_in().then(|| Opened { trust: Trust::Signed, ..shown.clone() });
+        Ok(self.next_revision(spec, head).await?.or_else(confirmed))
+    }
+
     pub(super) async fn load_list(
         &self,
         spec: &SourceSpec,
@@ -88,10 +140,10 @@ impl Opener {
         list: &'a SourceSpec,
         item: Item,
         revision: EntryRevision<'a>,
-    ) -> BoxFuture<'a, Result<(TreePath, Location, Opened), OpenError>> {
+    ) -> BoxFuture<'a, Result<(TreePath, SourceSpec, Opened), OpenError>> {
         async move {
             match self.open_entry(list, &item, revision).await {
-                Ok((location, opened)) => Ok((item.path, location, opened)),
+                Ok((spec, opened)) => Ok((item.path, spec, opened)),
                 Err(error) => Err(OpenError::Item(item.path, Box::new(error))),
             }
         }
@@ -103,7 +155,7 @@ impl Opener {
         list: &SourceSpec,
         item: &Item,
         revision: EntryRevision<'_>,
-    ) -> Result<(Location, Opened), OpenError> {
+    ) -> Result<(SourceSpec, Opened), OpenError> {
         let mut spec = entry_spec(list, item)?;
         let mut fallbacks = Vec::new();
         match revision {
@@ -115,14 +167,21 @@ impl Opener {
             }
             EntryRevision::Pinned(pinned_list) => {
                 let head = pinned_list.entries.get(&spec.id().unsigned_key());
-                spec.root = spec.root.or(head.map(|head| head.root));
+                let root = spec.root.or(head.map(|head| head.root));
+                let opened = self.open_with(&SourceSpec { root, ..spec.clone() }, &[]).await?;
+                // A mount that is restarted goes on from that head.
+                let head = head.filter(|head| {
+                    spec.is_signed_tree() && head.signed_by(&spec.trusted).is_some()
+                });
+                let trust = if head.is_some() { Trust::Remembered } else { opened.trust };
+                return Ok((spec, Opened { head: head.cloned(), trust, ..opened }));
             }
         }
         let opened = self.open_with(&spec, &fallbacks).await?;
         if opened.is_live() {
             return Err(OpenError::inapplicable(&spec.location, "a list", "is a live stream"));
         }
-        Ok((spec.location, opened))
+        Ok((spec, opened))
     }
 }
 
@@ -142,7 +201,6 @@ fn entry_spec(list: &SourceSpec, item: &Item) -> Result<SourceSpec, OpenError> {
         tree: item.tree.clone(),
         trust_origin: list.trust_origin,
         trusted: list.trusted.clone(),
-        is_in_list: true,
         ..SourceSpec::at(location)
     })
 }
@@ -166,7 +224,7 @@ fn pinned_entry(list: &PinnedRevision, entry: &SourceSpec) -> Vec<PinnedRevision
 }
 
 /// Makes the directories that lead to each entry.
-fn arrange(name: Name, sources: Vec<(TreePath, Location, Opened)>) -> Contents {
+fn arrange(name: Name, sources: Vec<(TreePath, SourceSpec, Opened)>) -> Contents {
     let paths: Vec<Vec<Name>> = sources.iter().map(|(path, ..)| path.names().collect()).collect();
     let mut totals = Totals::default();
     let mut root_objects = Vec::new();

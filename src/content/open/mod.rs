@@ -34,6 +34,7 @@ use crate::format::pccrc::Descriptor;
 use crate::format::state::PinnedRevision;
 use crate::source::{HttpClient, Location, Origin};
 use crate::verify::{Digest, MetadataSecret};
+pub(crate) use list::ListUpdate;
 use memory::Memory;
 pub(crate) use opened::{Kind, Opened};
 pub(crate) use spec::{Author, Purpose, SourceSpec};

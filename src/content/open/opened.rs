@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
-use super::Trust;
-use crate::content::tree::PublishedRecord;
-use crate::content::{Entry, Node, fixed};
+use super::{SourceSpec, Trust};
+use crate::content::tree::TreeIndex;
+use crate::content::{ContentError, Entry, Node, fixed};
 use crate::fetch::swarm::Swarmed;
 use crate::fetch::{Bundles, Mirrors};
 use crate::format::icn::IcnName;
@@ -36,12 +36,12 @@ pub(crate) struct Opened {
 /// The format of a source, with what only that format has.
 #[derive(Clone)]
 pub(crate) enum Kind {
-    Tree(Arc<PublishedRecord>),
+    Tree(Arc<TreeIndex>),
     Descriptor(Arc<Descriptor>),
     /// With the name of its root.
     Flic(Option<IcnName>),
     Swarm(Arc<Swarmed>),
-    List(Vec<(TreePath, Location, Opened)>),
+    List(Vec<(TreePath, SourceSpec, Opened)>),
 }
 
 /// What a root stands for.
@@ -83,8 +83,8 @@ impl Opened {
     /// Files that a right source has, each with the mirrors of which one must have it.
     pub(crate) fn needed_files(&self) -> Vec<(Mirrors, TreePath)> {
         match (&self.kind, self.root, &self.entry.node) {
-            (Kind::Tree(record), Root::Tree(root), _) => {
-                vec![(record.0.mirrors.clone(), index::object_path(&root))]
+            (Kind::Tree(index), Root::Tree(root), _) => {
+                vec![(index.objects.mirrors.clone(), index::object_path(&root))]
             }
             (Kind::Descriptor(_), _, Node::File(content)) => {
                 let file = content.remote_file();
@@ -97,11 +97,14 @@ impl Opened {
         }
     }
 
-    /// `None` unless it is a tree.
-    pub(crate) fn bundles(&self) -> Option<&Arc<Bundles>> {
+    /// Those of a tree, or of each tree in a list.
+    pub(crate) fn bundles(&self) -> Vec<&Arc<Bundles>> {
         match &self.kind {
-            Kind::Tree(record) => Some(&record.0.bundles),
-            _ => None,
+            Kind::Tree(index) => vec![&index.objects.bundles],
+            Kind::List(entries) => {
+                entries.iter().flat_map(|(.., opened)| opened.bundles()).collect()
+            }
+            _ => Vec::new(),
         }
     }
 
@@ -112,6 +115,28 @@ impl Opened {
         }
         let name = &self.entry.name;
         fixed::entry(name.clone(), fixed::directory(&[(std::slice::from_ref(name), &self.entry)]))
+    }
+
+    /// What a mountpoint shows with `--subdir`. Links on the way are followed.
+    pub(crate) async fn directory_at(&self, path: &TreePath) -> Result<Entry, ContentError> {
+        match self.top_directory().resolve(path).await {
+            Ok(entry) if entry.directory().is_some() => Ok(entry),
+            Ok(_) => Err(ContentError::NoSubdir(path.clone(), "it is a file")),
+            Err(ContentError::Path(_, why)) => Err(ContentError::NoSubdir(path.clone(), why)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Whether it is a signed tree, or a list that has one.
+    pub(crate) fn has_revisions(&self) -> bool {
+        match &self.kind {
+            Kind::List(entries) => entries.iter().any(|(.., opened)| opened.head.is_some()),
+            _ => self.head.is_some(),
+        }
+    }
+
+    pub(crate) fn has_same_heads(&self, other: &Self) -> bool {
+        self.head == other.head && self.entry_heads() == other.entry_heads()
     }
 
     /// The key that its pins and records are stored under.
@@ -128,7 +153,7 @@ impl Opened {
             return false;
         }
         let Kind::List(entries) = &self.kind else { return true };
-        entries.iter().all(|(_, location, opened)| opened.may_be_remembered(location))
+        entries.iter().all(|(_, spec, opened)| opened.may_be_remembered(&spec.location))
     }
 
     /// Its signed head, or else one that only names its root.
@@ -140,9 +165,9 @@ impl Opened {
     pub(in crate::content) fn entry_heads(&self) -> BTreeMap<String, Head> {
         let Kind::List(entries) = &self.kind else { return BTreeMap::new() };
         let mut heads = BTreeMap::new();
-        for (_, location, opened) in entries {
+        for (_, spec, opened) in entries {
             if opened.trust != Trust::Pinned {
-                heads.insert(SourceId::of(location).unsigned_key(), opened.head_or_root());
+                heads.insert(spec.id().unsigned_key(), opened.head_or_root());
             }
         }
         heads

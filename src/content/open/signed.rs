@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 use super::probe::{Found, Probe};
 use super::trust::{self, Channel, History, Offer, Refusal, Signature};
-use super::{Author, Opened, Opener, Purpose, SourceSpec, Trust, address};
+use super::{Author, Kind, Opened, Opener, Purpose, SourceSpec, Trust, address};
 use crate::content::OpenError;
 use crate::format::Root;
 use crate::format::index::{Head, unix_now};
@@ -105,8 +105,14 @@ impl Opener {
 
     /// Remembers the revision that a mount shows, as one to fall back on.
     pub(crate) async fn record_mounted(&self, spec: &SourceSpec, shown: &Opened) {
-        if let Some(head) = shown.head.clone() {
-            self.memory.update_signed(spec, move |stored| stored.record_mounted(&head)).await;
+        let mut sources = vec![(spec, shown)];
+        if let Kind::List(entries) = &shown.kind {
+            sources.extend(entries.iter().map(|(_, spec, entry)| (spec, entry)));
+        }
+        for (spec, shown) in sources {
+            if let Some(head) = shown.head.clone() {
+                self.memory.update_signed(spec, move |stored| stored.record_mounted(&head)).await;
+            }
         }
     }
 }
@@ -141,9 +147,9 @@ impl Follower<'_> {
         Ok(opened)
     }
 
-    /// For a mount whose source is slow to answer. Only that of a whole tree looks for revisions later.
+    /// For a mount whose source is slow to answer. It looks for revisions later.
     async fn open_meanwhile(&self, pinned: &[PinnedRevision]) -> Option<Opened> {
-        if self.opener.purpose != Purpose::Mount || self.spec.is_in_list {
+        if self.opener.purpose != Purpose::Mount {
             return None;
         }
         tokio::time::sleep(START_WAIT).await;
@@ -161,7 +167,7 @@ impl Follower<'_> {
         candidates.extend(self.known.last_mounted(tree));
         let channel = match self.opener.purpose {
             Purpose::Mount => Channel::LastWhole,
-            Purpose::Read | Purpose::Inspect => Channel::Remembered,
+            Purpose::Read | Purpose::Inspect | Purpose::Verify => Channel::Remembered,
         };
         let mut tried = Vec::new();
         for head in candidates {

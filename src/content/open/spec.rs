@@ -22,7 +22,6 @@ pub(crate) struct SourceSpec {
     /// The name that a signed tree must have.
     pub(crate) tree: Option<String>,
     pub(crate) author: Author,
-    pub(crate) is_in_list: bool,
 }
 
 /// Who wrote a source's address and root.
@@ -42,6 +41,8 @@ pub(crate) enum Purpose {
     Read,
     /// A descriptor that is only looked at needs no origin.
     Inspect,
+    /// Each file is read where it lies, and never from a bundle.
+    Verify,
 }
 
 impl SourceSpec {
@@ -55,7 +56,6 @@ impl SourceSpec {
             trusted: Vec::new(),
             tree: None,
             author: Author::User,
-            is_in_list: false,
         }
     }
 

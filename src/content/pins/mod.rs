@@ -10,6 +10,7 @@ mod needs;
 mod store;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use futures_util::{StreamExt, stream};
@@ -34,7 +35,7 @@ pub(crate) struct Pinner {
     spec: SourceSpec,
     key: String,
     /// When this mount got its root, in milliseconds since 1970.
-    opened_at: u64,
+    opened_at: AtomicU64,
     pool: BlockingPool,
     /// The pinned revision, as this mount last found all its paths whole.
     checked: Mutex<Option<PinnedRevision>>,
@@ -49,9 +50,16 @@ impl Pinner {
             key: first.source_key(&spec.id()),
             opener,
             spec,
-            opened_at,
+            opened_at: opened_at.into(),
             pool: BlockingPool::new(THREADS),
             checked: Mutex::default(),
+        }
+    }
+
+    /// For a list whose entries have moved on, and so is later than all that was opened before.
+    pub(crate) fn on_newer_roots(&self) {
+        if self.opened_at.load(Relaxed) > 0 {
+            self.opened_at.store(unix_millis(), Relaxed);
         }
     }
 
@@ -155,7 +163,7 @@ impl Pinner {
             source: self.spec.location.to_string(),
             head: opened.head_or_root(),
             entries: opened.entry_heads(),
-            opened_at: if opened.head.is_some() { 0 } else { self.opened_at },
+            opened_at: if opened.head.is_some() { 0 } else { self.opened_at.load(Relaxed) },
             seal: None,
         };
         if let Some(secret) = self.opener.sealing_key()

@@ -14,7 +14,6 @@ use crate::format::bundle::Key;
 use crate::format::icn::IcnName;
 use crate::format::index::{self, Body, Child, Content, IndexError, Listing, Page};
 use crate::format::{Name, TreePath};
-use crate::source::Location;
 use crate::verify::Algorithm;
 
 /// A directory is fetched ahead up to this many pages.
@@ -156,8 +155,7 @@ impl IndexedDirectory {
         let Tree { objects, flic, .. } = &*self.tree;
         let mut remote =
             RemoteFile::plain(path.to_string(), flic.mirrors.clone(), TreePath::default());
-        // A forwarder is given so that it is asked first, and it has no bundles.
-        if !flic.mirrors.iter().any(|mirror| matches!(mirror.location(), Location::Forwarder(_))) {
+        if flic.uses_bundles {
             remote.bundled = Some(objects.bundled(Placement::Packets(path.clone())));
         }
         let graph =

@@ -38,6 +38,7 @@ struct Tree {
 pub(super) struct FlicStore {
     pub(super) mirrors: Mirrors,
     pub(super) keys: Arc<FlicKeys>,
+    pub(super) uses_bundles: bool,
 }
 
 /// A tree whose top directory can be listed.
@@ -85,17 +86,22 @@ pub(super) fn version_of(body: &Body, is_snapshot: bool) -> u64 {
     BuildHasherDefault::<DefaultHasher>::new().hash_one((body, is_snapshot_directory))
 }
 
-/// The record of a workload that a tree was published with, as pointers to its parts. It may have
-/// none.
-pub(crate) struct PublishedRecord(pub(super) Objects, pub(super) Vec<index::Pointer>);
+/// The root of a tree's index, and where the rest of the tree is.
+pub(crate) struct TreeIndex {
+    pub(super) root: RootObject,
+    pub(super) objects: Objects,
+    /// Folders that hold the files.
+    pub(super) files: Mirrors,
+}
 
-impl PublishedRecord {
-    /// Fetches the parts, joins them and parses the result.
-    pub(crate) async fn load(&self) -> Result<Vec<Use>, ContentError> {
-        let Self(objects, pointers) = self;
-        if pointers.is_empty() {
+impl TreeIndex {
+    /// The record of a workload that the tree was published with. It may have none.
+    pub(crate) async fn load_record(&self) -> Result<Vec<Use>, ContentError> {
+        let objects = &self.objects;
+        let Some(pointers) = self.root.record.as_ref().filter(|pointers| !pointers.is_empty())
+        else {
             return Ok(Vec::new());
-        }
+        };
         let label = || "the published record".to_owned();
         let fetch = |pointer: &index::Pointer| {
             let block = objects.block(pointer.digest(), pointer.len(), label(), None);

@@ -28,7 +28,7 @@ impl Fixture {
         let fetcher = Fetcher::new(Cache::open(dir.path(), 0), Duration::from_secs(30), None);
         let bundles = Bundles::new(Pointer::to(b"root").digest(), [].into(), [].into());
         let objects = Objects { fetcher, decoded: Arc::default(), mirrors: [].into(), bundles };
-        let flic = FlicStore { mirrors: [].into(), keys: Arc::default() };
+        let flic = FlicStore { uses_bundles: true, mirrors: [].into(), keys: Arc::default() };
         let tree = Tree { objects, files: [].into(), flic, is_snapshot: false };
         Self { tree: Arc::new(tree), _cache_dir: dir }
     }

@@ -71,6 +71,10 @@ impl Unpacked {
         self.members.iter().map(|(_, range)| self.bytes.slice(range.clone())).collect()
     }
 
+    pub(crate) fn tags(&self) -> impl Iterator<Item = &Tag> {
+        self.members.iter().map(|(tag, _)| tag)
+    }
+
     pub(crate) fn count(&self) -> usize {
         self.members.len()
     }

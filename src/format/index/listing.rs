@@ -57,6 +57,16 @@ pub(crate) enum Body {
     Link(Arc<[u8]>),
 }
 
+impl Body {
+    /// `None` unless it is a directory.
+    pub(crate) fn listing(&self) -> Option<Listing> {
+        match self {
+            Self::Directory(listing) => Some(*listing),
+            _ => None,
+        }
+    }
+}
+
 /// Where the hashes of a file are.
 #[derive(Clone, Debug, PartialEq, Hash)]
 pub(crate) enum Content {

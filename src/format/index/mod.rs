@@ -99,8 +99,19 @@ pub(crate) fn content_path_of_id(id: &Digest) -> TreePath {
     path_by_hash(CONTENT_FOLDER, id)
 }
 
+/// Where a FLIC object lies within the index folder.
+pub(crate) fn flic_path(digest: &Digest) -> TreePath {
+    flat_path_by_hash(FLIC_FOLDER, digest)
+}
+
+/// `FOLDER/abcdef…`
+pub(crate) fn flat_path_by_hash(folder: &str, digest: &Digest) -> TreePath {
+    let path = format!("{folder}/{}", digest.to_hex());
+    TreePath::parse(path.as_bytes()).expect("hexadecimal digits make valid names")
+}
+
 /// `FOLDER/ab/cdef…`: the first byte of the hash spreads the files over 256 subfolders.
-pub(super) fn path_by_hash(folder: &str, digest: &Digest) -> TreePath {
+pub(crate) fn path_by_hash(folder: &str, digest: &Digest) -> TreePath {
     let hex = digest.to_hex();
     let path = format!("{folder}/{}/{}", &hex[..2], &hex[2..]);
     TreePath::parse(path.as_bytes()).expect("hexadecimal digits make valid names")

@@ -1,8 +1,9 @@
-//! What a client stores about its sources. `docs/state.md` describes the files.
+//! What a client stores about its sources, as `docs/state.md` describes, and a publisher for its later runs.
 //!
 //! Each file is one line with its kind, version and CRC-32, and then JSON.
 
 mod pinned;
+mod publisher;
 mod signed;
 
 use serde::Serialize;
@@ -10,6 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::MIB;
 pub(crate) use pinned::PinnedRevision;
+pub(crate) use publisher::{Journal, Patterns, Stamp, UploadState, Written};
 pub(crate) use signed::SignedSource;
 
 /// Enough for a head of the largest size from each of hundreds of keys.

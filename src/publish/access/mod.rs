@@ -58,6 +58,8 @@ pub(super) struct Access {
     default_readers: Readers,
     /// False on a filesystem such as FAT, where every file has the same mode.
     keeps_modes: bool,
+    /// True where the copies go on to a bucket, which cannot tell readers apart.
+    ignores_readers: bool,
     counts: Counts,
 }
 
@@ -85,12 +87,21 @@ impl Access {
             default_read_bits,
             default_readers,
             keeps_modes: probe.file.metadata()?.mode() & GROUP_AND_OTHER == 0,
+            ignores_readers: false,
             counts: Counts::default(),
         })
     }
 
+    /// From now on every copy is for everyone, so the folder itself has to be private.
+    pub(super) fn ignore_readers(&mut self) {
+        self.ignores_readers = true;
+    }
+
     /// Who may read a copy of `file`, which `above` can reach.
     pub(super) fn audience(&self, file: &File, above: &Readers) -> io::Result<Audience> {
+        if self.ignores_readers {
+            return Ok(Audience::Everyone);
+        }
         let readers = above.and(&Readers::of(file)?);
         let Readers::Only { users, groups } = &readers else { return Ok(Audience::Everyone) };
         let owner = file.metadata()?.uid();

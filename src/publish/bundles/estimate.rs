@@ -3,10 +3,10 @@
 use std::os::unix::fs::FileExt;
 
 use super::plan::{SMALL_FILE_LEN, is_worth_keeping};
-use super::sources::TreeFiles;
 use crate::format::bundle::Compressor;
 use crate::format::index::Totals;
 use crate::format::{KIB, MIB, TreePath};
+use crate::publish::tree_files::TreeFiles;
 
 const SAMPLES: u64 = 64;
 const SAMPLE_LEN: u64 = 32 * KIB;

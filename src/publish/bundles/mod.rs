@@ -99,6 +99,26 @@ pub(super) struct NewRevision<'a> {
     pub(super) record: &'a [u8],
 }
 
+/// Groups the index objects of a revision whose files are not on this machine.
+pub(super) fn write_groups(
+    store: &Store,
+    memo: &Memo,
+    revision: &NewRevision,
+) -> Result<(), PublishError> {
+    let bundler = Bundler {
+        store,
+        memo,
+        // No file is opened.
+        top: &store.folder,
+        top_readers: Readers::Everyone,
+        manifests: &ManifestReader::new(None, None),
+        flic_audiences: &Audiences::default(),
+        on_progress: &|_| (),
+        written: Mutex::default(),
+    };
+    bundler.write_revision(revision, Bundling::Off).map(drop)
+}
+
 impl Bundler<'_> {
     /// Groups the index objects, bundles the files if `bundling` says so, and writes the map.
     pub(super) fn write_revision(

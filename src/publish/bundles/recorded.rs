@@ -6,7 +6,7 @@ use std::collections::HashSet;
 
 use super::Bundler;
 use super::plan::{Keeping, Member, Unit};
-use super::sources::{FileBlocks, TreeFiles};
+use super::sources::FileBlocks;
 use super::stream::StreamWriter;
 use super::tree::flic_members;
 use crate::format::bundle::{Key, MAX_ITEMS, MapPage, Stream};
@@ -15,6 +15,7 @@ use crate::format::record::Use;
 use crate::format::{MIB, TreePath};
 use crate::publish::PublishError;
 use crate::publish::access::Audience;
+use crate::publish::tree_files::TreeFiles;
 use crate::verify::Digest;
 
 /// The stream's map is one page, so it ends after so many blocks or bytes. Any two frames in a row

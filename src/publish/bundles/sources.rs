@@ -1,7 +1,6 @@
 //! Reads the members of a bundle, from the files of the tree and from the index folder.
 
 use std::fs::File;
-use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
@@ -9,36 +8,14 @@ use bytes::Bytes;
 
 use super::Bundler;
 use super::plan::{Member, Source, SourceFile};
-use crate::format::index::{self, Content, MAX_OBJECT_LEN, Part, Parts};
-use crate::format::pccrc::Descriptor;
-use crate::format::{Name, TreePath};
-use crate::publish::access::{Access, Audience, Readers};
-use crate::publish::folder;
+use crate::format::TreePath;
+use crate::format::index::{self, Content, MAX_OBJECT_LEN};
+use crate::publish::access::Audience;
+use crate::publish::blocks::{BlockHashes, FileBlock};
 use crate::publish::previous::Damaged;
 use crate::publish::store::Store;
+use crate::publish::tree_files::TreeFiles;
 use crate::verify::{self, Verified};
-
-/// Opens files by their path in the tree, and never through a link.
-pub(super) struct TreeFiles<'a> {
-    top: &'a File,
-    top_readers: &'a Readers,
-    access: &'a Access,
-    /// The directories down to the last file, which the next one mostly shares.
-    open: Vec<OpenDirectory>,
-}
-
-struct OpenDirectory {
-    name: Name,
-    file: File,
-    /// Who can pass it and those above it.
-    readers: Readers,
-}
-
-/// A file, and who can read it by the path that it was opened at.
-pub(super) struct OpenFile {
-    pub(super) file: File,
-    pub(super) audience: Audience,
-}
 
 /// Reads the members of one bundle.
 pub(super) struct MemberReader<'a> {
@@ -50,36 +27,7 @@ pub(super) struct MemberReader<'a> {
 
 impl Bundler<'_> {
     pub(super) fn tree_files(&self) -> TreeFiles<'_> {
-        let access = &self.store.access;
-        TreeFiles { top: self.top, top_readers: &self.top_readers, access, open: Vec::new() }
-    }
-}
-
-impl TreeFiles<'_> {
-    pub(super) fn open(&mut self, path: &TreePath) -> io::Result<OpenFile> {
-        let mut names = Vec::from_iter(path.names());
-        let last = names.pop().ok_or(io::ErrorKind::IsADirectory)?;
-        let shared = self.open.iter().zip(&names).take_while(|(dir, name)| dir.name == **name);
-        let shared = shared.count();
-        self.open.truncate(shared);
-        for name in names.into_iter().skip(shared) {
-            let (parent, above) = self.innermost();
-            let file =
-                folder::subfolder(parent, name.as_bytes())?.ok_or(io::ErrorKind::NotFound)?;
-            let readers = above.and(&Readers::of(&file)?);
-            self.open.push(OpenDirectory { name, file, readers });
-        }
-        let (parent, above) = self.innermost();
-        let file = folder::open_entry(parent, last.as_bytes())?;
-        let audience = self.access.audience(&file, above)?;
-        Ok(OpenFile { file, audience })
-    }
-
-    fn innermost(&self) -> (&File, &Readers) {
-        match self.open.last() {
-            Some(dir) => (&dir.file, &dir.readers),
-            None => (self.top, self.top_readers),
-        }
+        TreeFiles::new(self.top, &self.top_readers, &self.store.access)
     }
 }
 
@@ -128,69 +76,25 @@ impl<'a> MemberReader<'a> {
     }
 }
 
-/// Gives the blocks of a file in order, with one descriptor in memory at a time.
+/// Gives the blocks of a file in order, as members of a bundle.
 pub(super) struct FileBlocks<'a> {
-    store: &'a Store,
     file: Arc<SourceFile>,
-    /// The parts still to be read, the next one last.
-    parts: Vec<Part>,
-    ready: std::vec::IntoIter<Member>,
-    /// The offset at which the next descriptor starts.
-    offset: u64,
+    hashes: BlockHashes<'a>,
 }
 
 impl<'a> FileBlocks<'a> {
-    /// There are none unless Content Information describes the file.
     pub(super) fn new(
         store: &'a Store,
         path: &TreePath,
         content: &Content,
     ) -> Result<Self, Damaged> {
         let file = Arc::new(SourceFile { path: path.clone(), content: content.id() });
-        let mut blocks =
-            Self { store, file, parts: Vec::new(), ready: Default::default(), offset: 0 };
-        match content {
-            Content::Descriptor(bytes) => blocks.enter(bytes)?,
-            Content::Parts(parts) => blocks.parts.extend(parts.as_slice().iter().rev()),
-            Content::Empty | Content::Flic(..) | Content::Unknown => {}
-        }
-        Ok(blocks)
+        Ok(Self { file, hashes: BlockHashes::new(store, content)? })
     }
 
     /// The next block, with its offset in the file.
     pub(super) fn next(&mut self) -> Result<Option<(u64, Member)>, Damaged> {
-        loop {
-            if let Some(member) = self.ready.next()
-                && let Source::File(_, offset) = member.source
-            {
-                return Ok(Some((offset, member)));
-            }
-            let Some(part) = self.parts.pop() else { return Ok(None) };
-            let bytes = self.store.object(part.object.digest())?;
-            if part.height == 0 {
-                self.enter(&bytes)?;
-            } else {
-                let lower = Parts::parse(&bytes).map_err(|_| Damaged)?;
-                self.parts.extend(lower.as_slice().iter().rev());
-            }
-        }
-    }
-
-    fn enter(&mut self, descriptor: &[u8]) -> Result<(), Damaged> {
-        let descriptor = Descriptor::parse(descriptor).map_err(|_| Damaged)?;
-        let mut members = Vec::new();
-        for (start, segment) in descriptor.segments() {
-            for index in 0..segment.block_count() {
-                let range = segment.block_range(index);
-                members.push(Member {
-                    digest: segment.block_hash(index).ok_or(Damaged)?,
-                    len: range.end - range.start,
-                    source: Source::File(self.file.clone(), self.offset + start + range.start),
-                });
-            }
-        }
-        self.offset += descriptor.len();
-        self.ready = members.into_iter();
-        Ok(())
+        let Some(FileBlock { offset, len, digest }) = self.hashes.next()? else { return Ok(None) };
+        Ok(Some((offset, Member { digest, len, source: Source::File(self.file.clone(), offset) })))
     }
 }

@@ -3,7 +3,7 @@
 use super::Bundler;
 use super::estimate::Estimator;
 use super::plan::{Keeping, Member, SMALL_FILE_LEN, Source, Unit};
-use super::sources::{FileBlocks, TreeFiles};
+use super::sources::FileBlocks;
 use super::stream::StreamWriter;
 use crate::format::bundle::{Key, MAX_MEMBERS};
 use crate::format::index::{Body, Content, Listing, Page, Pointer};
@@ -12,6 +12,7 @@ use crate::publish::PublishError;
 use crate::publish::access::Audience;
 use crate::publish::flic::Step;
 use crate::publish::previous::{Damaged, Entries};
+use crate::publish::tree_files::TreeFiles;
 use crate::verify::{Algorithm, Digest};
 
 /// A client knows the hash of a FLIC object and not its place in the file, so all the objects of a

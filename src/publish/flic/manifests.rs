@@ -8,7 +8,7 @@ use super::{FlicOptions, names};
 use crate::format::flic::{Keyring, Manifest, ManifestError, Node, Wrapping};
 use crate::format::icn::{self, IcnName, Object, ObjectKind};
 use crate::publish::folder;
-use crate::verify::{Algorithm, Digest};
+use crate::verify::{Algorithm, Digest, RunningHash};
 
 /// A folder of FLIC objects, and the key of this run if it has one.
 pub(in crate::publish) struct ManifestReader {
@@ -56,6 +56,10 @@ impl ManifestReader {
         {
             keyring.aes.push(key.clone());
         }
+        Self::with_keyring(folder, keyring)
+    }
+
+    pub(in crate::publish) fn with_keyring(folder: Option<File>, keyring: Keyring) -> Self {
         Self { folder, keyring }
     }
 
@@ -70,16 +74,46 @@ impl ManifestReader {
             if visit(object) == Step::Skip {
                 continue;
             }
-            let Some(StoredManifest { node: Some(node), .. }) = self.read(&object.digest()) else {
-                continue;
-            };
-            for group in &node.groups {
-                let is_data = group.constructor == names::DATA;
-                let reached = if is_data { Reached::Data } else { Reached::Manifest };
-                let pointers = &node.pointers[group.pointers.clone()];
-                pending.extend(pointers.iter().map(|pointer| reached(pointer.digest)));
-            }
+            pending.extend(self.below(&object.digest()));
         }
+    }
+
+    pub(in crate::publish) fn manifests_below(&self, manifest: &Digest) -> Vec<Digest> {
+        let manifests = self.below(manifest).into_iter().filter(|object| object.is_manifest());
+        manifests.map(Reached::digest).collect()
+    }
+
+    /// Differs once any object of the file with this root is changed. `None` if one is missing or hidden.
+    pub(in crate::publish) fn stamp(&self, root: Digest) -> Option<Digest> {
+        let folder = self.folder.as_ref()?;
+        let mut stamp = RunningHash::new(Algorithm::Sha256);
+        let mut is_whole = !self.is_sealed(&root);
+        self.visit_objects(root, |object| {
+            let Ok(stat) = folder::stat(folder, object.digest().to_hex().as_bytes()) else {
+                is_whole = false;
+                return Step::Skip;
+            };
+            // The change time moves whenever a run sets an object's readers.
+            let state = (stat.st_ino, stat.st_size, stat.st_mtime, stat.st_mtime_nsec);
+            stamp.update(object.digest().as_bytes());
+            stamp.update(format!("{state:?}").as_bytes());
+            if object.is_manifest() { Step::Descend } else { Step::Skip }
+        });
+        is_whole.then(|| stamp.finish())
+    }
+
+    fn below(&self, manifest: &Digest) -> Vec<Reached> {
+        let Some(StoredManifest { node: Some(node), .. }) = self.read(manifest) else {
+            return Vec::new();
+        };
+        let mut objects = Vec::new();
+        for group in &node.groups {
+            let is_data = group.constructor == names::DATA;
+            let reached = if is_data { Reached::Data } else { Reached::Manifest };
+            let pointers = &node.pointers[group.pointers.clone()];
+            objects.extend(pointers.iter().map(|pointer| reached(pointer.digest)));
+        }
+        objects
     }
 
     pub(in crate::publish) fn is_manifest(&self, digest: &Digest) -> bool {

@@ -35,7 +35,7 @@ const T_SHA_256: u64 = 1;
 const STRIDE: usize = 8 << 20;
 const OBJECTS_PER_TASK: usize = 16;
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum SchemaChoice {
     /// Nameless objects, asked for by hash
     Hash,
@@ -45,7 +45,7 @@ pub(crate) enum SchemaChoice {
     Segmented,
 }
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum Sizes {
     /// For every pointer, so that a read goes straight to its place
     Pointer,
@@ -72,6 +72,24 @@ pub(crate) struct FlicOptions {
     pub(crate) sizes: Sizes,
     pub(crate) signer: Option<SigningKey>,
     pub(crate) encryption: Option<Encryption>,
+}
+
+impl FlicOptions {
+    /// Differs for options that give a file other objects, but for the name.
+    pub(super) fn stamp(&self) -> Digest {
+        let Self { name: _, schema, form, packet_len, sizes, signer: _, encryption } = self;
+        let mut text = format!("{schema:?} {form:?} {packet_len} {sizes:?}");
+        if let Some(Encryption { wrapping, is_ccm, kdf }) = encryption {
+            let key = match wrapping {
+                Wrapping::Shared(key) => {
+                    format!("{:?}", (key.number, &key.key, key.salt, &key.kdf_salt))
+                }
+                Wrapping::For(recipient) => recipient.id().to_hex(),
+            };
+            text += &format!(" {is_ccm} {kdf:?} {key}");
+        }
+        Algorithm::Sha256.hash(text.as_bytes())
+    }
 }
 
 /// A root whose content comes before that of the file.

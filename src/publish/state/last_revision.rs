@@ -26,7 +26,7 @@ pub(super) struct LastRevision {
 }
 
 impl LastRevision {
-    fn of(head: &Head) -> Self {
+    pub(super) fn of(head: &Head) -> Self {
         match &head.signed {
             Some(signed) => Self::signed(signed.revision, signed.tree.clone()),
             None => Self::default(),
@@ -67,6 +67,11 @@ impl LastRevision {
         let text = format!("{LAST_REVISION_HEADER}{}\n{status}\n{}\n", self.number, self.tree);
         store.put_synced(LAST_REVISION_FILE, text.as_bytes())
     }
+}
+
+/// Whether these bytes of the record allow that a revision was signed.
+pub(in crate::publish) fn shows_signing(record: &[u8]) -> bool {
+    LastRevision::parse(record).is_none_or(|last| last.number > 0 || last.is_lower_bound)
 }
 
 pub(super) fn next_signed(

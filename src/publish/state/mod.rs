@@ -12,16 +12,18 @@ use std::time::Duration;
 use super::bundles::choice;
 use super::history::{self, History, Writer};
 use super::store::{IndexFolder, Store};
-use super::{PublishError, folder, memo};
+use super::{PublishError, exclude, folder, memo};
 use crate::format::index::{self, Head, IndexError, Revision};
 use crate::format::{Escaped, Root, TreePath};
 use crate::verify::keys::SigningKey;
+pub(super) use last_revision::shows_signing;
 use last_revision::{LastRevision, next_signed};
 
-const LAST_REVISION_FILE: &str = "last-revision";
+pub(super) const LAST_REVISION_FILE: &str = "last-revision";
 const LAST_REVISION_HEADER: &str = "vouchfs last-revision 1\n";
 /// The files besides the head that the index of a tree has at its top, and how each begins.
-const TREE_FILES: [(&str, &str); 4] = [
+const TREE_FILES: [(&str, &str); 5] = [
+    (exclude::FILE_NAME, exclude::HEADER),
     (choice::FILE_NAME, choice::BUNDLED),
     (history::FILE_NAME, history::HEADER),
     (LAST_REVISION_FILE, LAST_REVISION_HEADER),
@@ -113,6 +115,17 @@ enum Found<T> {
     Damaged,
 }
 
+/// What is known of the revisions at a destination that has only a head.
+pub(super) enum Past<'a> {
+    Nothing,
+    Head {
+        head: &'a Head,
+        was_signed: bool,
+    },
+    /// There was a head, and it is missing or damaged.
+    Lost,
+}
+
 /// The state that a run of `publish` on a tree starts from.
 pub(super) struct TreeState {
     pub(super) history: History,
@@ -146,13 +159,43 @@ impl TreeState {
         let history = store.mended_history(&head, listed)?;
         let mut last = store.settle_last_revision(head, recorded, &history, choice)?;
         last.is_lower_bound |= is_in_doubt;
+        Ok(Self::following(last, history, choice, default_name, store.path.clone())?)
+    }
+
+    /// Like [`Self::load`]. It believes no number that a head does not sign. `place` is for messages.
+    pub(super) fn after(
+        past: Past,
+        history: History,
+        choice: &SigningChoice,
+        default_name: String,
+        place: PathBuf,
+    ) -> Result<Self, StateError> {
+        let last = match past {
+            Past::Nothing => LastRevision::default(),
+            Past::Head { head, was_signed } => {
+                let is_lower_bound = was_signed && head.signed.is_none();
+                LastRevision { is_lower_bound, ..LastRevision::of(head) }
+            }
+            Past::Lost if choice.states_revision() => LastRevision::default(),
+            Past::Lost => return Err(StateError::HeadLost(place)),
+        };
+        Self::following(last, history, choice, default_name, place)
+    }
+
+    fn following(
+        last: LastRevision,
+        history: History,
+        choice: &SigningChoice,
+        default_name: String,
+        place: PathBuf,
+    ) -> Result<Self, StateError> {
         let next = match choice {
             SigningChoice::Sign(signing) if last.is_lower_bound && signing.revision.is_none() => {
-                return Err(StateError::RevisionUnknown(store.path.clone()).into());
+                return Err(StateError::RevisionUnknown(place));
             }
             SigningChoice::Sign(signing) => next_signed(last, signing, default_name)?,
             SigningChoice::Unspecified if last.is_signed => {
-                return Err(StateError::WasSigned(store.path.clone()).into());
+                return Err(StateError::WasSigned(place));
             }
             _ => LastRevision { is_signed: false, ..last },
         };
@@ -166,10 +209,7 @@ impl TreeState {
         root: Root,
         choice: &SigningChoice,
     ) -> Result<Head, PublishError> {
-        let head = match choice {
-            SigningChoice::Sign(signing) => self.sign(root, signing)?,
-            _ => Head::unsigned(root),
-        };
+        let head = self.head_for(root, choice)?;
         store.sync()?;
         // The number is recorded first, so that a crash can skip one but never repeat it.
         self.next.save(store)?;
@@ -179,7 +219,8 @@ impl TreeState {
         Ok(head)
     }
 
-    fn sign(&self, root: Root, signing: &Signing) -> Result<Head, IndexError> {
+    pub(super) fn head_for(&self, root: Root, choice: &SigningChoice) -> Result<Head, IndexError> {
+        let SigningChoice::Sign(signing) = choice else { return Ok(Head::unsigned(root)) };
         let time = index::unix_now();
         let expiry = |lifetime: Duration| time.saturating_add(lifetime.as_secs_f64().ceil() as u64);
         let revision = Revision {
@@ -219,6 +260,11 @@ impl Store {
             return Err(StateError::HeadBehind(self.path.clone()).into());
         }
         Ok(history)
+    }
+
+    /// `None` if it is missing or damaged.
+    pub(super) fn sound_head(&self) -> Result<Option<Head>, PublishError> {
+        Ok(if let Found::Sound(head) = self.head()? { Some(head) } else { None })
     }
 
     fn history(&self) -> Result<Found<History>, PublishError> {

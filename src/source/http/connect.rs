@@ -3,8 +3,6 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use http_body_util::Full;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::header::{self, HeaderMap};
 use hyper::{Request, StatusCode, Uri};
@@ -18,6 +16,7 @@ use tokio_rustls::TlsConnector;
 use tower_service::Service;
 use url::{Host, Url};
 
+use super::payload::Payload;
 use super::resolver::Resolver;
 use super::secrets::Secrets;
 use super::trust_store::TrustStore;
@@ -35,7 +34,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
 /// An open connection, which is closed when this is dropped.
 pub(super) struct Connection {
-    pub(super) sender: SendRequest<Full<Bytes>>,
+    pub(super) sender: SendRequest<Payload>,
     /// Those that it was opened with.
     pub(super) secrets: Arc<Secrets>,
     task: Option<JoinHandle<()>>,
@@ -186,7 +185,7 @@ async fn http_tunnel(
 ) -> Result<Box<dyn Stream>, SourceError> {
     let broken = |error| at_proxy(proxy)(SourceError::of_network(error));
     let request = Request::connect(authority).header(header::HOST, authority);
-    let mut request = request.body(Full::<Bytes>::default()).map_err(|_| NO_HOST)?;
+    let mut request = request.body(Payload::default()).map_err(|_| NO_HOST)?;
     add_proxy_login(request.headers_mut(), proxy);
     let (mut sender, driver) = builder().handshake(TokioIo::new(stream)).await.map_err(broken)?;
     let asking = async {

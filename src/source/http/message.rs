@@ -4,13 +4,14 @@ use std::error::Error;
 use std::io;
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full};
+use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::header::{self, AsHeaderName, HeaderMap, HeaderValue};
 use hyper::{Method, StatusCode};
 use url::{Position, Url};
 
 use super::connect::{add_proxy_login, is_forwarded};
+use super::payload::Payload;
 use super::pool::{Hold, Lease};
 use crate::format::proxy::Proxy;
 use crate::source::SourceError;
@@ -18,11 +19,12 @@ use crate::source::SourceError;
 const USER_AGENT: &str = concat!("vouchfs/", env!("CARGO_PKG_VERSION"));
 
 /// A request with all its credentials. Those in its URL are not sent.
+#[derive(Clone)]
 pub(in crate::source) struct Request {
     pub(in crate::source) method: Method,
     pub(in crate::source) url: Url,
     pub(in crate::source) headers: HeaderMap,
-    pub(in crate::source) body: Bytes,
+    pub(in crate::source) body: Payload,
     /// For a service of the machine itself, which no proxy can reach.
     pub(in crate::source) is_direct: bool,
 }
@@ -41,14 +43,14 @@ pub(in crate::source) struct Response {
 
 impl Request {
     pub(in crate::source) fn get(url: Url, headers: HeaderMap) -> Self {
-        Self { method: Method::GET, url, headers, body: Bytes::new(), is_direct: false }
+        Self { method: Method::GET, url, headers, body: Payload::default(), is_direct: false }
     }
 
     /// As it is sent to the server, or to `proxy`.
     pub(super) fn encode(
         &self,
         proxy: Option<&Proxy>,
-    ) -> Result<hyper::Request<Full<Bytes>>, SourceError> {
+    ) -> Result<hyper::Request<Payload>, SourceError> {
         const UNUSABLE: SourceError = SourceError::Protocol("has an address that cannot be sent");
         let url = &self.url;
         let authority = &url[Position::BeforeHost..Position::AfterPort];
@@ -66,7 +68,7 @@ impl Request {
             }
             _ => path.parse(),
         };
-        let mut request = hyper::Request::new(Full::new(self.body.clone()));
+        let mut request = hyper::Request::new(self.body.clone());
         *request.method_mut() = self.method.clone();
         *request.uri_mut() = target.map_err(|_| UNUSABLE)?;
         *request.headers_mut() = headers;

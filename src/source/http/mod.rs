@@ -3,14 +3,17 @@
 //! | Module | Its job |
 //! |---|---|
 //! | `redirect`, `refusal` | Read the answers that are not the file |
+//! | `bucket` | Sends a signed request, again in another region or with new credentials |
 //! | `connections` | Sends one request to one server, on a connection from its `pool`, within its `limit` |
 //! | `connect` | Opens a connection, with `proxies`, `socks`, `resolver`, `tls` and `trust_store` |
 //! | `secrets` | Has the user's credentials and certificates, and reads them again |
 
+mod bucket;
 mod connect;
 mod connections;
 mod limit;
 mod message;
+mod payload;
 mod pool;
 mod proxies;
 mod redirect;
@@ -37,12 +40,13 @@ use url::Url;
 
 use super::alias::Alias;
 use super::error::SourceError;
-use super::s3::{S3, S3Options, Signed};
+use super::s3::{S3, S3Options};
 use super::throttle::Throttle;
 use super::transport::Freshness;
 use super::turn::Turn;
 pub(super) use connections::Connections;
 pub(super) use message::{Request, Response};
+pub(super) use payload::{Payload, Pulse};
 pub(super) use pool::Hold;
 pub(crate) use proxies::Proxies;
 use redirect::{Shortcuts, Step};
@@ -126,7 +130,7 @@ impl HttpClient {
     pub(crate) async fn post(&self, url: &Url, body: Vec<u8>) -> Result<Bytes, SourceError> {
         let headers = self.connections.secrets.current().credentials.headers_for(url, false);
         let get = Request::get(url.clone(), headers);
-        let request = Request { method: Method::POST, body: body.into(), ..get };
+        let request = Request { method: Method::POST, body: Bytes::from(body).into(), ..get };
         let mut response = self.connections.send(&request, &Turn::default()).await?;
         match response.status {
             StatusCode::OK => Ok(response.chunk().await?.unwrap_or_default()),
@@ -188,7 +192,8 @@ impl HttpClient {
         for _ in 0..=MAX_REDIRECTS {
             let is_bucket = get.url.scheme() == "s3" && self.s3.is_own_address(get.url, &step.url);
             let (asked, answer) = if is_bucket {
-                self.ask_bucket(get, &step).await?
+                let request = Request::get(get.url.clone(), get.headers.clone());
+                self.ask_bucket(&request, &step.url, get.alias, get.turn).await?
             } else {
                 (step.url.clone(), self.ask_server(get, &step).await?)
             };
@@ -243,37 +248,6 @@ impl HttpClient {
             self.forbidden.lock().put(step.url.clone(), Instant::now());
         }
         Ok(self.answer_of(response, false).await)
-    }
-
-    /// Also returns the HTTP address that was asked. It asks again if the bucket names another
-    /// region, and if the credentials have changed.
-    async fn ask_bucket(&self, get: &Get<'_>, step: &Step) -> Result<(Url, Answer), SourceError> {
-        let mut has_renewed = false;
-        for _ in 0..=MAX_REDIRECTS {
-            let Signed { mut request, connections, region, key } =
-                self.s3.sign(get.url, &step.url, get.alias).await?;
-            request.headers.extend(get.headers.clone());
-            let response = connections.send(&request, get.turn).await?;
-            if !response.status.is_success()
-                && let Some(named) = response.header("x-amz-bucket-region")
-                && self.s3.learn_region(get.url, named, &region)
-            {
-                continue;
-            }
-            let answer = self.answer_of(response, true).await;
-            if let Answer::Refused(Refused { status, document, .. }) = &answer {
-                let named = document.as_ref().and_then(|document| document.region());
-                if named.is_some_and(|named| self.s3.learn_region(get.url, named, &region)) {
-                    continue;
-                }
-                if !has_renewed && self.s3.renew_after(*status, document.as_ref(), key).await? {
-                    has_renewed = true;
-                    continue;
-                }
-            }
-            return Ok((request.url, answer));
-        }
-        Err(SourceError::Protocol("names another region each time"))
     }
 
     async fn send(&self, request: &Request, turn: &Turn) -> Result<Answer, SourceError> {

@@ -77,16 +77,19 @@ fn is_host_label(bucket: &str) -> bool {
 }
 
 impl Endpoint {
-    /// `path` is that of an `s3:` URL. Amazon reads a bare `+` as a space, and signs the path with
+    /// `address` is an `s3:` URL. Amazon reads a bare `+` as a space, and signs the path with
     /// every reserved character encoded, so it is sent that way.
-    pub(super) fn url_of(&self, path: &str) -> Url {
+    pub(super) fn url_of(&self, address: &Url) -> Url {
         let mut encoded = self.base.path().trim_end_matches('/').to_owned();
-        for name in path.split('/').skip(1) {
+        for name in address.path().split('/').skip(1) {
             encoded.push('/');
             encoded.extend(percent_encode(&Vec::from_iter(percent_decode_str(name)), ESCAPED));
         }
         let mut url = self.base.clone();
         url.set_path(&encoded);
+        if address.query().is_some() {
+            url.set_query(address.query());
+        }
         url
     }
 

@@ -20,7 +20,7 @@ use aws_sigv4::http_request::{
 };
 use aws_sigv4::sign::v4::SigningParams;
 use hyper::StatusCode;
-use hyper::header::{HeaderMap, HeaderName, HeaderValue};
+use hyper::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
@@ -86,30 +86,32 @@ impl S3 {
         Self { options, connections, loaded: OnceCell::new(), buckets }
     }
 
-    /// `step` is `address` itself, or an HTTP address of its own that a redirect has led to.
+    /// `request` has an `s3:` address. `step` is that, or an HTTP address of its own that a
+    /// redirect has led to.
     pub(super) async fn sign(
         &self,
-        address: &Url,
+        request: &Request,
         step: &Url,
         alias: Option<Alias>,
     ) -> Result<Signed, SourceError> {
         let Loaded { settings, credentials } = self.loaded.get_or_try_init(|| self.load()).await?;
+        let address = &request.url;
         let name = bucket_of(address);
         let learned = self.buckets.lock().get(name).and_then(|bucket| bucket.region.clone());
         let region = learned.unwrap_or_else(|| settings.region.clone());
         let endpoint = endpoint::resolve(settings, name, &region).await?;
-        let mut url = if step == address { endpoint.url_of(address.path()) } else { step.clone() };
+        let mut url = if step == address { endpoint.url_of(address) } else { step.clone() };
         self.buckets.lock().get_or_insert_mut_ref(name, Bucket::default).endpoint = Some(endpoint);
         if let Some(alias) = alias {
             alias.add_to_query(&mut url);
         }
         let key = if self.options.is_anonymous { None } else { Some(credentials.get().await?) };
-        let headers = match &key {
-            Some(key) => signature(&url, &region, key).ok_or(UNSIGNABLE)?,
-            None => HeaderMap::new(),
-        };
+        let mut request = Request { url, ..request.clone() };
+        if let Some(key) = &key {
+            request.headers.extend(signature(&request, &region, key).ok_or(UNSIGNABLE)?);
+        }
         let connections = settings.connections.clone();
-        Ok(Signed { request: Request::get(url, headers), connections, region, key })
+        Ok(Signed { request, connections, region, key })
     }
 
     /// Whether a request for `step`, on the way to `address`, is ours to sign. A link that the
@@ -168,8 +170,9 @@ fn bucket_of(address: &Url) -> &str {
     address.host_str().unwrap_or_default()
 }
 
-/// The headers of Signature Version 4 for a GET.
-fn signature(url: &Url, region: &str, key: &Credentials) -> Option<HeaderMap> {
+/// The headers of Signature Version 4. Of the others it covers only those that S3 demands, since
+/// a proxy may change the rest.
+fn signature(request: &Request, region: &str, key: &Credentials) -> Option<HeaderMap> {
     let mut settings = SigningSettings::default();
     settings.percent_encoding_mode = PercentEncodingMode::Single;
     settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
@@ -192,9 +195,20 @@ fn signature(url: &Url, region: &str, key: &Credentials) -> Option<HeaderMap> {
         .settings(settings)
         .build()
         .ok()?;
-    let request =
-        SignableRequest::new("GET", url.as_str(), std::iter::empty(), SignableBody::empty())
-            .ok()?;
+    let mut covered = Vec::new();
+    for (name, value) in &request.headers {
+        if name == CONTENT_TYPE || name.as_str().starts_with("x-amz-") {
+            covered.push((name.as_str(), value.to_str().ok()?));
+        }
+    }
+    let body = SignableBody::Bytes(request.body.bytes());
+    let request = SignableRequest::new(
+        request.method.as_str(),
+        request.url.as_str(),
+        covered.into_iter(),
+        body,
+    )
+    .ok()?;
     let (instructions, _) = sign(request, &params.into()).ok()?.into_parts();
     let mut headers = HeaderMap::new();
     for (name, value) in instructions.headers() {

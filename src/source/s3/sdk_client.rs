@@ -82,7 +82,7 @@ impl Connector {
             is_direct: is_local_service(&url),
             url,
             headers: head.headers,
-            body: Bytes::copy_from_slice(body.bytes().unwrap_or_default()),
+            body: Bytes::copy_from_slice(body.bytes().unwrap_or_default()).into(),
         };
         let failed = |error: crate::source::SourceError| ConnectorError::io(error.into());
         let mut response =
