@@ -1,4 +1,4 @@
-//! Gives any bytes to the readers of packs and of the table, which only this folder can see.
+//! Gives any bytes to the readers of packs, the table and pins, which only this folder can see.
 
 use std::fs;
 use std::io::{self, Write};
@@ -69,4 +69,10 @@ pub(crate) fn sample_table() -> io::Result<Vec<u8>> {
     let file = NamedTempFile::new()?;
     table_in(&file)?.insert(key(), SLOT, |_| true, |_| false)?;
     Ok(fs::read(&file)?[..64].to_vec())
+}
+
+/// The list of pinned paths, without its checksum.
+pub(crate) fn pinned_paths(bytes: &[u8]) -> Option<()> {
+    assert!(!super::pins::parse_paths(bytes)?.is_empty());
+    Some(())
 }

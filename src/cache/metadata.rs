@@ -2,9 +2,12 @@
 //!
 //! A checksum tells a damaged record from a whole one. It proves nothing about who wrote it.
 
+use std::io;
+
 use bytes::Bytes;
 
 use super::Cache;
+use super::eviction::Placement;
 use super::pack::Record;
 use crate::verify::{Algorithm, Digest};
 
@@ -20,6 +23,11 @@ impl MetadataKey {
     /// Each use of metadata records has a `kind` of its own.
     pub(crate) fn new(kind: &str, name: &[u8]) -> Self {
         Self(Algorithm::Sha256.hash(&[KEY_PREFIX, kind.as_bytes(), b"\0", name].concat()))
+    }
+
+    /// The name of the record among blocks.
+    pub(crate) fn digest(&self) -> Digest {
+        self.0
     }
 
     pub(crate) fn as_bytes(&self) -> &[u8] {
@@ -41,6 +49,14 @@ pub(super) fn is_whole(name: Digest, stored: &[u8]) -> bool {
 
 impl Cache {
     pub(crate) fn metadata(&self, key: &MetadataKey, max_len: u64) -> Option<Bytes> {
+        let ask = |store: &Self, wanted: &[(MetadataKey, u64)]| {
+            wanted.iter().map(|(key, max_len)| store.own_metadata(key, *max_len)).collect()
+        };
+        let own = vec![self.own_metadata(key, max_len)];
+        self.fill_from_pins(own, &[(*key, max_len)], ask).pop()?
+    }
+
+    fn own_metadata(&self, key: &MetadataKey, max_len: u64) -> Option<Bytes> {
         let handles = self.existing_table()?;
         self.sweep_if_due();
         let (slot, mut value) = handles.read(&key.0, max_len + CHECKSUM_LEN as u64)?;
@@ -60,11 +76,21 @@ impl Cache {
 
     /// Replaces any records with these keys.
     pub(crate) fn put_metadata(&self, values: &[(MetadataKey, Vec<u8>)]) {
-        let mut stored = Vec::new();
-        for (key, value) in values {
-            stored.push((key.0, [value, &key.checksum(value)[..]].concat()));
-        }
-        let records = stored.iter().map(|(name, bytes)| Record::metadata(*name, bytes));
-        self.write(&Vec::from_iter(records));
+        let stored = with_checksums(values);
+        self.write(&Vec::from_iter(
+            stored.iter().map(|(name, bytes)| Record::metadata(*name, bytes)),
+        ));
     }
+
+    pub(crate) fn try_put_metadata(&self, values: &[(MetadataKey, Vec<u8>)]) -> io::Result<()> {
+        let stored = with_checksums(values);
+        let records =
+            Vec::from_iter(stored.iter().map(|(name, bytes)| Record::metadata(*name, bytes)));
+        self.append(&records, Placement::AnyPack)?;
+        Ok(())
+    }
+}
+
+fn with_checksums(values: &[(MetadataKey, Vec<u8>)]) -> Vec<(Digest, Vec<u8>)> {
+    values.iter().map(|(key, value)| (key.0, [value, &key.checksum(value)[..]].concat())).collect()
 }

@@ -210,6 +210,11 @@ pub(super) fn paths_in(dir: &Path) -> Option<Vec<TreePath>> {
     if crc32fast::hash(list).to_le_bytes() != *checksum {
         return None;
     }
+    parse_paths(list)
+}
+
+/// Each path ends with a zero byte.
+pub(super) fn parse_paths(list: &[u8]) -> Option<Vec<TreePath>> {
     let paths = list.strip_suffix(&[0])?.split(|byte| *byte == 0);
     paths.map(|path| TreePath::parse(path).ok()).collect()
 }

@@ -69,7 +69,7 @@ impl Cache {
     }
 
     /// Asks each pin store the questions that have no answer yet.
-    fn fill_from_pins<Q: Copy, A>(
+    pub(super) fn fill_from_pins<Q: Copy, A>(
         &self,
         mut answers: Vec<Option<A>>,
         questions: &[Q],

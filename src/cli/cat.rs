@@ -56,7 +56,10 @@ async fn copy(session: &Session, path: Option<&OsStr>) -> Result<(), Failure> {
     };
     let reader = Reader::new(content.clone(), session.fetcher().clone());
     let mut whole = reader.whole_check().await?;
-    let mut offset = live.map_or(0, |live| live.start());
+    let mut offset = match live {
+        Some(live) => live.start().await,
+        None => 0,
+    };
     if offset > 0 {
         output::note(format_args!(
             "vouchfs: the stream's start is discarded; it is written from byte {offset} on"
@@ -79,7 +82,7 @@ async fn copy(session: &Session, path: Option<&OsStr>) -> Result<(), Failure> {
         }
         stdout.flush().map_err(Failure::on_stdout)?;
     }
-    Ok(whole.finish(&entry.name)?)
+    Ok(whole.finish(&entry.name).await?)
 }
 
 /// What is at `path`, as a mount of the source would have it; the source itself without a path.

@@ -6,26 +6,13 @@ use std::path::{Path, PathBuf};
 use clap::Command;
 use clap_complete::Shell;
 
-use super::Failure;
 use super::failure::EXIT_CODES;
+use super::{Failure, help};
 
 /// The date in each page's footer. It is fixed, so that the pages come out the same each time.
 const DATE: &str = "2026-12-20";
 /// `mandoc -Tlint` complains of lines that are much longer.
 const LINE_LEN: usize = 78;
-/// Each is a command and its arguments. A page shows those of its command and of the ones below it.
-const EXAMPLES: [(&str, &str); 10] = [
-    ("publish", "/srv/www/tools --sign tools.pem"),
-    ("mount", "https://example.org/tools/ /mnt/tools --trust tools.pub.pem"),
-    ("status", "/mnt/tools"),
-    ("pin", "/mnt/tools/bin"),
-    ("unmount", "/mnt/tools"),
-    ("cat", "https://example.org/tools/ README"),
-    ("get", "https://example.org/tools/ ./tools"),
-    ("inspect", "https://example.org/tools/ bin --json"),
-    ("doctor", "https://example.org/tools/ --lan"),
-    ("serve origin", "/srv/www --listen :8080"),
-];
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -64,7 +51,8 @@ fn write_pages(command: &Command, dir: &Path) -> io::Result<()> {
     let mut rendered = Vec::new();
     man.render(&mut rendered)?;
     let mut page = String::from_utf8_lossy(&rendered).replace('…', "...");
-    let examples = EXAMPLES.iter().map(|(command, rest)| format!("vouchfs {command} {rest}\n"));
+    // A page shows the examples of its command and of the ones below it.
+    let examples = help::examples().map(|example| example + "\n");
     let examples = String::from_iter(examples.filter(|line| line.starts_with(&format!("{name} "))));
     page += &format!(".SH EXIT STATUS\n{EXIT_CODES}\n");
     if !examples.is_empty() {

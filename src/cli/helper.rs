@@ -78,9 +78,9 @@ pub(super) struct Translated {
 }
 
 /// One `name` or `name=value` of `-o`.
-struct MountOption {
-    name: String,
-    value: Option<OsString>,
+pub(super) struct MountOption {
+    pub(super) name: String,
+    pub(super) value: Option<OsString>,
 }
 
 pub(super) fn translate(top: &Command, line: Vec<OsString>) -> Result<Translated, Failure> {
@@ -122,7 +122,7 @@ pub(super) fn translate(top: &Command, line: Vec<OsString>) -> Result<Translated
 }
 
 /// Commas between double quotes belong to the value.
-fn split(options: &OsStr) -> Vec<MountOption> {
+pub(super) fn split(options: &OsStr) -> Vec<MountOption> {
     let mut is_quoted = false;
     let parts = options.as_bytes().split(|byte| {
         if *byte == b'"' {

@@ -84,6 +84,9 @@ fn import(args: &Args) -> Result<(), Failure> {
     let key = exported_key::decode(&file, passphrase.trim())
         .or_else(|_| exported_key::decode(&file, &passphrase));
     let key = key.map_err(Failure::at("import", &args.file))?;
+    if key.is_empty() {
+        return Err(Failure::at("import", &args.file)("the key in it is empty"));
+    }
     let path = args.secret.path()?;
     files::create_private_parent(&path).map_err(Failure::at("write", &path))?;
     args.write(&path, &key)
@@ -116,7 +119,8 @@ impl Args {
         let path = self.passphrase_file.as_deref().unwrap_or(Path::new("/dev/stdin"));
         let bytes = files::read_limited(path, MAX_PASSPHRASE_FILE_LEN)?;
         let text = text::decode(&bytes).map_err(Failure::at("read the passphrase in", path))?;
-        Ok(text.lines().find(|line| !line.trim().is_empty()).unwrap_or_default().to_owned())
+        let line = text.lines().find(|line| !line.trim().is_empty()).or(text.lines().next());
+        Ok(line.unwrap_or_default().to_owned())
     }
 
     /// A lost key cannot be made again, so nothing is overwritten unasked.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::files;
 use super::{Failure, dirs, disk, secret};
-use crate::format::flic::Keyring;
+use crate::format::flic::{BoundKey, Keyring};
 use crate::format::{MIB, keys, text};
 use crate::verify::MetadataSecret;
 use crate::verify::keys::{KeyKind, PublicKey, SigningKey, UnwrappingKey};
@@ -15,6 +15,14 @@ pub(super) fn read_pem(path: &Path) -> Result<String, Failure> {
 
 pub(super) fn public(path: &Path) -> Result<PublicKey, Failure> {
     PublicKey::from_pem(&read_pem(path)?).map_err(Failure::at("use", path))
+}
+
+pub(super) fn rsa_public(path: &Path) -> Result<PublicKey, Failure> {
+    let key = public(path)?;
+    if key.kind() != KeyKind::Rsa {
+        return Err(Failure::at("use", path)("it is not an RSA key"));
+    }
+    Ok(key)
 }
 
 /// `what` is the thing to be signed, which takes one of `kinds`.
@@ -34,12 +42,22 @@ pub(super) fn keyring(path: Option<&Path>) -> Result<Keyring, Failure> {
     let Some(path) = path else { return Ok(Keyring::default()) };
     let keys = keys::parse(&files::read_limited(path, keys::MAX_LEN)?)
         .map_err(Failure::at("use", path))?;
-    let mut rsa = Vec::new();
-    for name in &keys.rsa {
-        let pem = path.parent().unwrap_or(path).join(name);
-        rsa.push(UnwrappingKey::from_pem(&read_pem(&pem)?).map_err(Failure::at("use", &pem))?);
+    let folder = path.parent().unwrap_or(path);
+    let mut keyring = Keyring::default();
+    for (key, publisher) in keys.aes {
+        match publisher {
+            Some(name) => {
+                keyring.bound.push(BoundKey { key, publisher: rsa_public(&folder.join(name))? })
+            }
+            None => keyring.aes.push(key),
+        }
     }
-    Ok(Keyring { rsa, aes: keys.aes })
+    for name in &keys.rsa {
+        let pem = folder.join(name);
+        let key = UnwrappingKey::from_pem(&read_pem(&pem)?).map_err(Failure::at("use", &pem))?;
+        keyring.rsa.push(key.into());
+    }
+    Ok(keyring)
 }
 
 /// The key of the cache's metadata records, made on first use. Without it, what is learned of a file is

@@ -13,8 +13,11 @@ mod disk;
 mod doctor;
 mod failure;
 mod files;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod generate;
 mod get;
+mod help;
 mod helper;
 mod inspect;
 mod key;
@@ -109,7 +112,7 @@ enum Command {
     Key(key::Command),
     /// Publish, serve and mount a directory on this machine, to show how it works
     Demo(demo::Args),
-    /// Check FUSE, the cache, an origin and multicast, and say how to mend each
+    /// Check FUSE, the cache, an origin and multicast, and say how to fix each
     Doctor(doctor::Args),
     /// Write manual pages and shell completions, for packagers
     #[command(hide = true)]
@@ -151,7 +154,9 @@ fn run_as_helper(line: Vec<OsString>) -> Result<(), Failure> {
 
 fn parse(line: Vec<OsString>) -> Result<Parsed, Failure> {
     let completed = config::complete(&Cli::command(), line)?;
-    let cli = Cli::try_parse_from(completed.line).map_err(Failure::of_clap)?;
+    let cli = Cli::try_parse_from(&completed.line)
+        .map_err(|error| help::short_if_asked(error, Cli::command, &completed.line))
+        .map_err(Failure::of_clap)?;
     Ok(Parsed { cli, warning: completed.warning, unknown_variables: completed.unknown_variables })
 }
 

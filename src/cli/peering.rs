@@ -13,9 +13,9 @@ use super::listen::{self, parse_listen};
 use crate::fetch::swarm::Contacts;
 use crate::fetch::{Crowd, Fetcher};
 use crate::format::Escaped;
-use crate::serve::offers::Offerer;
+use crate::serve::offers::{Offerer, SecureCache};
 use crate::serve::{Holdings, discovery, port};
-use crate::source::{self, Interfaces, Role};
+use crate::source::{self, HttpClient, Interfaces, Role};
 use crate::source::{HostPort, RESOLVE_INTERVAL};
 use crate::wire::offer;
 
@@ -23,6 +23,7 @@ use crate::wire::offer;
 const START_WAIT: Duration = Duration::from_millis(300);
 /// An unknown member may have been added to a name just now, so names are resolved again this soon.
 const MIN_RESOLVE_INTERVAL: Duration = Duration::from_secs(1);
+const LISTEN_RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub(super) struct PeerArgs {
@@ -70,22 +71,67 @@ impl Peering {
     }
 }
 
+/// Whether a command fails if it cannot listen.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum PortNeed {
+    AtOnce,
+    /// A mount that starts again after a crash has readers waiting.
+    Whenever,
+}
+
+/// The retrieval server, and what goes with it.
+struct Server {
+    address: SocketAddr,
+    /// The chosen interfaces, if peers are found by multicast.
+    lan: Option<Vec<String>>,
+    holdings: Arc<Holdings>,
+    fetcher: Arc<Fetcher>,
+    is_rate_limited: bool,
+}
+
+impl Server {
+    async fn start(&self) -> Result<(), Failure> {
+        let Self { fetcher, holdings, .. } = self;
+        let (shared_port, bound) = listen::share(self.address, fetcher.peers().node()).await?;
+        fetcher.peers().serve_at(bound);
+        let crowd = fetcher.join_crowd(bound.port(), self.is_rate_limited).await;
+        tokio::spawn(port::serve(shared_port, holdings.clone()));
+        if let Some(names) = self.lan.clone() {
+            discovery::start(holdings.clone(), crowd, Interfaces { names, server: bound.ip() })
+                .await;
+        }
+        Ok(())
+    }
+
+    async fn start_when_possible(self) {
+        while self.start().await.is_err() {
+            sleep(LISTEN_RETRY_INTERVAL).await;
+        }
+    }
+}
+
 impl PeerArgs {
     /// For a swarm, `--peer` and `--listen` mean its own protocol and not BranchCache.
-    pub(super) fn contacts(&self) -> Contacts {
+    pub(super) fn contacts(&self, port_need: PortNeed) -> Contacts {
         if self.lan || self.hosted_cache.is_some() {
             tracing::warn!(
                 "--lan and --hosted-cache do nothing for a swarm; use --peer and --listen"
             );
         }
-        Contacts { peers: self.peer.clone(), listen: self.listen }
+        Contacts {
+            peers: self.peer.clone(),
+            listen: self.listen,
+            is_listening_optional: port_need == PortNeed::Whenever,
+        }
     }
 
     /// Starts all that the options ask for: the retrieval server, discovery, named peers and offers.
     pub(super) async fn start(
         &self,
         fetcher: &Arc<Fetcher>,
+        client: &HttpClient,
         is_rate_limited: bool,
+        port_need: PortNeed,
     ) -> Result<Peering, Failure> {
         if let Some(unknown) = self.interface.iter().find(|name| !source::interface_exists(name)) {
             return Err(Failure::new(format_args!(
@@ -93,20 +139,27 @@ impl PeerArgs {
                 Escaped(unknown.as_bytes())
             )));
         }
-        let secure_offers = self.secure_offers()?;
+        let secure_cache = self.secure_cache(client)?;
         let holdings = Holdings::new(fetcher.clone(), None);
         if let Some(address) = self.listen_address() {
-            let (shared_port, server) = listen::share(address, fetcher.peers().node()).await?;
-            fetcher.peers().serve_at(server);
-            let crowd = fetcher.join_crowd(server.port(), is_rate_limited).await;
-            tokio::spawn(port::serve(shared_port, holdings.clone()));
-            if self.lan {
-                let selection = Interfaces { names: self.interface.clone(), server: server.ip() };
-                discovery::start(holdings.clone(), crowd, selection).await;
+            let lan = self.lan.then(|| self.interface.clone());
+            let server = Server {
+                address,
+                lan,
+                holdings: holdings.clone(),
+                fetcher: fetcher.clone(),
+                is_rate_limited,
+            };
+            match server.start().await {
+                Err(failure) if port_need == PortNeed::Whenever => {
+                    tracing::warn!("{}; reading on, and trying again", failure.into_message());
+                    tokio::spawn(server.start_when_possible());
+                }
+                result => result?,
             }
         }
         self.follow_named_peers(fetcher).await;
-        let offerer = self.hosted_cache.as_ref().map(|_| Offerer::start(holdings, secure_offers));
+        let offerer = self.hosted_cache.as_ref().map(|_| Offerer::start(holdings, secure_cache));
         Ok(Peering { offerer, crowd: fetcher.crowd().cloned() })
     }
 
@@ -136,8 +189,8 @@ impl PeerArgs {
         let _ = timeout(START_WAIT, join_all(first_rounds)).await;
     }
 
-    /// The URL for 1.0 offers over HTTPS, if those are asked for.
-    fn secure_offers(&self) -> Result<Option<url::Url>, Failure> {
+    /// Where 1.0 offers go, if those are asked for.
+    fn secure_cache(&self, client: &HttpClient) -> Result<Option<SecureCache>, Failure> {
         let (Some(cache), Some(port)) = (&self.hosted_cache, self.hosted_cache_tls_port) else {
             return Ok(None);
         };
@@ -148,8 +201,10 @@ impl PeerArgs {
         }
         let url =
             format!("https://{}{}", HostPort { port, ..cache.clone() }, offer::V1_PATH).parse();
-        url.map(Some)
-            .map_err(|error| Failure::usage(format_args!("--hosted-cache is unusable: {error}")))
+        let url = url
+            .map_err(|error| Failure::usage(format_args!("--hosted-cache is unusable: {error}")))?;
+        // The cache pulls from the address that it sees, which must not be a proxy's.
+        Ok(Some(SecureCache { url, client: client.direct() }))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::destination::{Destination, RemoteArgs};
-use super::process::Runtime;
+use super::process::{self, Runtime};
 use super::{Failure, keys, output};
 use crate::format::index;
 use crate::publish::{self, IndexFolder, Pruned, Remote};
@@ -41,10 +41,22 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
             }
             Destination::Bucket(bucket) => {
                 let runtime = Runtime::start()?;
-                publish::prune_bucket(Remote { bucket: &bucket, runtime: &runtime }, keep, keyring)?
+                let remote = Remote { bucket: &bucket, runtime: &runtime };
+                publish::prune_bucket(remote, keep, keyring, interruption)?
             }
         };
     let size = output::size(bytes);
     output::note(format_args!("Dropped {size} (revisions: {revisions}, files: {files})"));
     Ok(())
+}
+
+/// Ends at a signal, which then no longer ends the process, so that the bucket is not left blocked.
+fn interruption() -> impl Future<Output = ()> {
+    let caught = process::termination();
+    async move {
+        match caught {
+            Ok(signal) => signal.await,
+            Err(_) => std::future::pending().await,
+        }
+    }
 }

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::cache::CacheArgs;
 use super::network::NetworkArgs;
-use super::peering::{PeerArgs, Peering};
+use super::peering::{PeerArgs, Peering, PortNeed};
 use super::process::memory_limit;
 use super::values::{parse_time, parse_timeout, parse_window};
 use super::{Failure, dirs, keys, output};
@@ -24,7 +24,7 @@ use crate::fetch::swarm::Contacts;
 use crate::fetch::{Fetcher, Guessing};
 use crate::format::index::check_tree_name;
 use crate::format::{Name, Root, TreePath};
-use crate::source::Location;
+use crate::source::{HttpClient, Location};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
@@ -177,16 +177,22 @@ impl SourceArgs {
         let spec = self.spec()?;
         let fetcher = Fetcher::new(self.cache.open()?, self.timeout, memory_limit());
         fetcher.set_guessing(guessing);
+        let client = self.network.client()?;
         let mut peering = Peering::default();
         let mut contacts = Contacts::default();
+        let is_restart = matches!(opening, Opening::Again(_));
+        let port_need = if is_restart { PortNeed::Whenever } else { PortNeed::AtOnce };
         if spec.is_swarm() {
-            contacts = self.peers.contacts();
+            contacts = self.peers.contacts(port_need);
         } else {
-            peering = self.peers.start(&fetcher, self.network.is_rate_limited()).await?;
+            peering = self
+                .peers
+                .start(&fetcher, &client, self.network.is_rate_limited(), port_need)
+                .await?;
         }
         let bar = MeasuringBar::default();
         let opener = self
-            .opener(fetcher, contacts)?
+            .opener(fetcher, client, contacts)?
             .with_purpose(purpose)
             .with_progress(Arc::new(bar.updater()));
         let result = match &opening {
@@ -198,7 +204,7 @@ impl SourceArgs {
         };
         bar.finish();
         let opened = result?;
-        if purpose != Purpose::Inspect && !matches!(opening, Opening::Again(_)) {
+        if purpose != Purpose::Inspect && !is_restart {
             suggest_roots(&opened, None);
         }
         Ok(Session { spec, opener: Arc::new(opener), opened, peering })
@@ -227,25 +233,26 @@ impl SourceArgs {
     pub(super) fn opener_without_cache(&self) -> Result<Arc<Opener>, Failure> {
         let fetcher = Fetcher::new(Cache::open(Path::new("/"), 0), self.timeout, memory_limit());
         fetcher.set_guessing(Guessing::Off);
-        let keys =
-            FlicKeys { keyring: keys::keyring(self.keys.as_deref())?, metadata_secret: None };
+        let keys = FlicKeys::new(keys::keyring(self.keys.as_deref())?, None);
         let opener = Opener::new(fetcher, self.network.client()?, None);
         Ok(Arc::new(opener.with_flic_keys(keys).with_purpose(Purpose::Verify)))
     }
 
-    fn opener(&self, fetcher: Arc<Fetcher>, contacts: Contacts) -> Result<Opener, Failure> {
+    fn opener(
+        &self,
+        fetcher: Arc<Fetcher>,
+        client: Arc<HttpClient>,
+        contacts: Contacts,
+    ) -> Result<Opener, Failure> {
         let swarm = SwarmOptions {
             contacts,
             window: self.window,
             max_age: self.max_age,
             takes_libswift: self.libswift_signatures,
         };
-        let keys = FlicKeys {
-            keyring: keys::keyring(self.keys.as_deref())?,
-            metadata_secret: keys::metadata_secret(),
-        };
+        let keys = FlicKeys::new(keys::keyring(self.keys.as_deref())?, keys::metadata_secret());
         let remembered = dirs::state().map(|state| RememberedRoots::new(&state));
-        let opener = Opener::new(fetcher, self.network.client()?, remembered);
+        let opener = Opener::new(fetcher, client, remembered);
         Ok(opener.with_flic_keys(keys).with_swarm_options(swarm))
     }
 }

@@ -45,7 +45,7 @@ impl ContentError {
             Self::Descriptor(_, DescriptorError::HashOfData(_))
             | Self::BlockLength(_)
             | Self::WholeDigest(_)
-            | Self::Flic(_, FlicError::Size { .. }) => true,
+            | Self::Flic(_, FlicError::Size { .. } | FlicError::Digest(_)) => true,
             _ => false,
         }
     }

@@ -29,8 +29,11 @@ pub(crate) enum Foresight {
     Record,
 }
 
-/// Checks a whole file against the hash that the publisher gave for it, if there is one.
-pub(crate) struct WholeCheck(Option<(Digest, RunningHash)>);
+/// Checks a whole file against the digests that the publisher gave for it, if there are any.
+pub(crate) struct WholeCheck {
+    content: FileContent,
+    whole: Option<(Digest, RunningHash)>,
+}
 
 impl Reader {
     pub(crate) fn new(content: FileContent, fetcher: Arc<Fetcher>) -> Arc<Self> {
@@ -160,23 +163,32 @@ impl Reader {
             FileContent::Blocks(layout) => layout.whole_digest().await?,
             FileContent::Swarm(_) => None,
         };
-        Ok(WholeCheck(digest.map(|digest| (digest, RunningHash::new(digest.algorithm())))))
+        let whole = digest.map(|digest| (digest, RunningHash::new(digest.algorithm())));
+        Ok(WholeCheck { content: self.content.clone(), whole })
     }
 }
 
 impl WholeCheck {
     pub(crate) fn update(&mut self, bytes: &[u8]) {
-        if let Some((_, hash)) = &mut self.0 {
+        if let Some((_, hash)) = &mut self.whole {
             hash.update(bytes);
         }
     }
 
-    pub(crate) fn finish(self, file: &Name) -> Result<(), ContentError> {
-        let Some((expected, hash)) = self.0 else { return Ok(()) };
-        if hash.finish() != expected {
-            return Err(ContentError::WholeDigest(file.to_string()));
+    /// The digests of parts count where the file has none, and show where a wrong one differs.
+    pub(crate) async fn finish(self, file: &Name) -> Result<(), ContentError> {
+        let FileContent::Blocks(layout) = &self.content else { return Ok(()) };
+        let Some(flic) = layout.as_flic() else { return Ok(()) };
+        let Some((expected, hash)) = self.whole else {
+            return if flic.has_group_digests() { flic.check_digests().await } else { Ok(()) };
+        };
+        if hash.finish() == expected {
+            return Ok(());
         }
-        Ok(())
+        match flic.check_digests().await {
+            Err(error) if error.is_verification_failure() => Err(error),
+            _ => Err(ContentError::WholeDigest(file.to_string())),
+        }
     }
 }
 

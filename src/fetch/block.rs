@@ -105,13 +105,15 @@ pub(crate) enum BlockKind {
 #[derive(Clone)]
 pub(super) struct SegmentBlock {
     pub(super) segment: Arc<Segment>,
+    /// Where the segment starts in the file that it was read for.
+    pub(super) offset: u64,
     pub(super) index: u32,
 }
 
 impl SegmentBlock {
     /// An object travels between peers as a segment of one block.
     pub(super) fn for_object(digest: Digest, len: u64) -> Self {
-        Self { segment: Arc::new(Segment::for_object(digest, len as u32)), index: 0 }
+        Self { segment: Arc::new(Segment::for_object(digest, len as u32)), offset: 0, index: 0 }
     }
 
     pub(super) fn is_in_same_segment(&self, other: &Self) -> bool {
@@ -148,8 +150,8 @@ impl Block {
     /// How peers know the block. An object's true length is that of `found`.
     pub(super) fn in_segment(&self, found: Option<&Verified>) -> SegmentBlock {
         match &self.kind {
-            BlockKind::InSegment { segment, index, .. } => {
-                SegmentBlock { segment: segment.clone(), index: *index }
+            BlockKind::InSegment { segment, offset, index } => {
+                SegmentBlock { segment: segment.clone(), offset: *offset, index: *index }
             }
             BlockKind::Whole { .. } | BlockKind::Packet(_) => {
                 let len = found.map_or(self.max_len(), |found| found.len() as u64);

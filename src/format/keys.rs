@@ -1,5 +1,7 @@
 //! The TOML file that `--keys` names.
 
+use std::collections::HashSet;
+
 use serde::{Deserialize, Deserializer, de};
 
 use super::flic::AesKey;
@@ -20,22 +22,24 @@ pub(crate) enum KeysError {
     Key(u64, &'static str),
 }
 
-/// The keys for encrypted FLIC manifests that a file gives.
+/// The keys for encrypted FLIC manifests that a file gives. Paths start at the file's own folder.
 pub(crate) struct Keys {
-    pub(crate) aes: Vec<AesKey>,
-    /// The paths of PEM files, relative to the file's own folder.
+    /// Each with the path of its publisher's public key, if it is bound to one.
+    pub(crate) aes: Vec<(AesKey, Option<String>)>,
     pub(crate) rsa: Vec<String>,
 }
 
 pub(crate) fn parse(bytes: &[u8]) -> Result<Keys, KeysError> {
     let document: Document = text::from_toml(bytes)?;
-    let mut aes: Vec<AesKey> = Vec::new();
+    let mut aes: Vec<(AesKey, Option<String>)> = Vec::new();
+    let mut seen = HashSet::new();
     for table in document.aes {
+        let publisher = table.publisher.as_ref().map(|path| path.trim().to_owned());
         let key = table.check()?;
-        if aes.iter().any(|other| other.number == key.number) {
+        if !seen.insert((key.number, publisher.clone())) {
             return Err(KeysError::Key(key.number, "is given twice"));
         }
-        aes.push(key);
+        aes.push((key, publisher));
     }
     let rsa = document.rsa.iter().map(|table| table.private_key.trim().to_owned()).collect();
     Ok(Keys { aes, rsa })
@@ -59,11 +63,12 @@ struct Aes {
     key: Hex,
     salt: Option<Hex>,
     kdf_salt: Option<Hex>,
+    publisher: Option<String>,
 }
 
 impl Aes {
     fn check(self) -> Result<AesKey, KeysError> {
-        let Self { number, key: Hex(key), salt, kdf_salt } = self;
+        let Self { number, key: Hex(key), salt, kdf_salt, .. } = self;
         let Ok(salt) = salt.map(|Hex(salt)| salt.try_into()).transpose() else {
             return Err(KeysError::Key(number, "has a salt that is not 4 bytes long"));
         };
@@ -108,9 +113,9 @@ mod tests {
             parse(format!("[[AES]]\r\nNumber = 3\r\nkey = {key}\r\nsalt = '0102 0304'").as_bytes())
         };
         let keys = file(&format!("' 0X{} '", "aB".repeat(16))).ok().unwrap();
-        assert_eq!(keys.aes[0].number, 3);
-        assert_eq!(keys.aes[0].key, [0xab; 16]);
-        assert_eq!(keys.aes[0].salt, Some([1, 2, 3, 4]));
+        assert_eq!(keys.aes[0].0.number, 3);
+        assert_eq!(keys.aes[0].0.key, [0xab; 16]);
+        assert_eq!(keys.aes[0].0.salt, Some([1, 2, 3, 4]));
         for bad in ["'5ec4e7'", "'5ec4e7x'", "5047"] {
             let message = file(bad).err().unwrap().to_string();
             assert!(!message.contains(bad.trim_matches('\'')), "{message}");

@@ -10,6 +10,8 @@ use crate::verify::merkle::{Hash, Shape, Tree};
 
 /// The chunk size that RFC 7574 recommends.
 pub(crate) const DEFAULT_CHUNK_LEN: u32 = 1024;
+/// What the handshake and a URL give as the chunk size if that varies.
+pub(crate) const VARIABLE_CHUNK_LEN: u32 = u32::MAX;
 /// More than two hashes, which could pass for a chunk, and well within a datagram.
 const CHUNK_LENS: RangeInclusive<u32> = 256..=32 * 1024;
 /// What 32-bit bin numbers can address.
@@ -38,6 +40,11 @@ pub(crate) fn check_chunk_len(len: u64) -> Result<u32, SwarmTextError> {
         Ok(len) if CHUNK_LENS.contains(&len) => Ok(len),
         _ => Err(SwarmTextError::ChunkLen),
     }
+}
+
+/// What a chunk counts as in windows and pipelines, which are measured in chunks.
+pub(crate) fn nominal_chunk_len(chunk_len: u32) -> u64 {
+    if chunk_len == VARIABLE_CHUNK_LEN { DEFAULT_CHUNK_LEN.into() } else { chunk_len.into() }
 }
 
 /// Accepts a file size and a chunk size from outside if they are within our limits.
@@ -105,7 +112,7 @@ impl fmt::Display for SwarmRoot {
 pub(crate) struct SwarmUrl {
     /// A root hash, or the public key of a live stream.
     pub(crate) id: Vec<u8>,
-    /// From `cs`, or from after the `$`.
+    /// From `cs`, or from after the `$`. It may be [`VARIABLE_CHUNK_LEN`].
     pub(crate) chunk_len: u32,
     /// From `cl`: the size of the content.
     pub(crate) len: Option<u64>,
@@ -131,6 +138,7 @@ impl SwarmUrl {
         };
         let suffix = suffix.map(str::parse).transpose().map_err(|_| SwarmTextError::ChunkLen)?;
         let chunk_len = match query_number(url, "cs")?.or(suffix) {
+            Some(len) if len == u64::from(VARIABLE_CHUNK_LEN) => VARIABLE_CHUNK_LEN,
             Some(len) => check_chunk_len(len)?,
             None => DEFAULT_CHUNK_LEN,
         };

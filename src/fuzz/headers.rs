@@ -1,8 +1,9 @@
-//! The HTTP headers that we read ourselves: those of PeerDist, and ranges.
+//! The HTTP headers that we read ourselves: those of PeerDist, ranges and conditions. And the path of a request.
 
 use hyper::header::{self, HeaderMap, HeaderValue};
 
 use super::{Parser, accepted_if, keep, literals};
+use crate::serve::fuzz as serve;
 use crate::wire::peerdist::{self, PeerDistRequest, Reply};
 use crate::wire::range::{self, Selection};
 
@@ -11,6 +12,8 @@ pub(super) const PARSERS: &[Parser] = &[
     Parser { feed: reply, seeds: || literals(REPLIES) },
     Parser { feed: range, seeds: || literals(&["bytes=0-99", "bytes=5-", "Bytes = -5"]) },
     Parser { feed: content_range, seeds: || literals(&["bytes 5-99/100"]) },
+    Parser { feed: serve::entity_tags, seeds: || literals(&["\"b\", W/\"a\"", "*"]) },
+    Parser { feed: serve::logged_path, seeds: || literals(&["/0123456789abcdef0/%C3%A9%0A?q"]) },
 ];
 
 const WISHES: &[&str] = &[

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::{Parser, Seeds, accepted, keep, literals, show};
 use crate::format::icn::{self, Dialect, IcnName, Object, ObjectKind, Seal, Template};
 use crate::verify::Algorithm;
-use crate::wire::icn::{Interest, Packet, Received, packet_len};
+use crate::wire::icn::{Interest, MIN_MTU, Packet, Reassembler, Received, fragment, packet_len};
 
 pub(super) const PARSERS: &[Parser] = &[
     Parser {
@@ -15,6 +15,10 @@ pub(super) const PARSERS: &[Parser] = &[
     Parser { feed: object, seeds: || [Dialect::Ccnx, Dialect::Ndn].map(objects).concat() },
     Parser { feed: |bytes| packet(Dialect::Ccnx, bytes), seeds: || packets(Dialect::Ccnx) },
     Parser { feed: |bytes| packet(Dialect::Ndn, bytes), seeds: || packets(Dialect::Ndn) },
+    Parser {
+        feed: fragments,
+        seeds: || vec![fragment(Dialect::Ndn.tlv(6, &[0; 300]), MIN_MTU, &mut 1).concat()],
+    },
 ];
 
 /// Leaves room in a packet for the fields that we add when we write it again.
@@ -67,7 +71,9 @@ fn objects(dialect: Dialect) -> Seeds {
         (Some(&name), ObjectKind::Manifest, Seal::Rsa { key: &key, ccnx_type: 6, time: 1 }),
     ];
     let encode = |(name, kind, seal)| {
-        icn::with_header(&Template { dialect, name, kind, seal }.encode(&link))
+        icn::with_header(
+            &Template { dialect, name, kind, seal, expiry_time: Some(1) }.encode(&link),
+        )
     };
     variants.map(encode).into()
 }
@@ -95,11 +101,27 @@ fn packet(dialect: Dialect, bytes: &[u8]) -> Option<()> {
     Some(())
 }
 
+/// Link packets, one after the other.
+fn fragments(bytes: &[u8]) -> Option<()> {
+    let mut reassembler = Reassembler::new(Dialect::Ndn);
+    let mut packets = Dialect::Ndn.tlvs(bytes).flatten();
+    let joined =
+        packets.find_map(|packet| reassembler.push((), Bytes::copy_from_slice(packet.whole)))?;
+    keep(Received::parse(Dialect::Ndn, joined).is_ok());
+    Some(())
+}
+
 fn packets(dialect: Dialect) -> Seeds {
     let name = IcnName::empty(dialect).child(b"a");
     let digest = Some(Algorithm::Sha256.hash(b""));
     let hints = vec![name.child(b"hint")];
-    let interest = Interest { name, digest, hints }.encode(LIFETIME_MILLIS, NONCE);
+    let interest = Interest {
+        hints,
+        key_id: digest,
+        flags: dialect.tlv(18, &[]),
+        ..Interest::new(name, digest)
+    }
+    .encode(LIFETIME_MILLIS, NONCE);
     let received = Received::parse(dialect, interest.clone().into()).expect("we wrote it");
     let mut seeds = objects(dialect);
     if dialect == Dialect::Ndn {

@@ -4,6 +4,7 @@
 //! Add a parser at the end of its family, so that the inputs in `fuzz/findings` keep their meaning.
 
 mod address;
+mod answers;
 mod bundle;
 mod descriptor;
 mod discovery;
@@ -12,8 +13,10 @@ mod headers;
 mod icn;
 mod index;
 mod keys;
+mod options;
 mod peer;
 mod settings;
+mod state;
 mod stored;
 mod swarm;
 #[cfg(test)]
@@ -25,8 +28,9 @@ use std::path::Path;
 use std::{fs, io};
 
 /// The targets by name. Each has a file of its name in `fuzz/fuzz_targets`.
-const TARGETS: [(&str, &[Parser]); 13] = [
+const TARGETS: [(&str, &[Parser]); 16] = [
     ("address", address::PARSERS),
+    ("answers", answers::PARSERS),
     ("bundle", bundle::PARSERS),
     ("descriptor", descriptor::PARSERS),
     ("discovery", discovery::PARSERS),
@@ -35,8 +39,10 @@ const TARGETS: [(&str, &[Parser]); 13] = [
     ("icn", icn::PARSERS),
     ("index", index::PARSERS),
     ("keys", keys::PARSERS),
+    ("options", options::PARSERS),
     ("peer", peer::PARSERS),
     ("settings", settings::PARSERS),
+    ("state", state::PARSERS),
     ("stored", stored::PARSERS),
     ("swarm", swarm::PARSERS),
 ];

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::descriptor::sample_segment;
 use super::{Parser, Seeds, accepted, keep};
-use crate::format::pccrc::Version;
+use crate::format::pccrc::{OfferedSegment, Version};
 use crate::verify::cipher::{Cipher, Sealed};
 use crate::verify::{Algorithm, ItemId, SegmentId, SegmentSecret};
 use crate::wire::BlockSet;
@@ -188,7 +188,9 @@ fn offer(bytes: &[u8]) -> Option<()> {
                 use_entry(entry);
             }
         }
-        Body::SegmentInfo(segment) => keep(segment.as_deref().map(Entry::of)),
+        Body::SegmentInfo(segment) => {
+            keep(segment.as_ref().map(|offered| (Entry::of(&offered.segment), offered.encode())));
+        }
         Body::Initial(_) => {}
     }
     assert_eq!(Offer::parse(&offer.encode(), version), Ok(offer));
@@ -198,7 +200,10 @@ fn offer(bytes: &[u8]) -> Option<()> {
 fn offers() -> Seeds {
     let bodies = [
         Body::Initial(sample_segment_id()),
-        Body::SegmentInfo(Some(sample_segment(Algorithm::Sha256).into())),
+        Body::SegmentInfo(Some(OfferedSegment {
+            offset: 0,
+            segment: sample_segment(Algorithm::Sha256).into(),
+        })),
         Body::Batched(vec![sample_entry(); 2]),
     ];
     bodies.map(|body| Offer { port: 80, body }.encode()).into()

@@ -75,7 +75,7 @@ fn list(bytes: &[u8]) -> Option<()> {
 }
 
 fn keys(bytes: &[u8]) -> Option<()> {
-    for key in accepted(keys::parse(bytes))?.aes {
+    for (key, _) in accepted(keys::parse(bytes))?.aes {
         assert!([16, 32].contains(&key.key.len()));
     }
     Some(())

@@ -27,6 +27,10 @@ pub(super) const PARSERS: &[Parser] = &[
         feed: |bytes| accepted(UploadState::parse(bytes)).map(keep),
         seeds: || vec![UploadState::default().encode()],
     },
+    Parser {
+        feed: crate::source::fuzz::forwarded_datagram,
+        seeds: || literals(&["\x08[::1]:80datagram"]),
+    },
 ];
 
 /// A line of `/proc/self/mountinfo`.

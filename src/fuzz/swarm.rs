@@ -127,8 +127,11 @@ fn viewer(terms: u8) -> Swarm<Live> {
 
 fn injector(terms: u8) -> Swarm<Live> {
     let mut live = Live::new(live_terms(terms), Some(sample_live_signer()), clock);
-    live.append(&[Bytes::from_static(&[7; 256]), Bytes::from_static(b"end")], 1)
-        .expect("two chunks have addresses");
+    live.append(
+        &[Bytes::from_static(&[7; 256]), Bytes::from_static(b"end")],
+        crate::wire::ppspp::MunroWidth::UpTo(1),
+    )
+    .expect("two chunks have addresses");
     Swarm::new(live, Part::Seeder)
 }
 

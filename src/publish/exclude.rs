@@ -1,12 +1,16 @@
 //! The paths that are left out of a tree. An index folder keeps the patterns for later runs.
 
+use std::fs::File;
 use std::io;
+use std::path::Path;
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use super::store::Store;
+use super::to_bucket::STATES;
 use super::{PublishError, folder};
-use crate::format::state::{self, Patterns, StateError};
+use crate::format::index::{self, Head};
+use crate::format::state::{self, Patterns, StateError, UploadState};
 use crate::format::{Escaped, TreePath};
 
 pub(super) const FILE_NAME: &str = "exclude";
@@ -60,6 +64,20 @@ impl Excludes {
         }
         let matcher = builder.build().map_err(|_| PatternError::TooMany)?;
         Ok(Self { patterns, matcher })
+    }
+
+    /// Warns if the index folder in the published directory has patterns that these lack.
+    pub(super) fn warn_of_others(&self, index_folder: &Path) {
+        let read = |file| folder::read_start(&file, state::MAX_LEN);
+        let bytes = File::open(index_folder.join(FILE_NAME)).and_then(read).unwrap_or_default();
+        let Patterns(others) = Patterns::parse(&bytes).unwrap_or_default();
+        if let Some(lacking) = others.iter().find(|pattern| !self.patterns.contains(pattern)) {
+            tracing::warn!(
+                "{} leaves out \"{}\", and this run does not; DEST has patterns of its own, so pass --exclude",
+                Escaped::path(index_folder),
+                Escaped(lacking.as_bytes())
+            );
+        }
     }
 
     /// What lies below a directory that is left out is never asked about.
@@ -118,12 +136,24 @@ impl Store {
 
     fn stored_patterns(&self) -> Result<Vec<String>, PatternError> {
         if folder::stat(&self.folder, FILE_NAME.as_bytes()).is_err() {
-            return Ok(Vec::new());
+            return self.patterns_from_bucket();
         }
         let bytes = self.get(&TreePath::fixed(FILE_NAME), state::MAX_LEN).unwrap_or_default();
         let path = self.path.join(FILE_NAME);
         let lost = |error| PatternError::Lost(Escaped::path(&path).to_string(), error);
         Ok(Patterns::parse(&bytes).map_err(lost)?.0)
+    }
+
+    /// An index that was copied from a bucket has them in the state that its head names.
+    fn patterns_from_bucket(&self) -> Result<Vec<String>, PatternError> {
+        let head = self.get(&TreePath::fixed(Head::FILE_NAME), Head::MAX_LEN).unwrap_or_default();
+        let Some(name) = UploadState::named_by(&head) else { return Ok(Vec::new()) };
+        let bytes =
+            self.get(&index::flat_path_by_hash(STATES, &name), state::MAX_LEN).unwrap_or_default();
+        let lost = |error| {
+            PatternError::Lost(format!("the state in {}", Escaped::path(&self.path)), error)
+        };
+        Ok(UploadState::parse(&bytes).map_err(lost)?.exclude)
     }
 }
 

@@ -44,7 +44,7 @@ pub(super) struct Memo {
 }
 
 /// The memo of the last run. It stays on disk, so a later run needs no more memory than the first.
-struct StoredMemo {
+pub(super) struct StoredMemo {
     file: File,
     /// The first tag of each chunk.
     first_tags: Vec<Tag>,
@@ -53,7 +53,9 @@ struct StoredMemo {
 impl Memo {
     pub(super) fn load(store: &Store, secret: ServerSecret, rehash: Rehash) -> Self {
         let old = match rehash {
-            Rehash::Changed => StoredMemo::open(store),
+            Rehash::Changed => {
+                folder::open(&store.folder, FILE_NAME.as_bytes()).ok().and_then(StoredMemo::of)
+            }
             Rehash::All => None,
         };
         Self { secret, old, new: Mutex::default() }
@@ -134,8 +136,7 @@ impl Memo {
 }
 
 impl StoredMemo {
-    fn open(store: &Store) -> Option<Self> {
-        let file = folder::open(&store.folder, FILE_NAME.as_bytes()).ok()?;
+    pub(super) fn of(file: File) -> Option<Self> {
         if folder::read_start(&file, HEADER.len() as u64).ok()? != HEADER.as_bytes() {
             return None;
         }
@@ -150,7 +151,7 @@ impl StoredMemo {
         Some(Self { file, first_tags })
     }
 
-    fn contains(&self, tag: &Tag) -> bool {
+    pub(super) fn contains(&self, tag: &Tag) -> bool {
         let Some(number) = self.first_tags.partition_point(|first| first <= tag).checked_sub(1)
         else {
             return false;
@@ -177,7 +178,8 @@ mod tests {
             let tags = Vec::from_iter((0..count).map(|_| rng.u128(..).to_le_bytes()));
             let secret = ServerSecret::new(Algorithm::Sha256, b"k");
             Memo { secret, old: None, new: Mutex::new(tags.clone()) }.save(&store).unwrap();
-            let stored = StoredMemo::open(&store).unwrap();
+            let stored =
+                StoredMemo::of(folder::open(&store.folder, FILE_NAME.as_bytes()).unwrap()).unwrap();
             assert!(tags.iter().all(|tag| stored.contains(tag)));
             for absent in [0, rng.u128(..), u128::MAX] {
                 assert!(!stored.contains(&absent.to_le_bytes()));

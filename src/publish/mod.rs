@@ -12,6 +12,8 @@ mod description;
 mod exclude;
 mod flic;
 mod folder;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod guarded_names;
 mod history;
 mod lineage;
@@ -31,6 +33,7 @@ mod segments;
 mod snapshot;
 mod state;
 mod store;
+mod strangers;
 mod to_bucket;
 mod to_folder;
 mod tree;
@@ -116,7 +119,15 @@ pub(crate) enum PublishError {
     )]
     NoKey(PathBuf),
     #[error(
-        "another run has changed the head at {0} meanwhile, and its revision stands; run this again to follow it"
+        "{0} holds another tree, which this one would damage; choose another DEST, or leave that folder out with --exclude"
+    )]
+    InnerTree(String),
+    #[error("nothing has been published to {0}; check the address")]
+    NoTree(String),
+    #[error("it was interrupted; run it again to finish")]
+    Interrupted,
+    #[error(
+        "another run has changed the head at {0} meanwhile, so this one had no effect; run it again"
     )]
     Overtaken(String),
     #[error(

@@ -173,6 +173,13 @@ impl FlicFolder {
         };
         write().map_err(|error| PublishError::Write(self.path.join(&hex), error))
     }
+
+    /// Makes an object as new as if it had just been written, if we may.
+    pub(super) fn touch(&self, digest: &Digest) {
+        if let Ok(file) = folder::open(&self.folder, digest.to_hex().as_bytes()) {
+            let _ = file.set_modified(std::time::SystemTime::now());
+        }
+    }
 }
 
 /// The file of that name, if it can be read and holds exactly `bytes`.

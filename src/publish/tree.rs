@@ -189,6 +189,12 @@ impl TreeJob<'_> {
             readers: guard.clone().unwrap_or(Readers::Everyone),
         };
         let previous = history.roots.last().and_then(|root| store.root_object(*root));
+        let was_snapshot = previous.as_ref().is_some_and(|root| root.snapshot == Some(true));
+        if was_snapshot && matches!(self.storage, Storage::InPlace) && !target.is_in_place() {
+            tracing::warn!(
+                "the last revision was a snapshot; without --snapshot, this one's files are replaced in place"
+            );
+        }
         let pool = rayon::ThreadPoolBuilder::new().stack_size(STACK_LEN).build();
         let pool = pool.map_err(|error| unreadable(io::Error::other(error)))?;
         let summary =
@@ -261,6 +267,9 @@ impl TreeJob<'_> {
         // What the walk leaves out of a folder that is served is still served.
         if target.is_in_place() && !excludes.patterns.is_empty() {
             self.secret_files.refuse_folder(self.dir)?;
+        }
+        if !target.is_in_place() {
+            excludes.warn_of_others(&self.dir.join(index::FOLDER));
         }
         store.save_patterns(&excludes.patterns)?;
         Ok(excludes)

@@ -250,14 +250,14 @@ impl Resource {
 
 /// How entity tags are compared (section 8.8.3.2).
 #[derive(Clone, Copy)]
-enum Comparison {
+pub(super) enum Comparison {
     Strong,
     /// A tag also matches with the prefix `W/`.
     Weak,
 }
 
 /// Whether a header's list of entity tags has `etag` in it, or is `*`.
-fn lists_etag(tags: &str, etag: &str, comparison: Comparison) -> bool {
+pub(super) fn lists_etag(tags: &str, etag: &str, comparison: Comparison) -> bool {
     let is_match = |tag: &str| match comparison {
         Comparison::Strong => tag == etag,
         Comparison::Weak => tag.trim_start_matches("W/") == etag,

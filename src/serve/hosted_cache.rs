@@ -15,7 +15,7 @@ use super::redact::segment_id;
 use super::retrieval::{HOSTED_CACHE_BLOCKS, Retrieval};
 use super::shares::{Limits, Shares};
 use super::{Holdings, disk};
-use crate::format::pccrc::{Segment, Version};
+use crate::format::pccrc::{OfferedSegment, Segment, Version};
 use crate::source::{Need, Peer, PeerError, Role, Timeouts};
 use crate::verify::cipher::Sealed;
 use crate::verify::{self, SegmentId};
@@ -120,7 +120,7 @@ impl HostedCache {
                 };
                 vec![Target::Verifiable(indexed.segment.clone())]
             }
-            Body::SegmentInfo(segment) => Vec::from_iter(segment.map(Target::Verifiable)),
+            Body::SegmentInfo(offered) => Vec::from_iter(offered.and_then(Target::of)),
             Body::Batched(entries) => entries.into_iter().map(Target::Opaque).collect(),
         };
         offerer.set_port(port);
@@ -223,6 +223,14 @@ impl HostedCache {
 
 /// The methods that take [`Holdings`] block on the disk.
 impl Target {
+    /// Anyone who knows a segment's id could make up a partial list of its hashes.
+    fn of(offered: OfferedSegment) -> Option<Self> {
+        if offered.segment.is_listed_whole() {
+            return Some(Self::Verifiable(offered.segment));
+        }
+        Entry::of(&offered.segment).map(Self::Opaque)
+    }
+
     fn id(&self) -> SegmentId {
         match self {
             Self::Verifiable(segment) => segment.id(),

@@ -4,9 +4,12 @@ mod crowd;
 pub(crate) mod discovery;
 mod disk;
 pub(crate) mod files;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod holdings;
 pub(crate) mod hosted_cache;
 pub(crate) mod http;
+pub(crate) mod live;
 pub(crate) mod offers;
 pub(crate) mod origin;
 pub(crate) mod port;

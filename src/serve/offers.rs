@@ -10,12 +10,12 @@ use url::Url;
 use super::holdings::Load;
 use super::{Holdings, disk};
 use crate::fetch::PendingOffer;
-use crate::format::pccrc::{Segment, Version};
+use crate::format::pccrc::{OfferedSegment, Version};
 use crate::source::{HttpClient, Peer, PeerError, Timeouts};
 use crate::wire::extension;
 use crate::wire::offer::{self, Body, Entry, Offer};
 use crate::wire::push::encode_push;
-use crate::wire::retrieval::Request;
+use crate::wire::retrieval::{Request, Versions};
 
 /// Blocks gather for this long, so that a segment is offered a few times and not once for each block.
 const INTERVAL: Duration = Duration::from_millis(250);
@@ -23,27 +23,42 @@ const OFFER_TIMEOUT: Timeouts = Timeouts::of(Duration::from_secs(10));
 /// A command that is done stays until the cache has stopped pulling for this long, within a limit.
 const QUIET: Duration = Duration::from_millis(300);
 const MAX_LINGER: Duration = Duration::from_secs(30);
+/// The pause after an offer has failed. It doubles with each further failure.
+const FIRST_BACKOFF: Duration = Duration::from_secs(5);
+const MAX_BACKOFF: Duration = Duration::from_secs(600);
 
 /// The client side of the hosted cache protocol.
 pub(crate) struct Offerer {
     holdings: Arc<Holdings>,
-    /// The cache's HTTPS side, if 1.0 segments are to be offered with their hashes.
-    secure: Option<Url>,
-    client: HttpClient,
-    /// Held while offers are made. It says whether any will be pulled.
-    has_offered: Mutex<bool>,
+    secure: Option<SecureCache>,
+    /// Locked while offers are made.
+    state: Mutex<State>,
+}
+
+/// The HTTPS side of a cache, where 1.0 segments are offered with their hashes.
+pub(crate) struct SecureCache {
+    pub(crate) url: Url,
+    pub(crate) client: HttpClient,
+}
+
+#[derive(Default)]
+struct State {
+    expects_pulls: bool,
+    /// Apart from the cache's health, since one that takes no offers may still serve blocks.
+    backoff: Option<Backoff>,
+}
+
+#[derive(Clone, Copy)]
+struct Backoff {
+    until: Instant,
+    len: Duration,
 }
 
 impl Offerer {
     /// Starts a task that makes offers for as long as the process runs.
-    pub(crate) fn start(holdings: Arc<Holdings>, secure: Option<Url>) -> Arc<Self> {
+    pub(crate) fn start(holdings: Arc<Holdings>, secure: Option<SecureCache>) -> Arc<Self> {
         holdings.fetcher.collect_offers();
-        let offerer = Arc::new(Self {
-            holdings,
-            secure,
-            client: HttpClient::without_proxy(),
-            has_offered: Mutex::default(),
-        });
+        let offerer = Arc::new(Self { holdings, secure, state: Mutex::default() });
         let running = offerer.clone();
         tokio::spawn(async move {
             loop {
@@ -58,7 +73,7 @@ impl Offerer {
     pub(crate) async fn finish(&self) {
         let linger = async {
             self.flush().await;
-            if *self.has_offered.lock().await {
+            if self.state.lock().await.expects_pulls {
                 self.wait_for_pulls().await;
             }
         };
@@ -72,7 +87,7 @@ impl Offerer {
             let served_before = stats.served();
             sleep(QUIET).await;
             // An offer that is being made may still lead to a pull.
-            let _no_offer_is_open = self.has_offered.lock().await;
+            let _no_offer_is_open = self.state.lock().await;
             if stats.served() == served_before {
                 return;
             }
@@ -81,8 +96,11 @@ impl Offerer {
 
     /// Offers or pushes the blocks that were fetched since the last time.
     async fn flush(&self) {
-        let mut has_offered = self.has_offered.lock().await;
-        // After a silence or a refusal, offers wait. A cache that gave a bad block needs ours at once.
+        let mut state = self.state.lock().await;
+        if state.backoff.is_some_and(|backoff| Instant::now() < backoff.until) {
+            return;
+        }
+        // While it does not answer reads, offers wait. A cache that gave a bad block needs ours at once.
         let is_listening = |cache: &Arc<Peer>| cache.health().takes_offers(Instant::now());
         let Some(cache) =
             self.holdings.fetcher.peers().hosted_caches().into_iter().find(is_listening)
@@ -95,21 +113,22 @@ impl Offerer {
         }
         let result = match self.holdings.fetcher.peers().server() {
             Some(server) => {
-                *has_offered = true;
+                state.expects_pulls = true;
                 self.offer(&cache, server.port(), pending).await
             }
-            None if cache.node().is_some() => self.push(&cache, pending).await,
-            None => {
-                let address = cache.address();
-                tracing::warn!(
-                    "the hosted cache {address} can pull from us only with --lan or --listen"
-                );
-                return;
-            }
+            None => self.push(&cache, pending).await,
         };
-        if let Err(error) = result {
-            cache.penalize(&error);
-        }
+        let Err(error) = result else {
+            state.backoff = None;
+            return;
+        };
+        let len = state.backoff.map_or(FIRST_BACKOFF, |last| MAX_BACKOFF.min(last.len * 2));
+        state.backoff = Some(Backoff { until: Instant::now() + len, len });
+        let pause = humantime::format_duration(len);
+        tracing::warn!(
+            "the hosted cache {} {error}; it gets no offers for {pause}",
+            cache.address()
+        );
     }
 
     /// Tells the cache of segments that it can pull from our `port`.
@@ -121,11 +140,11 @@ impl Offerer {
     ) -> Result<(), PeerError> {
         tracing::debug!(cache = %cache.address(), segments = pending.len(), "offering");
         let mut entries = Vec::new();
-        for PendingOffer { segment, .. } in pending {
-            if let Some(url) = &self.secure
+        for PendingOffer { segment, offset, .. } in pending {
+            if let Some(secure) = &self.secure
                 && segment.version() == Version::V1
             {
-                self.offer_with_hashes(url, port, segment).await?;
+                secure.offer(port, OfferedSegment { offset, segment }).await?;
             } else if let Some(entry) = Entry::of(&segment) {
                 entries.push(entry);
             }
@@ -137,29 +156,17 @@ impl Offerer {
         Ok(())
     }
 
-    /// A 1.0 offer: the segment's id, and then its hashes if the cache asks for them.
-    async fn offer_with_hashes(
-        &self,
-        url: &Url,
-        port: u16,
-        segment: Arc<Segment>,
-    ) -> Result<(), PeerError> {
-        let post = async |body| {
-            let request = self.client.post(url, Offer { port, body }.encode());
-            let answer =
-                timeout(OFFER_TIMEOUT.total, request).await.map_err(|_| PeerError::Silent)?;
-            answer.map_err(|error| PeerError::Offer(error.to_string()))
-        };
-        if *post(Body::Initial(segment.id())).await? == offer::INTERESTED {
-            post(Body::SegmentInfo(Some(segment))).await?;
-        }
-        Ok(())
-    }
-
     /// Without a listener nothing can be pulled, so our own kind of cache is sent the blocks.
     async fn push(&self, cache: &Peer, pending: Vec<PendingOffer>) -> Result<(), PeerError> {
+        // A short command can be done before the cache has answered its greeting.
+        if cache.node().is_none() {
+            cache.exchange(&[Request::Negotiate(Versions::OURS)], OFFER_TIMEOUT).await?;
+        }
+        if cache.node().is_none() {
+            return Err(PeerError::TakesNoPush);
+        }
         tracing::debug!(cache = %cache.address(), segments = pending.len(), "pushing");
-        for PendingOffer { segment, blocks } in pending {
+        for PendingOffer { segment, blocks, .. } in pending {
             let Some(entry) = Entry::of(&segment) else { continue };
             let requests: Vec<_> =
                 blocks.iter().map(|index| Request::block(entry.id, index)).collect();
@@ -173,6 +180,22 @@ impl Offerer {
                     Err(error) => return Err(error),
                 }
             }
+        }
+        Ok(())
+    }
+}
+
+impl SecureCache {
+    /// A 1.0 offer: the segment's id, and then its hashes if the cache asks for them.
+    async fn offer(&self, port: u16, offered: OfferedSegment) -> Result<(), PeerError> {
+        let post = async |body| {
+            let request = self.client.post(&self.url, Offer { port, body }.encode());
+            let answer =
+                timeout(OFFER_TIMEOUT.total, request).await.map_err(|_| PeerError::Silent)?;
+            answer.map_err(|error| PeerError::Offer(error.to_string()))
+        };
+        if *post(Body::Initial(offered.segment.id())).await? == offer::INTERESTED {
+            post(Body::SegmentInfo(Some(offered))).await?;
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,11 +12,12 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio::task::spawn_blocking;
 
+use super::disk;
 use super::files::{self, Files, Resource};
 use super::http::{self, Handler, Request, Response};
 use crate::cache::WeightedLru;
 use crate::format::MIB;
-use crate::format::pccrc::Version;
+use crate::format::pccrc::{Descriptor, Version};
 use crate::publish::{self, Fingerprint, Hasher, PublishError};
 use crate::verify::{Algorithm, ServerSecret};
 use crate::wire::peerdist::{self, PeerDistRequest};
@@ -28,6 +30,10 @@ const PARALLEL_FILES: usize = 2;
 const MAX_WAITING_FILES: usize = 256;
 /// iPXE never asks twice and gives up after 10 s, so a request waits a while for its hashes.
 const HASH_WAIT: Duration = Duration::from_secs(5);
+/// A download in ranges would wait again for each one, for as long as a large file is being hashed.
+const RANGE_HASH_WAIT: Duration = Duration::from_millis(250);
+/// A longer range gets the plain data, since each request for a range makes a descriptor of its own.
+const MAX_DESCRIBED_RANGE: u64 = 1024 * MIB;
 
 /// Names one descriptor: a file as it is now, in one version of the format.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -104,26 +110,34 @@ impl OriginServer {
         method: &Method,
         headers: &header::HeaderMap,
     ) -> Response {
-        // With a URL as its disk, iPXE offers the encoding on HEAD and on ranges but cannot use it there.
-        let is_whole = method == Method::GET
-            && resource.select(method, headers) == Ok(None)
-            && resource.metadata.len() > 0;
-        let peerdist_request = match PeerDistRequest::parse(headers) {
-            Some(peerdist_request) if is_whole => peerdist_request,
-            _ => return resource.respond(method, headers),
+        let (Some(peerdist_request), Ok(range)) =
+            (PeerDistRequest::parse(headers), resource.select(method, headers))
+        else {
+            return resource.respond(method, headers);
         };
+        let file_len = resource.metadata.len();
+        let can_encode = range.as_ref().is_none_or(|range| can_encode_range(range, headers));
+        if method != Method::GET || file_len == 0 || !can_encode {
+            return resource.respond(method, headers);
+        }
         let version = self
             .preferred
             .clamp(*peerdist_request.versions.start(), *peerdist_request.versions.end());
-        match self.describe(resource, version).await {
-            Some(Description::Encoded(descriptor)) => {
-                tracing::debug!(?version, "sending Content Information in place of a file");
-                let mut response = resource.head(None);
+        let is_one_of_many = range.is_some() && !peerdist_request.is_hash_request;
+        let wait = if is_one_of_many { RANGE_HASH_WAIT } else { HASH_WAIT };
+        match self.describe(resource, version, wait).await {
+            Some(Description::Encoded(whole)) => {
+                let Some(descriptor) = narrow(whole, range.clone()).await else {
+                    return resource.respond(method, headers);
+                };
+                tracing::debug!(?version, ?range, "sending Content Information in place of data");
+                let mut response = resource.head(range.as_ref());
+                let content_len = range.map_or(file_len, |range| range.end - range.start);
                 http::set(&mut response, header::CONTENT_ENCODING, peerdist::ENCODING);
                 http::set(
                     &mut response,
                     peerdist::MAIN,
-                    peerdist_request.response_header(Some(resource.metadata.len())),
+                    peerdist_request.response_header(Some(content_len)),
                 );
                 *response.body_mut() = http::full(descriptor);
                 response
@@ -150,6 +164,7 @@ impl OriginServer {
         self: &Arc<Self>,
         resource: &Resource,
         version: Version,
+        wait: Duration,
     ) -> Option<Description> {
         let key = Key { file: publish::fingerprint(&resource.metadata), version };
         let mut done = {
@@ -165,7 +180,7 @@ impl OriginServer {
             }
             descriptors.in_progress.get(&key)?.subscribe()
         };
-        let _ = tokio::time::timeout(HASH_WAIT, done.changed()).await;
+        let _ = tokio::time::timeout(wait, done.changed()).await;
         self.descriptors.lock().ready.get(&key).cloned()
     }
 
@@ -201,4 +216,17 @@ impl OriginServer {
             Err(_) => {}
         }
     }
+}
+
+/// With a URL as its disk, iPXE offers the encoding on ranges, and takes the answer for the disk's bytes.
+fn can_encode_range(range: &Range<u64>, headers: &header::HeaderMap) -> bool {
+    let is_ipxe =
+        headers.get(header::USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"iPXE/"));
+    !is_ipxe && range.end - range.start <= MAX_DESCRIBED_RANGE
+}
+
+/// The descriptor of a range, out of that of the whole file.
+async fn narrow(whole: Bytes, range: Option<Range<u64>>) -> Option<Bytes> {
+    let Some(range) = range else { return Some(whole) };
+    disk::run(move || Some(Descriptor::parse_slice(&whole, range)?.encode().into())).await?
 }

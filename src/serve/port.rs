@@ -9,12 +9,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::client::conn::http1;
 use hyper::header;
 use hyper_util::rt::TokioIo;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 use super::Holdings;
@@ -26,6 +28,8 @@ use crate::wire::retrieval::{Request, Response};
 
 /// A peer gives up after a second of silence.
 const SEARCH_TIMEOUT: Duration = Duration::from_millis(500);
+/// The guest that was last of use is asked first, and all the others together after this.
+const HEAD_START: Duration = Duration::from_millis(20);
 
 /// Serves peers for ever.
 pub(crate) async fn serve(port: SharedPort, holdings: Arc<Holdings>) {
@@ -67,16 +71,26 @@ pub(super) async fn complete(
     responses: &mut [Response],
     if_pending: IfPending,
 ) -> bool {
+    let open = Vec::from_iter(
+        (0..requests.len()).filter(|&at| !is_complete(&requests[at], &responses[at])),
+    );
+    if open.is_empty() {
+        return false;
+    }
+    let batch = Bytes::from_iter(open.iter().flat_map(|&at| requests[at].encode()));
+    let mut searches = FuturesUnordered::new();
+    for (rank, guest) in guests.prompt().into_iter().enumerate() {
+        let batch = batch.clone();
+        searches.push(async move {
+            if rank > 0 {
+                sleep(HEAD_START).await;
+            }
+            (timeout(SEARCH_TIMEOUT, ask(&guest, client, batch, if_pending)).await, guest)
+        });
+    }
     let mut is_pending = false;
-    for guest in guests.prompt() {
-        let mut open = Vec::from_iter(requests.iter().zip(responses.iter_mut()));
-        open.retain(|(request, response)| !is_complete(request, response));
-        if open.is_empty() {
-            break;
-        }
-        let batch = Vec::from_iter(open.iter().flat_map(|(request, _)| request.encode()));
-        let mut reply = match timeout(SEARCH_TIMEOUT, ask(&guest, client, batch, if_pending)).await
-        {
+    while let Some((reply, guest)) = searches.next().await {
+        let mut reply = match reply {
             Ok(Ok(reply)) => reply,
             Ok(Err(error)) => {
                 debug!(%error, "a process that shares the port did not answer");
@@ -88,11 +102,14 @@ pub(super) async fn complete(
             }
         };
         is_pending |= reply.headers().contains_key(PENDING_HEADER);
-        for (_, ours) in open {
+        for &at in &open {
             let Ok(theirs) = Response::take(reply.body_mut()) else { break };
-            if merge(ours, theirs) {
+            if merge(&mut responses[at], theirs) {
                 guests.record_use(&guest);
             }
+        }
+        if open.iter().all(|&at| is_complete(&requests[at], &responses[at])) {
+            break;
         }
     }
     is_pending
@@ -101,7 +118,7 @@ pub(super) async fn complete(
 async fn ask(
     guest: &Guest,
     client: SocketAddr,
-    batch: Vec<u8>,
+    batch: Bytes,
     if_pending: IfPending,
 ) -> io::Result<hyper::Response<Bytes>> {
     let mut request = hyper::Request::post(BATCH_PATH);

@@ -20,9 +20,10 @@ use super::http::Listener;
 use super::shares::{Limits, RateLimit, Shares};
 use super::{disk, redact};
 use crate::format::icn::{Dialect, IcnName, MAX_PACKET_LEN, Object};
+use crate::format::index::unix_now;
 use crate::source::{PacketStream, read_packet};
 use crate::verify::{Algorithm, Digest};
-use crate::wire::icn::{Interest, Packet, Received};
+use crate::wire::icn::{self, Interest, Packet, Reassembler, Received};
 
 const CONNECTIONS: Limits = Limits { total: 1024, per_address: 128 };
 /// Kibibytes sent over UDP in a second. An Interest's source can be forged, and its answer is larger.
@@ -41,6 +42,10 @@ const RESCAN_INTERVAL: Duration = Duration::from_secs(1);
 pub(crate) struct Producer {
     dir: PathBuf,
     dialect: Dialect,
+    /// A longer NDN packet is sent in fragments.
+    mtu: usize,
+    /// The sequence number of the next fragment.
+    sequence: Mutex<u64>,
     names: Mutex<Names>,
 }
 
@@ -73,14 +78,16 @@ struct NamedObject {
 }
 
 impl Producer {
-    pub(crate) fn new(dir: PathBuf, dialect: Dialect) -> Arc<Self> {
-        Arc::new(Self { dir, dialect, names: Mutex::default() })
+    pub(crate) fn new(dir: PathBuf, dialect: Dialect, mtu: usize) -> Arc<Self> {
+        let sequence = Mutex::new(fastrand::u64(..));
+        Arc::new(Self { dir, dialect, mtu, sequence, names: Mutex::default() })
     }
 
     /// Answers Interests over UDP, for ever.
     pub(crate) async fn serve_datagrams(self: Arc<Self>, socket: UdpSocket) {
         let mut buffer = vec![0; MAX_PACKET_LEN as usize];
         let mut rate = RateLimit::per_second(UDP_RATE);
+        let mut reassembler = Reassembler::new(self.dialect);
         loop {
             let mut packets = Vec::new();
             let mut senders = Vec::new();
@@ -88,15 +95,21 @@ impl Producer {
             while packets.len() < BATCH
                 && let Ok((len, from)) = socket.try_recv_from(&mut buffer)
             {
-                packets.push(Bytes::copy_from_slice(&buffer[..len]));
-                senders.push(from);
+                if let Some(packet) = reassembler.push(from, Bytes::copy_from_slice(&buffer[..len]))
+                {
+                    packets.push(packet);
+                    senders.push(from);
+                }
             }
             for (answer, to) in self.answer_all(packets).await.into_iter().zip(senders) {
                 let Some(answer) = answer else { continue };
                 let kibibytes = answer.len().div_ceil(1024);
-                if rate.admits(to.ip(), kibibytes, Instant::now()) {
+                if !rate.admits(to.ip(), kibibytes, Instant::now()) {
+                    continue;
+                }
+                for datagram in self.fragments(answer, self.mtu) {
                     // One that cannot be sent is lost like any other.
-                    let _ = socket.send_to(&answer, to).await;
+                    let _ = socket.send_to(&datagram, to).await;
                 }
             }
         }
@@ -137,8 +150,17 @@ impl Producer {
                 batch.push(more);
             }
             for answer in self.answer_all(batch).await.into_iter().flatten() {
-                timeout(SEND_TIMEOUT, writer.write_all(&answer)).await??;
+                for packet in self.fragments(answer, icn::MAX_NDN_PACKET_LEN) {
+                    timeout(SEND_TIMEOUT, writer.write_all(&packet)).await??;
+                }
             }
+        }
+    }
+
+    fn fragments(&self, packet: Vec<u8>, mtu: usize) -> Vec<Vec<u8>> {
+        match self.dialect {
+            Dialect::Ccnx => vec![packet],
+            Dialect::Ndn => icn::fragment(packet, mtu, &mut self.sequence.lock()),
         }
     }
 
@@ -161,14 +183,19 @@ impl Producer {
         Some(received.answer(object.as_deref()))
     }
 
-    /// The object that an Interest asks for, if its file has the right name and hash.
+    /// The object that an Interest asks for, if its file has the right name, key and hash, and has not expired.
     fn find(&self, interest: &Interest) -> Option<Bytes> {
         let digest = interest.digest.or_else(|| self.by_name(&interest.name))?;
         let bytes = read_packet(&self.dir.join(digest.to_hex())).ok()?;
         let object = Object::parse(&bytes).ok().filter(|object| object.dialect == self.dialect)?;
         let name = object.parsed_name().ok()?;
         let has_right_name = name.is_none_or(|name| name == interest.name);
-        if !has_right_name || digest.algorithm().hash(&bytes) != digest {
+        let has_right_key = interest.key_id.is_none() || interest.key_id == object.key_id;
+        if !has_right_name
+            || !has_right_key
+            || object.has_expired(unix_now())
+            || digest.algorithm().hash(&bytes) != digest
+        {
             return None;
         }
         Some(bytes)

@@ -1,26 +1,24 @@
-//! The sources of PPSPP swarms: a file, and a stream that is signed as it comes.
+//! The source of a PPSPP file.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use bytes::{Bytes, BytesMut};
-use rustix::event::{PollFd, PollFlags, poll};
+use bytes::Bytes;
 
 use crate::cache::WeightedLru;
 use crate::format::hash_tree::{Proof, Summary};
 use crate::format::{Escaped, MIB};
-use crate::verify::merkle::{Piece, Tree};
-use crate::wire::ppspp::Pieces;
+use crate::verify::merkle::{Piece, Tree, TreeHash};
+use crate::wire::ppspp::{Pieces, VariableSeed};
 
 /// The memory for the pieces that were read last.
 const MEMORY_LEN: u64 = 8 * MIB;
-/// A read from the stream has room for at least this much, which is what a pipe holds.
-const MIN_READ_LEN: usize = 64 * 1024;
+/// All their hashes stay in memory, at about 140 bytes for each chunk.
+const MAX_VARIABLE_CHUNKS: usize = 1 << 22;
 
 /// The pieces of a seeded file. It reads them from the file, and gives out none that has changed.
 pub(crate) struct Seed {
@@ -77,63 +75,45 @@ impl Pieces for Seed {
     fn save(&mut self, _: Piece) {}
 }
 
-/// Cuts a stream into chunks, and hands them on to be signed, in whole munros where it can.
-pub(crate) struct Injector {
-    pub(crate) chunk_len: usize,
-    /// A munro has `2^level` chunks.
-    pub(crate) level: u32,
-    /// How long whole chunks wait for the rest of their munro before they are signed as smaller ones.
-    pub(crate) max_delay: Duration,
-}
-
-impl Injector {
-    /// Returns at the end of `input`, which a short chunk marks. `append` says whether it had room.
-    pub(crate) fn run(&self, mut input: File, append: impl Fn(&[Bytes]) -> bool) -> io::Result<()> {
-        let munro_len = self.chunk_len << self.level;
-        let mut buffer = vec![0; munro_len.max(MIN_READ_LEN)];
-        // What has been read and not handed on, and where in the stream that starts.
-        let mut pending = BytesMut::new();
-        let mut offset = 0;
-        // When the whole chunks in `pending` stop waiting for the rest of their munro.
-        let mut deadline = None;
-        loop {
-            let mut is_over = false;
-            if wait_until_readable(&input, deadline) {
-                let len = input.read(&mut buffer)?;
-                pending.extend_from_slice(&buffer[..len]);
-                is_over = len == 0;
-            }
-            let is_due = is_over || deadline.is_some_and(|deadline| Instant::now() >= deadline);
-            let unit = if is_due { self.chunk_len } else { munro_len };
-            let last_boundary = (offset + pending.len()) / unit * unit;
-            let ready = pending.split_to(last_boundary.saturating_sub(offset));
-            let mut chunks: Vec<_> =
-                ready.chunks(self.chunk_len).map(Bytes::copy_from_slice).collect();
-            if is_over {
-                chunks.push(pending.split().freeze());
-            }
-            if !chunks.is_empty() {
-                offset += ready.len();
-                deadline = None;
-                if !append(&chunks) {
-                    return Err(io::Error::other(
-                        "the stream has outgrown 32-bit addresses; use --addressing chunks64",
-                    ));
-                }
-            }
-            if is_over {
-                return Ok(());
-            }
-            if deadline.is_none() && pending.len() >= self.chunk_len {
-                deadline = Some(Instant::now() + self.max_delay);
-            }
-        }
+/// The lengths of a file's chunks, cut where its content says, each of up to `max_len` bytes.
+pub(crate) fn cut_by_content(file: &File, max_len: u32) -> io::Result<Vec<u32>> {
+    // FastCDC wants even sizes.
+    let quarter = max_len as usize / 8 * 2;
+    let mut lens = Vec::new();
+    for chunk in fastcdc::v2020::StreamCDC::new(file, quarter, 2 * quarter, 4 * quarter) {
+        push_len(&mut lens, chunk.map_err(io::Error::other)?.length)?;
     }
+    Ok(lens)
 }
 
-/// Returns false if the deadline passes first, or a signal comes.
-fn wait_until_readable(input: &File, deadline: Option<Instant>) -> bool {
-    let wait = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-    let wait = wait.and_then(|wait| wait.try_into().ok());
-    poll(&mut [PollFd::new(input, PollFlags::IN)], wait.as_ref()) == Ok(1)
+pub(super) fn push_len(lens: &mut Vec<u32>, len: usize) -> io::Result<()> {
+    if lens.len() == MAX_VARIABLE_CHUNKS {
+        let limit =
+            format!("it exceeds the limit of {MAX_VARIABLE_CHUNKS} chunks of variable size");
+        return Err(io::Error::other(limit));
+    }
+    lens.push(len as u32);
+    Ok(())
+}
+
+/// Hashes a file that consists of chunks with these lengths.
+pub(crate) fn variable_seed(
+    file: File,
+    lens: &[u32],
+    function: TreeHash,
+) -> io::Result<VariableSeed> {
+    if lens.is_empty() {
+        return Err(io::Error::other("an empty file has no root"));
+    }
+    let mut offsets = vec![0];
+    for len in lens {
+        offsets.push(offsets[offsets.len() - 1] + u64::from(*len));
+    }
+    let read = move |chunk: usize| {
+        let mut bytes = vec![0; (offsets[chunk + 1] - offsets[chunk]) as usize];
+        file.read_exact_at(&mut bytes, offsets[chunk]).map(|()| Bytes::from(bytes))
+    };
+    let leaves = (0..lens.len()).map(|chunk| Ok(function.hash(&read(chunk)?)));
+    let leaves = leaves.collect::<io::Result<_>>()?;
+    Ok(VariableSeed::new(leaves, Box::new(move |chunk| read(chunk as usize).ok())))
 }

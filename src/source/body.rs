@@ -34,6 +34,8 @@ pub(super) enum BodyKind {
 pub(super) struct Version {
     pub(super) etag: Option<String>,
     pub(super) modified: Option<String>,
+    /// Whether one of those two changes with any byte (RFC 9110 section 8.8.1).
+    pub(super) is_strong: bool,
     /// Of the whole file.
     pub(super) len: Option<u64>,
 }

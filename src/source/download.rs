@@ -20,7 +20,7 @@ const SILENCES_PER_TIMEOUT: u32 = 3;
 pub(crate) enum Checked {
     /// The caller has their hashes.
     ByCaller,
-    /// By what the responses say. Where they say nothing, the file is read again from its start, and compared.
+    /// By what the responses say. Where that is not enough, the file is read again from its start, and compared.
     ByVersion,
 }
 
@@ -38,13 +38,11 @@ pub(crate) struct Download<'a> {
     position: u64,
     checksum: crc32fast::Hasher,
     likely_cause: Option<SourceError>,
+    /// Where a response last ended without showing that the file ends there too.
+    doubted_end: Option<u64>,
 }
 
 impl Version {
-    fn can_tell(&self) -> bool {
-        self.etag.is_some() || self.modified.is_some()
-    }
-
     fn differs_from(&self, other: &Self) -> bool {
         let has_other_stamp = match (&self.etag, &other.etag) {
             (Some(own), Some(others)) => own != others,
@@ -73,11 +71,17 @@ impl Origin {
             position: 0,
             checksum: crc32fast::Hasher::new(),
             likely_cause: None,
+            doubted_end: None,
         }
     }
 }
 
 impl Download<'_> {
+    /// Starts at this offset, by asking for a range. It is for [`Checked::ByCaller`].
+    pub(crate) fn starting_at(self, position: u64) -> Self {
+        Self { position, ..self }
+    }
+
     /// As the server states it, once a read has returned.
     pub(crate) fn len(&self) -> Option<u64> {
         self.version.len
@@ -148,11 +152,28 @@ impl Download<'_> {
         }
         let mut body = match self.body.take() {
             Some(body) => body,
-            None => self.resume().await?,
+            None => match self.resume().await {
+                Err(SourceError::TooShort) if self.doubted_end == Some(self.position) => {
+                    return Ok(None);
+                }
+                Err(SourceError::TooShort) if self.checked == Checked::ByVersion => {
+                    return Err(SourceError::Changed);
+                }
+                other => other?,
+            },
         };
         let Some(bytes) = self.take(&mut body, u64::MAX).await? else {
             if self.version.len.is_some_and(|len| self.position < len) {
                 return Err(SourceError::Unreachable("the response ended early".into()));
+            }
+            let is_sure =
+                self.version.len.is_some() || (body.kind == BodyKind::Whole && body.has_framing);
+            if !is_sure
+                && self.checked == Checked::ByVersion
+                && self.doubted_end != Some(self.position)
+            {
+                self.doubted_end = Some(self.position);
+                return Err(SourceError::Unreachable("the response may have ended early".into()));
             }
             self.version.len = Some(self.position);
             return Ok(None);
@@ -180,8 +201,8 @@ impl Download<'_> {
             self.skip(&mut body).await?;
             return Ok(body);
         }
-        let mut body = match self.open(self.version.can_tell().then_some(rest)).await {
-            Err(SourceError::NotFound | SourceError::TooShort) => return Err(SourceError::Changed),
+        let mut body = match self.open(self.version.is_strong.then_some(rest)).await {
+            Err(SourceError::NotFound) => return Err(SourceError::Changed),
             other => other?,
         };
         if self.version.differs_from(&body.version) {

@@ -19,7 +19,7 @@ use super::error::SourceError;
 use super::interest_window::InterestWindow;
 use crate::format::icn::{Dialect, IcnName, MAX_PACKET_LEN, Object};
 use crate::verify::{Algorithm, Digest};
-use crate::wire::icn::{self, Interest, Packet, Received, Refusal};
+use crate::wire::icn::{self, Interest, Packet, Reassembler, Received, Refusal};
 
 /// What we ask for; the kernel usually grants less, and the window keeps within that.
 const RECEIVE_BUFFER_LEN: usize = 4 << 20;
@@ -247,6 +247,7 @@ impl Shared {
         mut outgoing: Outgoing,
     ) -> io::Result<()> {
         let mut buffer = vec![0; MAX_PACKET_LEN as usize];
+        let mut reassembler = Reassembler::new(dialect);
         loop {
             tokio::select! {
                 packet = outgoing.recv() => {
@@ -254,7 +255,9 @@ impl Shared {
                     socket.send(&packet).await?;
                 }
                 len = socket.recv(&mut buffer) => {
-                    self.dispatch(dialect, Bytes::copy_from_slice(&buffer[..len?]));
+                    if let Some(packet) = reassembler.push((), Bytes::copy_from_slice(&buffer[..len?])) {
+                        self.dispatch(dialect, packet);
+                    }
                 }
             }
         }
@@ -315,16 +318,17 @@ async fn send_packets(
     Ok(())
 }
 
-/// Cuts a byte stream into packets.
+/// Cuts a byte stream into packets, and joins those that are fragments.
 pub(crate) struct PacketStream<R> {
     dialect: Dialect,
     reader: R,
     buffer: BytesMut,
+    reassembler: Reassembler<()>,
 }
 
 impl<R: AsyncRead + Unpin> PacketStream<R> {
     pub(crate) fn new(dialect: Dialect, reader: R) -> Self {
-        Self { dialect, reader, buffer: BytesMut::new() }
+        Self { dialect, reader, buffer: BytesMut::new(), reassembler: Reassembler::new(dialect) }
     }
 
     pub(crate) async fn next(&mut self) -> io::Result<Bytes> {
@@ -333,7 +337,11 @@ impl<R: AsyncRead + Unpin> PacketStream<R> {
                 .map_err(|_| io::Error::other("it sent something that is no packet"))?;
             if let Some(len) = len.filter(|len| *len <= self.buffer.len()) {
                 // A copy, so that a small object in memory does not hold on to the whole buffer.
-                return Ok(Bytes::copy_from_slice(&self.buffer.split_to(len)));
+                let packet = Bytes::copy_from_slice(&self.buffer.split_to(len));
+                match self.reassembler.push((), packet) {
+                    Some(whole) => return Ok(whole),
+                    None => continue,
+                }
             }
             self.buffer.reserve(MAX_PACKET_LEN as usize);
             if self.reader.read_buf(&mut self.buffer).await? == 0 {

@@ -13,6 +13,8 @@ mod face;
 #[cfg(test)]
 pub(crate) mod fake;
 mod fussy;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod health;
 mod host_port;
 mod http;
@@ -52,7 +54,7 @@ pub(crate) use interfaces::{Interfaces, interface_exists, is_own_address, usable
 pub(crate) use lan::{Datagram, Lan, Link};
 pub(crate) use location::{Location, LocationError};
 pub(crate) use origin::Origin;
-pub(crate) use packets::{Route, read_packet};
+pub(crate) use packets::{PacketFile, Route, read_packet};
 pub(crate) use peer::{Kind, Need, Peer, PeerError, PeerRecord, Role, Timeouts};
 pub(crate) use port::{Guest, Guests, PortEvent, Protocol, SharedPort};
 pub(crate) use s3::S3Options;

@@ -19,7 +19,7 @@ use super::transport::Freshness;
 use crate::format::icn::{self, Dialect, IcnName, MAX_PACKET_LEN, Object};
 use crate::format::{Name, TreePath};
 use crate::verify::Digest;
-use crate::wire::icn::Interest;
+use crate::wire::icn::{Interest, MAX_FLAGS_LEN};
 
 /// Each packet, or why it did not come, with its index in the request.
 type Packets<'a> = BoxStream<'a, (usize, Result<Bytes, SourceError>)>;
@@ -31,20 +31,32 @@ pub(crate) struct PacketFile {
     pub(crate) is_secure: bool,
 }
 
-/// The names under which an object can be asked for.
+/// How an object is asked for.
+#[derive(Default)]
 pub(crate) struct Route {
     /// Its own name, unless it is nameless.
     pub(crate) name: Option<IcnName>,
     pub(crate) locators: Arc<[IcnName]>,
+    /// The key that its link says it is signed with.
+    pub(crate) key_id: Option<Box<Digest>>,
+    /// The ProtocolFlags of its name constructor.
+    pub(crate) flags: Option<Arc<[u8]>>,
 }
 
 impl Route {
+    pub(crate) fn to(name: Option<IcnName>) -> Self {
+        Self { name, ..Self::default() }
+    }
+
     /// In NDN locators are hints beside the name. In CCNx each is a name to try for a nameless object.
     fn interests(&self, digest: Digest) -> Vec<Interest> {
+        let flags = self.flags.as_deref().filter(|flags| flags.len() <= MAX_FLAGS_LEN);
         let interest = |name: &IcnName, hints: &[IcnName]| Interest {
             name: name.clone(),
             digest: Some(digest),
             hints: hints.to_vec(),
+            key_id: self.key_id.as_deref().copied(),
+            flags: flags.unwrap_or_default().to_vec(),
         };
         let dialect = self.name.as_ref().or(self.locators.first()).map(IcnName::dialect);
         match (dialect, &self.name) {
@@ -91,6 +103,31 @@ impl Origin {
         Ok(self.packet_file(&path, freshness, idle_timeout).await?.packet)
     }
 
+    /// The object of this name, or a link to it. A forwarder answers an Interest, and a folder has a link file.
+    pub(crate) async fn packet_by_name(
+        &self,
+        name: &IcnName,
+        key_id: Option<Digest>,
+        idle_timeout: Duration,
+    ) -> Result<PacketFile, SourceError> {
+        if let Some(face) = &self.face {
+            let interest = Interest { key_id, ..Interest::for_newest(name.clone()) };
+            let packet = face.express(interest, idle_timeout).await?;
+            return Ok(PacketFile { packet, is_secure: false });
+        }
+        for file in name.link_file_names().iter().flat_map(|file| Name::new(file)) {
+            match self.packet_file(&file.into(), Freshness::Revalidated, idle_timeout).await {
+                Err(SourceError::NotFound) => {}
+                other => return other,
+            }
+        }
+        Err(SourceError::NotFound)
+    }
+
+    pub(crate) fn is_forwarder(&self) -> bool {
+        self.face.is_some()
+    }
+
     /// Reads a file that holds one packet.
     pub(crate) async fn packet_file(
         &self,
@@ -116,7 +153,7 @@ impl Origin {
     }
 
     /// Tries each Interest in turn within `timeout`, and gives the last failure.
-    pub(crate) async fn express_any(
+    async fn express_any(
         &self,
         interests: Vec<Interest>,
         timeout: Duration,

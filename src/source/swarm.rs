@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -22,6 +22,14 @@ const BUFFER_LEN: usize = 4 << 20;
 const MAX_DATAGRAM_LEN: usize = 1 << 16;
 /// Datagrams that the host of a shared port has passed on, and that wait. Further ones are lost.
 const MAX_PASSED: usize = 1024;
+/// On a shared port, a member that has nothing answers a call this late. A caller takes the first answer,
+/// and so the member that has most.
+const MAX_ANSWER_DELAY: Duration = Duration::from_millis(100);
+/// A guest reads the socket itself once the host has left datagrams there for this long, as a stopped process does.
+const STAND_IN_AFTER: Duration = Duration::from_millis(500);
+
+/// Takes the datagrams for another swarm of this process.
+type Neighbour = Box<dyn Fn(SocketAddr, &[u8]) + Send + Sync>;
 
 /// `[::]` takes IPv4 too, and is all IPv4 addresses on a machine without IPv6.
 pub(crate) fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
@@ -59,6 +67,16 @@ struct Shared<C> {
     is_host: AtomicBool,
     passed: Mutex<VecDeque<Passed>>,
     guests: Arc<Guests>,
+    neighbour: OnceLock<Neighbour>,
+}
+
+/// What only the thread of a socket knows.
+#[derive(Default)]
+struct Inbox {
+    /// Calls, each with the time at which to answer it.
+    calls: Vec<(Instant, SocketAddr, Vec<u8>)>,
+    /// For a guest: since when datagrams have lain on the socket, while the host passed on none.
+    unread_since: Option<Instant>,
 }
 
 impl<C: Content + Send + 'static> Member<C> {
@@ -90,6 +108,28 @@ impl<C: Content + Send + 'static> Member<C> {
         Ok(Self { shared, sharing: Some(task.abort_handle()) })
     }
 
+    /// Starts a second swarm on this one's socket. There can be only one.
+    pub(crate) fn start_beside<D: Content + Send + 'static>(
+        &self,
+        swarm: Swarm<D>,
+        after_turn: impl FnMut(&mut Swarm<D>) + Send + 'static,
+    ) -> io::Result<Member<D>> {
+        let shared =
+            Member::spawn(swarm, self.shared.socket.try_clone()?, Arc::default(), after_turn)?;
+        let weak = Arc::downgrade(&shared);
+        let pass = move |from, datagram: &[u8]| {
+            if let Some(shared) = weak.upgrade() {
+                shared.on_port_event(PortEvent::Passed(Passed {
+                    from,
+                    datagram: datagram.to_vec(),
+                    connection: None,
+                }));
+            }
+        };
+        self.shared.neighbour.set(Box::new(pass)).map_err(|_| io::ErrorKind::AddrInUse)?;
+        Ok(Member { shared, sharing: None })
+    }
+
     fn spawn(
         swarm: Swarm<C>,
         socket: UdpSocket,
@@ -104,6 +144,7 @@ impl<C: Content + Send + 'static> Member<C> {
             is_host: AtomicBool::new(false),
             passed: Mutex::default(),
             guests,
+            neighbour: OnceLock::new(),
         });
         let for_thread = shared.clone();
         let runtime = tokio::runtime::Handle::current();
@@ -146,6 +187,24 @@ impl<C: Content> Drop for Member<C> {
     }
 }
 
+impl Inbox {
+    fn is_standing_in(&self) -> bool {
+        self.unread_since.is_some_and(|since| since.elapsed() > STAND_IN_AFTER)
+    }
+
+    fn defer(&mut self, from: SocketAddr, call: &[u8], completeness: f64) {
+        if self.calls.len() < BATCH {
+            let due = Instant::now() + MAX_ANSWER_DELAY.mul_f64(1.0 - completeness.clamp(0.0, 1.0));
+            self.calls.push((due, from, call.to_vec()));
+        }
+    }
+
+    fn time_to_next_call(&self) -> Duration {
+        let next = self.calls.iter().map(|(due, ..)| *due).min();
+        next.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()))
+    }
+}
+
 impl<C: Content> Shared<C> {
     fn run(self: Arc<Self>, mut after_turn: impl FnMut(&mut Swarm<C>)) {
         let mut buffer = vec![0; MAX_DATAGRAM_LEN];
@@ -155,38 +214,65 @@ impl<C: Content> Shared<C> {
         let base = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
         let now = || base + start.elapsed();
         let mut transmit = |to, datagram: &[u8]| self.send(to, datagram);
+        let mut inbox = Inbox::default();
         loop {
-            self.sleep(wait);
+            self.sleep(wait, inbox.is_standing_in());
             let mut swarm = self.swarm.lock();
             let is_member_dropped = Arc::strong_count(&self) == 1;
             if is_member_dropped {
                 return;
             }
+            let is_host = self.is_host.load(Ordering::Relaxed);
+            let is_shared = !is_host || !self.guests.is_empty();
             let passed = std::mem::take(&mut *self.passed.lock());
-            for Passed { from, datagram, .. } in passed {
-                swarm.receive(now(), from, &datagram, &mut transmit);
+            if is_host || !passed.is_empty() {
+                inbox.unread_since = None;
+            } else if !inbox.is_standing_in() {
+                let has_unread = self.socket.peek_from(&mut []).is_ok();
+                inbox.unread_since =
+                    has_unread.then(|| inbox.unread_since.unwrap_or_else(Instant::now));
             }
-            for _ in 0..BATCH {
-                let Some((datagram, from)) = self.receive(&mut buffer) else { break };
-                if swarm.is_addressed(datagram) {
-                    swarm.receive(now(), from, datagram, &mut transmit);
+            let reads_socket = is_host || inbox.is_standing_in();
+            let mut take = |swarm: &mut Swarm<C>, from, datagram: &[u8]| {
+                if is_shared && Swarm::<C>::is_call(datagram) {
+                    inbox.defer(from, datagram, swarm.content.completeness());
                 } else {
-                    self.guests.pass_to_all(from, datagram);
+                    swarm.receive(now(), from, datagram, &mut transmit);
+                }
+            };
+            for Passed { from, datagram, .. } in passed {
+                take(&mut swarm, from, &datagram);
+            }
+            for _ in 0..if reads_socket { BATCH } else { 0 } {
+                let Some((datagram, from)) = self.receive(&mut buffer) else { break };
+                let is_ours = swarm.is_addressed(datagram);
+                if is_ours {
+                    take(&mut swarm, from, datagram);
+                }
+                if !is_ours || Swarm::<C>::is_call(datagram) {
+                    self.pass_on(from, datagram);
                 }
             }
-            wait = swarm.poll(now(), &mut transmit);
+            for (_, from, call) in inbox.calls.extract_if(.., |(due, ..)| *due <= Instant::now()) {
+                swarm.receive(now(), from, &call, &mut transmit);
+            }
+            wait = swarm.poll(now(), &mut transmit).min(inbox.time_to_next_call());
             after_turn(&mut swarm);
             MutexGuard::unlock_fair(swarm);
         }
     }
 
     fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<(&'a [u8], SocketAddr)> {
-        if !self.is_host.load(Ordering::Relaxed) {
-            return None;
-        }
         let (len, mut from) = self.socket.recv_from(buffer).ok()?;
         from.set_ip(from.ip().to_canonical());
         Some((&buffer[..len], from))
+    }
+
+    fn pass_on(&self, from: SocketAddr, datagram: &[u8]) {
+        self.guests.pass_to_all(from, datagram);
+        if let Some(pass) = self.neighbour.get() {
+            pass(from, datagram);
+        }
     }
 
     fn on_port_event(&self, event: PortEvent) {
@@ -208,9 +294,9 @@ impl<C: Content> Shared<C> {
     }
 
     /// Returns with a datagram, with the alarm, or after `limit`.
-    fn sleep(&self, limit: Duration) {
-        let is_host = self.is_host.load(Ordering::Relaxed);
-        let datagrams = if is_host { PollFlags::IN } else { PollFlags::empty() };
+    fn sleep(&self, limit: Duration, is_standing_in: bool) {
+        let reads_socket = is_standing_in || self.is_host.load(Ordering::Relaxed);
+        let datagrams = if reads_socket { PollFlags::IN } else { PollFlags::empty() };
         let mut sources =
             [PollFd::new(&self.socket, datagrams), PollFd::new(&self.alarm, PollFlags::IN)];
         let polled = poll(&mut sources, limit.try_into().ok().as_ref());

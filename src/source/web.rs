@@ -18,6 +18,8 @@ use crate::format::Escaped;
 use crate::wire::peerdist::{self, PeerDistRequest, Reply};
 use crate::wire::range;
 
+/// A file that is newer may change again without a new date.
+const MIN_STRONG_AGE: std::time::Duration = std::time::Duration::from_secs(60);
 /// A cache need not ask the origin whether its copy is current, since we check that by its hash.
 /// After a day it does, so that an outdated map of bundles does not stay for ever.
 const ANY_COPY: &str = "max-stale=86400";
@@ -107,7 +109,11 @@ async fn next_chunk(mut response: Response) -> Result<Option<(Bytes, Response)>,
 
 fn version_of(response: &Response, kind: BodyKind) -> Version {
     let stated_len = || response.header(header::CONTENT_RANGE)?.rsplit_once('/')?.1.parse().ok();
+    let date = |name| httpdate::parse_http_date(response.header(name)?).ok();
+    let age = || date(header::DATE)?.duration_since(date(header::LAST_MODIFIED)?).ok();
+    let has_strong_etag = response.header(header::ETAG).is_some_and(|etag| !etag.starts_with("W/"));
     Version {
+        is_strong: has_strong_etag || age().is_some_and(|age| age >= MIN_STRONG_AGE),
         etag: response.header(header::ETAG).map(|etag| etag.trim_start_matches("W/").to_owned()),
         modified: response.header(header::LAST_MODIFIED).map(str::to_owned),
         len: if kind == BodyKind::Part { stated_len() } else { response.len },

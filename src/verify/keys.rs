@@ -184,7 +184,7 @@ impl UnwrappingKey {
         Self::from_der(der.secret_der()).ok_or(KeyError::Unsupported(EXPECTED_RSA))
     }
 
-    fn from_der(der: &[u8]) -> Option<Self> {
+    pub(crate) fn from_der(der: &[u8]) -> Option<Self> {
         let pair = rsa_pair(der)?;
         let key = PrivateDecryptingKey::from_pkcs8(&pkcs8(&pair)?).ok()?;
         let key = OaepPrivateDecryptingKey::new(key).ok()?;

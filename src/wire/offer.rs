@@ -1,10 +1,8 @@
 //! Offers to a hosted cache (MS-PCHC), versions 1.0 and 2.0.
 
-use std::sync::Arc;
-
 use super::{BlockSet, WireError, ensure};
 use crate::format::Reader;
-use crate::format::pccrc::{BLOCK_LEN, Descriptor, Segment, V2_MAX_SEGMENT_LEN, Version};
+use crate::format::pccrc::{BLOCK_LEN, OfferedSegment, Segment, V2_MAX_SEGMENT_LEN, Version};
 use crate::verify::SegmentId;
 
 /// For 1.0, which carries segment secrets and so needs HTTPS.
@@ -47,7 +45,7 @@ pub(crate) enum Body {
     /// 1.0: a segment's id alone. The cache answers [`INTERESTED`] if it lacks the hashes.
     Initial(SegmentId),
     /// 1.0: a segment's hashes and secret. `None` if it is to be acknowledged and never pulled.
-    SegmentInfo(Option<Arc<Segment>>),
+    SegmentInfo(Option<OfferedSegment>),
     /// 2.0: several segments, less those that are to be acknowledged and never pulled.
     Batched(Vec<Entry>),
 }
@@ -134,9 +132,7 @@ impl Offer {
             }
             (Version::V1, 1, SEGMENT_INFO) => {
                 reader.take(TAG.len(), "the tag")?;
-                let descriptor =
-                    Descriptor::parse(reader.rest()).ok().filter(|d| d.version() == Version::V1);
-                Body::SegmentInfo(descriptor.as_ref().and_then(Descriptor::only_segment))
+                Body::SegmentInfo(OfferedSegment::parse(reader.rest()).ok())
             }
             (Version::V2, 2, BATCHED_OFFER) => {
                 let mut entries = Vec::new();
@@ -167,7 +163,7 @@ impl Offer {
             Body::SegmentInfo(segment) => {
                 out.extend(TAG);
                 if let Some(segment) = segment {
-                    out.extend(segment.encode_alone());
+                    out.extend(segment.encode());
                 }
             }
             Body::Batched(entries) => out.extend(entries.iter().flat_map(Entry::encode)),
@@ -193,7 +189,14 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(8);
         for (body, right, wrong) in [
             (Body::Initial(entry.id), Version::V1, Version::V2),
-            (Body::SegmentInfo(Some(segment().into())), Version::V1, Version::V2),
+            (
+                Body::SegmentInfo(Some(OfferedSegment {
+                    offset: 1 << 25,
+                    segment: segment().into(),
+                })),
+                Version::V1,
+                Version::V2,
+            ),
             (Body::Batched(vec![entry; 2]), Version::V2, Version::V1),
         ] {
             let offer = Offer { port: 80, body };

@@ -140,6 +140,10 @@ fn ccnpy_reads_what_we_write() {
             "--enc-key KEY --key-num 5 --salt 0x01020304 --aes-mode CCM",
         ),
         ("--chunk-size 1500 --encrypt-for rsa.pub", "--wrap-key rsa.pem"),
+        ("--chunk-size 1500 --encrypt-for rsa.pub --key-link ccnx:/key", "--wrap-key rsa.pem"),
+        ("--chunk-size 1500 --group-digests --sizes node", ""),
+        ("--chunk-size 1500 --sign rsa.pem --expires 1h", "-k rsa.pem"),
+        ("--chunk-size 1500 --locator ccnx:/replica --protocol-flags 10000000", ""),
     ] {
         assert_same(&read(&publish(ours), theirs), &content);
     }

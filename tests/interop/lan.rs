@@ -375,8 +375,9 @@ fn a_hosted_cache_verifies_what_version_1_offers_bring() {
     let source = args![site.origin.url, "--root", root, "--hosted-cache", address];
     let offering = args!["--listen=127.0.0.1:0", "--hosted-cache-tls-port", port];
     let offerer = Rig::default();
-    let mut get = offerer.command(&[args!["get"], source, offering, args!["copy"]].concat());
-    rig::run(get.env("SSL_CERT_FILE", rig.path("ca.pem"))).ok();
+    let ca = rig.path("ca.pem");
+    let trust = args!["--ca-cert", ca];
+    offerer.run(&[args!["get"], source, offering, trust, args!["copy"]].concat()).ok();
     site.origin.go_down();
     let reader = Rig::default();
     tree::assert_equal(&reader.mount(source).path, &rig.path("www"));

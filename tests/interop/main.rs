@@ -5,6 +5,7 @@
 #[path = "../rig/mod.rs"]
 pub mod rig;
 
+mod cloud;
 mod copies;
 mod curl;
 mod durability;
@@ -18,6 +19,7 @@ mod patterns;
 mod ppspp;
 mod s3;
 mod servers;
+mod upload_state;
 mod uploads;
 mod users;
 mod web_servers;

@@ -200,7 +200,7 @@ fn libswifts_live_stream_is_read_only_under_the_explicit_option() {
     let strict = rig.run(args!["cat", url(), "--max-age=90years", "--timeout=1s"]);
     assert_ne!(strict.code, Some(0));
     assert!(strict.stdout.is_empty());
-    assert!(strict.stderr.contains("peer 127.0.0.1"), "{}", strict.stderr);
+    assert!(strict.stderr.contains("only with --libswift-signatures"), "{}", strict.stderr);
 }
 
 #[test]

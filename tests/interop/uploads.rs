@@ -9,6 +9,7 @@ use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use crate::cloud::{Cloud, DEST, FILES, Job, content, in_cloud, name};
 use crate::rig::crowd::together;
 use crate::rig::daemon::Daemon;
 use crate::rig::lan::Namespace;
@@ -17,82 +18,6 @@ use crate::rig::{
     self, BINARY, KIB, MIB, Mount, Outcome, Rig, assert_same, eventually, noise, rclone, tree,
 };
 use crate::{args, shell};
-
-const DEST: &str = "s3://bucket/tools";
-const FILES: u64 = 60;
-
-/// A server, and a machine that has the signing key and reads.
-struct Cloud {
-    server: Minio,
-    reader: Rig,
-}
-
-/// A fresh checkout on a fresh machine.
-struct Job<'a> {
-    cloud: &'a Cloud,
-    rig: Rig,
-}
-
-fn in_cloud(test: impl FnOnce(&Cloud) + Send) {
-    minio::install();
-    Namespace::create().enter(|| {
-        let server = Minio::start();
-        let reader = server.client();
-        reader.run(args!["key", "generate", "key.pem"]).ok();
-        test(&Cloud { server, reader });
-    });
-}
-
-fn name(number: u64) -> String {
-    format!("d{}/f{number}", number % 7)
-}
-
-/// A file starts with its seed, so a reader can check it in any revision.
-fn content(seed: u64) -> Vec<u8> {
-    [&seed.to_le_bytes()[..], &noise(seed, 40 * KIB)].concat()
-}
-
-impl Cloud {
-    /// The first `changed` files have the content of this `version`.
-    fn checkout(&self, version: u64, changed: u64) -> Job<'_> {
-        let rig = self.server.client();
-        for number in 0..FILES {
-            let seed = if number < changed { 1000 * version + number } else { number };
-            rig.write(&format!("out/{}", name(number)), content(seed));
-        }
-        Job { cloud: self, rig }
-    }
-
-    fn mount(&self) -> Mount<'_> {
-        self.reader.mount(args![DEST, "--trust=key.pub.pem", "--refresh=100ms", "--cache-size=0"])
-    }
-
-    fn verify(&self) -> Outcome {
-        self.reader.run(args!["verify", DEST, "--trust=key.pub.pem"])
-    }
-
-    fn prune(&self, keep: &str) {
-        self.server.client().run(args!["prune", DEST, "--keep", keep]).ok();
-    }
-}
-
-impl Job<'_> {
-    fn command(&self, options: &[&OsStr]) -> Command {
-        let key = self.cloud.reader.path("key.pem");
-        let mut command = self.rig.command(args!["publish", "out", "--to", DEST, "--sign", key]);
-        command.args(options).env("TMPDIR", self.rig.dir("tmp"));
-        command
-    }
-
-    fn run(&self, options: &[&OsStr]) -> Outcome {
-        rig::run(&mut self.command(options))
-    }
-
-    #[track_caller]
-    fn publish(&self, options: &[&OsStr]) -> String {
-        self.run(options).line()
-    }
-}
 
 /// Runs `work` while a program reads the mount's files without a pause. No read may fail.
 fn while_reading(mount: &Mount, work: impl FnOnce()) {

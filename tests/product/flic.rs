@@ -9,7 +9,7 @@ use crate::peers::LISTEN;
 use crate::rig::{KIB, MIB, Origin, Rig, assert_same, lossy, noise, tree};
 
 /// Publishes `content` into the folder `objects`, and returns the root.
-fn publish(rig: &Rig, content: &[u8], options: &[&OsStr]) -> String {
+pub fn publish(rig: &Rig, content: &[u8], options: &[&OsStr]) -> String {
     let file = rig.write("file", content);
     rig.publish(&file, &[args!["--format=flic", "-o", "objects"], options].concat())
 }

@@ -34,6 +34,7 @@ const POINTER: u16 = 0x0a;
 const LINK: u16 = 0x0d;
 const POINTER_SIZE: u16 = 0;
 const LEAF_SIZE: u16 = 0;
+const LEAF_DIGEST: u16 = 1;
 const SUBTREE_SIZE: u16 = 2;
 const SUBTREE_DIGEST: u16 = 3;
 const NAME_CONSTRUCTOR: u16 = 4;
@@ -227,14 +228,49 @@ fn a_wrong_digest_fails_cat_and_get() {
 }
 
 #[test]
+fn a_wrong_digest_of_a_group_or_its_leaves_names_the_innermost_manifest_that_has_one() {
+    let folder = Folder::default();
+    let digest = |kind, of: &[u8]| tlv(kind, &[sha256(&Sha256::digest(of).into())]);
+    let inner =
+        |leaves: &[u8]| folder.node(&[group(&[digest(LEAF_DIGEST, leaves)], &[folder.data(b"b")])]);
+    let outer = |inner, leaves: &[u8], all: &[u8]| {
+        let digests = [digest(LEAF_DIGEST, leaves), digest(SUBTREE_DIGEST, all)];
+        folder.node(&[group(&digests, &[folder.data(b"a"), inner, folder.data(b"c")])])
+    };
+    assert_eq!(folder.cat(outer(inner(b"b"), b"ac", b"abc")).ok(), b"abc");
+    let wrong_leaves = outer(inner(b"b"), b"abc", b"abc");
+    folder.refuses(wrong_leaves, 3, wrong_leaves, "the leaf digest of a group");
+    let wrong_subtree = outer(inner(b"b"), b"ac", b"ac");
+    folder.refuses(wrong_subtree, 3, wrong_subtree, "the subtree digest of a group");
+
+    let all_wrong = outer(inner(b"x"), b"ac", b"axc");
+    let root =
+        folder.node(&[tlv(NODE_DATA, &[digest(SUBTREE_DIGEST, b"axc")]), group(&[], &[all_wrong])]);
+    folder.refuses(root, 3, inner(b"x"), "the leaf digest of a group");
+}
+
+#[test]
+fn an_unknown_annotation_of_a_pointer_is_passed_over() {
+    let folder = Folder::default();
+    let root = folder.node(&[annotated(&[(number(0x77, 1), folder.data(b"x"))])]);
+    assert_eq!(folder.cat(root).ok(), b"x");
+}
+
+#[test]
 fn a_malformed_manifest_is_named() {
     let folder = Folder::default();
     let good = group(&[], &[folder.data(b"x")]);
     let undefined_id = number(NAME_CONSTRUCTOR_ID, 4);
+    let with_vendor_hash =
+        tlv(POINTERS, &[sha256(&folder.data(b"x")), tlv(0x1001, &[vec![7; 32]])]);
     let unknown_schema = tlv(NAME_CONSTRUCTOR, &[number(NAME_CONSTRUCTOR_ID, 1), tlv(0x13, &[])]);
     for (bad, cause) in [
         (folder.node(&[good[..good.len() - 1].to_vec()]), "truncated"),
         (folder.node(&[good.clone(), tlv(0x77, &[])]), "unknown type 0x77"),
+        (
+            folder.node(&[tlv(HASH_GROUP, &[with_vendor_hash])]),
+            "unknown type 0x1001 in a hash value",
+        ),
         (folder.node(&[sized(1)]), "lacks a hash group"),
         (folder.node(&[group(&[undefined_id], &[folder.data(b"x")])]), "name constructor 4"),
         (

@@ -64,6 +64,42 @@ fn what_one_host_fetched_the_next_gets_from_the_hosted_cache() {
 }
 
 #[test]
+fn a_hosted_cache_that_refuses_offers_is_still_read_from() {
+    let rig = Rig::default();
+    let content = noise(4, MIB);
+    rig.write("www/other", noise(5, BLOCK));
+    let site = rig.site(&content, &[]);
+    let cache = rig.serve(args!["cache", LISTEN]);
+    cat(&site, args!["--hosted-cache", cache.address()], &content);
+    for status in [401, 404] {
+        let refusing = Relay::refusing_offers(cache.address(), status);
+        let host = Rig::default();
+        let options =
+            args!["--hosted-cache", refusing.address, LISTEN, "--no-prefetch", "--log-file=log"];
+        let mount = host.mount(&site.source(options));
+        mount.read("other");
+        eventually(|| {
+            std::fs::read_to_string(host.path("log")).unwrap().contains("gets no offers")
+        });
+        assert_same(&mount.read("file"), &content);
+        assert!(mount.bytes_from("origin") < MIB / 2);
+    }
+}
+
+#[test]
+fn a_short_command_pushes_its_blocks_every_time() {
+    let rig = Rig::default();
+    let content = noise(6, 2 * BLOCK);
+    let site = rig.site(&content, &[]);
+    let id = peer::segment_id(&rig.run(args!["inspect", "www", "file", "--json"]).json(), 0);
+    for run in 0..5 {
+        let cache = rig.serve(args!["cache", LISTEN, "--cache-dir", format!("hosted{run}")]);
+        cat(&site, args!["--hosted-cache", cache.address()], &content);
+        assert!(has(&cache, &id, 0) && has(&cache, &id, 1));
+    }
+}
+
+#[test]
 fn bad_ciphertext_is_caught_by_its_reader_and_replaced_by_the_next_offer() {
     let rig = Rig::default();
     let content = noise(2, 3 * BLOCK);

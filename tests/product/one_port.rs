@@ -100,11 +100,64 @@ fn a_stopped_guest_does_not_keep_the_others_from_being_served() {
     let address = address();
     let trees = [9, 10, 11].map(Tree::new);
     let mounts = trees.each_ref().map(|tree| tree.hold(&host, args!["--listen", address]));
-    let stopped = mounts[1].pid();
-    rig::signal(stopped, Signal::STOP);
-    let outcomes = [0, 2].map(|n| trees[n].cat_from(&address).code);
-    rig::signal(stopped, Signal::CONT);
+    let outcomes =
+        while_stopped(&[mounts[1].pid()], || [0, 2].map(|n| trees[n].cat_from(&address).code));
     assert_eq!(outcomes, [Some(0); 2]);
+}
+
+#[test]
+fn several_stopped_guests_cost_one_wait_together() {
+    let host = Rig::default();
+    let address = address();
+    let trees = [20, 21, 22, 23, 24].map(Tree::new);
+    let mounts = trees.each_ref().map(|tree| tree.hold(&host, args!["--listen", address]));
+    let stopped = Vec::from_iter(mounts[1..4].iter().map(Mount::pid));
+    let code = while_stopped(&stopped, || trees[4].cat_from(&address).code);
+    assert_eq!(code, Some(0));
+}
+
+fn while_stopped<T>(pids: &[u32], work: impl FnOnce() -> T) -> T {
+    for pid in pids {
+        rig::signal(*pid, Signal::STOP);
+    }
+    let result = work();
+    for pid in pids {
+        rig::signal(*pid, Signal::CONT);
+    }
+    result
+}
+
+#[test]
+fn a_mount_that_crashes_while_the_holder_of_its_port_is_stopped_reads_on_and_rejoins() {
+    let host = Rig::default();
+    let address = address();
+    let [first, second] = [25, 26].map(Tree::new);
+    let holder = first.hold(&host, args!["--listen", address]);
+    let guest = host.mount(&second.site.source(args!["--listen", address]));
+    let worker = guest.pid();
+    let read = while_stopped(&[holder.pid()], || {
+        rig::signal(worker, Signal::KILL);
+        std::fs::read(guest.path.join("file"))
+    });
+    assert_same(&read.unwrap(), &second.content);
+    second.site.origin.go_down();
+    eventually(|| second.cat_from(&address).code == Some(0));
+}
+
+#[test]
+fn of_two_mounts_of_a_swarm_the_fuller_answers_and_neither_needs_the_other_to_read() {
+    let host = Rig::default();
+    let address = address();
+    let content = noise(27, MIB);
+    let (seeder, root) = seed(&host, &content, &[]);
+    let [empty, full] = [(); 2].map(|()| host.mount(args![seeder.url, "--listen", address]));
+    let read = while_stopped(&[empty.pid()], || std::fs::read(full.path.join("data")));
+    assert_same(&read.unwrap(), &content);
+    drop(seeder);
+    assert_same(
+        &Rig::default().run(args!["cat", "--root", root, "--peer", address]).ok(),
+        &content,
+    );
 }
 
 #[test]

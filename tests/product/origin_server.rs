@@ -8,7 +8,7 @@ use std::process::Stdio;
 use crate::args;
 use crate::peers::LISTEN;
 use crate::rig::peer::{get, send};
-use crate::rig::{Fault, MIB, Origin, Rig, Server, assert_same, noise, tree};
+use crate::rig::{Fault, MIB, Origin, Rig, Server, assert_same, eventually, noise, tree};
 
 #[test]
 fn a_file_on_a_branchcache_server_mounts_and_shares_blocks_with_peers() {
@@ -30,6 +30,35 @@ fn a_file_on_a_branchcache_server_mounts_and_shares_blocks_with_peers() {
     rig.run(args!["cat", url]).fails(1, "--trust-origin");
     fs::write(&file, "changed").unwrap();
     assert_eq!(rig.run(args!["cat", url, "--trust-origin"]).ok(), b"changed");
+}
+
+#[test]
+fn a_ranged_request_gets_content_information_that_mounts_as_that_range() {
+    let rig = Rig::default();
+    let content = noise(4, MIB);
+    rig.write("www/file", &content);
+    let server = rig.serve(args!["origin", "www", LISTEN]);
+    for version in ["1.0", "2.0"] {
+        let limits = format!(
+            "X-P2P-PeerDistEx: MinContentInformation={version}, MaxContentInformation={version}"
+        );
+        let ask = |more: &[&str]| {
+            let offer = ["Accept-Encoding: peerdist", "X-P2P-PeerDist: Version=1.1", &limits];
+            get(server.address(), "/file", &[&offer, more].concat())
+        };
+        eventually(|| ask(&[]).header("content-encoding").is_some());
+        let range = "Range: bytes=200000-499999";
+        let encoded = ask(&[range, "User-Agent: Microsoft BITS/7.8"]);
+        assert_eq!(encoded.subject(), "206");
+        assert_eq!(encoded.header("content-range"), Some("bytes 200000-499999/1048576"));
+        assert_eq!(encoded.header("x-p2p-peerdist"), Some("Version=1.1, ContentLength=300000"));
+        rig.write("range.ci", &encoded.body);
+        let cat = rig.run(args!["cat", "range.ci", "--origin", format!("{}file", server.url)]);
+        assert_same(&cat.ok(), &content[200_000..500_000]);
+
+        assert_same(&ask(&[range, "User-Agent: iPXE/1.21.1"]).body, &content[200_000..500_000]);
+        assert_eq!(ask(&["Range: bytes=2000000-"]).subject(), "416");
+    }
 }
 
 #[test]

@@ -1,9 +1,7 @@
-//! Files and live streams in PPSPP swarms, with our own seeder.
+//! Files in PPSPP swarms, with our own seeder.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
-use std::process::Stdio;
 
 use crate::args;
 use crate::peers::LISTEN;
@@ -150,55 +148,59 @@ fn what_cannot_be_published_is_refused() {
 }
 
 #[test]
-fn tail_follows_a_live_stream_whose_start_becomes_an_error() {
-    let rig = Rig::default();
-    let content = noise(8, 3 * MIB);
-    let mut source = rig.serve(args!["live", LISTEN, "--window=1M"]);
-    let mut input = source.process.stdin.take().unwrap();
-    let mount = rig.mount(args![source.url, "--window=1M"]);
-    let len = || fs::metadata(mount.path.join("data")).unwrap().len() as usize;
-    assert_eq!(len(), 0);
-    let mut tail = rig
-        .program("tail")
-        .args(["-c+1", "-f", "-s0.05"])
-        .arg(mount.path.join("data"))
-        .stdout(Stdio::piped())
-        .spawn()
-        .unwrap();
-    for part in content[..90 * KIB].chunks(45 * KIB) {
-        input.write_all(part).unwrap();
-        let mut seen = vec![0; part.len()];
-        tail.stdout.as_mut().unwrap().read_exact(&mut seen).unwrap();
-        assert_same(&seen, part);
+fn a_mirror_with_a_corrupt_file_or_hash_tree_is_named_and_demoted() {
+    for damaged in ["bad/file", "bad/file.ppspp"] {
+        let rig = Rig::default();
+        let content = noise(10, 8 * MIB);
+        let root = rig.publish(&rig.write("good/file", &content), args!["--format=ppspp"]);
+        rig.publish(&rig.write("bad/file", &content), args!["--format=ppspp"]);
+        let len = rig.path(damaged).metadata().unwrap().len() as usize;
+        rig.write(damaged, noise(11, len));
+        let [bad, good] = ["bad", "good"].map(|folder| Origin::serve(&rig.path(folder)));
+        let [first, second] = [&bad, &good].map(|origin| format!("{}file", origin.url));
+        let cat = rig.run(args!["cat", "--root", root, "--origin", first, "--origin", second]);
+        assert!(cat.stderr.contains(&first) && cat.stderr.contains("wrong hash"), "{}", cat.stderr);
+        assert_same(&cat.ok(), &content);
+        assert!(bad.bytes() < content.len() / 2, "{}", bad.bytes());
     }
-    tail.kill().unwrap();
-    tail.wait().unwrap();
-
-    input.write_all(&content[90 * KIB..]).unwrap();
-    drop(input);
-    eventually(|| len() == content.len());
-    assert_eq!(mount.read_at("data", 0, 10).unwrap_err().raw_os_error(), Some(libc::EIO));
-    assert!(mount.log().contains("discarded"));
-    let kept = 2 * MIB + 2 * KIB;
-    assert_same(&mount.read_at("data", kept, content.len() - kept).unwrap(), &content[kept..]);
-    let late = rig.run(args!["cat", source.url]).ok();
-    assert!(late.len() > MIB - 2 * KIB);
-    assert!(content.ends_with(&late));
-    rig.run(args!["get", source.url, "copy"]).fails(2, "live stream");
 }
 
 #[test]
-fn a_mount_relays_a_live_stream() {
-    for options in [args!["--sign-all"], args!["--addressing=bytes64", "--chunks-per-signature=4"]]
-    {
-        let rig = Rig::default();
-        let content = noise(9, 100_500);
-        let mut source = rig.serve(&[args!["live", LISTEN], options].concat());
-        source.process.stdin.take().unwrap().write_all(&content).unwrap();
-        let relay = rig.mount(args![source.url, LISTEN]);
-        eventually(|| relay.read("data") == content);
-        let url = source.url.replace(source.address(), &relay.address());
-        drop(source);
-        assert_same(&rig.run(args!["cat", url]).ok(), &content);
+fn a_pinned_file_outlasts_the_seeder_and_the_rest_of_the_cache() {
+    let rig = Rig::default();
+    let content = noise(12, 9 * MIB + 7);
+    let (seeder, _) = seed(&rig, &content, args!["--chunk-size=8192"]);
+    let url = format!("{}$8192", bare(&seeder.url));
+    let mount = rig.mount(args![url]);
+    rig.run(args!["pin", mount.path.join("data")]).ok();
+    drop((mount, seeder));
+    rig.run(args!["cache", "clear"]).ok();
+
+    let mount = rig.mount(args![url, "--timeout=1s"]);
+    assert_same(&mount.read("data"), &content);
+    rig.run(args!["unpin", mount.path.join("data")]).ok();
+    drop(mount);
+    rig.run(args!["cache", "clear"]).ok();
+    rig.run(args!["cat", url, "--timeout=300ms"]).fails(1, "does not answer");
+}
+
+#[test]
+fn a_file_in_chunks_of_variable_size_reads_at_random_and_is_never_forged() {
+    let rig = Rig::default();
+    for len in [1, 700, 900_001] {
+        let content = noise(13, len);
+        let seeder =
+            rig.serve(args!["swarm", rig.write("file", &content), LISTEN, "--variable-chunks"]);
+        assert!(seeder.url.contains("cs=4294967295"));
+        assert_same(&rig.run(args!["cat", seeder.url]).ok(), &content);
     }
+    let content = noise(14, 300_000);
+    let options = args![LISTEN, "--variable-chunks", "--chunk-size=4096"];
+    let seeder = rig.serve(&[args!["swarm", rig.write("file", &content)], options].concat());
+    let by_way_of = |relay: String| seeder.url.replace(seeder.address(), &relay);
+    rig.mount(args![by_way_of(lossy::unreliable(seeder.address()))])
+        .assert_random_reads("data", &content);
+    let forged = rig.run(args!["cat", by_way_of(lossy::forging(seeder.address())), "--timeout=1s"]);
+    assert!(forged.code != Some(0) && forged.stdout.is_empty());
+    rig.run(args!["cat", format!("{}&ca=1", seeder.url)]).fails(2, "\"ca\"");
 }

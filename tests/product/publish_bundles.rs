@@ -199,7 +199,7 @@ fn files_that_servers_guard_are_warned_of_only_when_they_are_copied() {
     }
     let help = Rig::default().run(args!["publish", "--help"]).text();
     let help = Vec::from_iter(help.split_whitespace()).join(" ");
-    assert_eq!(help.matches("pass by a web server's rules for paths").count(), 2);
+    assert_eq!(help.matches("bypass a web server's rules for paths").count(), 2);
 }
 
 #[test]

@@ -160,3 +160,31 @@ fn prune_removes_only_what_was_written_there_and_is_no_longer_used() {
     site.rig.run(args!["prune", "www", "--keep=1"]).ok();
     assert_eq!(present(), [true, false, false, false, true, true]);
 }
+
+#[test]
+fn slips_that_would_publish_the_wrong_thing_are_refused_or_named() {
+    let rig = Rig::default();
+    for path in ["out/index.html", "out/sub/file", "out/secret", "inner/file", "dest/index.html"] {
+        rig.write(path, path);
+    }
+    let publish =
+        |options: &[&std::ffi::OsStr]| rig.run(&[args!["publish", "out"], options].concat());
+    for dest in ["s3:/bucket/tools", "s3://", "gs://bucket/tools"] {
+        publish(args!["--to", dest]).fails(2, "s3://BUCKET/PREFIX");
+    }
+    publish(args!["--to=dest/_vouchfs"]).fails(2, "index folder of another tree");
+    rig.run(args!["publish", "inner", "--to=dest/sub"]).ok();
+    publish(args!["--to=dest"]).fails(1, "holds another tree");
+    rig.run(args!["verify", "dest/sub"]).ok();
+
+    publish(args!["--exclude=secret"]).ok();
+    let warned = publish(args!["--to=dest", "--exclude=/sub", "--exclude=out/index.html"]);
+    assert_eq!(warned.code, Some(0), "{}", warned.stderr);
+    for warning in
+        ["did not write (1), such as index.html", "leaves out \"secret\"", "write /index.html"]
+    {
+        assert!(warned.stderr.contains(warning), "{}", warned.stderr);
+    }
+    publish(args!["--to=dest", "--snapshot"]).ok();
+    assert!(publish(args!["--to=dest"]).stderr.contains("the last revision was a snapshot"));
+}

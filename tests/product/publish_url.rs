@@ -92,12 +92,36 @@ fn a_file_that_changes_is_refused_and_nothing_is_written() {
 }
 
 #[test]
+fn an_end_that_no_response_has_stated_is_asked_about() {
+    let server = Server::new();
+    server.origin.set_header("ETag: \"one\"");
+    let unframed = Fault::Unframed(MIB as u64);
+    server.answer_with(vec![Some(unframed), Some(Fault::Unframed(u64::MAX))]);
+    assert_eq!(server.publish(&[]).line(), server.local_root(&[]));
+}
+
+#[test]
+fn a_weak_validator_does_not_join_two_versions() {
+    let server = Server::new();
+    server.origin.set_header("ETag: W/\"same\"");
+    server.answer_with(vec![
+        Some(Fault::CutAfter(MIB as u64)),
+        Some(Fault::Instead("other", "Server: silent")),
+    ]);
+    server.publish(&[]).fails(1, "changed");
+}
+
+#[test]
 fn what_is_not_the_file_or_needs_a_copy_is_refused() {
     let server = Server::new();
     for option in ["--format=flic", "--snapshot", "--to=dest"] {
         assert_eq!(server.publish(args![option]).code, Some(2));
     }
     server.rig.run(args!["publish", server.origin.url, "-o", "index"]).fails(2, "name one file");
+    server
+        .rig
+        .run(args!["publish", server.origin.url, "-o", "s3://bucket/index"])
+        .fails(2, "local path");
     server.rig.write("file.ci", "something else");
     server.publish(&[]).fails(2, "would be lost");
     fs::remove_file(server.rig.path("file.ci")).unwrap();

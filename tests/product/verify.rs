@@ -160,3 +160,33 @@ fn passing_faults_are_outlasted_and_an_outage_is_no_verdict() {
             .is_empty()
     );
 }
+
+#[test]
+fn a_server_whose_ranges_are_wrong_fails_and_one_with_a_page_for_every_path_does_not() {
+    let rig = Rig::default();
+    rig.write("www/other", noise(2, MIB));
+    let site = rig.site(&noise(1, MIB), args!["--exclude=other"]);
+    site.origin.misbehave(|request| {
+        (request.path.ends_with("file") && request.headers.contains("range:"))
+            .then_some(Fault::Instead("other", "Server: confused"))
+    });
+    assert_eq!(faults(&verify(&rig, &site, args!["--json"])), BTreeSet::from(["bad file".into()]));
+
+    site.origin.misbehave(|request| request.path.contains("/maps/").then_some(Fault::LOGIN_PAGE));
+    verify(&rig, &site, &[]).ok();
+}
+
+#[test]
+fn a_mirror_that_has_nothing_of_a_snapshot_is_named() {
+    let rig = Rig::default();
+    let site = rig.site(b"content", args!["--snapshot"]);
+    let empty = Origin::serve(&rig.dir("empty"));
+    let outcome = verify(&rig, &site, args!["--origin", site.origin.url, "--origin", empty.url]);
+    assert_eq!(outcome.code, Some(3));
+    let report = String::from_utf8(outcome.stdout).unwrap();
+    assert!(
+        report.starts_with("missing  _vouchfs/objects/")
+            && report.contains(empty.url.trim_end_matches('/')),
+        "{report}"
+    );
+}

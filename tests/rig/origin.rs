@@ -39,6 +39,8 @@ pub enum Fault {
     CutAfter(u64),
     /// Ignore the range, and close after this many bytes.
     OnlyTheStart(u64),
+    /// Ignore the range, state no length, and close after at most this many bytes.
+    Unframed(u64),
     /// Flip a bit at this offset of the file.
     Corrupt(u64),
     /// Send a byte now and then.
@@ -326,7 +328,8 @@ impl Shared {
         let len = file.metadata()?.len();
         let mut range = 0..len;
         let mut head = "200 OK".to_owned();
-        let ignores_range = matches!(fault, Some(Fault::IgnoreRange | Fault::OnlyTheStart(_)));
+        let ignores_range =
+            matches!(fault, Some(Fault::IgnoreRange | Fault::OnlyTheStart(_) | Fault::Unframed(_)));
         if !ignores_range {
             head += "\r\nAccept-Ranges: bytes";
         }
@@ -349,6 +352,11 @@ impl Shared {
         }
         if let Some(Fault::Header(line) | Fault::Instead(_, line)) = fault {
             head = format!("{head}\r\n{line}");
+        }
+        if let Some(Fault::Unframed(most)) = fault {
+            write!(stream, "HTTP/1.1 {head}\r\nConnection: close\r\n\r\n")?;
+            self.send_body(stream, &mut file, 0..len.min(most), None)?;
+            return Err(io::ErrorKind::Interrupted.into());
         }
         let head =
             format!("HTTP/1.1 {head}\r\nContent-Length: {}\r\n\r\n", range.end - range.start);

@@ -132,6 +132,14 @@ impl Relay {
 
     /// `change` may alter or delay the body of each response that carries a block.
     pub fn changing(target: &str, change: Change) -> Self {
+        Self::start(target, change, None)
+    }
+
+    pub fn refusing_offers(target: &str, status: u16) -> Self {
+        Self::start(target, |_| (), Some(status))
+    }
+
+    fn start(target: &str, change: Change, offer_refusal: Option<u16>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let requests = Arc::<Mutex<Vec<Message>>>::default();
         let accepting = listener.try_clone().unwrap();
@@ -141,6 +149,13 @@ impl Relay {
             let mut stream = BufReader::new(stream);
             while let Some(request) = Message::read(&mut stream) {
                 seen.lock().unwrap().push(request.clone());
+                if let Some(status) = offer_refusal
+                    && request.subject() == OFFERS
+                {
+                    let refusal = format!("HTTP/1.1 {status} No\r\nContent-Length: 0\r\n\r\n");
+                    let _ = stream.get_mut().write_all(refusal.as_bytes());
+                    continue;
+                }
                 let mut body = post(&target, request.subject(), &request.body).body;
                 if body.len() > EMPTY_BLOCK_RESPONSE_LEN && word(&body, TYPE_AT) == MSG_BLK {
                     change(&mut body);

@@ -57,7 +57,7 @@ impl Copier<'_> {
         if let Some(existing) = folder.existing(entry).map_err(CopyError::Blocked)? {
             let mut whole = self.runtime.block_on(reader.whole_check())?;
             if self.right_prefix(leaf, &reader, &existing, &mut whole)? == reader.len() {
-                whole.finish(&entry.name)?;
+                self.runtime.block_on(whole.finish(&entry.name))?;
                 existing.stamp(Stamp::of(entry))?;
                 self.remove_leftovers(leaf, &existing)?;
                 self.bar.inc(reader.len());
@@ -89,7 +89,7 @@ impl Copier<'_> {
                 self.bar.inc(piece.len() as u64);
             }
         }
-        whole.finish(&entry.name)?;
+        self.runtime.block_on(whole.finish(&entry.name))?;
         // The file may end in a hole.
         partial.local.set_len(entry.len())?;
         Ok(Copied::Verified(partial))

@@ -6,7 +6,7 @@ use crate::publish::{BundleChoice, BundleReport, BundleTotals, Saving};
 #[derive(clap::Args)]
 pub(super) struct BundleArgs {
     /// Also write the files as compressed bundles, for fewer requests and bytes, in later runs too;
-    /// these copies pass by a web server's rules for paths
+    /// these copies bypass a web server's rules for paths
     #[arg(long, overrides_with = "no_bundle")]
     bundle: bool,
 

@@ -13,14 +13,15 @@ use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 
-use super::destination::RemoteArgs;
+use super::destination::{RemoteArgs, is_like_url};
 use super::secret::SecretArgs;
 use super::source::parse_location;
 use super::{Failure, output};
+use crate::format::icn::Dialect;
 use crate::format::pccrc::Descriptor;
 use crate::format::{Escaped, Root, hash_tree, swarm};
 use crate::fs::mounts::resolve;
-use crate::publish::{self, BundleChoice, FlicJob, Hasher, SecretFiles};
+use crate::publish::{self, BundleChoice, FlicJob, FlicOptions, Hasher, SecretFiles};
 use crate::source::Location;
 use crate::verify::merkle::{Tree, TreeHash};
 use crate::verify::{Algorithm, ServerSecret};
@@ -156,7 +157,7 @@ impl Args {
         if self.sign.len() > 1 && !is_dir {
             return only_for("a second --sign", "a directory");
         }
-        if self.revision != revision::RevisionArgs::default() && !is_dir {
+        if !self.revision.has_only_expiry() && !is_dir {
             return only_for("an option for revisions", "a directory");
         }
         if self.tree != tree::TreeArgs::default() && !is_dir {
@@ -180,6 +181,11 @@ impl Args {
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let algorithm = args.algorithm()?;
+    if args.output.as_ref().is_some_and(|output| is_like_url(output.as_os_str())) {
+        return Err(Failure::usage(
+            "-o takes a local path; to publish a directory to a bucket, use --to",
+        ));
+    }
     if !args.path.exists()
         && let location @ Location::Http(_) = parse_location("PATH", args.path.as_os_str())?
     {
@@ -216,6 +222,14 @@ fn ppspp_file(args: &Args) -> Result<Root, Failure> {
     Ok(Root::Swarm(tree.into()))
 }
 
+pub(super) fn tree_hash(hash: Option<Hash>) -> TreeHash {
+    let function = hash.unwrap_or(Hash::Sha256).for_merkle_tree();
+    if function == TreeHash::Sha1 {
+        tracing::warn!("SHA-1 is weak; use it only for peers that know nothing else");
+    }
+    function
+}
+
 pub(super) fn hash_tree(
     file: &File,
     path: &Path,
@@ -223,17 +237,20 @@ pub(super) fn hash_tree(
     chunk_len: u64,
 ) -> Result<(Tree, Vec<u8>), Failure> {
     swarm::check_chunk_len(chunk_len).map_err(Failure::usage)?;
-    let function = hash.unwrap_or(Hash::Sha256).for_merkle_tree();
-    if function == TreeHash::Sha1 {
-        tracing::warn!("SHA-1 is weak; use it only for peers that know nothing else");
-    }
+    let function = tree_hash(hash);
     let bar = output::progress_bar("Hashing", || file.metadata().map_or(0, |file| file.len()));
     Ok(publish::hash_tree(file, path, function, chunk_len, &|len| bar.inc(len))?)
 }
 
 fn flic_file(args: &Args, output: &Path, len: u64) -> Result<Root, Failure> {
-    let options =
-        &args.flic.options(&args.path, args.chunk_size, args.sign.first().map(PathBuf::as_path))?;
+    let signer = args.sign.first().map(PathBuf::as_path);
+    let options = &FlicOptions {
+        lifetime: args.revision.expires,
+        ..args.flic.options(&args.path, args.chunk_size, signer)?
+    };
+    if options.lifetime.is_some() && options.name.dialect() == Dialect::Ndn {
+        return Err(Failure::usage("NDN has no expiry time; leave out --expires"));
+    }
     let earlier = args.flic.earlier(output, options)?;
     let file = File::open(&args.path).map_err(Failure::at("read", &args.path))?;
     let secret_files = secret_files(args)?;

@@ -22,16 +22,16 @@ pub(super) struct RevisionArgs {
     #[arg(long, value_name = "N", requires = "sign", value_parser = clap::value_parser!(u64).range(1..1 << 62))]
     revision: Option<u64>,
 
-    /// Have clients refuse the head after this long, as in 30d
+    /// Have clients refuse the head, or the root of a FLIC file, after this long, as in 30d
     #[arg(long, value_name = "TIME", requires = "sign", value_parser = parse_time)]
-    expires: Option<Duration>,
+    pub(super) expires: Option<Duration>,
 
     /// Publish without a signature, although the tree was or may have been signed
     #[arg(long, conflicts_with = "sign")]
     unsigned: bool,
 
     /// Keep a copy of each file in the index, so that this root stays whole when the files change;
-    /// the copies pass by a web server's rules for paths
+    /// the copies bypass a web server's rules for paths
     #[arg(long)]
     pub(super) snapshot: bool,
 
@@ -41,6 +41,11 @@ pub(super) struct RevisionArgs {
 }
 
 impl RevisionArgs {
+    /// Whether no option but `--expires` is given.
+    pub(super) fn has_only_expiry(&self) -> bool {
+        *self == Self { expires: self.expires, ..Self::default() }
+    }
+
     pub(super) fn signing(&self, key_files: &[PathBuf]) -> Result<SigningChoice, Failure> {
         if self.unsigned {
             return Ok(SigningChoice::Unsigned);

@@ -1,6 +1,6 @@
 //! `vouchfs publish` for a directory: in its place, or to a folder or bucket.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::{Args, Format, bundle, secret_files};
 use crate::cli::destination::Destination;
@@ -47,6 +47,10 @@ impl TreeArgs {
 
 pub(super) fn run(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
     let exclude = args.tree.exclude_choice()?;
+    warn_of_shell_paths(args);
+    if args.tree.to.as_ref().is_some_and(|to| to.iter().any(|name| name == index::FOLDER)) {
+        return Err(Failure::usage("DEST lies in the index folder of another tree"));
+    }
     let destination =
         args.tree.to.as_ref().map(|to| args.remote.destination("DEST", to.as_os_str()));
     let destination = destination.transpose()?;
@@ -112,6 +116,25 @@ pub(super) fn run(args: &Args, algorithm: Algorithm) -> Result<Root, Failure> {
     };
     bar.finish_and_clear();
     Ok(report(published, &outcome))
+}
+
+/// The shell completes a path from the working directory, and a pattern starts at the published one.
+fn warn_of_shell_paths(args: &Args) {
+    let dir = resolve(&args.path);
+    for pattern in &args.tree.exclude {
+        let path = Path::new(pattern);
+        if let Ok(within) = path.strip_prefix(&args.path).or_else(|_| path.strip_prefix(&dir))
+            && !within.as_os_str().is_empty()
+            && path.exists()
+            && !dir.join(pattern.trim_start_matches('/')).exists()
+        {
+            let within = Escaped::path(within);
+            tracing::warn!(
+                "a pattern starts at the published directory, so {} is not left out; write /{within}",
+                Escaped::path(path)
+            );
+        }
+    }
 }
 
 /// Also returns the end of the sentence that says what was published.

@@ -1,6 +1,7 @@
 //! `vouchfs serve`: starts one of the servers, and runs until it is told to stop.
 
 mod cache;
+mod live;
 mod origin;
 mod producer;
 mod swarm;
@@ -10,7 +11,6 @@ use std::net::SocketAddr;
 
 use super::process::{self, Runtime};
 use super::{Failure, output};
-use crate::format::icn::Dialect;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -21,11 +21,11 @@ pub(super) enum Command {
     /// Answer CCNx Interests from a folder of FLIC objects
     Ccnx(producer::Args),
     /// Answer NDN Interests from a folder of FLIC objects
-    Ndn(producer::Args),
+    Ndn(producer::NdnArgs),
     /// Seed a file to a PPSPP swarm
     Swarm(swarm::FileArgs),
     /// Sign standard input as it comes, and serve it as a PPSPP live stream
-    Live(swarm::LiveArgs),
+    Live(live::LiveArgs),
 }
 
 pub(super) fn run(command: &Command) -> Result<(), Failure> {
@@ -39,9 +39,9 @@ pub(super) fn run(command: &Command) -> Result<(), Failure> {
         match command {
             Command::Origin(args) => origin::start(args)?,
             Command::Cache(args) => cache::start(args)?,
-            Command::Ccnx(args) => producer::start(args, Dialect::Ccnx)?,
-            Command::Ndn(args) => producer::start(args, Dialect::Ndn)?,
-            Command::Live(args) => running = swarm::inject(args)?,
+            Command::Ccnx(args) => producer::start_ccnx(args)?,
+            Command::Ndn(args) => producer::start_ndn(args)?,
+            Command::Live(args) => running = live::inject(args)?,
             Command::Swarm(_) => {}
         }
         process::report_ready();

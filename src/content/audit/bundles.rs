@@ -124,11 +124,19 @@ async fn load_map(
     root: &Digest,
 ) -> Result<Option<Map>, AuditError> {
     let path = bundle::map_path(root);
-    match mirror.download(path.clone(), Checked::ByCaller, audit.fetcher.timeout()).next().await {
+    let mut download = mirror.download(path.clone(), Checked::ByCaller, audit.fetcher.timeout());
+    match download.next().await {
+        // Some hosts answer any unknown path with a page.
+        Ok(Some(start))
+            if start.trim_ascii_start().starts_with(b"<") && download.likely_cause().is_some() =>
+        {
+            return Ok(None);
+        }
         Err(SourceError::NotFound) => return Ok(None),
         Err(SourceError::Status { status, .. }) if status.as_u16() == 403 => return Ok(None),
         _ => {}
     }
+    drop(download);
     let parse = |bytes: Bytes| Map::parse(&bytes).map_err(|error| format!("it {error}"));
     audit.index_file(mirror, &path, bundle::MAX_PAGE_LEN, parse).await
 }

@@ -25,6 +25,8 @@ struct Served<'a> {
     unread: Bytes,
     position: u64,
     flaw: Option<Flaw>,
+    /// The offset, hash and length of a block that was right, and is not the first.
+    later_block: Option<(u64, Digest, usize)>,
 }
 
 impl TreeAudit<'_> {
@@ -46,7 +48,7 @@ impl TreeAudit<'_> {
         for mirror in self.file_mirrors() {
             let download =
                 mirror.download(stored_at.clone(), Checked::ByCaller, self.audit.fetcher.timeout());
-            copies.push(Served { mirror, download, unread: Bytes::new(), position: 0, flaw: None });
+            copies.push(Served::new(mirror, download, 0));
         }
         let is_described = match content {
             Content::Descriptor(bytes) => {
@@ -58,9 +60,15 @@ impl TreeAudit<'_> {
             _ => return Err(ContentError::UnknownFormat(path.to_string()).into()),
         };
         let mut is_right = is_described;
+        let has_later_block = copies.iter().any(|copy| copy.later_block.is_some());
+        let tries_range = has_later_block && !self.has_tried_range.replace(true);
         for mut copy in copies {
             if is_described && copy.flaw.is_none() {
                 copy.flaw = copy.expect_end().await.err();
+            }
+            if tries_range && copy.flaw.is_none() {
+                copy.download.pause();
+                copy.flaw = self.try_range(&copy, &stored_at).await.err();
             }
             let Some(flaw) = copy.explain() else { continue };
             is_right = false;
@@ -75,6 +83,20 @@ impl TreeAudit<'_> {
             self.good_copies.borrow_mut().insert(id);
         }
         Ok(())
+    }
+
+    async fn try_range(&self, whole: &Served<'_>, path: &TreePath) -> Result<(), Flaw> {
+        let Some((offset, hash, len)) = whole.later_block else { return Ok(()) };
+        let download =
+            whole.mirror.download(path.clone(), Checked::ByCaller, self.audit.fetcher.timeout());
+        let mut part = Served::new(whole.mirror, download.starting_at(offset), offset);
+        match part.compare(&[(hash, len)]).await {
+            Ok(_) => Ok(()),
+            Err(Flaw::Bytes(_)) => Err(Flaw::Bytes(
+                "it is right as a whole, but the server sends wrong bytes for a range".into(),
+            )),
+            Err(flaw) => Err(flaw),
+        }
     }
 
     /// False if a part is nowhere to be had, so that the rest of the file cannot be compared.
@@ -144,7 +166,11 @@ fn nests(lower: &Parts, part: &Part) -> bool {
     lower.len() == part.len && lower.as_slice().iter().all(|below| below.height < part.height)
 }
 
-impl Served<'_> {
+impl<'a> Served<'a> {
+    fn new(mirror: &'a Origin, download: Download<'a>, position: u64) -> Self {
+        Self { mirror, download, unread: Bytes::new(), position, flaw: None, later_block: None }
+    }
+
     /// Each block is a hash and a length. Returns their sum.
     async fn compare(&mut self, blocks: &[(Digest, usize)]) -> Result<u64, Flaw> {
         let len = blocks.iter().map(|(_, len)| len).sum();
@@ -168,6 +194,9 @@ impl Served<'_> {
                     "the block at byte {} has the wrong hash",
                     self.position
                 )));
+            }
+            if self.position > 0 {
+                self.later_block.get_or_insert((self.position, *expected, *len));
             }
             self.position += *len as u64;
         }

@@ -158,7 +158,7 @@ impl<'a> Audit<'a> {
                     self.count(piece.len() as u64);
                 }
             }
-            whole.finish(&entry.name)
+            whole.finish(&entry.name).await
         };
         match read.await {
             Ok(()) => Ok(()),
@@ -193,7 +193,7 @@ impl<'a> Audit<'a> {
         let origin = mirror.location().to_string();
         let (problem, message) = match flaw {
             Flaw::Source(error) if error.is_transient() || error.is_about_access() => {
-                return Err(AuditError::Source(origin, error));
+                return Err(AuditError::Source(format!("{path}: {origin}"), error));
             }
             Flaw::Source(error @ SourceError::NotFound) => {
                 (Problem::Missing, format!("the server {error}"))

@@ -16,7 +16,7 @@ use crate::content::{ContentError, Opened};
 use crate::format::bundle::Key;
 use crate::format::index::{self, Body, Content, Listing, MAX_OBJECT_LEN, Page, Pointer};
 use crate::format::{Root, TreePath};
-use crate::source::{Checked, Origin};
+use crate::source::{Checked, Origin, SourceError};
 use crate::verify::{Algorithm, Digest};
 
 const PARALLEL_TASKS: usize = 64;
@@ -33,6 +33,8 @@ pub(super) struct TreeAudit<'a> {
     pub(super) known: RefCell<Known>,
     /// The content ids of the snapshot's copies that were right.
     pub(super) good_copies: RefCell<HashSet<[u8; 16]>>,
+    /// Whether a range has been asked for, which a mount does and reading whole files does not.
+    pub(super) has_tried_range: Cell<bool>,
     /// A tree of FLIC files has no plain ones, so these wait until that is known.
     empty_files: RefCell<Vec<TreePath>>,
     has_flic_file: Cell<bool>,
@@ -61,6 +63,9 @@ pub(super) async fn check(
 ) -> Result<(), AuditError> {
     let Root::Tree(root) = opened.root else { return Ok(()) };
     let mirrors = mirrors_with(audit, index, &root).await;
+    if index.root.snapshot == Some(true) {
+        record_mirrors_without_snapshot(audit, index, &mirrors, &root)?;
+    }
     let bundles = Bundles::load(audit, &mirrors, &root).await?;
     let tree = TreeAudit {
         audit,
@@ -72,6 +77,7 @@ pub(super) async fn check(
         good_copies: RefCell::default(),
         empty_files: RefCell::default(),
         has_flic_file: Cell::new(false),
+        has_tried_range: Cell::new(false),
     };
     (audit.on_progress)(Progress::Found(
         opened.totals.bytes.saturating_mul(tree.file_mirrors().len() as u64),
@@ -117,6 +123,31 @@ async fn mirrors_with(audit: &Audit<'_>, index: &TreeIndex, root: &Digest) -> Ve
         mirrors.extend(index.objects.mirrors.first().cloned());
     }
     mirrors
+}
+
+/// A snapshot is read from index folders alone, so a mirror that lacks its root has nothing of it.
+fn record_mirrors_without_snapshot(
+    audit: &Audit<'_>,
+    index: &TreeIndex,
+    with_root: &[Arc<Origin>],
+    root: &Digest,
+) -> Result<(), AuditError> {
+    for mirror in index.files.iter() {
+        let folder = mirror.location();
+        let places = [folder.clone(), folder.join(&TreePath::fixed(index::FOLDER))]
+            .map(|place| place.to_string());
+        let is_among = |origins: &[Arc<Origin>]| {
+            let is_place = |text: String| {
+                places.iter().any(|place| place.trim_end_matches('/') == text.trim_end_matches('/'))
+            };
+            origins.iter().any(|origin| is_place(origin.location().to_string()))
+        };
+        if is_among(&index.objects.mirrors) && !is_among(with_root) {
+            let path = format!("{}/{}", index::FOLDER, index::object_path(root));
+            audit.record(path, mirror, SourceError::NotFound.into())?;
+        }
+    }
+    Ok(())
 }
 
 impl TreeAudit<'_> {

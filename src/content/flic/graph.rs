@@ -4,30 +4,23 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::FlicError;
+use super::keys::KeyLinks;
 use super::scope::{Frame, Parent, Reservation};
 use super::sizes::PointerSizes;
+use super::{FlicError, FlicKeys};
 use crate::cache::MetadataKey;
 use crate::content::ContentError;
 use crate::content::objects::Decoded;
 use crate::fetch::{Block, BlockKind, Fetcher, Persistence, RemoteFile};
-use crate::format::flic::{Keyring, Manifest, ManifestError};
+use crate::format::flic::{Manifest, ManifestError};
 use crate::format::icn::{Dialect, IcnName, Object, ObjectKind};
-use crate::verify::{Digest, MetadataSecret, Verified};
+use crate::verify::{Digest, Verified};
 
 /// The largest metadata record of sizes that is read back. A manifest has under 2,000 pointers.
 const MAX_RECORD_LEN: u64 = 64 * 1024;
 
 /// Told how many bytes have been found so far, while a file without sizes is measured.
 pub(crate) type OnMeasure = Arc<dyn Fn(u64) + Send + Sync>;
-
-/// The keys that reading FLIC files may take.
-#[derive(Default)]
-pub(crate) struct FlicKeys {
-    pub(crate) keyring: Keyring,
-    /// Vouches for sizes in the cache. A wrong size would put right bytes at the wrong offset.
-    pub(crate) metadata_secret: Option<MetadataSecret>,
-}
 
 /// The objects of one file, and the means to fetch and decrypt them.
 pub(in crate::content) struct Graph {
@@ -39,6 +32,9 @@ pub(in crate::content) struct Graph {
     pub(in crate::content) on_measure: Option<OnMeasure>,
     /// Set for a graph whose group sizes leave out child manifests, as ccnpy's can.
     pub(in crate::content) ignores_group_sizes: AtomicBool,
+    /// Set once a manifest has been seen in which a group states a digest.
+    pub(in crate::content) has_group_digests: AtomicBool,
+    pub(in crate::content) key_links: KeyLinks,
 }
 
 /// What an object turned out to be.
@@ -54,6 +50,7 @@ pub(in crate::content) struct Loaded {
     pub(in crate::content) name: Option<IcnName>,
     pub(in crate::content) dialect: Dialect,
     pub(super) is_signed: bool,
+    pub(super) expiry_time: Option<u64>,
     pub(super) sizes: PointerSizes,
     /// Whether the cache has been asked for `sizes`.
     has_asked_cache: AtomicBool,
@@ -74,6 +71,8 @@ impl Graph {
             remote: Arc::new(remote),
             on_measure: None,
             ignores_group_sizes: AtomicBool::new(false),
+            has_group_digests: AtomicBool::new(false),
+            key_links: KeyLinks::Follow,
         }
     }
 
@@ -91,21 +90,22 @@ impl Graph {
         match object.kind {
             ObjectKind::Data => Ok(Visited::Data(block, object.payload_range())),
             ObjectKind::Manifest => {
-                let loaded = self.decode_manifest(frame, &object, &bytes).map_err(fail)?;
+                let manifest = self.parse_manifest(frame, &object).await.map_err(fail)?;
+                let loaded = self.keep_manifest(frame, manifest, &object, &bytes).map_err(fail)?;
                 Ok(Visited::Manifest(loaded))
             }
-            ObjectKind::Link | ObjectKind::Other => Err(fail(FlicError::Kind)),
+            ObjectKind::Link | ObjectKind::Key | ObjectKind::Other => Err(fail(FlicError::Kind)),
         }
     }
 
-    /// Decodes `object`, which was parsed from `bytes`, and keeps the result in memory.
-    fn decode_manifest(
+    /// Keeps in memory the manifest in `object`, which was parsed from `bytes`.
+    fn keep_manifest(
         &self,
         frame: &Frame,
+        manifest: Manifest,
         object: &Object,
         bytes: &Verified,
     ) -> Result<Arc<Loaded>, FlicError> {
-        let manifest = Manifest::parse(object, &self.keys.keyring, frame.keys())?;
         let pointers = manifest.node.pointers.len();
         let own_weight = size_of::<Loaded>() + bytes.len() + PointerSizes::weight(pointers);
         let weight = own_weight as u64 + manifest.node.weight();
@@ -114,6 +114,7 @@ impl Graph {
             name: object.parsed_name().map_err(ManifestError::from)?,
             dialect: object.dialect,
             is_signed: object.rsa_signature.is_some(),
+            expiry_time: object.expiry_time,
             sizes: PointerSizes::unknown(pointers),
             has_asked_cache: AtomicBool::new(false),
             _reservation: Reservation::new(weight)?,
@@ -129,6 +130,10 @@ impl Graph {
         frame: Arc<Frame>,
         loaded: Arc<Loaded>,
     ) -> Result<Parent<'_>, ContentError> {
+        let groups = &loaded.manifest.node.groups;
+        if groups.iter().any(|group| group.digest.is_some() || group.leaf_digest.is_some()) {
+            self.has_group_digests.store(true, Relaxed);
+        }
         Parent::new(self, frame, loaded)
     }
 

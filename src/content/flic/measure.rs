@@ -139,7 +139,12 @@ impl Graph {
 
     /// Refuses a graph that takes too many objects for its bytes, as it would keep a read busy for
     /// ever.
-    fn check_yield(&self, object: &Digest, objects: u64, len: u64) -> Result<(), ContentError> {
+    pub(super) fn check_yield(
+        &self,
+        object: &Digest,
+        objects: u64,
+        len: u64,
+    ) -> Result<(), ContentError> {
         let allowed = len.saturating_mul(2).saturating_add(SPARE_OBJECTS);
         if objects > allowed {
             let cause = FlicError::Limit("a million objects that yield no bytes");

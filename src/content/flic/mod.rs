@@ -7,8 +7,11 @@
 //!
 //! `graph` loads objects, and `scope` gives each its offset and name. `walk` finds the data objects
 //! of a range, and asks `measure` for each size that no manifest declares. `sizes` keeps those.
+//! `keys` decrypts manifests, and `digests` checks what they state of the bytes.
 
+mod digests;
 mod graph;
+mod keys;
 mod measure;
 mod report;
 mod scope;
@@ -19,6 +22,7 @@ mod walk;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -27,9 +31,11 @@ use tokio::sync::OnceCell;
 
 use super::{ContentError, Extent, Layout};
 use crate::format::flic::ManifestError;
+use crate::format::icn::IcnName;
 use crate::verify::Digest;
-pub(crate) use graph::{FlicKeys, OnMeasure};
+pub(crate) use graph::OnMeasure;
 pub(super) use graph::{Graph, Visited};
+pub(crate) use keys::FlicKeys;
 pub(crate) use report::ManifestReport;
 pub(super) use scope::Frame;
 use walk::{RecentFrames, Walked};
@@ -55,6 +61,12 @@ pub(crate) enum FlicError {
     NoSegmentId,
     #[error("has {found} bytes where a size of {declared} is declared")]
     Size { declared: u64, found: u64 },
+    #[error("has bytes below it that do not match {0}")]
+    Digest(&'static str),
+    #[error(
+        "needs the RSA key with id {id}; give it with --keys, since its link {name} failed: {cause}"
+    )]
+    KeyLink { id: String, name: IcnName, cause: String },
     #[error("goes beyond the limit of {0}")]
     Limit(&'static str),
 }
@@ -103,6 +115,16 @@ impl FlicFile {
             top: OnceCell::new(),
             recent: Mutex::default(),
         }
+    }
+
+    /// Whether a group with a digest has been seen so far.
+    pub(super) fn has_group_digests(&self) -> bool {
+        self.graph.has_group_digests.load(Relaxed)
+    }
+
+    /// Reads the whole file, and fails at the innermost manifest that states a wrong digest.
+    pub(super) async fn check_digests(&self) -> Result<(), ContentError> {
+        self.graph.check_digests(self.root.clone()).await
     }
 
     /// The root with the file's size, which must be the size that was claimed.

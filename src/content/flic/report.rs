@@ -8,7 +8,7 @@ use super::graph::Visited;
 use super::scope::Parent;
 use super::{FETCH_BATCH, FlicFile};
 use crate::content::ContentError;
-use crate::format::flic::{Form, Schema};
+use crate::format::flic::{Form, Naming, Schema};
 use crate::format::icn::{Dialect, MAX_PACKET_LEN};
 
 /// One manifest. The field names are part of `inspect --json`.
@@ -22,6 +22,8 @@ pub(crate) struct ManifestReport {
     pub(crate) form: &'static str,
     pub(crate) size: Option<u64>,
     pub(crate) signed: bool,
+    /// In Unix seconds.
+    pub(crate) expires: Option<u64>,
     pub(crate) cipher: Option<&'static str>,
     pub(crate) constructors: Vec<String>,
     pub(crate) groups: usize,
@@ -77,6 +79,7 @@ fn report(parent: &Parent) -> ManifestReport {
         form,
         size: node.size,
         signed: loaded.is_signed,
+        expires: loaded.expiry_time.map(|millis| millis / 1000),
         cipher: loaded.manifest.cipher,
         constructors: node.definitions.iter().map(|(id, schema)| describe(*id, schema)).collect(),
         groups: node.groups.len(),
@@ -86,15 +89,15 @@ fn report(parent: &Parent) -> ManifestReport {
 
 /// A name constructor, for people to read.
 fn describe(id: u64, schema: &Schema) -> String {
-    match schema {
-        Schema::Hash(locators) => {
+    match &schema.naming {
+        Naming::Hash => {
             let mut text = format!("{id}: hash");
-            for locator in locators.as_deref().unwrap_or_default() {
+            for locator in schema.locators.as_deref().unwrap_or_default() {
                 text += &format!(" {locator}");
             }
             text
         }
-        Schema::Prefix(name, _) => format!("{id}: prefix {name}"),
-        Schema::Segmented(name, ..) => format!("{id}: segmented {name}"),
+        Naming::Prefix(name) => format!("{id}: prefix {name}"),
+        Naming::Segmented(name, _) => format!("{id}: segmented {name}"),
     }
 }

@@ -10,7 +10,7 @@ use super::graph::{Graph, Loaded};
 use super::{FlicError, MAX_LEN};
 use crate::content::ContentError;
 use crate::format::MIB;
-use crate::format::flic::{AesKey, Group, Manifest, Node, Schema};
+use crate::format::flic::{Group, Inherited, Locators, Manifest, Naming, Node, Schema};
 use crate::format::icn::IcnName;
 use crate::source::Route;
 use crate::verify::Digest;
@@ -44,7 +44,7 @@ pub(in crate::content) struct Frame {
 impl Frame {
     /// `name` is what the root is asked for by, where that takes a name.
     pub(in crate::content) fn root(digest: Digest, name: Option<IcnName>) -> Arc<Self> {
-        let route = Arc::new(Route { name, locators: [].into() });
+        let route = Arc::new(Route::to(name));
         Arc::new(Self {
             parent: None,
             digest,
@@ -69,9 +69,8 @@ impl Frame {
         })
     }
 
-    /// The keys that the manifests above carried, outermost first.
-    pub(super) fn keys(&self) -> &[AesKey] {
-        &self.scope.keys
+    pub(super) fn inherited(&self) -> &Inherited {
+        &self.scope.inherited
     }
 
     /// Whether the byte at this offset of the file lies under the object.
@@ -110,11 +109,11 @@ impl<'a> Parent<'a> {
         let fail = |cause| graph.error(&frame.digest, cause);
         let mut scope = frame.scope.clone();
         let mut scope_weight = 0;
-        if !manifest.node.definitions.is_empty() || manifest.unwrapped.is_some() {
+        if Scope::is_extended_by(manifest) {
             let extended = scope.extended(manifest).map_err(fail)?;
             // A chain that repeats its definitions at every level shares one scope.
             if extended != *scope {
-                scope_weight = extended.weight() + manifest.node.definitions_weight();
+                scope_weight = extended.weight() + manifest.node.inherited_weight();
                 scope = Arc::new(extended);
             }
         }
@@ -220,7 +219,7 @@ impl<'a> Parent<'a> {
         let schema = self.scope.schema(group.constructor);
         let name = self.child_name(index, schema)?;
         let most_specific_first = [
-            schema.and_then(Schema::locators),
+            schema.and_then(|schema| schema.locators.as_ref()),
             group.locators.as_ref(),
             self.node().locators.as_ref(),
         ];
@@ -230,7 +229,11 @@ impl<'a> Parent<'a> {
             None if name.is_some() => self.frame.route.locators.clone(),
             None => self.locators_for_nameless(),
         };
-        Ok(Route { name, locators })
+        let annotations = self.node().pointers[index].annotations.as_deref();
+        let key_id =
+            annotations.and_then(|annotations| annotations.link.as_ref()?.key_id.map(Box::new));
+        let flags = schema.and_then(|schema| schema.flags.clone());
+        Ok(Route { name, locators, key_id, flags })
     }
 
     /// The link of a pointer if it has one, or else the name that its schema constructs.
@@ -241,12 +244,12 @@ impl<'a> Parent<'a> {
     ) -> Result<Option<IcnName>, ContentError> {
         let annotations = self.node().pointers[index].annotations.as_deref();
         if let Some(link) = annotations.and_then(|annotations| annotations.link.as_ref()) {
-            return Ok(Some(link.clone()));
+            return Ok(Some(link.name.clone()));
         }
-        match schema {
-            None | Some(Schema::Hash(_)) => Ok(None),
-            Some(Schema::Prefix(name, _)) => Ok(Some(name.clone())),
-            Some(Schema::Segmented(name, suffix_type, _)) => {
+        match schema.map(|schema| &schema.naming) {
+            None | Some(Naming::Hash) => Ok(None),
+            Some(Naming::Prefix(name)) => Ok(Some(name.clone())),
+            Some(Naming::Segmented(name, suffix_type)) => {
                 let group = self.group_of(index);
                 let index_in_group = (index - group.pointers.start) as u64;
                 let counted = group.first_segment.and_then(|id| id.checked_add(index_in_group));
@@ -259,11 +262,11 @@ impl<'a> Parent<'a> {
         }
     }
 
-    /// With no locator at all, a nameless child is asked for as its manifest was.
+    /// With no locator from a manifest above, a nameless child is asked for as its manifest was.
     fn locators_for_nameless(&self) -> Arc<[IcnName]> {
         let route = &self.frame.route;
         match &route.name {
-            Some(name) => [name.clone()].into(),
+            Some(name) => self.scope.locators.clone().unwrap_or_else(|| [name.clone()].into()),
             None if route.locators.is_empty() => self.loaded.name.iter().cloned().collect(),
             None => route.locators.clone(),
         }
@@ -274,12 +277,21 @@ impl<'a> Parent<'a> {
 #[derive(Clone, Default, PartialEq)]
 struct Scope {
     constructors: Vec<(u64, Arc<Schema>)>,
-    /// Those that manifests above carried, outermost first.
-    keys: Vec<AesKey>,
+    /// Those of the nearest node that has any.
+    locators: Option<Locators>,
+    inherited: Inherited,
 }
 
 impl Scope {
-    /// This scope with the name constructors and the key of `manifest`, which replace their
+    fn is_extended_by(manifest: &Manifest) -> bool {
+        let Manifest { node, unwrapped, publishers, .. } = manifest;
+        !node.definitions.is_empty()
+            || node.locators.is_some()
+            || unwrapped.is_some()
+            || !publishers.is_empty()
+    }
+
+    /// This scope with the name constructors, locators and key of `manifest`, which replace their
     /// namesakes.
     fn extended(&self, manifest: &Manifest) -> Result<Self, FlicError> {
         let too_many = FlicError::Limit("256 name constructors");
@@ -294,13 +306,22 @@ impl Scope {
         if scope.constructors.len() > MAX_CONSTRUCTORS {
             return Err(too_many);
         }
+        if let Some(locators) = manifest.node.locators.as_ref().filter(|list| !list.is_empty()) {
+            scope.locators = Some(locators.clone());
+        }
+        let Inherited { keys, publishers } = &mut scope.inherited;
+        for publisher in &manifest.publishers {
+            if !publishers.contains(publisher) {
+                publishers.push(*publisher);
+            }
+        }
         if let Some(key) = &manifest.unwrapped {
-            scope.keys.retain(|other| other.number != key.number);
-            scope.keys.push(key.clone());
+            keys.retain(|other| other.number != key.number);
+            keys.push(key.clone());
         }
         // The nearest keys are the ones in use: each older root of a long log brings its own.
-        let excess = scope.keys.len().saturating_sub(MAX_KEYS);
-        scope.keys.drain(..excess);
+        let excess = keys.len().saturating_sub(MAX_KEYS);
+        keys.drain(..excess);
         Ok(scope)
     }
 
@@ -311,7 +332,9 @@ impl Scope {
 
     /// About how much memory its lists take. A key's bytes are reckoned as large as its struct.
     fn weight(&self) -> u64 {
-        (size_of_val(&self.constructors[..]) + 2 * size_of_val(&self.keys[..])) as u64
+        let Inherited { keys, publishers } = &self.inherited;
+        let keys_len = 2 * size_of_val(&keys[..]) + size_of_val(&publishers[..]);
+        (size_of_val(&self.constructors[..]) + keys_len) as u64
     }
 }
 

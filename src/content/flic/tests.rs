@@ -7,8 +7,10 @@ use tempfile::TempDir;
 use super::*;
 use crate::cache::Cache;
 use crate::fetch::{BlockKind, Fetcher, Persistence};
-use crate::format::flic::{Annotations, Form, Group, Node, Pointer, Schema, encode_payload};
-use crate::format::icn::{Dialect, IcnName, ObjectKind, Seal, Template, with_header};
+use crate::format::flic::{
+    Annotations, Form, Group, Naming, Node, Pointer, Schema, encode_payload,
+};
+use crate::format::icn::{Dialect, IcnName, Link, ObjectKind, Template, with_header};
 use crate::source::{HttpClient, Location, Origin};
 use crate::verify::Algorithm;
 
@@ -37,7 +39,7 @@ impl Folder {
     }
 
     fn write(&self, kind: ObjectKind, payload: &[u8]) -> Digest {
-        let template = Template { dialect: Dialect::Ccnx, name: None, kind, seal: Seal::None };
+        let template = Template::plain(Dialect::Ccnx, None, kind);
         let object = template.encode(payload);
         let digest = Algorithm::Sha256.hash(&object);
         std::fs::write(self.0.path().join(digest.to_hex()), with_header(&object)).unwrap();
@@ -78,7 +80,7 @@ impl Folder {
         }
         node.size = (sizes == Sizes::Node).then_some(bytes.len() as u64);
         adjust(&mut node);
-        let payload = encode_payload(&node, Dialect::Ccnx, Form::Draft, None, false);
+        let payload = encode_payload(&node, Dialect::Ccnx, Form::Draft, None);
         Written { digest: self.write(ObjectKind::Manifest, &payload), bytes }
     }
 
@@ -205,14 +207,15 @@ async fn a_name_constructor_holds_below_its_manifest_until_it_is_redefined() {
     });
     let redefining = folder.manifest(&[one_byte()], Sizes::Node, |node| {
         let locators = Some([name("ccnx:/near")].into());
-        node.definitions.push((1, Schema::Prefix(name("ccnx:/inner"), locators).into()));
+        node.definitions
+            .push((1, Schema { locators, ..Naming::Prefix(name("ccnx:/inner")).into() }.into()));
         node.groups[0].constructor = 1;
     });
     let children = [redefining, inheriting, one_byte(), one_byte()];
     let root = folder.manifest(&children, Sizes::Node, |node| {
-        node.definitions.push((1, Schema::Segmented(name("ccnx:/outer"), 5, None).into()));
+        node.definitions.push((1, Arc::new(Naming::Segmented(name("ccnx:/outer"), 5).into())));
         node.locators = Some([name("ccnx:/far")].into());
-        let link = Some(name("ccnx:/link"));
+        let link = Some(Link::to(name("ccnx:/link")).into());
         node.pointers[3].annotations = Some(Annotations { link, ..Default::default() }.into());
     });
     let file = folder.open(&root).await.unwrap();
@@ -235,7 +238,7 @@ async fn a_pointer_whose_name_cannot_be_constructed_is_refused() {
     let undefined = folder.manifest(&children, Sizes::Node, |node| node.groups[0].constructor = 3);
     assert!(matches!(folder.failure(&undefined).await, FlicError::UnknownConstructor(3)));
     let unnumbered = folder.manifest(&children, Sizes::Node, |node| {
-        node.definitions.push((0, Schema::Segmented(name("ccnx:/a"), 5, None).into()));
+        node.definitions.push((0, Arc::new(Naming::Segmented(name("ccnx:/a"), 5).into())));
     });
     assert!(matches!(folder.failure(&unnumbered).await, FlicError::NoSegmentId));
 }
@@ -252,5 +255,21 @@ async fn shared_subtrees_cannot_make_a_file_endless() {
         }
         let cause = folder.failure(&root).await;
         assert!(cause.to_string().contains(limit), "{cause}");
+    }
+}
+
+#[tokio::test]
+async fn locators_are_inherited_below_a_manifest_that_has_a_name_of_its_own() {
+    let folder = Folder::new();
+    let named = folder.manifest(&[folder.data(b"x")], Sizes::Node, |_| {});
+    for (locators, route) in
+        [(None, "- ccnx:/other"), (Some([name("ccnx:/far")].into()), "- ccnx:/far")]
+    {
+        let root = folder.manifest(std::slice::from_ref(&named), Sizes::Node, |node| {
+            node.definitions.push((1, Arc::new(Naming::Prefix(name("ccnx:/other")).into())));
+            node.groups[0].constructor = 1;
+            node.locators = locators;
+        });
+        assert_eq!(route_at(&folder.open(&root).await.unwrap(), 0).await, route);
     }
 }

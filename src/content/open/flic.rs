@@ -6,12 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use tokio::task::spawn_blocking;
 
 use super::opened::Contents;
-use super::probe::{self, Download, Finding, Found};
-use super::trust::Channel;
+use super::probe::{self, Finding, Found};
 use super::{Kind, Opener, SourceSpec, address};
 use crate::content::flic::{FlicFile, Frame, Graph, Visited};
 use crate::content::{FileContent, Layout, Node, OpenError, fixed};
@@ -19,9 +17,8 @@ use crate::fetch::{Block, BlockKind, Mirrors, Persistence, RemoteFile};
 use crate::format::icn::{IcnName, Object, ObjectKind};
 use crate::format::index::Totals;
 use crate::format::{Name, TreePath};
-use crate::source::{self, Freshness, Location, Origin, Route, SourceError};
+use crate::source::{self, Freshness, Location, Origin, PacketFile, Route, SourceError};
 use crate::verify::{Digest, Verified};
-use crate::wire::icn::Interest;
 
 /// A folder without link files is searched for its root only up to this size.
 const MAX_SEARCHED_FILES: usize = 200_000;
@@ -78,7 +75,7 @@ impl Opener {
     ) -> Result<Verified, OpenError> {
         let file =
             Arc::new(RemoteFile::plain("the root".into(), mirrors.clone(), TreePath::default()));
-        let route = Arc::new(Route { name: spec.location.icn_name(), locators: [].into() });
+        let route = Arc::new(Route::to(spec.location.icn_name()));
         let block = Block { digest, file, kind: BlockKind::Packet(route) };
         Ok(self.fetcher.get_one(block, Persistence::Brief).await?)
     }
@@ -102,8 +99,9 @@ impl Opener {
 
     /// The answer is the root itself, or a link to it.
     async fn ask_by_name(&self, origin: &Origin, name: &IcnName) -> Result<Finding, SourceError> {
-        let Download { value, channel } = self.download_named(origin, name).await?;
-        let object = Verified::trusted_root(value);
+        let file = self.download_named(origin, name).await?;
+        let channel = probe::channel_of(origin, file.is_secure);
+        let object = Verified::trusted_root(file.packet);
         let target = Object::parse(&object).ok().and_then(|link| link.link_target());
         let digest = target.unwrap_or(*object.digest());
         if digest == *object.digest() {
@@ -112,44 +110,29 @@ impl Opener {
         Ok(Finding { found: Found::Flic(digest), channel })
     }
 
-    /// A forwarder answers an Interest, and a folder has a link file.
     async fn download_named(
         &self,
         origin: &Origin,
         name: &IcnName,
-    ) -> Result<Download<Bytes>, SourceError> {
-        let interest = Interest { name: name.clone(), digest: None, hints: Vec::new() };
-        match origin.express_any(vec![interest], self.fetcher.timeout()).await {
-            Ok(value) => return Ok(Download { value, channel: Channel::Plain }),
-            Err(SourceError::NotFound) => {}
-            Err(error) => return Err(error),
+    ) -> Result<PacketFile, SourceError> {
+        let download = |idle_timeout| origin.packet_by_name(name, None, idle_timeout);
+        // An Interest is repeated by itself.
+        if origin.is_forwarder() {
+            return download(self.fetcher.timeout()).await;
         }
-        for file in name.link_file_names().iter().flat_map(|file| Name::new(file)) {
-            match self.download_link(origin, &file.into()).await {
-                Err(SourceError::NotFound) => {}
-                other => return other,
-            }
-        }
-        Err(SourceError::NotFound)
-    }
-
-    async fn download_link(
-        &self,
-        origin: &Origin,
-        path: &TreePath,
-    ) -> Result<Download<Bytes>, SourceError> {
-        let download =
-            |idle_timeout| origin.packet_file(path, Freshness::Revalidated, idle_timeout);
-        let file = self.retrying(origin, download).await?;
-        Ok(Download { value: file.packet, channel: probe::channel_of(origin, file.is_secure) })
+        self.retrying(origin, download).await
     }
 
     /// The root that a link file names.
     pub(super) async fn follow_link(&self, link: &Location) -> Result<Finding, OpenError> {
-        let download = self.download_link(&self.origin(link), &TreePath::default()).await;
-        let Download { value, channel } =
-            download.map_err(|error| OpenError::Source(link.to_string(), error))?;
-        let target = Object::parse(&value).ok().and_then(|link| link.link_target());
+        let origin = self.origin(link);
+        let top = TreePath::default();
+        let download =
+            |idle_timeout| origin.packet_file(&top, Freshness::Revalidated, idle_timeout);
+        let file = self.retrying(&origin, download).await;
+        let file = file.map_err(|error| OpenError::Source(link.to_string(), error))?;
+        let channel = probe::channel_of(&origin, file.is_secure);
+        let target = Object::parse(&file.packet).ok().and_then(|link| link.link_target());
         let digest = target.ok_or_else(|| OpenError::Unrecognised(link.to_string()))?;
         Ok(Finding { found: Found::Flic(digest), channel })
     }

@@ -8,10 +8,13 @@ use super::probe::{self, Download};
 use super::trust::{Channel, Offer};
 use super::{Kind, Opened, Opener, Purpose, SourceSpec, Trust, accept, address};
 use crate::content::{FileContent, Node, OpenError, fixed};
-use crate::fetch::swarm::{self, Contacts, LiveStream, SwarmFile, Swarmed, TreeOrigin};
+use crate::fetch::swarm::{self, Contacts, LiveStream, Spool, SwarmFile, Swarmed, TreeOrigin};
 use crate::format::hash_tree::{self, EXTENSION};
 use crate::format::index::Totals;
-use crate::format::swarm::{DEFAULT_CHUNK_LEN, SwarmRoot, SwarmTextError, SwarmUrl, check_shape};
+use crate::format::swarm::{
+    DEFAULT_CHUNK_LEN, SwarmRoot, SwarmTextError, SwarmUrl, VARIABLE_CHUNK_LEN, check_shape,
+    nominal_chunk_len,
+};
 use crate::format::{Name, Root};
 use crate::source::{Location, LocationError, Origin};
 use crate::verify::Algorithm;
@@ -62,6 +65,10 @@ impl Opener {
                 "{name} is named by SHA-1, for which a publisher can make two contents with one root"
             );
         }
+        if url.is_some_and(|url| url.chunk_len == VARIABLE_CHUNK_LEN) {
+            let spool = self.fetch_variable(spec, &name, (root.hash, addressing), contacts).await?;
+            return Ok(opened(Root::Swarm(root), trust, name, Swarmed::Spooled(spool)));
+        }
         let origins = self.tree_origins(spec);
         if contacts.peers.is_empty() {
             if root.shape.is_none() {
@@ -90,6 +97,26 @@ impl Opener {
         Ok(opened(Root::Swarm(tree.into()), trust, name, Swarmed::File(file)))
     }
 
+    async fn fetch_variable(
+        &self,
+        spec: &SourceSpec,
+        name: &Name,
+        terms: (Hash, Addressing),
+        contacts: &Contacts,
+    ) -> Result<Arc<Spool>, OpenError> {
+        const KIND: &str = "has chunks of variable size";
+        if !spec.origins.is_empty() {
+            return Err(OpenError::inapplicable(&spec.location, "--origin", KIND));
+        }
+        if contacts.peers.is_empty() {
+            return Err(OpenError::NoPeer("an address with a host"));
+        }
+        if contacts.listen.is_some() {
+            tracing::warn!("{name} {KIND}, so --listen does not seed it");
+        }
+        Ok(Spool::fetch(&self.fetcher, name.to_string(), terms, contacts).await?)
+    }
+
     /// The root that the address or `--root` states, or else the one in the hash tree file.
     async fn swarm_root(
         &self,
@@ -105,6 +132,9 @@ impl Opener {
         {
             if url.method.is_some_and(|method| method != Method::MerkleTree as u64) {
                 return Err(unusable(SwarmTextError::Value("cp")));
+            }
+            if url.chunk_len == VARIABLE_CHUNK_LEN {
+                return Ok((SwarmRoot { hash, shape: None }, Channel::Stated));
             }
             let own_shape = url.len.map(|len| check_shape(len, url.chunk_len.into()));
             let own_shape = own_shape.transpose().map_err(unusable)?;
@@ -191,7 +221,7 @@ impl Opener {
             method,
             addressing,
             chunk_len: url.chunk_len,
-            window: self.swarm.window / u64::from(url.chunk_len),
+            window: self.swarm.window / nominal_chunk_len(url.chunk_len),
             max_age: self.swarm.max_age,
             is_libswift: self.swarm.takes_libswift,
         };
@@ -210,7 +240,11 @@ fn file_name(spec: &SourceSpec, url: Option<&SwarmUrl>) -> Name {
 
 fn addressing(url: Option<&SwarmUrl>) -> Result<Addressing, OpenError> {
     let Some(code) = url.and_then(|url| url.addressing) else { return Ok(Addressing::default()) };
-    Addressing::ALL.get(code as usize).copied().ok_or(unusable(SwarmTextError::Value("ca")))
+    let is_variable = url.is_some_and(|url| url.chunk_len == VARIABLE_CHUNK_LEN);
+    match Addressing::ALL.get(code as usize) {
+        Some(&addressing) if addressing != Addressing::Bytes64 || !is_variable => Ok(addressing),
+        _ => Err(unusable(SwarmTextError::Value("ca"))),
+    }
 }
 
 fn unusable(error: SwarmTextError) -> OpenError {

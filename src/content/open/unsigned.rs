@@ -69,7 +69,7 @@ impl Opener {
             && !spec.trusted.is_empty()
         {
             let manifest = self.flic_root(spec, digest, &self.flic_stores(spec)).await?;
-            let signature = Signature::Manifest(&manifest);
+            let signature = Signature::Manifest(&manifest, crate::format::index::unix_now());
             return accept(spec, &Offer { root, channel, signature });
         }
         accept(spec, &Offer::unsigned(root, channel))

@@ -30,7 +30,7 @@ pub(crate) enum PinError {
     Disk(#[from] io::Error),
     #[error("{0} is not pinned; \"vouchfs status\" lists what is")]
     NotPinned(TreePath),
-    #[error("a file from a swarm cannot be pinned; copy it with \"vouchfs get\"")]
+    #[error("a live stream, or a swarm with chunks of variable size, cannot be pinned")]
     Swarm,
 }
 

@@ -7,6 +7,7 @@
 mod change;
 mod error;
 mod needs;
+mod pieces;
 mod store;
 
 use std::sync::Arc;

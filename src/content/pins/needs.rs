@@ -4,10 +4,12 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::PinError;
+use super::pieces::PieceRun;
 use crate::content::{
     Blocks, Changes, ContentError, Entry, FileContent, Node, Opened, Scout, objects,
 };
 use crate::fetch::Block;
+use crate::fetch::swarm::Swarmed;
 use crate::format::{MIB, TreePath};
 use crate::verify::Verified;
 
@@ -30,6 +32,7 @@ pub(super) struct Batch {
     pub(super) blocks: Vec<NeededBlock>,
     /// The index objects that the walk went through.
     pub(super) objects: Vec<Verified>,
+    pub(super) pieces: Option<PieceRun>,
 }
 
 /// A walk over some paths of a revision.
@@ -44,6 +47,8 @@ pub(super) struct Needs<'a> {
     entry_count: u64,
     file: Option<Blocks>,
     ahead: VecDeque<(Block, u64)>,
+    /// What is left of a file from a swarm.
+    runs: Box<dyn Iterator<Item = PieceRun> + Send + Sync>,
     is_done: bool,
 }
 
@@ -58,6 +63,7 @@ impl<'a> Needs<'a> {
             entry_count: 0,
             file: None,
             ahead: VecDeque::new(),
+            runs: Box::new(std::iter::empty()),
             is_done: false,
         }
     }
@@ -68,6 +74,9 @@ impl<'a> Needs<'a> {
 
     /// The batch ends once it has `max_len` bytes of files.
     pub(super) async fn next_within(&mut self, max_len: u64) -> Result<Option<Batch>, PinError> {
+        if let Some(run) = self.runs.next() {
+            return Ok(Some(Batch { blocks: Vec::new(), objects: Vec::new(), pieces: Some(run) }));
+        }
         if self.is_done {
             return Ok(None);
         }
@@ -77,7 +86,7 @@ impl<'a> Needs<'a> {
         if self.is_done {
             objects.extend_from_slice(&self.revision.root_objects);
         }
-        Ok(Some(Batch { blocks, objects }))
+        Ok(Some(Batch { blocks, objects, pieces: None }))
     }
 
     async fn next_blocks(&mut self, max_len: u64) -> Result<Vec<NeededBlock>, PinError> {
@@ -143,7 +152,12 @@ impl<'a> Needs<'a> {
     fn enter(&mut self, entry: &Entry) -> Result<(), PinError> {
         let layout = match &entry.node {
             Node::File(FileContent::Blocks(layout)) => layout,
-            Node::File(FileContent::Swarm(_)) => return Err(PinError::Swarm),
+            Node::File(FileContent::Swarm(swarm)) => {
+                let Swarmed::File(file) = &**swarm else { return Err(PinError::Swarm) };
+                let earlier = std::mem::replace(&mut self.runs, Box::new(std::iter::empty()));
+                self.runs = Box::new(earlier.chain(PieceRun::all_of(file.clone())));
+                return Ok(());
+            }
             Node::Directory(_) | Node::Link(_) => return Ok(()),
         };
         self.file = Some(match layout.as_flic() {

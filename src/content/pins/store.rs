@@ -57,9 +57,9 @@ pub(super) struct PinStore<'a> {
 pub(super) struct Survey {
     pub(super) needed: BlockNames,
     /// The bytes of files that the store lacks.
-    missing_len: u64,
+    pub(super) missing_len: u64,
     /// The quota that all it lacks will take.
-    missing_cost: u64,
+    pub(super) missing_cost: u64,
 }
 
 /// A batch whose missing blocks are on their way.
@@ -142,6 +142,9 @@ impl PinStore<'_> {
             for object in self.missing(batch.objects, object_digest).await? {
                 survey.missing_cost += pinned_cost(object.len() as u64);
             }
+            if let Some(run) = batch.pieces {
+                run.survey(self, &mut survey).await?;
+            }
             if survey.missing_cost > room {
                 return Err(PinError::Quota(room));
             }
@@ -180,6 +183,13 @@ impl PinStore<'_> {
         loop {
             on_progress(progress)?;
             let next = match needs.next_within(self.disk.fetcher.bulk_window() / 2).await? {
+                Some(Batch { pieces: Some(run), .. }) => {
+                    // Pieces always pass through the ordinary cache.
+                    let len = run.fill(self).await?;
+                    progress.fetched_len += len;
+                    cached_len += len;
+                    continue;
+                }
                 Some(batch) => Some(self.start_fetching(batch, current.as_ref()).await?),
                 None => None,
             };
@@ -229,7 +239,11 @@ impl PinStore<'_> {
     }
 
     /// The items that the store lacks.
-    async fn missing<T>(&self, items: Vec<T>, digest: fn(&T) -> Digest) -> io::Result<Vec<T>> {
+    pub(super) async fn missing<T>(
+        &self,
+        items: Vec<T>,
+        digest: fn(&T) -> Digest,
+    ) -> io::Result<Vec<T>> {
         let digests: Vec<Digest> = items.iter().map(digest).collect();
         let is_stored = self.run(move |_, pins| Ok(pins.store.contains(&digests))).await?;
         let mut missing = Vec::new();

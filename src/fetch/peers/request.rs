@@ -33,7 +33,7 @@ impl AddressedBlock {
 pub(super) fn address_all(pending: Vec<Pending<Block>>) -> Vec<AddressedBlock> {
     let mut blocks: Vec<AddressedBlock> = Vec::with_capacity(pending.len());
     for pending in pending {
-        let SegmentBlock { segment, index } = pending.item.in_segment(None);
+        let SegmentBlock { segment, index, .. } = pending.item.in_segment(None);
         let id = match blocks.last() {
             Some(last) if Arc::ptr_eq(&last.address.segment, &segment) => last.address.id,
             _ => segment.id(),

@@ -130,8 +130,8 @@ impl Store {
         caching: Caching,
         offering: Offering,
     ) {
-        // The writer indexes them too, which is soon enough unless peers can ask.
-        if self.server.get().is_some() {
+        // The writer indexes them too, which is soon enough unless peers can ask or get a push.
+        if self.server.get().is_some() || self.segments.collects_offers() {
             self.segments.mark_held(index_entries);
         }
         match caching {
@@ -276,7 +276,7 @@ impl Store {
         segment: &Arc<Segment>,
         blocks: Vec<(u32, Verified)>,
     ) {
-        let entry = |index| SegmentBlock { segment: segment.clone(), index };
+        let entry = |index| SegmentBlock { segment: segment.clone(), offset: 0, index };
         let (index_entries, blocks): (Vec<_>, Vec<_>) =
             blocks.into_iter().map(|(index, block)| (entry(index), block)).unzip();
         let cache = &self.disk_cache.cache;

@@ -48,6 +48,8 @@ struct HeldBlocks {
 /// Fetched blocks of one segment that the hosted cache has not been told of.
 pub(crate) struct PendingOffer {
     pub(crate) segment: Arc<Segment>,
+    /// Where the segment starts in its file.
+    pub(crate) offset: u64,
     pub(crate) blocks: BlockSet,
 }
 
@@ -59,6 +61,8 @@ impl Default for SegmentIndex {
 
 impl SegmentIndex {
     /// Makes a segment known in memory, if it is not yet.
+    ///
+    /// The id does not prove a partial block list, so peers get no blocks by one (MS-PCCRC section 2.2).
     pub(in crate::fetch) fn insert(
         &self,
         id: SegmentId,
@@ -73,7 +77,9 @@ impl SegmentIndex {
         }
         let indexed = Arc::new(IndexedSegment { segment: segment.clone(), held: Mutex::default() });
         let heap_len = segment.encoded_len() + 2 * size_of::<Segment>();
-        segments.insert(id, indexed.clone(), heap_len as u64);
+        if segment.is_listed_whole() {
+            segments.insert(id, indexed.clone(), heap_len as u64);
+        }
         indexed
     }
 
@@ -133,6 +139,10 @@ impl SegmentIndex {
         self.pending_offers.lock().get_or_insert_default();
     }
 
+    pub(super) fn collects_offers(&self) -> bool {
+        self.pending_offers.lock().is_some()
+    }
+
     pub(super) fn add_offers(&self, blocks: &[SegmentBlock]) {
         let mut pending_offers = self.pending_offers.lock();
         let Some(offers) = pending_offers.as_mut() else { return };
@@ -140,8 +150,15 @@ impl SegmentIndex {
             return;
         }
         for of_segment in blocks.chunk_by(SegmentBlock::is_in_same_segment) {
-            let segment = &of_segment[0].segment;
-            let empty = || PendingOffer { segment: segment.clone(), blocks: BlockSet::default() };
+            let SegmentBlock { segment, offset, .. } = &of_segment[0];
+            if !segment.is_listed_whole() {
+                continue;
+            }
+            let empty = || PendingOffer {
+                segment: segment.clone(),
+                offset: *offset,
+                blocks: BlockSet::default(),
+            };
             let offer = offers.entry(segment.id()).or_insert_with(empty);
             for block in of_segment {
                 offer.blocks.set(block.index, true);
@@ -186,7 +203,8 @@ fn record_key(id: &SegmentId) -> MetadataKey {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::verify::Algorithm;
+    use crate::format::pccrc::Descriptor;
+    use crate::verify::{Algorithm, ServerSecret};
 
     fn object(content: &[u8]) -> SegmentBlock {
         SegmentBlock::for_object(Algorithm::Sha256.hash(content), content.len() as u64)
@@ -207,6 +225,27 @@ mod tests {
         let restarted = SegmentIndex::default();
         assert!(restarted.load(&cache, &stored.segment.id()).is_some());
         assert!(restarted.load(&cache, &other_id).is_none());
+    }
+
+    #[test]
+    fn blocks_of_a_partial_list_are_neither_served_nor_offered() {
+        let secret = ServerSecret::new(Algorithm::Sha256, b"key");
+        let whole = Segment::from_blocks(&secret, 70_000, &[Algorithm::Sha256.hash(b""); 2]);
+        let first_block =
+            Descriptor::whole(Algorithm::Sha256, [whole]).slice(0..9).expect("a range");
+        let mut bytes = first_block.encode();
+        // The list ends the descriptor, and follows its count.
+        bytes.truncate(bytes.len() - 32);
+        bytes[98] = 1;
+        let segment = Descriptor::parse(&bytes).expect("a descriptor").segments()[0].1.clone();
+        let blocks = [SegmentBlock { segment: segment.clone(), offset: 0, index: 0 }];
+
+        let index = SegmentIndex::default();
+        index.collect_offers();
+        index.mark_held(&blocks);
+        index.add_offers(&blocks);
+        assert!(index.in_memory(&segment.id()).is_none());
+        assert!(index.take_offers().is_empty());
     }
 
     #[test]

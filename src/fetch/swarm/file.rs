@@ -15,8 +15,10 @@ use tracing::{Instrument, debug, debug_span};
 use super::download::{Fetched, PieceSources, RunResult};
 use super::link::{Contacts, Link, Priority};
 use super::origin::TreeOrigin;
+use super::shape::size_key;
 use super::slice::overlap;
 use super::store::PieceStore;
+use crate::cache::MetadataKey;
 use crate::fetch::error::FetchError;
 use crate::fetch::fetcher::Fetcher;
 use crate::fetch::progress::Progress;
@@ -95,6 +97,30 @@ impl SwarmFile {
             parts.push(overlap(piece.bytes(), piece_range.start, &range));
         }
         Ok(parts)
+    }
+
+    /// Names the cache's metadata record of a piece.
+    pub(crate) fn record_key(&self, piece: u64) -> MetadataKey {
+        self.sources.store.key(piece)
+    }
+
+    /// Fetches pieces, in the form in which the cache keeps them.
+    pub(crate) async fn records(
+        self: &Arc<Self>,
+        pieces: Range<u64>,
+    ) -> Result<Vec<(MetadataKey, Vec<u8>)>, FetchError> {
+        let mut records = Vec::new();
+        for (index, ticket) in pieces.clone().zip(self.request(pieces, Priority::Demand)) {
+            records.push((self.record_key(index), self.wait(index, ticket).await?.to_stored()));
+            self.sources.store.release(index);
+        }
+        Ok(records)
+    }
+
+    /// The metadata record with which a bare root opens without a peer.
+    pub(crate) fn size_record(&self) -> (MetadataKey, Vec<u8>) {
+        let Tree { root, shape } = self.tree();
+        (size_key(root, shape.chunk_len), shape.len.to_le_bytes().into())
     }
 
     pub(super) fn prefetch(self: &Arc<Self>, range: Range<u64>) {

@@ -26,6 +26,8 @@ pub(crate) struct Contacts {
     pub(crate) peers: Vec<HostPort>,
     /// With this, we seed.
     pub(crate) listen: Option<SocketAddr>,
+    /// Whether to go on as a mere reader if that port cannot be had.
+    pub(crate) is_listening_optional: bool,
 }
 
 /// Which chunks the swarm is asked for first.
@@ -125,8 +127,9 @@ impl<C: Content + Send + 'static> Link<C> {
         content: C,
         contacts: &Contacts,
     ) -> Result<Arc<Self>, FetchError> {
-        let address = contacts.listen.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into());
-        let part = if contacts.listen.is_some() { Part::Both } else { Part::Reader };
+        let any_port = SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0));
+        let address = contacts.listen.unwrap_or(any_port);
+        let mut part = if contacts.listen.is_some() { Part::Both } else { Part::Reader };
         let label = Arc::<str>::from(label);
         let activity = Arc::new(Activity::default());
         let after_turn = {
@@ -135,8 +138,18 @@ impl<C: Content + Send + 'static> Link<C> {
             let label = label.clone();
             move |swarm: &mut Swarm<C>| activity.take_events(swarm, &fetcher, &label)
         };
-        let bind = || source::bind_udp(address).map(Into::into);
-        let port = SharedPort::open(Protocol::Udp, address, fetcher.peers().node(), bind).await;
+        let open = |address| {
+            let bind = move || source::bind_udp(address).map(Into::into);
+            SharedPort::open(Protocol::Udp, address, fetcher.peers().node(), bind)
+        };
+        let mut port = open(address).await;
+        if let Err(error) = &port
+            && contacts.is_listening_optional
+        {
+            warn!("cannot listen on {address}: {error}; reading on without seeding");
+            part = Part::Reader;
+            port = open(any_port).await;
+        }
         let start = |port| Member::start_sharing(Swarm::new(content, part), port, after_turn);
         let member = port.and_then(start).map_err(|error| {
             let port = format!("the UDP port {address}");

@@ -7,6 +7,7 @@ mod live;
 mod origin;
 mod shape;
 mod slice;
+mod spool;
 mod store;
 
 use std::ops::Range;
@@ -20,11 +21,14 @@ pub(crate) use link::Contacts;
 pub(crate) use live::LiveStream;
 pub(crate) use origin::TreeOrigin;
 pub(crate) use shape::learn_shape;
+pub(crate) use spool::Spool;
 
 /// The content of a swarm.
 pub(crate) enum Swarmed {
     File(Arc<SwarmFile>),
     Live(LiveStream),
+    /// A file whose chunks vary in size.
+    Spooled(Arc<Spool>),
 }
 
 impl Swarmed {
@@ -32,6 +36,7 @@ impl Swarmed {
         match self {
             Self::File(file) => file.tree().shape.len,
             Self::Live(stream) => stream.len(),
+            Self::Spooled(spool) => spool.len(),
         }
     }
 
@@ -40,13 +45,14 @@ impl Swarmed {
         match self {
             Self::File(file) => file.read(range).await,
             Self::Live(stream) => stream.read(range).await,
+            Self::Spooled(spool) => spool.read(range).await,
         }
     }
 
     pub(crate) fn prefetch(&self, range: Range<u64>) {
         match self {
             Self::File(file) => file.prefetch(range),
-            Self::Live(_) => {}
+            Self::Live(_) | Self::Spooled(_) => {}
         }
     }
 
@@ -59,6 +65,7 @@ impl Swarmed {
         match self {
             Self::File(file) => file.close(),
             Self::Live(stream) => stream.close(),
+            Self::Spooled(_) => {}
         }
     }
 }

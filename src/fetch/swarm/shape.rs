@@ -25,10 +25,27 @@ pub(crate) async fn learn_shape(
     (root, chunk_len, addressing): (Hash, u32, Addressing),
     contacts: &Contacts,
 ) -> Result<Shape, FetchError> {
-    let key = MetadataKey::new("ppspp size", &[root.as_bytes(), &chunk_len.to_le_bytes()].concat());
+    let key = size_key(root, chunk_len);
     if let Some(shape) = cached_shape(fetcher, key, root, chunk_len).await {
         return Ok(shape);
     }
+    let len = probe(fetcher, label, (root, chunk_len, addressing), contacts).await?;
+    fetcher.put_metadata(key, len.to_le_bytes().into());
+    Ok(Shape { len, chunk_len })
+}
+
+/// Names the metadata record of a file's size.
+pub(super) fn size_key(root: Hash, chunk_len: u32) -> MetadataKey {
+    MetadataKey::new("ppspp size", &[root.as_bytes(), &chunk_len.to_le_bytes()].concat())
+}
+
+/// Has the swarm prove the file's size, or the number of its chunks if those vary in size.
+pub(super) async fn probe(
+    fetcher: &Arc<Fetcher>,
+    label: &str,
+    (root, chunk_len, addressing): (Hash, u32, Addressing),
+    contacts: &Contacts,
+) -> Result<u64, FetchError> {
     let contacts = Contacts { listen: None, ..contacts.clone() };
     let probe = SizeProbe::new(root, chunk_len, addressing);
     let link = Link::join(fetcher, label.into(), probe, &contacts).await?;
@@ -48,9 +65,7 @@ pub(crate) async fn learn_shape(
         drop(swarm);
         Some(Err(link.timed_out()))
     };
-    let len = link.wait_for(check).await?;
-    fetcher.put_metadata(key, len.to_le_bytes().into());
-    Ok(Shape { len, chunk_len })
+    link.wait_for(check).await
 }
 
 /// The shape from last time, if the first and the last piece in the cache still prove it.

@@ -59,7 +59,7 @@ impl PieceStore {
         self.remember(piece)
     }
 
-    fn key(&self, index: u64) -> MetadataKey {
+    pub(super) fn key(&self, index: u64) -> MetadataKey {
         let name = format!("{} {index}", SwarmRoot::from(self.tree));
         MetadataKey::new("ppspp piece", name.as_bytes())
     }

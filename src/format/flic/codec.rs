@@ -1,7 +1,7 @@
 //! Reads and writes the TLVs inside a manifest by one set of type numbers, whatever the dialect.
 
 use super::codes;
-use crate::format::icn::{Dialect, IcnName, Tlv, TlvError, required};
+use crate::format::icn::{Dialect, Tlv, TlvError};
 
 /// The draft assigns no type numbers for NDN, so ours are those of CCNx plus this.
 const NDN_TYPE_OFFSET: u64 = 128;
@@ -17,10 +17,18 @@ pub(super) struct Codec {
 impl Codec {
     /// The TLVs that fill `bytes`, renumbered, and without those that a reader is to ignore.
     pub(super) fn fields(self, bytes: &[u8]) -> impl Iterator<Item = Result<Tlv<'_>, TlvError>> {
+        self.all_fields(bytes)
+            .filter(|field| !matches!(field, Ok(field) if codes::IGNORED.contains(&field.kind)))
+    }
+
+    /// The same, with those that [`Self::fields`] leaves out.
+    pub(super) fn all_fields(
+        self,
+        bytes: &[u8],
+    ) -> impl Iterator<Item = Result<Tlv<'_>, TlvError>> {
         self.dialect
             .tlvs(bytes)
             .map(move |field| field.map(|field| Tlv { kind: self.renumber(field.kind), ..field }))
-            .filter(|field| !matches!(field, Ok(field) if codes::IGNORED.contains(&field.kind)))
     }
 
     fn renumber(self, on_wire: u64) -> u64 {
@@ -42,13 +50,6 @@ impl Codec {
 
     pub(super) fn is_name(self, field: &Tlv) -> bool {
         field.kind == self.native(self.dialect.name_type())
-    }
-
-    /// The name in a Link. Its restrictions are of no use to us, since the pointer has the hash.
-    pub(super) fn link(self, value: &[u8]) -> Result<IcnName, TlvError> {
-        let first = self.fields(value).next().transpose()?;
-        let name = required(first.filter(|field| self.is_name(field)), "the name of a link")?;
-        IcnName::parse(self.dialect, name.value)
     }
 
     /// The error for a field that does not belong in `container`. It gives the type as on the wire.

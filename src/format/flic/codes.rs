@@ -23,6 +23,7 @@ pub(super) mod manifest {
 pub(super) mod node {
     pub(crate) const NODE_DATA: u64 = 0;
     pub(crate) const HASH_GROUP: u64 = 1;
+    pub(crate) const PAD: u64 = 0x0ffe;
 }
 
 pub(super) mod node_data {

@@ -1,7 +1,7 @@
 //! The security context of an encrypted manifest, and what both sides derive from it.
 
 use super::{AesKey, Codec, Form, codes};
-use crate::format::icn::{Tlv, TlvError, required, set_once};
+use crate::format::icn::{Link, Tlv, TlvError, required, set_once};
 use crate::verify::Algorithm;
 use crate::verify::aead::{self, Mode};
 
@@ -83,6 +83,11 @@ impl<'a> Context<'a> {
     pub(super) fn rsa_key_id(&self, codec: Codec) -> Option<&'a [u8]> {
         let hash = codec.dialect.first(self.key_id?.value).ok()?;
         Some(hash.value)
+    }
+
+    /// Where that RSA key can be had.
+    pub(super) fn key_link(&self, codec: Codec) -> Option<Link> {
+        Link::parse(codec.dialect, self.key_link?.value).ok()
     }
 
     pub(super) fn oaep_hash(&self) -> Algorithm {

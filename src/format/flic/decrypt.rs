@@ -2,13 +2,12 @@
 
 use super::codes::scheme;
 use super::context::{Context, associated_data};
-use super::{Codec, Form, ManifestError};
-use crate::format::icn::{Tlv, TlvError, required};
-use crate::verify::Algorithm;
+use super::keyring::SALT_LEN;
+use super::{AesKey, Codec, Form, Inherited, Keyring, ManifestError};
+use crate::format::icn::{Link, Tlv, TlvError, required};
 use crate::verify::aead::{self, IV_LEN};
-use crate::verify::keys::UnwrappingKey;
+use crate::verify::{Algorithm, Digest};
 
-const SALT_LEN: usize = 4;
 /// A nonce of this length needs the key's salt to make an IV.
 const SHORT_NONCE_LEN: usize = IV_LEN - SALT_LEN;
 
@@ -18,32 +17,22 @@ pub(crate) enum SecurityError {
     #[error("it is encrypted with AES key number {0}; give that key with --keys")]
     MissingKey(u64),
     #[error(
-        "it is encrypted with key number {0}, wrapped for the RSA key with id {1}; give that private key with --keys"
+        "it is encrypted with key number {number}, wrapped for the RSA key with id {id}; give that private key with --keys"
     )]
-    MissingRsaKey(u64, String),
+    MissingRsaKey {
+        number: u64,
+        id: String,
+        /// Where the publisher says that the key can be had.
+        link: Option<Box<Link>>,
+    },
+    #[error(
+        "--keys has key number {0} only for a publisher who has not signed it, nor a manifest above it"
+    )]
+    OtherPublisher(u64),
     #[error("key number {0} does not decrypt it; check the key and its salt")]
     WrongKey(u64),
     #[error("key number {0} needs its salt, which --keys does not give")]
     MissingSalt(u64),
-}
-
-/// A symmetric key for manifests.
-#[derive(Clone, PartialEq)]
-pub(crate) struct AesKey {
-    /// What manifests call it.
-    pub(crate) number: u64,
-    pub(crate) key: Vec<u8>,
-    /// The first bytes of each IV.
-    pub(crate) salt: Option<[u8; SALT_LEN]>,
-    /// The salt for HKDF, which may be empty.
-    pub(crate) kdf_salt: Vec<u8>,
-}
-
-/// The keys that the user has given.
-#[derive(Default)]
-pub(crate) struct Keyring {
-    pub(crate) aes: Vec<AesKey>,
-    pub(crate) rsa: Vec<UnwrappingKey>,
 }
 
 /// An encrypted node, with all else in its object that decryption needs.
@@ -55,6 +44,8 @@ pub(super) struct Sealed<'a> {
     pub(super) tag: &'a [u8],
     /// The Name TLV.
     pub(super) object_name: Option<&'a [u8]>,
+    /// Those of the keyring's publishers who have signed the object.
+    pub(super) publishers: &'a [Digest],
 }
 
 /// A decrypted node.
@@ -71,39 +62,59 @@ impl Sealed<'_> {
     pub(super) fn open(
         &self,
         keyring: &Keyring,
-        inherited: &[AesKey],
+        inherited: &Inherited,
     ) -> Result<Opened, ManifestError> {
         let inner = required(self.codec.fields(self.context.value).next(), "a security context")??;
-        let inherited = match inner.kind {
+        let carried: &[AesKey] = match inner.kind {
             scheme::SHARED_KEY => &[],
-            scheme::RSA_OAEP => inherited,
+            scheme::RSA_OAEP => &inherited.keys,
             _ => return Err(self.codec.unknown("a security context", &inner).into()),
         };
         let context = Context::parse(self.codec, inner.value)?;
         let number = context.key_number()?;
         let mode = context.mode()?;
-        let nonce = context.nonce()?;
+        let opened = |plaintext, unwrapped| Opened { plaintext, cipher: mode.name(), unwrapped };
 
-        // A tree's own key numbers mean nothing outside it, so a shared key is only the last resort.
-        let mut candidates = inherited.iter().rev().chain(&keyring.aes);
-        let known = candidates.find(|key| key.number == number);
-        let unwrapped = self.unwrap_key(&context, number, keyring);
-        let key = match &unwrapped {
-            Ok(key) => key,
-            Err(error) => known.ok_or_else(|| error.clone())?,
+        let mut failure = match self.unwrap_key(&context, number, keyring) {
+            Ok(key) => return Ok(opened(self.decrypt(&context, &key)?, Some(key))),
+            Err(error) => ManifestError::from(error),
         };
+        // A tree's own key numbers mean nothing outside it, so a shared key is only the last resort.
+        let mut candidates = Vec::from_iter(carried.iter().rev());
+        for bound in keyring.bound.iter().filter(|bound| bound.key.number == number) {
+            let id = bound.publisher.id();
+            if self.publishers.contains(&id) || inherited.publishers.contains(&id) {
+                candidates.push(&bound.key);
+            } else if inner.kind == scheme::SHARED_KEY {
+                failure = SecurityError::OtherPublisher(number).into();
+            }
+        }
+        candidates.extend(&keyring.aes);
+        for key in candidates.into_iter().filter(|key| key.number == number) {
+            match self.decrypt(&context, key) {
+                Ok(plaintext) => return Ok(opened(plaintext, None)),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
 
-        let iv = iv(key, nonce)?;
+    fn decrypt(&self, context: &Context, key: &AesKey) -> Result<Vec<u8>, ManifestError> {
+        let mode = context.mode()?;
+        let iv = iv(key, context.nonce()?)?;
         let derived = context.derive(key, mode, self.object_name)?;
         let data =
             associated_data(self.codec, self.form, self.context.whole, self.ciphertext.len());
         let open_with = |key: &[u8]| aead::open(mode, key, &iv, &data, self.ciphertext, self.tag);
-        // ccnpy announces a KDF and never applies it. Nothing says so, and the tag decides.
-        let plaintext = derived
-            .and_then(|derived| open_with(&derived))
-            .or_else(|| open_with(&key.key))
-            .ok_or(SecurityError::WrongKey(number))?;
-        Ok(Opened { plaintext, cipher: mode.name(), unwrapped: unwrapped.ok() })
+        let plaintext = match derived {
+            // ccnpy announces a KDF and never applies it. Nothing says so, and the tag decides.
+            Some(derived) if self.form == Form::Ccnpy => {
+                open_with(&derived).or_else(|| open_with(&key.key))
+            }
+            Some(derived) => open_with(&derived),
+            None => open_with(&key.key),
+        };
+        Ok(plaintext.ok_or(SecurityError::WrongKey(key.number))?)
     }
 
     /// The key that the manifest carries. The error is the one to report if no other key is known.
@@ -117,7 +128,8 @@ impl Sealed<'_> {
         let id = context.rsa_key_id(self.codec).unwrap_or_default();
         let Some(rsa_key) = keyring.rsa.iter().find(|key| key.id().as_bytes() == id) else {
             let shown = &id[..id.len().min(Algorithm::Sha256.width())];
-            return Err(SecurityError::MissingRsaKey(number, hex::encode(shown)));
+            let link = context.key_link(self.codec).map(Box::new);
+            return Err(SecurityError::MissingRsaKey { number, id: hex::encode(shown), link });
         };
         let secret = rsa_key
             .unwrap(context.oaep_hash(), &context.oaep_label(self.form), wrapped)

@@ -1,8 +1,13 @@
 //! Encrypts the manifests of a file that is being published.
 
+use std::sync::LazyLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::codes::{self, kdf_data, manifest, scheme};
 use super::context::{Context, KDFS, MODES, OAEP_SHA256, associated_data, code_of};
 use super::{AesKey, Codec, Form};
+use crate::format::icn::IcnName;
 use crate::format::icn::codes::SHA256;
 use crate::verify::aead::{self, IV_LEN, Mode};
 use crate::verify::keys::PublicKey;
@@ -16,7 +21,15 @@ pub(crate) enum Wrapping {
     /// One that the readers already have.
     Shared(AesKey),
     /// A new one, which the root carries for the holder of this RSA key.
-    For(PublicKey),
+    For(Recipient),
+}
+
+/// The RSA key that a tree's own key is wrapped for.
+#[derive(Clone)]
+pub(crate) struct Recipient {
+    pub(crate) key: PublicKey,
+    /// The name under which readers can fetch the private key.
+    pub(crate) link: Option<IcnName>,
 }
 
 /// How the manifests of one tree are encrypted.
@@ -24,8 +37,8 @@ pub(crate) struct Protection {
     key: AesKey,
     mode: Mode,
     kdf: Option<Kdf>,
-    /// The RSA key that `key` is wrapped for. `None` for a shared key.
-    recipient: Option<PublicKey>,
+    /// `None` for a shared key.
+    recipient: Option<Recipient>,
 }
 
 /// The parameters of HKDF.
@@ -55,7 +68,7 @@ impl Protection {
 
     /// The fields of a manifest whose node has this value: context, encrypted node and tag.
     pub(super) fn seal(&self, codec: Codec, form: Form, node: Vec<u8>, is_root: bool) -> Vec<u8> {
-        let nonce = &random::<IV_LEN>()[self.salt().len()..];
+        let nonce = &unique_iv()[self.salt().len()..];
         let mut fields = self.context_fields(codec, nonce);
         if is_root && let Some(recipient) = &self.recipient {
             self.append_wrapped_key(codec, form, recipient, &mut fields);
@@ -99,11 +112,14 @@ impl Protection {
         &self,
         codec: Codec,
         form: Form,
-        recipient: &PublicKey,
+        recipient: &Recipient,
         fields: &mut Vec<u8>,
     ) {
-        let key_id = codec.dialect.tlv(SHA256, recipient.id().as_bytes());
+        let key_id = codec.dialect.tlv(SHA256, recipient.key.id().as_bytes());
         fields.extend(codec.tlv(codes::context::KEY_ID, &key_id));
+        if let Some(name) = &recipient.link {
+            fields.extend(codec.tlv(codes::context::KEY_LINK, &name.encode()));
+        }
         let hash_algorithm: &[u8] = match form {
             Form::Draft => &[0, OAEP_SHA256],
             Form::Ccnpy => &[OAEP_SHA256],
@@ -111,9 +127,17 @@ impl Protection {
         fields.extend(codec.tlv(codes::context::HASH_ALGORITHM, hash_algorithm));
 
         let label = Context::parse(codec, fields).expect(OWN_CONTEXT).oaep_label(form);
-        let wrapped = recipient.wrap(&label, &[self.salt(), &self.key.key].concat());
+        let wrapped = recipient.key.wrap(&label, &[self.salt(), &self.key.key].concat());
         fields.extend(codec.tlv(codes::context::WRAPPED_KEY, &wrapped));
     }
+}
+
+/// Its last eight bytes count up from a random start, since a salt leaves too few for chance alone.
+fn unique_iv() -> [u8; IV_LEN] {
+    static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| u64::from_be_bytes(random()).into());
+    let mut iv = random();
+    iv[IV_LEN - 8..].copy_from_slice(&NEXT.fetch_add(1, Relaxed).to_be_bytes());
+    iv
 }
 
 /// A new AES-256 key, with a random number and salt.

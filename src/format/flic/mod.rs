@@ -7,6 +7,7 @@ mod codes;
 mod context;
 mod decrypt;
 mod encrypt;
+mod keyring;
 mod node;
 mod parse;
 #[cfg(test)]
@@ -14,12 +15,14 @@ mod tests;
 mod write;
 
 use super::icn::{Object, TlvError, required, set_once};
+use crate::verify::Digest;
 use codec::Codec;
 use codes::manifest::{AUTH_TAG, ENCRYPTED_NODE, NODE, SECURITY_CONTEXT};
-pub(crate) use decrypt::{AesKey, Keyring, SecurityError};
-pub(crate) use encrypt::{Protection, Wrapping};
-pub(crate) use node::{Annotations, Group, Node, Pointer, Schema};
-pub(crate) use write::encode_payload;
+pub(crate) use decrypt::SecurityError;
+pub(crate) use encrypt::{Protection, Recipient, Wrapping};
+pub(crate) use keyring::{AesKey, BoundKey, Inherited, Keyring};
+pub(crate) use node::{Annotations, Group, Locators, Naming, Node, Pointer, Schema};
+pub(crate) use write::{MIN_PAD_LEN, Sealing, encode_payload, node_len};
 
 /// Whose encoding a manifest follows.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,14 +49,16 @@ pub(crate) struct Manifest {
     pub(crate) cipher: Option<&'static str>,
     /// A key that it carried wrapped, which serves the manifests below it.
     pub(crate) unwrapped: Option<AesKey>,
+    /// Those of the keyring's publishers who have signed it.
+    pub(crate) publishers: Vec<Digest>,
 }
 
 impl Manifest {
-    /// Parses the payload of `object`. `inherited` are the keys that manifests above it carried.
+    /// Parses the payload of `object`.
     pub(crate) fn parse(
         object: &Object,
         keyring: &Keyring,
-        inherited: &[AesKey],
+        inherited: &Inherited,
     ) -> Result<Self, ManifestError> {
         let codec = Codec { dialect: object.dialect };
         let (form, fields) = strip_outer_tlv(codec, object.payload)?;
@@ -70,10 +75,11 @@ impl Manifest {
             }
         }
         let node = required(node, "a node")?;
+        let publishers = keyring.publishers_of(object);
         // A node that was decrypted in place keeps its context and tag, and is plain all the same.
         if node.kind == NODE {
             let node = parse::node(codec, node.value)?;
-            return Ok(Self { form, node, cipher: None, unwrapped: None });
+            return Ok(Self { form, node, cipher: None, unwrapped: None, publishers });
         }
         let sealed = decrypt::Sealed {
             codec,
@@ -82,10 +88,17 @@ impl Manifest {
             ciphertext: node.value,
             tag: required(tag, "an authentication tag")?,
             object_name: object.name.map(|name| name.whole),
+            publishers: &publishers,
         };
         let opened = sealed.open(keyring, inherited)?;
         let node = parse::node(codec, &opened.plaintext)?;
-        Ok(Self { form, node, cipher: Some(opened.cipher), unwrapped: opened.unwrapped })
+        Ok(Self {
+            form,
+            node,
+            cipher: Some(opened.cipher),
+            unwrapped: opened.unwrapped,
+            publishers,
+        })
     }
 }
 

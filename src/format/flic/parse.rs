@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::codes::{self, LINK, LOCATORS, SHA512};
 use super::node::Locators;
-use super::{Annotations, Codec, Group, Node, Pointer, Schema};
+use super::{Annotations, Codec, Group, Naming, Node, Pointer, Schema};
 use crate::format::icn::codes::SHA256;
-use crate::format::icn::{IcnName, Tlv, TlvError, required, set_once};
+use crate::format::icn::{IcnName, Link, Tlv, TlvError, required, set_once};
 use crate::verify::{Algorithm, Digest};
 
 /// The most locators of one list that are kept. More would only make a lost object take longer to
@@ -73,8 +73,13 @@ fn hash_group(codec: Codec, value: &[u8], node: &mut Node) -> Result<(), TlvErro
     let list = required(list, "a list of pointers")?;
 
     let first = node.pointers.len();
-    for field in codec.fields(list.value) {
+    for field in codec.all_fields(list.value) {
         let field = field?;
+        // Among bare pointers, a vendor's type is a kind of hash. Skipping it would drop part of the file.
+        let is_pointer = list.kind == POINTERS && field.kind != codes::node::PAD;
+        if !is_pointer && codes::IGNORED.contains(&field.kind) {
+            continue;
+        }
         let pointer = if list.kind == POINTERS {
             Pointer { digest: hash(codec, field.whole)?, annotations: None }
         } else if field.kind == POINTER_BLOCK {
@@ -100,9 +105,11 @@ fn group_data(codec: Codec, value: &[u8], pointers: Range<usize>) -> Result<Grou
         match field.kind {
             LEAF_SIZE => set_once(&mut group.leaf_size, field.integer()?, "a leaf size")?,
             SUBTREE_SIZE => set_once(&mut group.size, field.integer()?, "a subtree size")?,
-            LEAF_DIGEST | SUBTREE_DIGEST => {
-                // Only its form is checked: the pointers' own hashes prove all that it would.
-                hash(codec, field.value)?;
+            LEAF_DIGEST => {
+                set_once(&mut group.leaf_digest, hash(codec, field.value)?.into(), "a leaf digest")?
+            }
+            SUBTREE_DIGEST => {
+                set_once(&mut group.digest, hash(codec, field.value)?.into(), "a subtree digest")?
             }
             START_SEGMENT_ID => {
                 set_once(&mut group.first_segment, field.integer()?, "a start segment id")?;
@@ -129,8 +136,13 @@ fn pointer_block(codec: Codec, value: &[u8]) -> Result<Pointer, TlvError> {
             SIZE => set_once(&mut annotations.size, field.integer()?, "a size annotation")?,
             SEGMENT_ID => set_once(&mut annotations.segment, field.integer()?, "a segment id")?,
             POINTER => set_once(&mut digest, hash(codec, field.value)?, "a pointer")?,
-            LINK => set_once(&mut annotations.link, codec.link(field.value)?, "a link")?,
-            _ => return Err(codec.unknown("a pointer block", &field)),
+            LINK => set_once(
+                &mut annotations.link,
+                Link::parse(codec.dialect, field.value)?.into(),
+                "a link",
+            )?,
+            // Other specifications may add annotations, and the hash alone says what the bytes are.
+            _ => {}
         }
     }
     let digest = required(digest, "the pointer of a pointer block")?;
@@ -164,6 +176,7 @@ fn schema(codec: Codec, tlv: &Tlv) -> Result<Schema, TlvError> {
     let mut name = None;
     let mut suffix_type = None;
     let mut own_locators = None;
+    let mut flags = None;
     for field in codec.fields(tlv.value) {
         let field = field?;
         if codec.is_name(&field) {
@@ -171,23 +184,22 @@ fn schema(codec: Codec, tlv: &Tlv) -> Result<Schema, TlvError> {
             continue;
         }
         match field.kind {
-            // They are opaque.
-            PROTOCOL_FLAGS => {}
+            PROTOCOL_FLAGS => flags = Some(field.value.into()),
             SUFFIX_TYPE => set_once(&mut suffix_type, field.integer()?, "a suffix type")?,
             LOCATORS => set_once(&mut own_locators, locators(codec, field.value)?, "locators")?,
             _ => return Err(codec.unknown("a schema", &field)),
         }
     }
-    if tlv.kind == HASH_SCHEMA {
-        return Ok(Schema::Hash(own_locators));
-    }
-    let name = required(name, "the name of a schema")?;
-    if tlv.kind == PREFIX_SCHEMA {
-        return Ok(Schema::Prefix(name, own_locators));
-    }
-    let suffix_type = suffix_type.filter(|kind| *kind <= u16::MAX.into());
-    let suffix_type = required(suffix_type, "a suffix type of 16 bits")?;
-    Ok(Schema::Segmented(name, suffix_type, own_locators))
+    let naming = match tlv.kind {
+        HASH_SCHEMA => Naming::Hash,
+        PREFIX_SCHEMA => Naming::Prefix(required(name, "the name of a schema")?),
+        _ => {
+            let name = required(name, "the name of a schema")?;
+            let suffix_type = suffix_type.filter(|kind| *kind <= u16::MAX.into());
+            Naming::Segmented(name, required(suffix_type, "a suffix type of 16 bits")?)
+        }
+    };
+    Ok(Schema { naming, locators: own_locators, flags })
 }
 
 fn locators(codec: Codec, value: &[u8]) -> Result<Locators, TlvError> {
@@ -197,7 +209,7 @@ fn locators(codec: Codec, value: &[u8]) -> Result<Locators, TlvError> {
         if field.kind != LINK {
             return Err(codec.unknown("locators", &field));
         }
-        names.push(codec.link(field.value)?);
+        names.push(Link::parse(codec.dialect, field.value)?.name);
     }
     names.truncate(MAX_LOCATORS);
     Ok(names.into())
@@ -205,7 +217,8 @@ fn locators(codec: Codec, value: &[u8]) -> Result<Locators, TlvError> {
 
 /// The hash value TLV that `bytes` starts with.
 fn hash(codec: Codec, bytes: &[u8]) -> Result<Digest, TlvError> {
-    let field = required(codec.fields(bytes).next(), "a hash")??;
+    let field =
+        required(codec.fields(bytes).next().or_else(|| codec.all_fields(bytes).next()), "a hash")??;
     let algorithm = match field.kind {
         SHA512 if field.value.len() == Algorithm::Sha512Cut.width() => Algorithm::Sha512Cut,
         SHA512 => Algorithm::Sha512,

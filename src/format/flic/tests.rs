@@ -1,12 +1,12 @@
 use super::*;
 use crate::format::icn::{Dialect, ObjectKind, Seal, Template};
-use crate::fuzz::flic::sample_node as node;
+use crate::fuzz::flic::{fullest_node, sample_node as node};
 use crate::verify::Algorithm;
 
 fn parse(dialect: Dialect, payload: &[u8], keys: &[AesKey]) -> Result<Manifest, ManifestError> {
-    let template = Template { dialect, name: None, kind: ObjectKind::Manifest, seal: Seal::None };
-    let keyring = Keyring { aes: keys.to_vec(), rsa: Vec::new() };
-    Manifest::parse(&Object::parse(&template.encode(payload))?, &keyring, &[])
+    let template = Template::plain(dialect, None, ObjectKind::Manifest);
+    let keyring = Keyring { aes: keys.to_vec(), ..Keyring::default() };
+    Manifest::parse(&Object::parse(&template.encode(payload))?, &keyring, &Inherited::default())
 }
 
 #[test]
@@ -15,10 +15,10 @@ fn every_field_survives_every_form_and_damage_gives_an_error_or_another_node() {
     for (dialect, form) in
         [(Dialect::Ccnx, Form::Ccnpy), (Dialect::Ccnx, Form::Draft), (Dialect::Ndn, Form::Draft)]
     {
-        let payload = encode_payload(&node(dialect), dialect, form, None, true);
+        let payload = encode_payload(&fullest_node(dialect), dialect, form, None);
         let manifest = parse(dialect, &payload, &[]).unwrap();
         assert_eq!(manifest.form, form);
-        assert_eq!(manifest.node, node(dialect));
+        assert_eq!(manifest.node, fullest_node(dialect));
         for _ in 0..5000 {
             let mut damaged = payload.clone();
             damaged[rng.usize(..payload.len())] = rng.u8(..);
@@ -33,9 +33,11 @@ fn every_field_survives_every_form_and_damage_gives_an_error_or_another_node() {
 #[test]
 fn a_manifest_is_written_with_the_bytes_of_the_first_release() {
     let hash = |dialect, form| {
-        let template =
-            Template { dialect, name: None, kind: ObjectKind::Manifest, seal: Seal::UnsignedRoot };
-        let object = template.encode(&encode_payload(&node(dialect), dialect, form, None, true));
+        let template = Template {
+            seal: Seal::UnsignedRoot,
+            ..Template::plain(dialect, None, ObjectKind::Manifest)
+        };
+        let object = template.encode(&encode_payload(&node(dialect), dialect, form, None));
         Algorithm::Sha256.hash(&object).to_hex()
     };
     assert_eq!(
@@ -56,7 +58,7 @@ fn a_manifest_is_written_with_the_bytes_of_the_first_release() {
 fn vendor_experimental_and_padding_tlvs_are_skipped_and_others_are_not() {
     let dialect = Dialect::Ccnx;
     let codec = Codec { dialect };
-    let plain = encode_payload(&node(dialect), dialect, Form::Ccnpy, None, true);
+    let plain = encode_payload(&node(dialect), dialect, Form::Ccnpy, None);
     let node_value = dialect.first(&plain).unwrap().value;
     let with = |kind| {
         let extended = [&codec.tlv(kind, b"abc"), node_value].concat();
@@ -81,7 +83,12 @@ fn each_cipher_opens_only_with_its_key() {
         let kdf = bit(4).then_some(Algorithm::Sha384);
         let key = AesKey { number: 7, key: vec![1; key_len], salt, kdf_salt: vec![] };
         let protection = Protection::new(&Wrapping::Shared(key.clone()), is_ccm, kdf);
-        let payload = encode_payload(&node(dialect), dialect, form, Some(&protection), true);
+        let payload = encode_payload(
+            &node(dialect),
+            dialect,
+            form,
+            Some(Sealing { protection: &protection, is_root: true, padded_len: 0 }),
+        );
         assert_eq!(
             parse(dialect, &payload, std::slice::from_ref(&key)).unwrap().node,
             node(dialect)
@@ -95,5 +102,28 @@ fn each_cipher_opens_only_with_its_key() {
             parse(dialect, &payload, &[wrong]),
             Err(ManifestError::Security(SecurityError::WrongKey(7)))
         ));
+    }
+}
+
+#[test]
+fn padding_gives_nodes_of_any_length_one_size() {
+    let key = AesKey { number: 7, key: vec![1; 16], salt: None, kdf_salt: vec![] };
+    let protection = &Protection::new(&Wrapping::Shared(key.clone()), false, None);
+    for dialect in [Dialect::Ccnx, Dialect::Ndn] {
+        let len = node_len(&node(dialect), dialect);
+        let encode = |padded_len| {
+            let sealing = Sealing { protection, is_root: false, padded_len };
+            encode_payload(&node(dialect), dialect, Form::Ccnpy, Some(sealing))
+        };
+        for pad_len in MIN_PAD_LEN..300 {
+            let payload = encode(len + pad_len);
+            let mut fields = Codec { dialect }.fields(&payload).flatten();
+            let encrypted = fields.find(|field| field.kind == ENCRYPTED_NODE).unwrap();
+            assert_eq!(encrypted.value.len(), len + pad_len);
+            assert_eq!(
+                parse(dialect, &payload, std::slice::from_ref(&key)).unwrap().node,
+                node(dialect)
+            );
+        }
     }
 }

@@ -2,28 +2,63 @@
 
 use super::codes::{self, LINK, LOCATORS, SHA512};
 use super::node::Locators;
-use super::{Codec, Form, Group, Node, Pointer, Protection, Schema};
+use super::{Codec, Form, Group, Naming, Node, Pointer, Protection, Schema};
 use crate::format::icn::Dialect;
 use crate::format::icn::codes::SHA256;
 use crate::verify::{Algorithm, Digest};
 
-/// The payload of a manifest object. A root carries the wrapped key, if there is one.
+/// A Pad without a value, in either dialect.
+pub(crate) const MIN_PAD_LEN: usize = 4;
+
+/// How one manifest is encrypted.
+#[derive(Clone, Copy)]
+pub(crate) struct Sealing<'a> {
+    pub(crate) protection: &'a Protection,
+    /// A root carries the wrapped key, if there is one.
+    pub(crate) is_root: bool,
+    /// What a Pad makes the node's length up to, where there is room for one.
+    pub(crate) padded_len: usize,
+}
+
+/// The payload of a manifest object.
 pub(crate) fn encode_payload(
     node: &Node,
     dialect: Dialect,
     form: Form,
-    protection: Option<&Protection>,
-    is_root: bool,
+    sealing: Option<Sealing>,
 ) -> Vec<u8> {
     let codec = Codec { dialect };
-    let value = node_value(codec, node);
-    let fields = match protection {
-        Some(protection) => protection.seal(codec, form, value, is_root),
+    let mut value = node_value(codec, node);
+    let fields = match sealing {
+        Some(Sealing { protection, is_root, padded_len }) => {
+            value.extend(pad(codec, padded_len.saturating_sub(value.len())));
+            protection.seal(codec, form, value, is_root)
+        }
         None => codec.tlv(codes::manifest::NODE, &value),
     };
     match form {
         Form::Draft => codec.tlv(codes::MANIFEST, &fields),
         Form::Ccnpy => fields,
+    }
+}
+
+/// The length of a node before it is padded.
+pub(crate) fn node_len(node: &Node, dialect: Dialect) -> usize {
+    node_value(Codec { dialect }, node).len()
+}
+
+/// Exactly `len` bytes of padding, or nothing if that is too short for a Pad.
+fn pad(codec: Codec, len: usize) -> Vec<u8> {
+    use codes::node::PAD;
+    let Some(longest_value) = len.checked_sub(MIN_PAD_LEN) else { return Vec::new() };
+    // NDN takes two more bytes for a long length, and so has two totals that no single TLV has.
+    let candidates = [longest_value, longest_value.saturating_sub(2)];
+    match candidates
+        .into_iter()
+        .find(|&value_len| codec.head(PAD, value_len).len() + value_len == len)
+    {
+        Some(value_len) => codec.tlv(PAD, &vec![0; value_len]),
+        None => [codec.tlv(PAD, &[]), pad(codec, longest_value)].concat(),
     }
 }
 
@@ -42,9 +77,7 @@ fn node_value(codec: Codec, node: &Node) -> Vec<u8> {
 fn node_data(codec: Codec, node: &Node) -> Vec<u8> {
     use codes::node_data::{SUBTREE_DIGEST, SUBTREE_SIZE};
     let mut fields = codec.integer(SUBTREE_SIZE, node.size);
-    if let Some(digest) = &node.digest {
-        fields.extend(codec.tlv(SUBTREE_DIGEST, &hash(codec, digest)));
-    }
+    fields.extend(digest(codec, SUBTREE_DIGEST, node.digest.as_deref()));
     fields.extend(locators(codec, node.locators.as_ref()));
     for (id, schema) in &node.definitions {
         fields.extend(definition(codec, *id, schema));
@@ -55,29 +88,36 @@ fn node_data(codec: Codec, node: &Node) -> Vec<u8> {
 fn definition(codec: Codec, id: u64, schema: &Schema) -> Vec<u8> {
     use codes::definition::{HASH_SCHEMA, ID, PREFIX_SCHEMA, SEGMENTED_SCHEMA};
     let mut schema_fields = Vec::new();
-    let kind = match schema {
-        Schema::Hash(_) => HASH_SCHEMA,
-        Schema::Prefix(name, _) => {
+    let kind = match &schema.naming {
+        Naming::Hash => HASH_SCHEMA,
+        Naming::Prefix(name) => {
             schema_fields.extend(name.encode());
             PREFIX_SCHEMA
         }
-        Schema::Segmented(name, suffix_type, _) => {
+        Naming::Segmented(name, suffix_type) => {
             let suffix_type = (*suffix_type as u16).to_be_bytes();
             schema_fields.extend(name.encode());
             schema_fields.extend(codec.tlv(codes::schema::SUFFIX_TYPE, &suffix_type));
             SEGMENTED_SCHEMA
         }
     };
-    schema_fields.extend(locators(codec, schema.locators()));
+    schema_fields.extend(locators(codec, schema.locators.as_ref()));
+    if let Some(flags) = &schema.flags {
+        schema_fields.extend(codec.tlv(codes::schema::PROTOCOL_FLAGS, flags));
+    }
     let fields = [codec.integer(ID, Some(id)), codec.tlv(kind, &schema_fields)];
     codec.tlv(codes::node_data::DEFINITION, &fields.concat())
 }
 
 fn group_data(codec: Codec, group: &Group) -> Vec<u8> {
-    use codes::group_data::{CONSTRUCTOR_ID, LEAF_SIZE, START_SEGMENT_ID, SUBTREE_SIZE};
+    use codes::group_data::{
+        CONSTRUCTOR_ID, LEAF_DIGEST, LEAF_SIZE, START_SEGMENT_ID, SUBTREE_DIGEST, SUBTREE_SIZE,
+    };
     let fields = [
         codec.integer(SUBTREE_SIZE, group.size),
+        digest(codec, SUBTREE_DIGEST, group.digest.as_deref()),
         codec.integer(LEAF_SIZE, group.leaf_size),
+        digest(codec, LEAF_DIGEST, group.leaf_digest.as_deref()),
         codec.integer(CONSTRUCTOR_ID, Some(group.constructor)),
         codec.integer(START_SEGMENT_ID, group.first_segment),
         locators(codec, group.locators.as_ref()),
@@ -103,8 +143,8 @@ fn pointer_block(codec: Codec, pointer: &Pointer) -> Vec<u8> {
     if let Some(annotations) = &pointer.annotations {
         fields.extend(codec.integer(SIZE, annotations.size));
         fields.extend(codec.integer(SEGMENT_ID, annotations.segment));
-        if let Some(name) = &annotations.link {
-            fields.extend(codec.tlv(LINK, &name.encode()));
+        if let Some(link) = &annotations.link {
+            fields.extend(codec.tlv(LINK, &link.encode()));
         }
     }
     fields.extend(codec.tlv(POINTER, &hash(codec, &pointer.digest)));
@@ -116,6 +156,11 @@ fn locators(codec: Codec, names: Option<&Locators>) -> Vec<u8> {
     let Some(names) = names else { return Vec::new() };
     let links: Vec<_> = names.iter().map(|name| codec.tlv(LINK, &name.encode())).collect();
     codec.tlv(LOCATORS, &links.concat())
+}
+
+/// Nothing for `None`.
+fn digest(codec: Codec, kind: u64, digest: Option<&Digest>) -> Vec<u8> {
+    digest.map(|digest| codec.tlv(kind, &hash(codec, digest))).unwrap_or_default()
 }
 
 fn hash(codec: Codec, digest: &Digest) -> Vec<u8> {

@@ -18,8 +18,10 @@ pub(super) mod ccnx {
     // In a message or a link.
     pub(crate) const NAME: u64 = 0;
     pub(crate) const PAYLOAD: u64 = 1;
+    pub(crate) const KEY_ID_RESTRICTION: u64 = 2;
     pub(crate) const HASH_RESTRICTION: u64 = 3;
     pub(crate) const PAYLOAD_TYPE: u64 = 5;
+    pub(crate) const EXPIRY_TIME: u64 = 6;
 
     // The values of a payload type. That of a manifest is FLIC's.
     pub(crate) const PAYLOAD_DATA: u64 = 0;
@@ -54,6 +56,7 @@ pub(super) mod ndn {
 
     // The values of a content type.
     pub(crate) const CONTENT_BLOB: u64 = 0;
+    pub(crate) const CONTENT_KEY: u64 = 2;
     pub(crate) const CONTENT_FLIC: u64 = 1024;
 
     // In SignatureInfo.

@@ -7,7 +7,9 @@ use std::ops::{Range, RangeInclusive};
 use bytes::Bytes;
 
 use super::codes::{ccnx, ndn};
+use super::link::sha256_in;
 use super::{Dialect, IcnName, Tlv, TlvError, required, set_once};
+use crate::verify::keys::{KeyKind, PublicKey};
 use crate::verify::{Algorithm, Digest};
 
 /// The largest packet: what the 16-bit length of CCNx allows.
@@ -26,6 +28,7 @@ pub(crate) enum ObjectKind {
     Data,
     Manifest,
     Link,
+    Key,
     Other,
 }
 
@@ -38,6 +41,10 @@ pub(crate) struct Object<'a> {
     pub(crate) payload: &'a [u8],
     /// The signed bytes and the signature, if that is RSA with SHA-256.
     pub(crate) rsa_signature: Option<(&'a [u8], &'a [u8])>,
+    /// The id of the key that a CCNx object says it is signed with.
+    pub(crate) key_id: Option<Digest>,
+    /// When a CCNx object expires, in Unix milliseconds.
+    pub(crate) expiry_time: Option<u64>,
     /// The whole object.
     bytes: &'a [u8],
 }
@@ -95,6 +102,16 @@ impl<'a> Object<'a> {
         IcnName::parse(self.dialect, name.value).map(Some)
     }
 
+    /// `now` is in Unix seconds.
+    pub(crate) fn has_expired(&self, now: u64) -> bool {
+        self.expiry_time.is_some_and(|millis| millis / 1000 <= now)
+    }
+
+    pub(crate) fn is_signed_by(&self, key: &PublicKey) -> bool {
+        let Some((signed, signature)) = self.rsa_signature else { return false };
+        key.kind() == KeyKind::Rsa && key.has_signed(signed, signature)
+    }
+
     /// The hash that a link object points to.
     pub(crate) fn link_target(&self) -> Option<Digest> {
         if self.kind != ObjectKind::Link {
@@ -110,13 +127,19 @@ impl<'a> Object<'a> {
         let dialect = Dialect::Ccnx;
         let parts: Vec<Tlv> = dialect.tlvs(bytes).collect::<Result<_, _>>()?;
         let mut rsa_signature = None;
+        let mut key_id = None;
         match parts[..] {
             [_unsigned_message] => {}
             [message, algorithm, signature]
                 if algorithm.kind == ccnx::VALIDATION_ALGORITHM
                     && signature.kind == ccnx::VALIDATION_PAYLOAD =>
             {
-                if CCNX_RSA_TYPES.contains(&dialect.first(algorithm.value)?.kind) {
+                let scheme = dialect.first(algorithm.value)?;
+                let mut details = dialect.tlvs(scheme.value).flatten();
+                key_id = details
+                    .find(|field| field.kind == ccnx::KEY_ID)
+                    .and_then(|field| sha256_in(field.value));
+                if CCNX_RSA_TYPES.contains(&scheme.kind) {
                     let signed = &bytes[..message.whole.len() + algorithm.whole.len()];
                     rsa_signature = Some((signed, signature.value));
                 }
@@ -130,11 +153,13 @@ impl<'a> Object<'a> {
         let mut name = None;
         let mut payload = None;
         let mut payload_type = None;
+        let mut expiry_time = None;
         for field in dialect.tlvs(parts[0].value) {
             let field = field?;
             match field.kind {
                 ccnx::NAME => set_once(&mut name, field, "a name")?,
                 ccnx::PAYLOAD => set_once(&mut payload, field.value, "a payload")?,
+                ccnx::EXPIRY_TIME => expiry_time = field.integer().ok(),
                 ccnx::PAYLOAD_TYPE => {
                     set_once(&mut payload_type, field.integer()?, "a payload type")?;
                 }
@@ -143,12 +168,13 @@ impl<'a> Object<'a> {
         }
         let kind = match payload_type {
             None | Some(ccnx::PAYLOAD_DATA) => ObjectKind::Data,
+            Some(ccnx::PAYLOAD_KEY) => ObjectKind::Key,
             Some(ccnx::PAYLOAD_LINK) => ObjectKind::Link,
             Some(ccnx::PAYLOAD_MANIFEST) => ObjectKind::Manifest,
             Some(_) => ObjectKind::Other,
         };
         let payload = payload.unwrap_or_default();
-        Ok(Self { dialect, name, kind, payload, rsa_signature, bytes })
+        Ok(Self { dialect, name, kind, payload, rsa_signature, key_id, expiry_time, bytes })
     }
 
     fn parse_ndn(bytes: &'a [u8]) -> Result<Self, TlvError> {
@@ -188,13 +214,23 @@ impl<'a> Object<'a> {
         let name = Some(required(name, "a name")?);
         let kind = match content_type {
             None | Some(ndn::CONTENT_BLOB) => ObjectKind::Data,
+            Some(ndn::CONTENT_KEY) => ObjectKind::Key,
             Some(ndn::CONTENT_FLIC) => ObjectKind::Manifest,
             Some(_) => ObjectKind::Other,
         };
         let payload = payload.unwrap_or_default();
         let is_rsa = signature_type == Some(ndn::SHA256_WITH_RSA);
         let rsa_signature = if is_rsa { signature } else { None };
-        Ok(Self { dialect, name, kind, payload, rsa_signature, bytes })
+        Ok(Self {
+            dialect,
+            name,
+            kind,
+            payload,
+            rsa_signature,
+            key_id: None,
+            expiry_time: None,
+            bytes,
+        })
     }
 }
 

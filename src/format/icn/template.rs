@@ -16,6 +16,8 @@ pub(crate) struct Template<'a> {
     pub(crate) name: Option<&'a IcnName>,
     pub(crate) kind: ObjectKind,
     pub(crate) seal: Seal<'a>,
+    /// In Unix milliseconds. NDN has no such field.
+    pub(crate) expiry_time: Option<u64>,
 }
 
 /// What vouches for an object besides its hash.
@@ -32,7 +34,12 @@ pub(crate) enum Seal<'a> {
     },
 }
 
-impl Template<'_> {
+impl<'a> Template<'a> {
+    /// For an object that only its hash vouches for, and that never expires.
+    pub(crate) fn plain(dialect: Dialect, name: Option<&'a IcnName>, kind: ObjectKind) -> Self {
+        Self { dialect, name, kind, seal: Seal::None, expiry_time: None }
+    }
+
     /// Returns the part of the packet that its hash covers.
     pub(crate) fn encode(&self, payload: &[u8]) -> Vec<u8> {
         match self.dialect {
@@ -56,9 +63,12 @@ impl Template<'_> {
             ObjectKind::Data => ccnx::PAYLOAD_DATA,
             ObjectKind::Manifest => ccnx::PAYLOAD_MANIFEST,
             ObjectKind::Link => ccnx::PAYLOAD_LINK,
-            ObjectKind::Other => ccnx::PAYLOAD_KEY,
+            ObjectKind::Key | ObjectKind::Other => ccnx::PAYLOAD_KEY,
         };
         let mut before_payload = self.name.map(IcnName::encode).unwrap_or_default();
+        if let Some(time) = self.expiry_time {
+            before_payload.extend(dialect.tlv(ccnx::EXPIRY_TIME, &time.to_be_bytes()));
+        }
         before_payload.extend(dialect.tlv(ccnx::PAYLOAD_TYPE, &dialect.integer(payload_type)));
         before_payload.extend(dialect.head(ccnx::PAYLOAD, payload.len()));
         let head = dialect.head(ccnx::OBJECT, before_payload.len() + payload.len());

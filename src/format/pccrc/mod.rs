@@ -3,6 +3,7 @@
 //! A file is cut into segments. In version 1.0 a segment has up to 512 blocks, and its *hash of data*
 //! is the hash of their hashes. In version 2.0 segments vary in size, and each is one block.
 
+mod offered;
 mod segment;
 #[cfg(test)]
 mod tests;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 
 use super::{KIB, MAX_FILE_LEN, MIB, Reader, Truncated};
 use crate::verify::Algorithm;
+pub(crate) use offered::OfferedSegment;
 pub(crate) use segment::Segment;
 
 /// The size of a version 1.0 block.
@@ -93,6 +95,8 @@ pub(crate) struct Descriptor {
     range: Range<u64>,
     /// The number, within the file, of the first segment listed.
     first_index: u64,
+    /// Whether it is known to leave out a part of its file. Only version 2.0 tells.
+    is_part: bool,
     /// Each segment with its offset in the file.
     segments: Vec<(u64, Arc<Segment>)>,
 }
@@ -107,7 +111,7 @@ impl Descriptor {
             end += segment.len();
             with_offsets.push((offset, Arc::new(segment)));
         }
-        Self { algorithm, range: 0..end, first_index: 0, segments: with_offsets }
+        Self { algorithm, range: 0..end, first_index: 0, is_part: false, segments: with_offsets }
     }
 
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, DescriptorError> {
@@ -117,6 +121,19 @@ impl Descriptor {
             v2::VERSION => v2::parse(reader),
             _ => Err(DescriptorError::Version),
         }
+    }
+
+    /// Like [`Self::parse`] and then [`Self::slice`], for a whole file as [`Self::encode`] wrote it.
+    ///
+    /// Only the segments of the range are decoded.
+    pub(crate) fn parse_slice(whole: &[u8], range: Range<u64>) -> Option<Self> {
+        let mut reader = Reader::new(whole);
+        let covering = match reader.array("the version").ok()? {
+            v1::VERSION => v1::parse_covering(reader, &range),
+            v2::VERSION => v2::parse_covering(reader, &range),
+            _ => Err(DescriptorError::Version),
+        };
+        covering.ok()?.slice(range)
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -134,7 +151,8 @@ impl Descriptor {
         let indexes = self.overlapping(&range);
         let first_index = self.first_index + indexes.start as u64;
         let segments = self.segments[indexes].to_vec();
-        Some(Self { algorithm: self.algorithm, range, first_index, segments })
+        let is_part = self.version() == Version::V2 && (self.is_part || range != self.range);
+        Some(Self { algorithm: self.algorithm, range, first_index, is_part, segments })
     }
 
     pub(crate) fn version(&self) -> Version {
@@ -187,6 +205,16 @@ impl Descriptor {
             (Some((start, _)), Some((last_start, last))) => *start..last_start + last.len(),
             _ => 0..0,
         }
+    }
+
+    /// Describes all the bytes of these adjoining segments.
+    fn of_segments(
+        algorithm: Algorithm,
+        first_index: u64,
+        segments: Vec<(u64, Arc<Segment>)>,
+    ) -> Self {
+        let without_range = Self { algorithm, range: 0..0, first_index, is_part: false, segments };
+        Self { range: without_range.span(), ..without_range }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{BLOCK_LEN, Descriptor, Version, v1};
+use super::{BLOCK_LEN, Descriptor, Version};
 use crate::verify::{Algorithm, Digest, SegmentId, SegmentSecret, ServerSecret};
 
 /// The first byte of the metadata record of an object. No descriptor starts with it.
@@ -84,13 +84,6 @@ impl Segment {
         Some(Arc::new(Self::for_object(digest, len)))
     }
 
-    /// The Content Information of a 1.0 offer, which states the length where a file's has 0.
-    pub(crate) fn encode_alone(&self) -> Vec<u8> {
-        let mut bytes = self.descriptor().encode();
-        bytes[v1::BYTES_IN_LAST_FIELD].copy_from_slice(&self.len.to_le_bytes());
-        bytes
-    }
-
     /// Describes a file that is just this segment.
     fn descriptor(&self) -> Descriptor {
         Descriptor::whole(self.algorithm(), [self.clone()])
@@ -111,7 +104,7 @@ impl Segment {
     }
 
     /// Whether it has the hash of every block.
-    pub(super) fn is_listed_whole(&self) -> bool {
+    pub(crate) fn is_listed_whole(&self) -> bool {
         self.block_hash(0).is_some() && self.block_hash(self.block_count() - 1).is_some()
     }
 

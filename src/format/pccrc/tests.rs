@@ -28,13 +28,16 @@ fn samples() -> Vec<Descriptor> {
 fn whole_files_and_ranges_survive_encoding() {
     let mut rng = fastrand::Rng::with_seed(2);
     for whole in samples() {
-        assert_eq!(Descriptor::parse(&whole.encode()).unwrap(), whole);
+        let encoded = whole.encode();
+        assert_eq!(Descriptor::parse(&encoded).unwrap(), whole);
+        assert_eq!(Descriptor::parse_slice(&encoded, 0..whole.len() + 1), None);
         for _ in 0..50 {
             let start = rng.u64(..whole.len());
             let range = start..rng.u64(start + 1..=whole.len());
             let part = whole.slice(range.clone()).unwrap();
             assert_eq!(part.range(), range);
             assert_eq!(Descriptor::parse(&part.encode()).unwrap(), part);
+            assert_eq!(Descriptor::parse_slice(&encoded, part.range()), Some(part));
         }
     }
     for algorithm in Algorithm::ALL {
@@ -49,6 +52,41 @@ fn bytes_in_last_segment_count_from_the_start_of_a_range_within_one_segment() {
     assert_eq!(in_last(whole.slice(1000..6000).unwrap().encode()), 5000);
     assert_eq!(in_last(whole.slice(1000..V1_SEGMENT_LEN + 70).unwrap().encode()), 70);
     assert_eq!(in_last(whole.encode()), 0);
+}
+
+#[test]
+fn only_a_whole_file_has_a_range_length_of_zero() {
+    let range_len = |descriptor: &Descriptor| {
+        u64::from_be_bytes(descriptor.encode()[23..31].try_into().unwrap())
+    };
+    let whole = sample(Algorithm::Sha512Cut, &[10, 20]);
+    assert_eq!(range_len(&whole.slice(0..30).unwrap()), 0);
+    assert_eq!(range_len(&whole.slice(0..10).unwrap()), 10);
+    assert_eq!(range_len(&Descriptor::parse_slice(&whole.encode(), 0..10).unwrap()), 10);
+}
+
+#[test]
+fn an_offer_states_the_segments_own_offset_and_whole_length_wherever_the_range_lies() {
+    let number =
+        |bytes: &[u8], at: usize| u32::from_le_bytes(bytes[at..at + 4].try_into().unwrap());
+    let whole = sample(Algorithm::Sha256, &[V1_SEGMENT_LEN, 5 * BLOCK_LEN]);
+    let start = V1_SEGMENT_LEN + 2 * BLOCK_LEN + 5;
+    let mut sent = whole.slice(start..start + BLOCK_LEN).unwrap().encode();
+    sent[10..14].copy_from_slice(&(5 * BLOCK_LEN as u32).to_le_bytes());
+    let offered = OfferedSegment::parse(&sent).unwrap();
+    assert_eq!((offered.offset, offered.segment), whole.segments()[1]);
+
+    let hashes = &sent[102 + 2 * 32..102 + 4 * 32];
+    let partial =
+        OfferedSegment::parse(&[&sent[..98], &2u32.to_le_bytes(), hashes].concat()).unwrap();
+    assert_eq!(partial.segment.block_hash(3), whole.segments()[1].1.block_hash(3));
+    let again = partial.encode();
+    let fields = [6, 10, 18, 98].map(|at| u64::from(number(&again, at)));
+    assert_eq!(fields, [2 * BLOCK_LEN, 5 * BLOCK_LEN, V1_SEGMENT_LEN, 2]);
+    assert_eq!(OfferedSegment::parse(&again), Ok(partial));
+
+    sent[102] ^= 1;
+    assert_eq!(OfferedSegment::parse(&sent), Err(DescriptorError::HashOfData(0)));
 }
 
 #[test]

@@ -11,6 +11,10 @@ use crate::verify::{Algorithm, SegmentSecret};
 pub(super) const VERSION: [u8; 2] = [0, 1];
 /// Where the header has `dwReadBytesInLastSegment`.
 pub(super) const BYTES_IN_LAST_FIELD: Range<usize> = 10..14;
+const HEADER_LEN: u64 = 18;
+/// A segment's offset, its length, and the size of its blocks.
+const DESCRIPTION_FIELDS_LEN: u64 = 16;
+const BLOCK_COUNT_LEN: u64 = 4;
 /// The values of `dwHashAlgo`.
 const ALGORITHMS: [(u32, Algorithm); 3] =
     [(0x800c, Algorithm::Sha256), (0x800d, Algorithm::Sha384), (0x800e, Algorithm::Sha512)];
@@ -22,9 +26,7 @@ pub(super) fn has_known_algorithm(reader: &mut Reader) -> bool {
 
 /// The length of a descriptor for all of some content, with each hash function.
 pub(super) fn encoded_lens(content_len: u64) -> [u64; 3] {
-    const HEADER_LEN: u64 = 18;
-    /// Its offset, its length, the size of its blocks, and their count.
-    const SEGMENT_FIELDS_LEN: u64 = 20;
+    const SEGMENT_FIELDS_LEN: u64 = DESCRIPTION_FIELDS_LEN + BLOCK_COUNT_LEN;
     let segments = content_len.div_ceil(V1_SEGMENT_LEN);
     let hashes = 2 * segments + content_len.div_ceil(BLOCK_LEN);
     ALGORITHMS.map(|(_, algorithm)| {
@@ -62,10 +64,38 @@ pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
     let first_index = range.start / V1_SEGMENT_LEN;
     let segments =
         segments.into_iter().map(|(start, segment)| (start, Arc::new(segment))).collect();
-    Ok(Descriptor { algorithm, range, first_index, segments })
+    Ok(Descriptor { algorithm, range, first_index, is_part: false, segments })
 }
 
-fn parse_algorithm(reader: &mut Reader) -> Result<Algorithm, DescriptorError> {
+/// Parses the segments that overlap `range`, out of a whole file with whole block lists.
+pub(super) fn parse_covering(
+    mut reader: Reader,
+    range: &Range<u64>,
+) -> Result<Descriptor, DescriptorError> {
+    let algorithm = parse_algorithm(&mut reader)?;
+    reader.array::<8>("the header")?;
+    let count = u64::from(reader.u32_le("the header")?);
+    let width = algorithm.width() as u64;
+    let description_len = DESCRIPTION_FIELDS_LEN + 2 * width;
+    let list_len = BLOCK_COUNT_LEN + V1_SEGMENT_LEN / BLOCK_LEN * width;
+    let reader_at =
+        |offset: u64| Reader::new(reader.rest().get(offset as usize..).unwrap_or_default());
+
+    let first_index = range.start / V1_SEGMENT_LEN;
+    let mut segments = Vec::new();
+    for index in first_index..range.end.div_ceil(V1_SEGMENT_LEN).min(count) {
+        let number = index as usize;
+        let (offset, mut segment) =
+            description(&mut reader_at(index * description_len), algorithm, number)?;
+        let mut list = reader_at(count * description_len + index * list_len);
+        let wanted = 0..segment.len();
+        block_list(&mut list, &mut segment, wanted, number)?;
+        segments.push((offset, Arc::new(segment)));
+    }
+    Ok(Descriptor::of_segments(algorithm, first_index, segments))
+}
+
+pub(super) fn parse_algorithm(reader: &mut Reader) -> Result<Algorithm, DescriptorError> {
     let code = reader.u32_le("the header")?;
     match ALGORITHMS.into_iter().find(|&(known, _)| known == code) {
         Some((_, algorithm)) => Ok(algorithm),
@@ -74,7 +104,7 @@ fn parse_algorithm(reader: &mut Reader) -> Result<Algorithm, DescriptorError> {
 }
 
 /// Reads the offset of segment `number`, and the segment without its block hashes.
-fn description(
+pub(super) fn description(
     reader: &mut Reader,
     algorithm: Algorithm,
     number: usize,
@@ -113,7 +143,7 @@ fn range(segments: &[(u64, Segment)], offset_in_first: u64, in_last: u64) -> Opt
 }
 
 /// Reads the hashes of one segment, of whose bytes the range covers `wanted`.
-fn block_list(
+pub(super) fn block_list(
     reader: &mut Reader,
     segment: &mut Segment,
     wanted: Range<u64>,

@@ -1,8 +1,11 @@
 //! The big-endian layout of Content Information 2.0 (MS-PCCRC section 2.4).
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Descriptor, DescriptorError, Segment, V2_MAX_SEGMENT_LEN, segment_end};
+use super::{
+    Descriptor, DescriptorError, MAX_HEADER_LEN, Segment, V2_MAX_SEGMENT_LEN, segment_end,
+};
 use crate::format::Reader;
 use crate::verify::{Algorithm, SegmentSecret};
 
@@ -65,7 +68,34 @@ pub(super) fn parse(mut reader: Reader) -> Result<Descriptor, DescriptorError> {
     if !fits {
         return Err(DescriptorError::Range);
     }
-    Ok(Descriptor { algorithm: ALGORITHM, range: start..end, first_index, segments })
+    let is_part = range_len != 0 || start != 0;
+    Ok(Descriptor { algorithm: ALGORITHM, range: start..end, first_index, is_part, segments })
+}
+
+/// Parses the segments that overlap `range`, out of a whole file in one chunk.
+pub(super) fn parse_covering(
+    mut reader: Reader,
+    range: &Range<u64>,
+) -> Result<Descriptor, DescriptorError> {
+    reader.take(MAX_HEADER_LEN as usize - VERSION.len(), "the header")?;
+    let mut first_index = 0;
+    let mut segments = Vec::new();
+    let mut offset = 0;
+    for (number, bytes) in reader.rest().chunks(DESCRIPTION_LEN).enumerate() {
+        if offset >= range.end {
+            break;
+        }
+        let len = Reader::new(bytes).u32("a segment description")?;
+        let end = segment_end(number, offset, len.into())?;
+        if end > range.start {
+            segments.push((offset, Arc::new(description(&mut Reader::new(bytes), number)?)));
+        } else {
+            first_index += 1;
+        }
+        offset = end;
+    }
+    let is_part = segments.len() * DESCRIPTION_LEN < reader.rest().len();
+    Ok(Descriptor { is_part, ..Descriptor::of_segments(ALGORITHM, first_index, segments) })
 }
 
 /// Reads segment `number`.
@@ -84,7 +114,7 @@ pub(super) fn encode(descriptor: &Descriptor) -> Vec<u8> {
     let Descriptor { range, first_index, segments, .. } = descriptor;
     let span = descriptor.span();
     // A length of 0 stands for the whole file.
-    let range_len = if *range == (0..span.end) { 0 } else { descriptor.len() };
+    let range_len = if descriptor.is_part { descriptor.len() } else { 0 };
 
     let mut out = VERSION.to_vec();
     out.push(ALGORITHM_CODE);

@@ -33,6 +33,8 @@ pub(crate) struct UploadState {
     pub(crate) settled: Vec<String>,
     /// Until this time, in seconds since 1970, `prune` may be deleting.
     pub(crate) pruning_until: Option<u64>,
+    /// The second in which the revision's own head was written, if `prune` has replaced that since.
+    pub(crate) published_at: Option<u64>,
 }
 
 /// The paths outside the index that `publish --to` has written, or was about to.

@@ -11,7 +11,7 @@
 //! itself holds no bytes of files, and is as readable as the umask allows.
 
 mod audience;
-mod readers;
+pub(super) mod readers;
 
 use std::fs::{File, Metadata, Permissions};
 use std::io;

@@ -103,7 +103,10 @@ impl Readers {
         users.chain(groups.iter().copied().map(Reader::Group)).collect()
     }
 
-    fn from_permissions(metadata: &Metadata, acl: Option<Vec<u8>>) -> io::Result<Self> {
+    pub(in crate::publish) fn from_permissions(
+        metadata: &Metadata,
+        acl: Option<Vec<u8>>,
+    ) -> io::Result<Self> {
         let rules = match acl {
             Some(acl) => acl_rules(&acl, metadata)?,
             None => mode_rules(metadata),

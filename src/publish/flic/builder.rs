@@ -1,11 +1,14 @@
 //! Builds the manifest tree from the bottom, holding only the unfinished manifest of each level.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
+use super::digests::SubtreeDigests;
 use super::names::{self, Names};
 use super::{Earlier, FlicOptions, ObjectWriter, Sizes};
-use crate::format::flic::{self, Annotations, Form, Group, Node, Pointer, Protection};
-use crate::format::icn::{self, ObjectKind, Seal, Template};
+use crate::format::flic::{
+    self, Annotations, Form, Group, MIN_PAD_LEN, Node, Pointer, Protection, Sealing,
+};
+use crate::format::icn::{self, Link, ObjectKind, Seal, Template};
 use crate::publish::PublishError;
 use crate::verify::{Algorithm, Digest};
 
@@ -17,6 +20,8 @@ const IDS_PER_LEVEL: u64 = 1 << 40;
 const LARGEST_CHILD_LEN: u64 = 1 << 44;
 /// In NDN a few lengths grow by two bytes as a manifest fills.
 const LENGTH_GROWTH: usize = 10;
+/// What the draft advises to pad encrypted nodes to a multiple of.
+const PADDING_UNIT: usize = 128;
 /// The validation type of RSA with SHA-256, as ccnpy and as RFC 8609 number it.
 const CCNPY_RSA_TYPE: u64 = 4;
 const RFC_RSA_TYPE: u64 = 5;
@@ -29,12 +34,16 @@ pub(super) struct Child {
     pub(super) len: u64,
     /// Its segment id.
     pub(super) id: u64,
+    /// The hash of the bytes in or below it, if groups are to state digests.
+    pub(super) content: Option<Digest>,
 }
 
 /// Children that one name constructor names.
 struct Run<'a> {
     constructor: u64,
     children: &'a [Child],
+    /// The hash of all their bytes, if groups are to state digests.
+    content: Option<Digest>,
 }
 
 /// One level of the tree. The data objects are level 0.
@@ -54,6 +63,9 @@ pub(super) struct Builder<'a> {
     protection: Option<Protection>,
     /// The most pointers in a manifest.
     fanout: usize,
+    /// What all encrypted nodes below the root are padded to, if there are several.
+    common_len: Option<usize>,
+    digests: Option<SubtreeDigests>,
     levels: Vec<Level>,
 }
 
@@ -62,17 +74,39 @@ impl<'a> Builder<'a> {
         options: &'a FlicOptions,
         names: &'a Names,
         writer: &'a ObjectWriter<'a>,
+        data_objects: u64,
     ) -> Result<Self, PublishError> {
         let protection = options.encryption.as_ref().map(|encryption| {
             Protection::new(&encryption.wrapping, encryption.is_ccm, encryption.kdf)
         });
-        let mut builder =
-            Self { options, names, writer, protection, fanout: 0, levels: Vec::new() };
+        let mut builder = Self {
+            options,
+            names,
+            writer,
+            protection,
+            fanout: 0,
+            common_len: None,
+            digests: None,
+            levels: Vec::new(),
+        };
         builder.fanout = builder.largest_fanout()?;
+        if data_objects > builder.fanout as u64 {
+            let largest = builder.largest_node(builder.fanout);
+            builder.common_len = Some(flic::node_len(&largest, names.root.dialect()) + MIN_PAD_LEN);
+        }
+        if options.has_group_digests {
+            builder.digests = Some(SubtreeDigests::new(data_objects, builder.fanout));
+        }
         Ok(builder)
     }
 
-    pub(super) fn push(&mut self, data: Child) -> Result<(), PublishError> {
+    pub(super) fn push(&mut self, mut data: Child, payload: &[u8]) -> Result<(), PublishError> {
+        if let Some(digests) = &mut self.digests {
+            digests.push(payload);
+        }
+        if self.digests.is_some() && self.has_groups_of_one() {
+            data.content = Some(Algorithm::Sha256.hash(payload));
+        }
         self.push_at(0, data)
     }
 
@@ -87,13 +121,26 @@ impl<'a> Builder<'a> {
             self.flush(level)?;
             level += 1;
         }
-        let earlier_root =
-            earlier.map(|earlier| Child { digest: earlier.digest, len: earlier.len, id: 0 });
+        let earlier_root = earlier.map(|earlier| Child {
+            digest: earlier.digest,
+            len: earlier.len,
+            id: 0,
+            content: None,
+        });
+        let top = &self.levels[level].pending;
         let mut root = self.node(&[
-            Run { constructor: names::EARLIER, children: earlier_root.as_slice() },
-            Run { constructor: names::MANIFESTS, children: &self.levels[level].pending },
+            Run { constructor: names::EARLIER, children: earlier_root.as_slice(), content: None },
+            Run { constructor: names::MANIFESTS, children: top, content: top[0].content },
         ]);
         root.definitions = self.names.definitions();
+        root.locators = self.names.locators.clone();
+        // ccnpy cannot read annotations.
+        if let Some(Earlier { name: Some(name), key_id: Some(key_id), .. }) = earlier
+            && self.options.form == Form::Draft
+        {
+            let link = Link { key_id: Some(*key_id), ..Link::to(name.clone()) };
+            root.pointers[0].annotations.get_or_insert_default().link = Some(link.into());
+        }
         // The digest of a grown file would take reading the earlier part again.
         if earlier.is_none() {
             root.digest = Some(digest.into());
@@ -103,8 +150,10 @@ impl<'a> Builder<'a> {
             name: Some(&self.names.root),
             kind: ObjectKind::Manifest,
             seal: self.root_seal(),
+            expiry_time: self.options.lifetime.map(unix_millis_after),
         };
-        self.put(&template.encode(&self.payload(&root)))
+        let padded_len = self.rounded_len(&root, || template.overhead());
+        self.put(&template.encode(&self.payload(&root, padded_len)))
     }
 
     /// How many pointers fit a manifest. A tree needs at least two.
@@ -120,16 +169,33 @@ impl<'a> Builder<'a> {
 
     /// An upper bound on the packet of a manifest with so many pointers.
     fn manifest_len(&self, pointers: usize) -> usize {
-        let largest =
-            Child { digest: Algorithm::Sha256.hash(b""), len: LARGEST_CHILD_LEN, id: u64::MAX };
-        let children = vec![largest; pointers];
-        let node = self.node(&[Run { constructor: names::MANIFESTS, children: &children }]);
-        self.names.manifest_overhead() + self.payload(&node).len() + LENGTH_GROWTH
+        let payload_len = self.payload(&self.largest_node(pointers), 0).len();
+        let pad_len = if self.protection.is_some() { MIN_PAD_LEN } else { 0 };
+        self.names.manifest_overhead() + payload_len + pad_len + LENGTH_GROWTH
+    }
+
+    fn largest_node(&self, pointers: usize) -> Node {
+        let digest = Algorithm::Sha256.hash(b"");
+        let content = self.options.has_group_digests.then_some(digest);
+        let children =
+            vec![Child { digest, len: LARGEST_CHILD_LEN, id: u64::MAX, content }; pointers];
+        self.node(&[Run { constructor: names::MANIFESTS, children: &children, content }])
+    }
+
+    /// What to pad an encrypted node to: the next multiple of [`PADDING_UNIT`], or what fits a packet.
+    fn rounded_len(&self, node: &Node, overhead: impl FnOnce() -> usize) -> usize {
+        if self.protection.is_none() {
+            return 0;
+        }
+        let len = flic::node_len(node, self.names.root.dialect());
+        let unpadded = overhead() + self.payload(node, 0).len() + LENGTH_GROWTH;
+        let room = self.options.packet_len.saturating_sub(unpadded);
+        (len + MIN_PAD_LEN).next_multiple_of(PADDING_UNIT).min(len + room)
     }
 
     fn root_seal(&self) -> Seal<'a> {
         let Some(key) = &self.options.signer else { return Seal::UnsignedRoot };
-        let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let time = unix_millis_after(Duration::ZERO);
         let ccnx_type = match self.options.form {
             Form::Ccnpy => CCNPY_RSA_TYPE,
             Form::Draft => RFC_RSA_TYPE,
@@ -154,23 +220,29 @@ impl<'a> Builder<'a> {
         let id = level as u64 * IDS_PER_LEVEL + self.levels[level].manifests;
         self.levels[level].manifests += 1;
         let constructor = if level == 0 { names::DATA } else { names::MANIFESTS };
-        let node = self.node(&[Run { constructor, children: &children }]);
-        let digest = self.put(&self.names.encode_manifest(id, &self.payload(&node)))?;
-        self.push_at(level + 1, Child { digest, len: total_len(&children), id })
+        let content = self.digests.as_mut().and_then(|digests| digests.take(level));
+        let node = self.node(&[Run { constructor, children: &children, content }]);
+        let rounded_len = || self.rounded_len(&node, || self.names.manifest_overhead());
+        let payload = self.payload(&node, self.common_len.unwrap_or_else(rounded_len));
+        let digest = self.put(&self.names.encode_manifest(id, &payload))?;
+        self.push_at(level + 1, Child { digest, len: total_len(&children), id, content })
+    }
+
+    /// ccnpy cannot read the size annotation of a pointer, but a group of one says the same.
+    fn has_groups_of_one(&self) -> bool {
+        self.options.sizes == Sizes::Pointer && self.options.form == Form::Ccnpy
     }
 
     fn node(&self, runs: &[Run]) -> Node {
         let mut node = Node::default();
-        // ccnpy cannot read annotations, but a group of one says the same.
-        let sizes_by_group =
-            self.options.sizes == Sizes::Pointer && self.options.form == Form::Ccnpy;
         for run in runs.iter().filter(|run| !run.children.is_empty()) {
-            if sizes_by_group {
+            if self.has_groups_of_one() {
                 for child in run.children {
-                    self.add_group(&mut node, run.constructor, &[*child], Some(child.len));
+                    let alone = Run { children: &[*child], content: child.content, ..*run };
+                    self.add_group(&mut node, &alone, Some(child.len));
                 }
             } else {
-                self.add_group(&mut node, run.constructor, run.children, None);
+                self.add_group(&mut node, run, None);
             }
         }
         if self.options.sizes != Sizes::None {
@@ -179,13 +251,19 @@ impl<'a> Builder<'a> {
         node
     }
 
-    fn add_group(&self, node: &mut Node, constructor: u64, children: &[Child], size: Option<u64>) {
+    fn add_group(&self, node: &mut Node, run: &Run, size: Option<u64>) {
+        let Run { constructor, children, content } = *run;
         let start = node.pointers.len();
         node.pointers.extend(children.iter().map(|child| self.pointer(child)));
         let pointers = start..node.pointers.len();
         let mut group = Group { constructor, pointers, size, ..Group::default() };
         if self.names.is_numbered() && constructor != names::EARLIER {
             group.first_segment = Some(children[0].id);
+        }
+        if constructor == names::DATA {
+            group.leaf_digest = content.map(Box::new);
+        } else {
+            group.digest = content.map(Box::new);
         }
         node.groups.push(group);
     }
@@ -199,11 +277,13 @@ impl<'a> Builder<'a> {
         pointer
     }
 
-    fn payload(&self, node: &Node) -> Vec<u8> {
+    fn payload(&self, node: &Node, padded_len: usize) -> Vec<u8> {
         // Only the root defines name constructors.
         let is_root = !node.definitions.is_empty();
         let dialect = self.names.root.dialect();
-        flic::encode_payload(node, dialect, self.options.form, self.protection.as_ref(), is_root)
+        let sealing =
+            self.protection.as_ref().map(|protection| Sealing { protection, is_root, padded_len });
+        flic::encode_payload(node, dialect, self.options.form, sealing)
     }
 
     fn put(&self, object: &[u8]) -> Result<Digest, PublishError> {
@@ -215,6 +295,11 @@ impl<'a> Builder<'a> {
         self.writer.put(&digest, &packet)?;
         Ok(digest)
     }
+}
+
+fn unix_millis_after(lifetime: Duration) -> u64 {
+    let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_add(lifetime);
+    time.as_millis().try_into().unwrap_or(u64::MAX)
 }
 
 fn total_len(children: &[Child]) -> u64 {

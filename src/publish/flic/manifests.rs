@@ -5,7 +5,7 @@ use std::fs::File;
 use bytes::Bytes;
 
 use super::{FlicOptions, names};
-use crate::format::flic::{Keyring, Manifest, ManifestError, Node, Wrapping};
+use crate::format::flic::{Inherited, Keyring, Manifest, ManifestError, Node, Wrapping};
 use crate::format::icn::{self, IcnName, Object, ObjectKind};
 use crate::publish::folder;
 use crate::verify::{Algorithm, Digest, RunningHash};
@@ -60,7 +60,7 @@ impl ManifestReader {
     }
 
     pub(in crate::publish) fn with_keyring(folder: Option<File>, keyring: Keyring) -> Self {
-        Self { folder, keyring }
+        Self { folder, keyring: keyring.without_bindings() }
     }
 
     /// Calls `visit` for `root` and the objects below it.
@@ -139,7 +139,7 @@ impl ManifestReader {
         if object.kind != ObjectKind::Manifest || Algorithm::Sha256.hash(&bytes) != *digest {
             return None;
         }
-        let node = match Manifest::parse(&object, &self.keyring, &[]) {
+        let node = match Manifest::parse(&object, &self.keyring, &Inherited::default()) {
             Ok(manifest) => Some(manifest.node),
             Err(ManifestError::Security(_)) => None,
             Err(_) => return None,

@@ -1,6 +1,7 @@
 //! Publishes a file as FLIC objects, with a few mebibytes of it in memory at a time.
 
 mod builder;
+mod digests;
 mod manifests;
 mod names;
 mod neighbours;
@@ -8,6 +9,8 @@ mod neighbours;
 use std::fs::{File, Metadata};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
@@ -18,7 +21,7 @@ use super::scan::Area;
 use super::store::{FlicFolder, IndexFolder, Store};
 use super::{Input, PublishError, read_error, while_unchanged};
 use crate::format::flic::{Form, Wrapping};
-use crate::format::icn::{self, Dialect, IcnName, ObjectKind, Seal, Template};
+use crate::format::icn::{self, Dialect, IcnName, Link, ObjectKind, Template};
 use crate::format::index::Head;
 use crate::format::{Name, NameError, Root};
 use crate::verify::keys::SigningKey;
@@ -28,9 +31,6 @@ pub(super) use manifests::{ManifestReader, Step};
 use names::Names;
 use neighbours::ClosedFile;
 
-/// The type of a Link's hash restriction, and of the SHA-256 within it (RFC 8609).
-const T_OBJHASHRESTR: u64 = 3;
-const T_SHA_256: u64 = 1;
 /// How much of the file is in memory at a time, and how much of that one core takes.
 const STRIDE: usize = 8 << 20;
 const OBJECTS_PER_TASK: usize = 16;
@@ -70,21 +70,35 @@ pub(crate) struct FlicOptions {
     /// The most bytes of a whole packet.
     pub(crate) packet_len: usize,
     pub(crate) sizes: Sizes,
+    pub(crate) has_group_digests: bool,
+    /// With none, nameless objects are asked for under `name`.
+    pub(crate) locators: Vec<IcnName>,
+    /// The ProtocolFlags of the name constructors.
+    pub(crate) flags: Option<Arc<[u8]>>,
     pub(crate) signer: Option<SigningKey>,
+    /// How long after it is written the root expires.
+    pub(crate) lifetime: Option<Duration>,
     pub(crate) encryption: Option<Encryption>,
 }
 
 impl FlicOptions {
     /// Differs for options that give a file other objects, but for the name.
     pub(super) fn stamp(&self) -> Digest {
-        let Self { name: _, schema, form, packet_len, sizes, signer: _, encryption } = self;
-        let mut text = format!("{schema:?} {form:?} {packet_len} {sizes:?}");
+        let Self { schema, form, packet_len, sizes, has_group_digests, flags, encryption, .. } =
+            self;
+        let mut text =
+            format!("{schema:?} {form:?} {packet_len} {sizes:?} {has_group_digests} {flags:?}");
+        for locator in &self.locators {
+            text += &format!(" {locator}");
+        }
         if let Some(Encryption { wrapping, is_ccm, kdf }) = encryption {
             let key = match wrapping {
                 Wrapping::Shared(key) => {
                     format!("{:?}", (key.number, &key.key, key.salt, &key.kdf_salt))
                 }
-                Wrapping::For(recipient) => recipient.id().to_hex(),
+                Wrapping::For(recipient) => {
+                    format!("{} {:?}", recipient.key.id().to_hex(), recipient.link)
+                }
             };
             text += &format!(" {is_ccm} {kdf:?} {key}");
         }
@@ -97,6 +111,8 @@ pub(crate) struct Earlier {
     pub(crate) digest: Digest,
     pub(crate) len: u64,
     pub(crate) name: Option<IcnName>,
+    /// The id of the key that has signed it.
+    pub(crate) key_id: Option<Digest>,
 }
 
 /// Writes files as FLIC objects.
@@ -201,11 +217,10 @@ impl FlicJob<'_> {
         if name.is_too_long() {
             return Err(PublishError::Name(input.path.to_owned(), NameError::PathTooLong));
         }
-        let names = Names::new(self.options, name, earlier);
         let ((root, writer), state) = while_unchanged(input.file, input.path, |len| {
             let audience = input.audience(destination.access)?;
             let writer = ObjectWriter { destination, audience, written: Mutex::default() };
-            let root = self.write_once(&writer, input, len, &names, earlier)?;
+            let root = self.write_once(&writer, input, len, name, earlier)?;
             Ok((root, writer))
         })?;
         for object in writer.written.into_inner() {
@@ -220,14 +235,18 @@ impl FlicJob<'_> {
         writer: &ObjectWriter,
         input: &Input,
         len: u64,
-        names: &Names,
+        name: &IcnName,
         earlier: Option<&Earlier>,
     ) -> Result<Digest, PublishError> {
-        let mut builder = Builder::new(self.options, names, writer)?;
+        let is_segmented = self.options.schema == SchemaChoice::Segmented;
+        let named_after = if is_segmented { Some(hash_file(input, len)?) } else { None };
+        let names = &Names::new(self.options, name, earlier, named_after.as_ref());
         let payload_len = self.options.packet_len.saturating_sub(names.data_overhead());
         if payload_len == 0 {
             return Err(PublishError::PacketTooSmall(names.data_overhead() + 1));
         }
+        let data_objects = len.div_ceil(payload_len as u64).max(1);
+        let mut builder = Builder::new(self.options, names, writer, data_objects)?;
         let stride = STRIDE / payload_len * payload_len;
         let mut whole = RunningHash::new(Algorithm::Sha256);
         let mut buffer = Vec::new();
@@ -247,13 +266,35 @@ impl FlicJob<'_> {
                 || whole.update(&buffer),
                 || write_data(writer, names, first_id, &payloads),
             );
-            for child in children? {
-                builder.push(child)?;
+            for (child, payload) in children?.into_iter().zip(payloads) {
+                builder.push(child, payload)?;
             }
             (self.on_progress)(buffer.len() as u64);
         }
-        builder.finish(whole.finish(), earlier)
+        let content = whole.finish();
+        if named_after.is_some_and(|first_pass| first_pass != content) {
+            return Err(PublishError::Changed(input.path.to_owned()));
+        }
+        let root = builder.finish(content, earlier)?;
+        // Of the roots that share a name, a producer answers with the one written last.
+        writer.destination.folder.touch(&root);
+        Ok(root)
     }
+}
+
+/// The SHA-256 of the first `len` bytes.
+fn hash_file(input: &Input, len: u64) -> Result<Digest, PublishError> {
+    let mut hash = RunningHash::new(Algorithm::Sha256);
+    let mut buffer = Vec::new();
+    for offset in (0..len).step_by(STRIDE) {
+        buffer.resize((len - offset).min(STRIDE as u64) as usize, 0);
+        input
+            .file
+            .read_exact_at(&mut buffer, offset)
+            .map_err(|error| read_error(input.path, error))?;
+        hash.update(&buffer);
+    }
+    Ok(hash.finish())
 }
 
 /// Writes a data object for each payload, on all cores.
@@ -286,17 +327,16 @@ fn write_batch(
     for (index, digest) in digests.into_iter().enumerate() {
         writer.put(&digest, &icn::with_header(&objects[index]))?;
         let len = payloads[index].len() as u64;
-        children.push(Child { digest, len, id: first_id + index as u64 });
+        children.push(Child { digest, len, id: first_id + index as u64, content: None });
     }
     Ok(children)
 }
 
 /// Writes the files by which ccnpy and we find a root from its name.
 fn write_links(store: &Store, name: &IcnName, root: &Digest) -> Result<(), PublishError> {
-    let dialect = Dialect::Ccnx;
-    let restriction = dialect.tlv(T_OBJHASHRESTR, &dialect.tlv(T_SHA_256, root.as_bytes()));
-    let template = Template { dialect, name: Some(name), kind: ObjectKind::Link, seal: Seal::None };
-    let link = icn::with_header(&template.encode(&[name.encode(), restriction].concat()));
+    let target = Link { digest: Some(*root), ..Link::to(name.clone()) };
+    let template = Template::plain(Dialect::Ccnx, Some(name), ObjectKind::Link);
+    let link = icn::with_header(&template.encode(&target.encode()));
     for file in name.link_file_names().iter().flat_map(|file| Name::new(file)) {
         store.put_at(&file.into(), &link)?;
     }

@@ -14,7 +14,7 @@ const MAX_LOWERED_BY: u64 = 1000;
 
 /// The highest revision that was signed in this folder. It outlives the head, and the end of signing.
 #[derive(Clone, Default, PartialEq)]
-pub(super) struct LastRevision {
+pub(in crate::publish) struct LastRevision {
     /// 0 if nothing was ever signed.
     pub(super) number: u64,
     /// Whether the tree is signed now.
@@ -41,7 +41,7 @@ impl LastRevision {
         Self { is_lower_bound: true, ..self }
     }
 
-    fn parse(bytes: &[u8]) -> Option<Self> {
+    pub(in crate::publish) fn parse(bytes: &[u8]) -> Option<Self> {
         let text = str::from_utf8(bytes).ok()?.strip_prefix(LAST_REVISION_HEADER)?;
         let lines = Vec::from_iter(text.strip_suffix('\n')?.split('\n'));
         let [number, status, tree] = lines[..] else { return None };

@@ -3,7 +3,7 @@
 //! Each can be missing or damaged. What can be worked out from the rest is mended, and otherwise the
 //! run is refused, so that a revision number never goes back and signing never ends by accident.
 
-mod last_revision;
+pub(super) mod last_revision;
 
 use std::io;
 use std::path::PathBuf;

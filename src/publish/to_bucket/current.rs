@@ -60,6 +60,11 @@ impl<'a> Current<'a> {
         self.bucket.location().to_string()
     }
 
+    /// In seconds since 1970, by the server's clock.
+    pub(super) fn written_at(&self) -> Option<u64> {
+        Some(self.stored.as_ref()?.modified?.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs())
+    }
+
     /// Without the state, patterns may be lost. So the run goes on only if it needs none of them.
     pub(super) fn state(&self, are_patterns_reset: bool) -> Result<UploadState, PatternError> {
         let mut state = match self.state.clone() {
@@ -102,12 +107,26 @@ impl<'a> Current<'a> {
     ) -> Result<bool, PublishError> {
         state.nonce = hex::encode(verify::random::<16>());
         state.follows = self.stored.is_some() || self.is_lost;
-        let state_bytes = state.encode();
-        let name = Algorithm::Sha256.hash(&state_bytes);
-        let path = layout::named_in(STATES, &name);
-        self.bucket.put(&path, state_bytes.into(), &LASTING_LABELS, Condition::Anything).await?;
+        let name = self.write_state(&state).await?;
+        let has_won = self.swap_head(head, &name).await?;
+        // This shows that there was a head, should the first one be lost.
+        if has_won && !state.follows {
+            self.write_state(&UploadState { follows: true, ..state }).await?;
+        }
+        Ok(has_won)
+    }
 
-        let bytes = Bytes::from(UploadState::head_naming(head, &name));
+    /// Returns its name.
+    async fn write_state(&self, state: &UploadState) -> Result<Digest, PublishError> {
+        let bytes = state.encode();
+        let name = Algorithm::Sha256.hash(&bytes);
+        let path = layout::named_in(STATES, &name);
+        self.bucket.put(&path, bytes.into(), &LASTING_LABELS, Condition::Anything).await?;
+        Ok(name)
+    }
+
+    async fn swap_head(&mut self, head: &Head, state: &Digest) -> Result<bool, PublishError> {
+        let bytes = Bytes::from(UploadState::head_naming(head, state));
         let before = self.stored.as_ref().map(|stored| stored.bytes.clone());
         // Some servers ignore conditions. Looking before and after leaves only a moment for a race.
         let mut is_written = false;
@@ -166,6 +185,10 @@ impl<'a> Current<'a> {
             self.index_file(choice::FILE_NAME),
             self.index_file(exclude::FILE_NAME),
         )?;
+        // Then it was published here, and its head has lost the name of its state.
+        if history.is_none() && self.has_had_head().await? {
+            return Ok(Err(Unreadable::Damaged));
+        }
         let roots = history.and_then(|bytes| History::parse(&bytes)).map(|history| history.roots);
         let patterns = patterns.map_or(Ok(Patterns::default()), |bytes| Patterns::parse(&bytes));
         Ok(patterns.map(|Patterns(exclude)| UploadState {

@@ -6,7 +6,7 @@ use crate::source::Labels;
 use crate::verify::{Algorithm, Digest};
 
 /// The folder, within the index, of the states that heads name.
-pub(super) const STATES: &str = "states";
+pub(in crate::publish) const STATES: &str = "states";
 /// The folder, within the index, of the journals.
 pub(super) const JOURNALS: &str = "journals";
 

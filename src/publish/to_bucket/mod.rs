@@ -35,6 +35,7 @@ use crate::source::Bucket;
 use current::Current;
 use download::Downloader;
 use inventory::Inventory;
+pub(super) use layout::STATES;
 use plan::Plan;
 pub(crate) use prune::prune_bucket;
 pub(crate) use sender::Sent;
@@ -93,7 +94,7 @@ impl TreeJob<'_> {
         }
         let previous = current.head.as_ref().map(|head| head.root);
         let plan = Plan::new(&job, &source, remote, store, inventory, built.root)
-            .after(previous, &earlier.settled)?;
+            .after(previous, &earlier)?;
         let delivery = plan.carry_out()?;
 
         let head = tree_state.head_for(built.root, self.signing)?;
@@ -107,6 +108,7 @@ impl TreeJob<'_> {
             exclude: built.patterns,
             settled: if has_plain_files { delivery.settled } else { earlier.settled },
             pruning_until: None,
+            published_at: None,
             ..earlier
         };
         if !runtime.block_on(current.replace(&head, state))? {

@@ -7,6 +7,7 @@
 use std::collections::HashSet;
 use std::io::Read;
 use std::path::Path;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
@@ -15,13 +16,14 @@ use super::inventory::Inventory;
 use super::layout::{self, JOURNALS, LASTING_LABELS, MAP_LABELS};
 use super::sender::{Sender, Sent};
 use crate::format::index::{self, Body, Content, Entry, Listing};
-use crate::format::state::{Journal, Written};
+use crate::format::state::{Journal, UploadState, Written};
 use crate::format::{Root, TreePath, bundle};
 use crate::publish::blocks::CheckedFile;
 use crate::publish::memo::Rehash;
 use crate::publish::previous::Damaged;
 use crate::publish::scan::Area;
 use crate::publish::store::Store;
+use crate::publish::strangers::Strangers;
 use crate::publish::tree::{Source, Step, Storage, TreeJob};
 use crate::publish::{PublishError, folder};
 use crate::source::{BucketError, Condition};
@@ -36,6 +38,10 @@ pub(super) struct Plan<'a> {
     root: Root,
     /// The top of the last revision, if its files are in their places.
     previous: Option<Listing>,
+    /// A plain file that was written later than this may be anyone's.
+    published_at: Option<SystemTime>,
+    /// Whether no run has been here before.
+    is_first: bool,
 }
 
 /// What a run has sent.
@@ -65,15 +71,30 @@ impl<'a> Plan<'a> {
         inventory: Inventory,
         root: Root,
     ) -> Self {
-        Self { job, source, remote, store, inventory, root, previous: None }
+        Self {
+            job,
+            source,
+            remote,
+            store,
+            inventory,
+            root,
+            previous: None,
+            published_at: None,
+            is_first: false,
+        }
     }
 
     /// Learns which plain files the bucket still has as the revision `previous` left them.
     pub(super) fn after(
         mut self,
         previous: Option<Root>,
-        settled: &[String],
+        state: &UploadState,
     ) -> Result<Self, PublishError> {
+        self.is_first = previous.is_none() && self.inventory.journals.is_empty();
+        self.published_at = match state.published_at {
+            Some(second) => SystemTime::UNIX_EPOCH.checked_add(Duration::new(second, 999_999_999)),
+            None => self.inventory.get(&layout::head_path()).map(|head| head.modified),
+        };
         let previous = previous.and_then(|root| self.store.root_object(root));
         if !self.has_plain_files()
             || previous.as_ref().is_none_or(|root| root.snapshot == Some(true))
@@ -81,7 +102,7 @@ impl<'a> Plan<'a> {
             return Ok(self);
         }
         self.previous = previous.map(|root| root.listing);
-        let settled: HashSet<&String> = settled.iter().collect();
+        let settled: HashSet<&String> = state.settled.iter().collect();
         for name in self.inventory.journals.clone() {
             if settled.contains(&name.to_hex()) {
                 continue;
@@ -103,6 +124,7 @@ impl<'a> Plan<'a> {
         let objects = self.due_objects()?;
         let mut total_len: u64 = objects.iter().map(|(_, len)| len).sum();
         let mut journal = Journal::default();
+        let mut strangers = Strangers::default();
         self.for_each_due_file(|file| {
             if !self.remote.bucket.can_hold(file.key) {
                 return Err(PublishError::NoKey(self.job.dir.join(file.path.as_path())));
@@ -110,9 +132,16 @@ impl<'a> Plan<'a> {
             if self.has_plain_files() {
                 journal.0.push(Written { path: file.path.clone(), stamp: None });
             }
+            if self.has_plain_files() && self.is_first {
+                self.refuse_inner_tree(file.path)?;
+                if self.inventory.get(file.path).is_some() {
+                    strangers.add(file.path);
+                }
+            }
             total_len += file.len;
             Ok(())
         })?;
+        strangers.report();
         let mut settled = Vec::from_iter(self.inventory.journals.iter().map(|name| name.to_hex()));
         settled.extend(self.remote.runtime.block_on(write_journal(self.remote, &journal))?);
 
@@ -127,6 +156,22 @@ impl<'a> Plan<'a> {
 
     fn has_plain_files(&self) -> bool {
         matches!(self.job.storage, Storage::InPlace)
+    }
+
+    /// Fails if the file would go into a tree that was published further down.
+    fn refuse_inner_tree(&self, file: &TreePath) -> Result<(), PublishError> {
+        let folders = std::iter::successors(file.parent(), TreePath::parent);
+        for folder in folders.take_while(|folder| !folder.is_top()) {
+            if folder
+                .join_path(&layout::head_path())
+                .is_ok_and(|head| self.inventory.get(&head).is_some())
+            {
+                return Err(PublishError::InnerTree(
+                    self.remote.bucket.location().join(&folder).to_string(),
+                ));
+            }
+        }
+        Ok(())
     }
 
     fn has(&self, key: &TreePath, len: u64) -> bool {
@@ -177,7 +222,6 @@ impl<'a> Plan<'a> {
         })
     }
 
-    /// One that was written after the head may be anyone's.
     fn has_plain_file(
         &self,
         path: &TreePath,
@@ -185,10 +229,9 @@ impl<'a> Plan<'a> {
         entry: &Entry,
         before: Option<&Entry>,
     ) -> bool {
-        let time_of = |key| self.inventory.get(key).map(|present| present.modified);
         before.is_some_and(|before| before.body == entry.body)
             && self.has(path, len)
-            && time_of(path) <= time_of(&layout::head_path())
+            && self.inventory.get(path).map(|present| present.modified) <= self.published_at
     }
 
     fn send_object(

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Remote;
 use super::current::Current;
@@ -31,6 +31,8 @@ use crate::source::Listed;
 const LEASE: Duration = Duration::from_secs(600);
 /// The rest of a lease allows for a request under way, and for clocks that differ.
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(120);
+/// After an interruption, deletions that were already sent get this long to arrive.
+const SETTLE_TIME: Duration = Duration::from_secs(2);
 const PARALLEL_REQUESTS: usize = 64;
 
 struct Pruner<'a> {
@@ -44,18 +46,23 @@ struct Pruner<'a> {
 /// An object to delete, and its size.
 type Unused = (TreePath, u64);
 
-/// Keeps the newest `keep` roots whole.
-pub(crate) fn prune_bucket(
+/// Keeps the newest `keep` roots whole. From the call of `catch_signals` on, its future ends the run early.
+pub(crate) fn prune_bucket<F: Future<Output = ()>>(
     remote: Remote,
     keep: usize,
     keyring: Keyring,
+    catch_signals: impl FnOnce() -> F,
 ) -> Result<Pruned, PublishError> {
     let current = remote.runtime.block_on(Current::read(remote.bucket))?;
     current.refuse_while_pruning()?;
+    if current.head.is_none() && !current.is_lost {
+        return Err(PublishError::NoTree(current.place()));
+    }
     let needs_publish =
         || StateError::NeedsPublish(format!("the head at {}", current.place()).into());
     let head = current.head.clone().ok_or_else(needs_publish)?;
     let mut state = current.state(false).map_err(|_| needs_publish())?;
+    state.published_at = state.published_at.or(current.written_at());
     let dropped = state.roots.drain(..state.roots.len().saturating_sub(keep)).count();
     let kept: Result<Vec<Root>, _> = state.roots.iter().map(|root| root.parse()).collect();
     let kept = kept.map_err(|_| needs_publish())?;
@@ -72,7 +79,9 @@ pub(crate) fn prune_bucket(
     let plain_paths = needed.plain_paths(store)?;
 
     let mut pruner = Pruner { remote, current, head, state, renewed_at: Instant::now() };
-    let pruned = remote.runtime.block_on(pruner.run(&needed, &plain_paths))?;
+    let pruned = remote
+        .runtime
+        .block_on(async { pruner.run(&needed, &plain_paths, catch_signals()).await })?;
     Ok(Pruned { revisions: dropped, ..pruned })
 }
 
@@ -81,9 +90,16 @@ impl Pruner<'_> {
         &mut self,
         needed: &Needed,
         plain_paths: &PlainPaths,
+        interruption: impl Future<Output = ()>,
     ) -> Result<Pruned, PublishError> {
         self.renew_lease().await?;
-        let result = self.delete_unused(needed, plain_paths).await;
+        let result = tokio::select! {
+            result = self.delete_unused(needed, plain_paths) => result,
+            () = interruption => Err(PublishError::Interrupted),
+        };
+        if matches!(result, Err(PublishError::Interrupted)) {
+            sleep(SETTLE_TIME).await;
+        }
         self.state.pruning_until = None;
         let released = self.save().await;
         let (pruned, outdated) = result?;

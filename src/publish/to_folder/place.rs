@@ -7,14 +7,15 @@ use std::os::unix::fs::MetadataExt;
 use rustix::fs::{AtFlags, FileType, Timespec, Timestamps};
 
 use super::Destination;
-use crate::format::index::{Body, Content, Entry, Listing};
+use crate::format::index::{self, Body, Content, Entry, Listing};
 use crate::format::state::{Stamp, Written};
-use crate::format::{MIB, TreePath};
+use crate::format::{Escaped, MIB, TreePath};
 use crate::publish::access::{Audience, Readers};
 use crate::publish::blocks::CheckedFile;
 use crate::publish::memo::Memo;
 use crate::publish::replace::{Staged, is_staged_name, staged_name};
 use crate::publish::store::Store;
+use crate::publish::strangers::Strangers;
 use crate::publish::tree::{Source, Step, TreeJob};
 use crate::publish::tree_files::{OpenFile, TreeFiles};
 use crate::publish::walk::mtime;
@@ -44,13 +45,22 @@ impl Placer<'_> {
         self.remove_leftovers(&TreePath::default())?;
         let mut due = Vec::new();
         let mut due_len = 0;
+        let is_first = self.store.sound_head()?.is_none();
+        let mut strangers = Strangers::default();
         self.store.for_each_entry(top, None, &mut |path, entry, _| {
+            if is_first && matches!(entry.body, Body::Directory(_)) {
+                self.refuse_inner_tree(path)?;
+            }
             if !self.is_in_place(&mut files, path, entry)? {
+                if is_first && has_path(&self.destination.folder, path) {
+                    strangers.add(path);
+                }
                 due.push(Written { path: path.clone(), stamp: stamp_of(entry) });
                 due_len += if let Body::File { len, .. } = entry.body { len } else { 0 };
             }
             Ok(())
         })?;
+        strangers.report();
         if due.is_empty() {
             return Ok(());
         }
@@ -63,6 +73,16 @@ impl Placer<'_> {
             Some(_) => self.place(&mut files, path, entry),
             None => Ok(()),
         })
+    }
+
+    /// Fails if this directory is a tree that was published by itself.
+    fn refuse_inner_tree(&self, dir: &TreePath) -> Result<(), PublishError> {
+        let Ok(index) = dir.join_path(&TreePath::fixed(index::FOLDER)) else { return Ok(()) };
+        if has_path(&self.destination.folder, &index) && !has_path(&self.source.folder, &index) {
+            let place = self.destination.path.join(dir.as_path());
+            return Err(PublishError::InnerTree(Escaped::path(&place).to_string()));
+        }
+        Ok(())
     }
 
     /// Fails if only deleting something could make room for the entry.
@@ -218,6 +238,10 @@ impl Placer<'_> {
     fn write_error(&self, path: &TreePath) -> impl Fn(io::Error) -> PublishError {
         move |error| PublishError::Write(self.destination.path.join(path.as_path()), error)
     }
+}
+
+fn has_path(top: &File, path: &TreePath) -> bool {
+    matches!(folder::open_path(top, path), Ok(Some(_)))
 }
 
 fn stamp_of(entry: &Entry) -> Option<Stamp> {

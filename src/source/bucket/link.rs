@@ -73,6 +73,11 @@ impl Link {
                 Err(error @ SourceError::Status { status: StatusCode::NOT_IMPLEMENTED, .. }) => {
                     return Err(error);
                 }
+                Err(SourceError::Status { detail: Some(detail), .. })
+                    if detail.starts_with("OperationAborted") =>
+                {
+                    patience.outlast(SourceError::Unreachable(detail)).await?;
+                }
                 Err(error) => patience.outlast(error).await?,
             }
         }

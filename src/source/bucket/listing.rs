@@ -30,8 +30,8 @@ pub(crate) struct Listed {
     pub(crate) etag: String,
 }
 
-struct Page {
-    objects: Vec<Listed>,
+pub(in crate::source) struct Page {
+    pub(in crate::source) objects: Vec<Listed>,
     next_token: Option<String>,
 }
 
@@ -97,7 +97,7 @@ impl Bucket {
 }
 
 impl Page {
-    fn parse(body: &[u8]) -> Option<Self> {
+    pub(in crate::source) fn parse(body: &[u8]) -> Option<Self> {
         let document = Document::parse(str::from_utf8(body).ok()?.trim()).ok()?;
         let root = document.root_element();
         if root.tag_name().name() != "ListBucketResult" {

@@ -4,12 +4,12 @@
 //! and so have the same credentials, proxy and certificates as the requests of a mount.
 
 mod link;
-mod listing;
+pub(super) mod listing;
 mod service;
 
 use std::error::Error;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use hyper::{Method, StatusCode, header};
@@ -49,6 +49,7 @@ pub(crate) struct BucketError {
 pub(crate) struct Object {
     pub(crate) bytes: Bytes,
     pub(crate) etag: Option<String>,
+    pub(crate) modified: Option<SystemTime>,
 }
 
 /// What an object is stored with.
@@ -126,8 +127,11 @@ impl Bucket {
         limit: u64,
     ) -> Result<Option<Object>, BucketError> {
         let Some(answer) = self.read(Method::GET, path, limit).await? else { return Ok(None) };
-        let etag = answer.headers().get(header::ETAG).and_then(|etag| etag.to_str().ok());
-        Ok(Some(Object { etag: etag.map(str::to_owned), bytes: answer.into_body() }))
+        let text_of = |name| answer.headers().get(name)?.to_str().ok();
+        let etag = text_of(header::ETAG).map(str::to_owned);
+        let modified =
+            text_of(header::LAST_MODIFIED).and_then(|date| httpdate::parse_http_date(date).ok());
+        Ok(Some(Object { etag, modified, bytes: answer.into_body() }))
     }
 
     /// What the object was marked with.
@@ -202,6 +206,7 @@ impl Bucket {
         if let SourceError::Status { detail: Some(detail), .. } = &mut cause
             && detail.starts_with("AccessDenied")
             && verb != "read"
+            && !detail.contains("kms:")
         {
             *detail = format!("AccessDenied: the credentials may not {verb} there");
         }
@@ -226,7 +231,13 @@ impl PartUpload {
         parts.sort_by_key(|(number, _)| *number);
         let parts = parts.into_iter().map(|(_, part)| part).collect();
         let finished = bucket.store.complete_multipart(&name_of(path), id, parts).await;
-        finished.map(drop).map_err(bucket.write_error(path))
+        let mut result = finished.map(drop).map_err(bucket.write_error(path));
+        if let Err(BucketError { cause: cause @ SourceError::NotFound, .. }) = &mut result {
+            *cause = SourceError::Protocol(
+                "no longer has the parts, or its answer was lost; run this again",
+            );
+        }
+        result
     }
 
     /// Frees the parts, if the server can be reached.

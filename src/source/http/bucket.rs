@@ -22,7 +22,7 @@ impl HttpClient {
             match self.ask_bucket(request, &step.url, None, &Turn::default()).await? {
                 (_, Answer::File(response)) => return Ok(response),
                 (_, Answer::Refused(refused)) => return Err(refused.into_error(true)),
-                (asked, Answer::Redirect(response)) => step.follow(&asked, &response)?,
+                (asked, Answer::Redirect(response)) => step.follow(&asked, &response.headers)?,
             }
             if !self.s3.is_own_address(&request.url, &step.url) {
                 return Err(SourceError::Protocol("redirects to a server outside its service"));

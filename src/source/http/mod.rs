@@ -16,12 +16,12 @@ mod message;
 mod payload;
 mod pool;
 mod proxies;
-mod redirect;
-mod refusal;
+pub(super) mod redirect;
+pub(super) mod refusal;
 mod resolver;
 mod secrets;
 mod socks;
-mod tls;
+pub(super) mod tls;
 mod trust_store;
 
 use std::num::NonZeroUsize;
@@ -126,6 +126,14 @@ impl HttpClient {
         }
     }
 
+    /// One with the same certificates and credentials, and no proxy.
+    pub(crate) fn direct(&self) -> Self {
+        let secrets = self.connections.secrets.clone();
+        let connections =
+            Connections::new(secrets, Proxies::default(), DEFAULT_MAX_CONNECTIONS.into());
+        Self { connections: Arc::new(connections), ..Self::without_proxy() }
+    }
+
     /// Returns the first bytes of the answer, which is all that an offer's answer has.
     pub(crate) async fn post(&self, url: &Url, body: Vec<u8>) -> Result<Bytes, SourceError> {
         let headers = self.connections.secrets.current().credentials.headers_for(url, false);
@@ -201,7 +209,7 @@ impl HttpClient {
             match answer {
                 Answer::File(response) => return Ok((Found { response, is_secure }, step)),
                 Answer::Redirect(response) => {
-                    step.follow(&asked, &response)?;
+                    step.follow(&asked, &response.headers)?;
                     debug!(status = response.status.as_u16(), to = %step.shown(), "redirected");
                     // This leaves the connection ready for the next step.
                     Refused::read(response, false).await;

@@ -10,7 +10,6 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use url::Url;
 
-use super::message::Response;
 use crate::source::{Location, SourceError};
 
 /// Where the ranges of so many files were redirected to is remembered, for so long.
@@ -22,7 +21,7 @@ const MAX_COOKIE_LEN: usize = 4096;
 
 /// An address on the way to a file, with the cookies that earlier steps have set.
 #[derive(Clone)]
-pub(super) struct Step {
+pub(in crate::source) struct Step {
     pub(super) url: Url,
     cookies: CookieStore,
 }
@@ -31,7 +30,7 @@ pub(super) struct Step {
 pub(super) struct Shortcuts(Mutex<LruCache<Url, (Step, Instant)>>);
 
 impl Step {
-    pub(super) fn first(url: Url) -> Self {
+    pub(in crate::source) fn first(url: Url) -> Self {
         Self { url, cookies: CookieStore::default() }
     }
 
@@ -40,11 +39,15 @@ impl Step {
         self.url == *url && self.cookies.iter_any().next().is_none()
     }
 
-    /// Goes on to where `response` points. It is the answer of `from`.
+    /// Goes on to where `headers` point. They are those of the answer of `from`.
     ///
     /// A user and password in a URL follow only within their scheme, host and port.
-    pub(super) fn follow(&mut self, from: &Url, response: &Response) -> Result<(), SourceError> {
-        let target = response.headers.get(header::LOCATION);
+    pub(in crate::source) fn follow(
+        &mut self,
+        from: &Url,
+        headers: &HeaderMap,
+    ) -> Result<(), SourceError> {
+        let target = headers.get(header::LOCATION);
         let mut to = target
             .and_then(|target| from.join(&String::from_utf8_lossy(target.as_bytes())).ok())
             .filter(|to| matches!(to.scheme(), "http" | "https"))
@@ -54,7 +57,7 @@ impl Step {
             let _ = to.set_username(from.username());
             let _ = to.set_password(from.password());
         }
-        for cookie in response.headers.get_all(header::SET_COOKIE) {
+        for cookie in headers.get_all(header::SET_COOKIE) {
             if let Ok(cookie) = cookie.to_str()
                 && cookie.len() <= MAX_COOKIE_LEN
                 && self.cookies.iter_any().count() < MAX_COOKIES
@@ -68,7 +71,7 @@ impl Step {
     }
 
     /// Adds its cookies to any that the user has given.
-    pub(super) fn add_cookies(&self, headers: &mut HeaderMap) {
+    pub(in crate::source) fn add_cookies(&self, headers: &mut HeaderMap) {
         let own = self.cookies.get_request_values(&self.url);
         let mut pairs = Vec::from_iter(own.map(|(name, value)| format!("{name}={value}")));
         if pairs.is_empty() {
@@ -83,7 +86,7 @@ impl Step {
 
     /// The address as the log may show it. Its path may hold the first URL, encoded or not, or a
     /// signature, so it ends where it is more than plain names.
-    pub(super) fn shown(&self) -> String {
+    pub(in crate::source) fn shown(&self) -> String {
         let mut url = self.url.clone();
         let Some((plain, _rest)) = self.url.path().split_once(['%', ':', ';', '=', '@']) else {
             return Location::Http(url).to_string();

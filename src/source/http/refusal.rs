@@ -63,7 +63,7 @@ impl Refused {
 
 /// `Retry-After` is either seconds or a date. A date counts from the server's own, as its clock
 /// may differ from ours.
-fn wait_of(retry_after: &str, date: Option<&str>) -> Option<Duration> {
+pub(in crate::source) fn wait_of(retry_after: &str, date: Option<&str>) -> Option<Duration> {
     if let Ok(seconds) = retry_after.parse() {
         return Some(Duration::from_secs(seconds));
     }

@@ -154,7 +154,7 @@ fn has_common_name(certificate: &CertificateDer<'_>, name: &ServerName<'_>) -> b
 }
 
 /// The last one in a subject, which is a row of sets, each of a sequence of a type and a value.
-fn common_name(mut subject: &[u8]) -> Option<&[u8]> {
+pub(in crate::source) fn common_name(mut subject: &[u8]) -> Option<&[u8]> {
     let mut found = None;
     while !subject.is_empty() {
         let mut set = take_der(&mut subject)?;

@@ -19,6 +19,8 @@ pub(crate) enum PeerError {
     Malformed(#[from] WireError),
     #[error("took no offer over HTTPS: it {0}")]
     Offer(String),
+    #[error("can pull from us only with --lan or --listen")]
+    TakesNoPush,
     #[error("sent {0} with the wrong hash")]
     WrongBlock(String),
 }

@@ -64,6 +64,10 @@ impl Guests {
         self.0.lock().retain(|other| !Arc::ptr_eq(other, &guest));
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.lock().is_empty()
+    }
+
     pub(crate) fn by_node(&self, node: NodeId) -> Option<Arc<Guest>> {
         self.0.lock().iter().find(|guest| guest.node == node).cloned()
     }

@@ -158,7 +158,7 @@ fn abstract_address(name: &str) -> io::Result<SockAddr> {
     SockAddr::unix(format!("\0{name}"))
 }
 
-fn split_address(message: &[u8]) -> Option<(SocketAddr, &[u8])> {
+pub(in crate::source) fn split_address(message: &[u8]) -> Option<(SocketAddr, &[u8])> {
     let (len, rest) = message.split_first()?;
     let (address, rest) = rest.split_at_checked(usize::from(*len))?;
     Some((str::from_utf8(address).ok()?.parse().ok()?, rest))

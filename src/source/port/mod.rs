@@ -7,7 +7,7 @@
 //! port, that belongs to the network namespace, and ends with its process.
 
 mod guests;
-mod line;
+pub(super) mod line;
 
 use std::io;
 use std::net::SocketAddr;

@@ -62,12 +62,17 @@ impl ErrorDocument {
         let code = &self.code;
         match (cause_of(code), &self.message) {
             _ if !is_signed_here => code.clone(),
-            (Some(cause), _) => format!("{code}: {cause}"),
-            (None, Some(message)) => {
+            // A refusal by the key service has the code of any other.
+            (Some(cause), message)
+                if !message.as_ref().is_some_and(|text| text.contains("kms:")) =>
+            {
+                format!("{code}: {cause}")
+            }
+            (_, Some(message)) => {
                 let start = &message[..message.floor_char_boundary(MAX_MESSAGE_LEN)];
                 format!("{code}: {}", Escaped(start.as_bytes()))
             }
-            (None, None) => code.clone(),
+            (_, None) => code.clone(),
         }
     }
 }

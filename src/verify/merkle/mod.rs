@@ -76,7 +76,7 @@ impl TreeHash {
     }
 
     /// The hash of a subtree without chunks, at any height.
-    fn zeros(self) -> Hash {
+    pub(crate) fn zeros(self) -> Hash {
         Hash { function: self, bytes: [0; MAX_WIDTH] }
     }
 

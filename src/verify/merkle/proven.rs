@@ -35,7 +35,8 @@ impl Proven {
     pub(crate) fn of_subtree(subtree: &Subtree) -> Self {
         let Range { start, end } = subtree.top.chunks();
         let nodes = (2 * start..2 * end - 1).filter_map(Node::from_bin);
-        let known = nodes.filter_map(|node| Some((node, subtree.get(node)?))).collect();
+        let empty = subtree.root().function.zeros();
+        let known = nodes.map(|node| (node, subtree.get(node).unwrap_or(empty))).collect();
         Self { top: subtree.top, end, known }
     }
 
@@ -72,7 +73,7 @@ impl Proven {
     }
 
     /// Frees the children of a node under which nothing more will be proved.
-    pub(super) fn prune(&mut self, node: Node) {
+    pub(crate) fn prune(&mut self, node: Node) {
         for child in node.children().into_iter().flatten() {
             if self.known.remove(&child).is_some() {
                 self.prune(child);

@@ -30,6 +30,7 @@ const CONGESTED: u8 = 6;
 // TLV types. Each kind of container numbers its own.
 const T_INTEREST_LIFETIME: u64 = 1;
 const T_INTEREST: u64 = 1;
+const T_KEY_ID_RESTRICTION: u64 = 2;
 const T_HASH_RESTRICTION: u64 = 3;
 const T_SHA256: u64 = 1;
 const T_SHA512: u64 = 2;
@@ -67,15 +68,26 @@ fn refusal(return_code: u8) -> Refusal {
 fn parse_interest(message: &[u8]) -> Result<Interest, TlvError> {
     let mut name = None;
     let mut digest = None;
+    let mut key_id = None;
+    let mut flags = Vec::new();
     for field in interest_fields(CCNX, T_INTEREST, message)? {
         let field = field?;
         if field.kind == CCNX.name_type() {
             name = Some(IcnName::parse(CCNX, field.value)?);
         } else if field.kind == T_HASH_RESTRICTION {
             digest = Some(parse_hash(field.value)?);
+        } else if field.kind == T_KEY_ID_RESTRICTION {
+            key_id = Some(parse_hash(field.value)?);
+        } else {
+            flags.extend(field.whole);
         }
     }
-    Ok(Interest { name: required(name, "a name")?, digest, hints: Vec::new() })
+    Ok(Interest { key_id, flags, ..Interest::new(required(name, "a name")?, digest) })
+}
+
+/// Any field but those that say which object is wanted.
+pub(super) fn is_flag(kind: u64) -> bool {
+    ![CCNX.name_type(), T_KEY_ID_RESTRICTION, T_HASH_RESTRICTION].contains(&kind)
 }
 
 /// The hash's type and its length together tell the algorithm.
@@ -91,11 +103,15 @@ fn parse_hash(restriction: &[u8]) -> Result<Digest, TlvError> {
 
 pub(super) fn encode_interest(interest: &Interest, lifetime_ms: u64) -> Vec<u8> {
     let mut fields = interest.name.encode();
-    if let Some(digest) = interest.digest {
+    for (kind, digest) in
+        [(T_KEY_ID_RESTRICTION, interest.key_id), (T_HASH_RESTRICTION, interest.digest)]
+    {
+        let Some(digest) = digest else { continue };
         let hash_type = if digest.algorithm() == Algorithm::Sha256 { T_SHA256 } else { T_SHA512 };
         let hash = CCNX.tlv(hash_type, digest.as_bytes());
-        fields.extend(CCNX.tlv(T_HASH_RESTRICTION, &hash));
+        fields.extend(CCNX.tlv(kind, &hash));
     }
+    fields.extend(interest.flags().flat_map(|flag| flag.whole));
     let message = CCNX.tlv(T_INTEREST, &fields);
 
     // Cefore reads a lifetime of two bytes only.

@@ -1,15 +1,19 @@
 //! Interests and their answers, in CCNx (RFC 8609) and in NDN with its link protocol.
 
 mod ccnx;
+mod fragments;
 mod ndn;
 
 use bytes::Bytes;
 
 use crate::format::icn::{Dialect, IcnName, MAX_PACKET_LEN, Tlv, TlvError, required};
 use crate::verify::Digest;
+pub(crate) use fragments::{MAX_NDN_PACKET_LEN, MIN_MTU, Reassembler, fragment};
 
 /// A type and a length of one byte each.
 const MIN_PACKET_LEN: u64 = 2;
+/// Longer ProtocolFlags are not sent.
+pub(crate) const MAX_FLAGS_LEN: usize = 256;
 
 /// A request for one object.
 #[derive(Clone, Debug, PartialEq)]
@@ -20,6 +24,10 @@ pub(crate) struct Interest {
     pub(crate) digest: Option<Digest>,
     /// NDN's forwarding hint.
     pub(crate) hints: Vec<IcnName>,
+    /// CCNx's restriction to objects that this key has signed.
+    pub(crate) key_id: Option<Digest>,
+    /// Further fields, each a whole TLV. Those that [`is_flag`] refuses are not sent.
+    pub(crate) flags: Vec<u8>,
 }
 
 /// Why an Interest came back.
@@ -76,7 +84,33 @@ pub(crate) fn packet_len(dialect: Dialect, start: &[u8]) -> Result<Option<usize>
     Ok(Some(len as usize))
 }
 
+/// Whether the ProtocolFlags of a manifest may add a field of this type to an Interest.
+pub(crate) fn is_flag(dialect: Dialect, kind: u64) -> bool {
+    match dialect {
+        Dialect::Ccnx => ccnx::is_flag(kind),
+        Dialect::Ndn => ndn::FLAGS.contains(&kind),
+    }
+}
+
 impl Interest {
+    pub(crate) fn new(name: IcnName, digest: Option<Digest>) -> Self {
+        Self { name, digest, hints: Vec::new(), key_id: None, flags: Vec::new() }
+    }
+
+    /// A name alone can stand for a newer object than the one that an NDN forwarder has cached.
+    pub(crate) fn for_newest(name: IcnName) -> Self {
+        let flags = match name.dialect() {
+            Dialect::Ccnx => Vec::new(),
+            Dialect::Ndn => Dialect::Ndn.tlv(ndn::MUST_BE_FRESH, &[]),
+        };
+        Self { flags, ..Self::new(name, None) }
+    }
+
+    fn flags(&self) -> impl Iterator<Item = Tlv<'_>> {
+        let dialect = self.name.dialect();
+        dialect.tlvs(&self.flags).flatten().filter(move |flag| is_flag(dialect, flag.kind))
+    }
+
     /// `lifetime` is in milliseconds. Only NDN has a `nonce`, which must differ on each try.
     pub(crate) fn encode(&self, lifetime: u64, nonce: [u8; 4]) -> Vec<u8> {
         match self.name.dialect() {
@@ -129,9 +163,9 @@ mod tests {
         for (uri, hints) in [("ccnx:/a/b", 0), ("ndn:/a", 0), ("ndn:/", 2)] {
             let name: IcnName = uri.parse().unwrap();
             let interest = Interest {
-                digest: Some(Algorithm::Sha256.hash(b"")),
                 hints: vec![name.child(b"h"); hints],
-                name,
+                flags: name.dialect().tlv(18, &[]),
+                ..Interest::new(name, Some(Algorithm::Sha256.hash(b"")))
             };
             let parse = |bytes: &[u8]| {
                 Received::parse(interest.name.dialect(), Bytes::copy_from_slice(bytes))

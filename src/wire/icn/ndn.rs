@@ -15,13 +15,16 @@ const INTEREST: u64 = 5;
 const DATA: u64 = 6;
 const NONCE: u64 = 10;
 const INTEREST_LIFETIME: u64 = 12;
-const MUST_BE_FRESH: u64 = 18;
+pub(super) const MUST_BE_FRESH: u64 = 18;
 const FORWARDING_HINT: u64 = 30;
+const CAN_BE_PREFIX: u64 = 33;
+const HOP_LIMIT: u64 = 34;
+pub(super) const FLAGS: [u64; 3] = [CAN_BE_PREFIX, MUST_BE_FRESH, HOP_LIMIT];
 
 // TLV types of the link protocol.
-const FRAGMENT: u64 = 80;
+pub(super) const FRAGMENT: u64 = 80;
 const PIT_TOKEN: u64 = 98;
-const LINK_PACKET: u64 = 100;
+pub(super) const LINK_PACKET: u64 = 100;
 const NACK: u64 = 800;
 const NACK_REASON: u64 = 801;
 
@@ -78,6 +81,7 @@ fn parse_nack(nack: &[u8]) -> Refusal {
 fn parse_interest(bytes: &[u8]) -> Result<Interest, TlvError> {
     let mut name = None;
     let mut hints = Vec::new();
+    let mut flags = FLAGS.map(|_| &[][..]);
     for field in interest_fields(NDN, INTEREST, bytes)? {
         let field = field?;
         if field.kind == NDN.name_type() {
@@ -85,17 +89,20 @@ fn parse_interest(bytes: &[u8]) -> Result<Interest, TlvError> {
         } else if field.kind == FORWARDING_HINT {
             let names = NDN.tlvs(field.value).map(|hint| IcnName::parse(NDN, hint?.value));
             hints = names.collect::<Result<_, _>>()?;
+        } else if let Some(index) = FLAGS.iter().position(|kind| *kind == field.kind) {
+            flags[index] = field.whole;
         }
     }
+    let flags = flags.concat();
     let name = required(name, "a name")?;
     // The digest travels as the last component of the name.
     if let Some((prefix, last)) = name.split_last()
         && last.kind == IMPLICIT_DIGEST
     {
         let digest = required(Digest::new(Algorithm::Sha256, last.value), "a usable hash")?;
-        return Ok(Interest { name: prefix, digest: Some(digest), hints });
+        return Ok(Interest { hints, flags, ..Interest::new(prefix, Some(digest)) });
     }
-    Ok(Interest { name, digest: None, hints })
+    Ok(Interest { hints, flags, ..Interest::new(name, None) })
 }
 
 pub(super) fn encode_interest(interest: &Interest, lifetime_ms: u64, nonce: [u8; 4]) -> Vec<u8> {
@@ -103,16 +110,20 @@ pub(super) fn encode_interest(interest: &Interest, lifetime_ms: u64, nonce: [u8;
     if let Some(digest) = interest.digest {
         fields.extend(interest.name.typed_child(IMPLICIT_DIGEST, digest.as_bytes()).encode());
     } else {
-        // A name alone can stand for a newer object than the one that a forwarder has cached.
         fields.extend(interest.name.encode());
-        fields.extend(NDN.tlv(MUST_BE_FRESH, &[]));
     }
+    // Each field has its place in the order.
+    let flag =
+        |kind| interest.flags().find(|flag| flag.kind == kind).map_or(&[][..], |flag| flag.whole);
+    fields.extend(flag(CAN_BE_PREFIX));
+    fields.extend(flag(MUST_BE_FRESH));
     if !interest.hints.is_empty() {
         let names: Vec<u8> = interest.hints.iter().flat_map(IcnName::encode).collect();
         fields.extend(NDN.tlv(FORWARDING_HINT, &names));
     }
     fields.extend(NDN.tlv(NONCE, &nonce));
     fields.extend(NDN.tlv(INTEREST_LIFETIME, &NDN.integer(lifetime_ms)));
+    fields.extend(flag(HOP_LIMIT));
     NDN.tlv(INTEREST, &fields)
 }
 

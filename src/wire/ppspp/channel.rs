@@ -59,9 +59,9 @@ pub(super) struct Channel {
     /// The chunks that the peer has announced or acknowledged.
     pub(super) has: RangeSet,
     /// How many chunks the peer keeps behind its newest.
-    window: u64,
-    /// libswift, known by its lack of a chunk size option, takes an ACK for one chunk only.
-    takes_ranges: bool,
+    pub(super) window: u64,
+    /// It is known by its lack of a chunk size option, and takes an ACK for one chunk only.
+    pub(super) is_libswift: bool,
     pub(super) evidence: Evidence,
     pub(super) upload: Upload,
     pub(super) download: Download,
@@ -90,7 +90,7 @@ impl Channel {
             heard: now,
             has: RangeSet::default(),
             window: theirs.window.map_or(u64::MAX, |window| window / link.codec.unit()),
-            takes_ranges: theirs.chunk_len.is_some(),
+            is_libswift: theirs.chunk_len.is_none(),
             evidence: Evidence::default(),
             upload: Upload::default(),
             download: Download::new(link.codec.chunk_len, round_trip),
@@ -175,7 +175,7 @@ impl Channel {
 
     fn write_acks(&mut self, held: &RangeSet, writer: &mut Writer) {
         let PendingAcks { chunks, delay } = std::mem::take(&mut self.pending_acks);
-        if self.takes_ranges {
+        if !self.is_libswift {
             for range in enclosing_ranges(&chunks, held).ranges() {
                 writer.push(&Message::Ack(range.clone(), delay));
             }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::{Message, RangeSet, Time};
+use crate::format::swarm::nominal_chunk_len;
 
 /// The fewest chunks that may be asked of one peer at a time.
 const MIN_DEPTH: u64 = 16;
@@ -51,7 +52,7 @@ impl Download {
             asked: RangeSet::default(),
             requests: VecDeque::new(),
             depth: INITIAL_DEPTH,
-            max_depth: MAX_ASKED_LEN / u64::from(chunk_len),
+            max_depth: MAX_ASKED_LEN / nominal_chunk_len(chunk_len),
             renew_after: (RENEW_AFTER + 2 * round_trip).min(MAX_RENEW_AFTER),
             expiries: 0,
             backoff_until: Time::ZERO,

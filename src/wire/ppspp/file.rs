@@ -84,26 +84,31 @@ impl<P: Pieces> File<P> {
             self.assembler.prune(whole);
         }
     }
+}
 
-    /// Emits the hashes that the receiver lacks to verify `chunk`: the peaks, then the uncles.
-    fn prove(&self, chunk: u64, hash: impl Fn(Node) -> Option<Hash>, knows: Knows, emit: Emit) {
-        let shape = self.tree.shape;
-        let mut nodes = Vec::new();
-        if !knows(0..shape.chunks()) {
-            nodes.extend(shape.peaks());
-        }
-        // A receiver that gets no peaks from us may never have got them, and so needs the way to the root.
-        let sends_peaks = !nodes.is_empty() && nodes.iter().all(|peak| hash(*peak).is_some());
-        let own_peak = shape.peaks().find(|peak| peak.chunks().contains(&chunk));
-        let top = match own_peak {
-            Some(peak) if sends_peaks => peak,
-            _ => shape.top(),
-        };
-        nodes.extend(Node::leaf(chunk).uncles(top, knows));
-        for node in nodes {
-            if let Some(hash) = hash(node) {
-                emit(&Message::Integrity(node, hash));
-            }
+/// Emits the hashes that the receiver lacks to verify `chunk` of `count`: the peaks, then the uncles.
+pub(super) fn prove(
+    count: u64,
+    chunk: u64,
+    hash: impl Fn(Node) -> Option<Hash>,
+    knows: Knows,
+    emit: Emit,
+) {
+    let mut nodes = Vec::new();
+    if !knows(0..count) {
+        nodes.extend(Node::tiling(0..count));
+    }
+    // A receiver that gets no peaks from us may never have got them, and so needs the way to the root.
+    let sends_peaks = !nodes.is_empty() && nodes.iter().all(|peak| hash(*peak).is_some());
+    let own_peak = Node::tiling(0..count).find(|peak| peak.chunks().contains(&chunk));
+    let top = match own_peak {
+        Some(peak) if sends_peaks => peak,
+        _ => Node::covering(count),
+    };
+    nodes.extend(Node::leaf(chunk).uncles(top, knows));
+    for node in nodes {
+        if let Some(hash) = hash(node) {
+            emit(&Message::Integrity(node, hash));
         }
     }
 }
@@ -121,6 +126,10 @@ impl<P: Pieces> Content for File<P> {
 
     fn held(&self) -> &RangeSet {
         &self.held
+    }
+
+    fn completeness(&self) -> f64 {
+        self.held.count() as f64 / self.tree.shape.chunks() as f64
     }
 
     fn hash(&self, node: Node) -> Option<Hash> {
@@ -155,7 +164,7 @@ impl<P: Pieces> Content for File<P> {
         let in_file = shape.bytes(chunk..chunk + 1);
         let within = (in_file.start - piece_start) as usize..(in_file.end - piece_start) as usize;
         if let Some(bytes) = self.assembler.begun(index) {
-            self.prove(chunk, |node| self.assembler.hash(node), knows, emit);
+            prove(shape.chunks(), chunk, |node| self.assembler.hash(node), knows, emit);
             return Some(Bytes::copy_from_slice(&bytes[within]));
         }
         let Some(piece) = self.pieces.load(index) else {
@@ -164,7 +173,7 @@ impl<P: Pieces> Content for File<P> {
             }
             return None;
         };
-        self.prove(chunk, |node| piece.hash(node), knows, emit);
+        prove(shape.chunks(), chunk, |node| piece.hash(node), knows, emit);
         Some(piece.bytes().slice(within))
     }
 

@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::offsets::Offsets;
 use super::{
     Addressing, Codec, Content, Emit, Evidence, Knows, Message, Method, PendingSignature, RangeSet,
     Refusal, Terms,
 };
+use crate::format::swarm::nominal_chunk_len;
 use crate::verify::live::{LiveKey, LiveSigner};
 use crate::verify::merkle::{Hash, Node, Proven, Subtree, TreeHash};
 
@@ -51,10 +53,19 @@ struct Munro {
 }
 
 /// How far a stream has come.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Extent {
     pub(crate) len: u64,
     pub(crate) has_ended: bool,
+}
+
+/// How many chunks one signature covers, as the level of a munro.
+#[derive(Clone, Copy)]
+pub(crate) enum MunroWidth {
+    /// Chunks that cannot wait for the rest go into smaller munros.
+    UpTo(u32),
+    /// As section 6.1.2.1 demands. The last munro may have empty leaves.
+    Fixed(u32),
 }
 
 /// A stream has more chunks than its addressing can name.
@@ -73,6 +84,13 @@ pub(crate) struct Live {
     munros: BTreeMap<u64, Munro>,
     chunks: BTreeMap<u64, Bytes>,
     held: RangeSet,
+    /// The bytes in `chunks`.
+    kept_len: u64,
+    largest_chunk_len: u64,
+    /// The chunks below this are discarded, even if the window has room for their number.
+    floor_by_len: u64,
+    /// Only for a viewer of chunks that vary in size.
+    offsets: Option<Offsets>,
 }
 
 impl Live {
@@ -95,15 +113,35 @@ impl Live {
             munros: BTreeMap::new(),
             chunks: BTreeMap::new(),
             held: RangeSet::default(),
+            kept_len: 0,
+            largest_chunk_len: 1,
+            floor_by_len: 0,
+            offsets: None,
         }
     }
 
-    /// A short chunk, even an empty one, ends the stream.
     pub(crate) fn extent(&self) -> Extent {
-        let chunk_len = u64::from(self.terms.chunk_len);
+        if self.codec.has_variable_chunks() {
+            return self.offsets.as_ref().map(|offsets| offsets.extent).unwrap_or_default();
+        }
         let Some((last, bytes)) = self.chunks.last_key_value() else { return Extent::default() };
-        let last_len = bytes.len() as u64;
-        Extent { len: last * chunk_len + last_len, has_ended: last_len < chunk_len }
+        Extent {
+            len: last * u64::from(self.terms.chunk_len) + bytes.len() as u64,
+            has_ended: self.is_last(bytes),
+        }
+    }
+
+    /// A short chunk, even an empty one, ends the stream. If chunks vary in size, only an empty one does.
+    fn is_last(&self, chunk: &[u8]) -> bool {
+        if self.codec.has_variable_chunks() {
+            chunk.is_empty()
+        } else {
+            chunk.len() < self.terms.chunk_len as usize
+        }
+    }
+
+    pub(crate) fn has_last_chunk(&self) -> bool {
+        self.chunks.last_key_value().is_some_and(|(_, bytes)| self.is_last(bytes))
     }
 
     /// Whether the last chunk under the newest signature is here.
@@ -113,25 +151,75 @@ impl Live {
 
     /// The chunks below this are discarded.
     pub(crate) fn floor(&self) -> u64 {
-        self.held.end().saturating_sub(self.terms.window)
+        self.held.end().saturating_sub(self.terms.window).max(self.floor_by_len)
+    }
+
+    /// A viewer cannot know how large variable chunks are, so its window is also one of bytes.
+    fn max_kept_len(&self) -> u64 {
+        self.terms.window * nominal_chunk_len(self.terms.chunk_len)
+    }
+
+    /// How many chunks a viewer keeps, if none is larger than those so far.
+    pub(crate) fn window(&self) -> u64 {
+        self.terms.window.min(self.max_kept_len() / self.largest_chunk_len)
+    }
+
+    /// For chunks that vary in size: makes this one the start of the stream, and fetches all after it.
+    pub(crate) fn count_from(&mut self, chunk: u64) {
+        self.offsets = Some(Offsets::from_chunk(chunk));
+        self.hold(chunk..chunk);
+    }
+
+    /// For chunks that vary in size: the one that has to come before the stream can grow.
+    pub(crate) fn awaited(&self) -> Option<u64> {
+        self.offsets.as_ref().map(Offsets::next)
+    }
+
+    /// `None` if it is no longer known where those bytes are.
+    pub(crate) fn chunks_in(&self, bytes: &Range<u64>) -> Option<Range<u64>> {
+        let chunk_len = u64::from(self.terms.chunk_len);
+        match &self.offsets {
+            Some(offsets) => offsets.chunks_in(bytes),
+            None => Some(bytes.start / chunk_len..bytes.end.div_ceil(chunk_len)),
+        }
+    }
+
+    pub(crate) fn start_of(&self, chunk: u64) -> Option<u64> {
+        match &self.offsets {
+            Some(offsets) => offsets.start_of(chunk),
+            None => Some(chunk * u64::from(self.terms.chunk_len)),
+        }
     }
 
     pub(crate) fn chunk(&self, chunk: u64) -> Option<&Bytes> {
         self.chunks.get(&chunk)
     }
 
-    /// At the source: adds the next chunks, in munros of up to `2^level`.
-    pub(crate) fn append(&mut self, chunks: &[Bytes], level: u32) -> Result<(), OutOfAddresses> {
+    /// At the source: adds the next chunks. For a fixed width they are whole munros, but for the last.
+    pub(crate) fn append(
+        &mut self,
+        chunks: &[Bytes],
+        width: MunroWidth,
+    ) -> Result<(), OutOfAddresses> {
         let start = self.held.end();
         let end = start + chunks.len() as u64;
         if end > self.terms.addressing.max_chunks() {
             return Err(OutOfAddresses);
         }
-        self.chunks.extend((start..).zip(chunks.iter().cloned()));
-        let width = if self.terms.method == Method::SignAll { 1 } else { 1 << level };
+        for (chunk, bytes) in (start..).zip(chunks) {
+            self.keep(chunk, bytes.clone());
+        }
         let mut next = start;
-        while let Some(node) = Node::tiling(next..end.min(next + width)).next() {
-            let leaves = node.chunks().map(|chunk| self.codec.function.hash(&self.chunks[&chunk]));
+        while next < end {
+            let node = match width {
+                _ if self.terms.method == Method::SignAll => Node::leaf(next),
+                MunroWidth::Fixed(level) => Node::above(next, level),
+                MunroWidth::UpTo(level) => {
+                    Node::above(next, level.min(next.trailing_zeros()).min((end - next).ilog2()))
+                }
+            };
+            let present = next..end.min(node.chunks().end);
+            let leaves = present.map(|chunk| self.codec.function.hash(&self.chunks[&chunk]));
             let subtree = Subtree::build(node, 0, leaves.collect());
             let proven = Proven::of_subtree(&subtree);
             self.munros.insert(next, Munro { node, time: 0, signature: Vec::new(), proven });
@@ -141,13 +229,35 @@ impl Live {
         Ok(())
     }
 
+    fn keep(&mut self, chunk: u64, bytes: Bytes) {
+        self.kept_len += bytes.len() as u64;
+        self.largest_chunk_len = self.largest_chunk_len.max(bytes.len() as u64);
+        if let Some(replaced) = self.chunks.insert(chunk, bytes) {
+            self.kept_len -= replaced.len() as u64;
+        }
+    }
+
     /// Marks chunks as held, and discards what that pushes out of the window.
     fn hold(&mut self, chunks: Range<u64>) {
-        self.held.insert(chunks);
+        if !chunks.is_empty() {
+            self.held.insert(chunks);
+        }
+        while let Some(offsets) = &mut self.offsets
+            && let Some(bytes) = self.chunks.get(&offsets.next())
+        {
+            offsets.push(bytes.len() as u64);
+        }
+        let max_len = self.max_kept_len();
+        while let Some(&oldest) = self.chunks.keys().next()
+            && (oldest < self.floor() || (self.signer.is_none() && self.kept_len > max_len))
+        {
+            self.kept_len -= self.chunks.remove(&oldest).map_or(0, |bytes| bytes.len() as u64);
+            self.floor_by_len = self.floor_by_len.max(oldest + 1);
+        }
         let floor = self.floor();
         self.held.remove(0..floor);
-        while self.chunks.first_key_value().is_some_and(|(chunk, _)| *chunk < floor) {
-            self.chunks.pop_first();
+        if let Some(offsets) = &mut self.offsets {
+            offsets.discard_below(floor);
         }
         while self
             .munros
@@ -158,8 +268,11 @@ impl Live {
         }
     }
 
-    /// The end of the newest munro.
+    /// The end of the chunks in the newest munro.
     fn signed_end(&self) -> Option<u64> {
+        if self.has_last_chunk() {
+            return Some(self.held.end());
+        }
         self.munros.values().next_back().map(|munro| munro.node.chunks().end)
     }
 
@@ -215,16 +328,32 @@ impl Live {
         let before = self.munros.range(..end).next_back();
         let overlaps = before.is_some_and(|(_, other)| other.node.chunks().end > start);
         let is_full = self.munros.len() as u64 > 2 * self.terms.window;
-        if overlaps || is_full || end <= self.floor() || node.level() > MAX_MUNRO_LEVEL {
+        let is_newest = self.munros.range(start..).next().is_none();
+        if overlaps
+            || (is_full && !is_newest)
+            || end <= self.floor()
+            || node.level() > MAX_MUNRO_LEVEL
+        {
             return Err(Refusal::Ignored);
         }
         // This is the costly check, so it comes last: it either fails once or gains a munro.
         if !self.terms.key.has_signed(&self.signed_bytes(node, time, subject), signature) {
             return Err(Refusal::Forged);
         }
+        if is_full {
+            self.drop_unused_munro();
+        }
         let proven = Proven::new(node, hash, end);
         self.munros.insert(start, Munro { node, time, signature: signature.to_vec(), proven });
         Ok(())
+    }
+
+    /// Drops the oldest of which no chunk is here. A full table has one, being twice the window.
+    fn drop_unused_munro(&mut self) {
+        let is_unused = |munro: &&Munro| self.chunks.range(munro.node.chunks()).next().is_none();
+        if let Some(unused) = self.munros.values().find(is_unused).map(|munro| munro.node) {
+            self.munros.remove(&unused.chunks().start);
+        }
     }
 
     /// Emits the hash and the signature of the munro that starts at chunk `first`.
@@ -282,10 +411,24 @@ impl Content for Live {
             let pending = evidence.signatures.remove(&leaf).ok_or(Refusal::Ignored)?;
             self.admit(leaf, hash, pending.time, &pending.signature, bytes)?;
         }
+        let is_last = self.is_last(bytes);
+        // A stream has one end. Bytes after a short chunk would be read at the wrong offset.
+        let is_beyond_end = self.has_last_chunk() && chunk >= self.held.end();
+        if is_beyond_end || (is_last && chunk + 1 < self.held.end()) {
+            return Err(Refusal::Ignored);
+        }
         let munro = self.munro_at(chunk).and_then(|first| self.munros.get_mut(&first));
         let munro = munro.ok_or(Refusal::Ignored)?;
+        // A sender need not say that what lies beyond the end is empty.
+        if is_last {
+            for uncle in
+                leaf.all_uncles(munro.node).into_iter().filter(|uncle| uncle.chunks().start > chunk)
+            {
+                evidence.hashes.entry(uncle).or_insert(self.codec.function.zeros());
+            }
+        }
         munro.proven.prove(leaf, hash, &mut evidence.hashes)?;
-        self.chunks.insert(chunk, Bytes::copy_from_slice(bytes));
+        self.keep(chunk, Bytes::copy_from_slice(bytes));
         self.hold(chunk..chunk + 1);
         Ok(())
     }
@@ -340,6 +483,7 @@ impl Content for Live {
         }
         let followed = FOLLOWED_CHUNKS.min(self.terms.window);
         let ends = self.signed_end().into_iter().chain(peer_ends);
-        ends.map(|end| end.saturating_sub(followed).max(self.floor())..end).collect()
+        let from = |end: u64| end.saturating_sub(followed).min(self.awaited().unwrap_or(end));
+        ends.map(|end| from(end).max(self.floor()).min(end)..end).collect()
     }
 }

@@ -5,8 +5,12 @@ use std::ops::Range;
 
 use super::options::Options;
 use crate::format::Reader;
+use crate::format::swarm::VARIABLE_CHUNK_LEN;
 use crate::verify::merkle::{Hash, Node, TreeHash};
 use crate::wire::{WireError, ensure};
+
+/// Of 64 bits. That of 32 bits is the top of the largest tree, and needs no special case.
+const BIN_OF_EVERYTHING: u64 = u64::MAX >> 1;
 
 // Message types, by the RFC's names.
 pub(super) const HANDSHAKE: u8 = 0;
@@ -96,6 +100,8 @@ pub(crate) enum Message<'a> {
     Peer(SocketAddr),
     /// We trust no issuer, so a certificate is skipped.
     CertifiedPeer,
+    /// A message of this kind about the empty set of chunks.
+    Empty(u8),
 }
 
 impl Message<'_> {
@@ -116,6 +122,7 @@ impl Message<'_> {
             Self::Unchoke => UNCHOKE,
             Self::Peer(SocketAddr::V6(_)) => PEX_RES_V6,
             Self::CertifiedPeer => PEX_RES_CERT,
+            Self::Empty(kind) => *kind,
         }
     }
 }
@@ -133,6 +140,11 @@ pub(crate) struct Codec {
 }
 
 impl Codec {
+    /// A chunk then runs to the end of its datagram.
+    pub(crate) fn has_variable_chunks(self) -> bool {
+        self.chunk_len == VARIABLE_CHUNK_LEN
+    }
+
     pub(crate) fn read<'a>(self, from: &mut Reader<'a>) -> Result<Message<'a>, WireError> {
         let peer = |ip: IpAddr, port: u16| Message::Peer(SocketAddr::new(ip.to_canonical(), port));
         Ok(match from.u8("a message")? {
@@ -143,6 +155,13 @@ impl Codec {
                 ensure(chunks.end - chunks.start == 1, "data of several chunks in one message")?;
                 let bytes = from.take(from.rest().len().min(self.chunk_len as usize), "a chunk")?;
                 Message::Data { chunk: chunks.start, sent_at, bytes }
+            }
+            kind @ (ACK | HAVE | REQUEST | CANCEL) if self.starts_with_empty_bin(from.rest()) => {
+                self.addressing.read(from)?;
+                if kind == ACK {
+                    from.u64("a delay")?;
+                }
+                Message::Empty(kind)
             }
             ACK => Message::Ack(self.read_chunks(from)?, from.u64("a delay")? as i64),
             HAVE => Message::Have(self.read_chunks(from)?),
@@ -214,7 +233,7 @@ impl Codec {
                 out.extend(address.port().to_be_bytes());
             }
             Message::Choke | Message::Unchoke | Message::AskPeers => out.push(kind),
-            Message::CertifiedPeer => {}
+            Message::CertifiedPeer | Message::Empty(_) => {}
         }
     }
 
@@ -254,9 +273,16 @@ impl Codec {
         if self.addressing == Addressing::Bytes64 { self.chunk_len.into() } else { 1 }
     }
 
+    /// Section 4.2 gives the bin whose bits are all set that meaning.
+    fn starts_with_empty_bin(self, bytes: &[u8]) -> bool {
+        self.addressing.has_bins() && bytes.starts_with(&[0xff; 8][..self.addressing.width()])
+    }
+
     fn read_chunks(self, from: &mut Reader) -> Result<Range<u64>, WireError> {
         let first = self.addressing.read(from)?;
-        let chunks = if self.addressing.has_bins() {
+        let chunks = if self.addressing == Addressing::Bins64 && first == BIN_OF_EVERYTHING {
+            0..Node::MAX_CHUNKS
+        } else if self.addressing.has_bins() {
             Node::from_bin(first).map(Node::chunks).unwrap_or_default()
         } else {
             let last = self.addressing.read(from)? / self.unit();
@@ -292,6 +318,20 @@ mod tests {
             let mut out = Vec::new();
             codec(addressing).write(&Message::Have(4..6), &mut out);
             assert_eq!(hex::encode(out), expected);
+        }
+    }
+
+    #[test]
+    fn the_special_bins_stand_for_nothing_and_for_everything() {
+        for addressing in [Addressing::Bins32, Addressing::Bins64] {
+            let rest = "ff".repeat(addressing.width() - 1);
+            let bytes = hex::decode(format!("03ff{rest}037f{rest}")).unwrap();
+            let mut from = Reader::new(&bytes);
+            assert_eq!(codec(addressing).read(&mut from), Ok(Message::Empty(HAVE)));
+            assert_eq!(
+                codec(addressing).read(&mut from),
+                Ok(Message::Have(0..addressing.max_chunks()))
+            );
         }
     }
 

@@ -13,6 +13,7 @@ mod ledbat;
 mod link;
 mod live;
 mod message;
+mod offsets;
 mod options;
 mod picker;
 mod roster;
@@ -21,6 +22,7 @@ mod swarm;
 #[cfg(test)]
 mod tests;
 mod upload;
+mod variable;
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -29,12 +31,13 @@ use std::time::Duration;
 use crate::format::RangeSet;
 use crate::verify::merkle::{Hash, Node, Offered, Unproven};
 pub(crate) use file::{File, Pieces};
-pub(crate) use live::{Extent, Live, LiveTerms};
+pub(crate) use live::{Extent, Live, LiveTerms, MunroWidth};
 use message::Message;
 pub(crate) use message::{Addressing, Codec};
 pub(crate) use options::{Method, Terms};
 pub(crate) use size::SizeProbe;
 pub(crate) use swarm::{Event, Part, Swarm};
+pub(crate) use variable::{VariableDownload, VariableSeed};
 
 /// Since any fixed moment. It never goes back.
 pub(crate) type Time = Duration;
@@ -83,7 +86,7 @@ type Knows<'a> = &'a dyn Fn(Range<u64>) -> bool;
 /// Queues a message for the receiver.
 type Emit<'a> = &'a mut dyn FnMut(&Message);
 
-/// What a swarm shares: a [`File`], a [`Live`] stream, or a [`SizeProbe`].
+/// What a swarm shares: a [`File`], a [`Live`] stream, a file of variable chunks, or a [`SizeProbe`].
 pub(crate) trait Content {
     /// Whether each peer is asked for a chunk, and not just one.
     const ASKS_EVERYONE: bool = false;
@@ -93,6 +96,11 @@ pub(crate) trait Content {
 
     /// The chunks that are verified and can be sent.
     fn held(&self) -> &RangeSet;
+
+    /// How much of the content is held, from 0 to 1.
+    fn completeness(&self) -> f64 {
+        if self.held().is_empty() { 0.0 } else { 1.0 }
+    }
 
     /// The hash of a node, if it is proved.
     fn hash(&self, node: Node) -> Option<Hash>;

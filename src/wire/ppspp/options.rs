@@ -198,7 +198,9 @@ impl Terms {
             return Err("uses another chunk size");
         }
         let addressing = theirs.addressing.unwrap_or_default();
-        let may_choose = is_static && is_initiator;
+        // Byte ranges name a chunk only if all chunks have one size.
+        let names_chunks = addressing != Addressing::Bytes64 || !self.codec.has_variable_chunks();
+        let may_choose = is_static && is_initiator && names_chunks;
         if addressing != self.codec.addressing && !may_choose {
             return Err("uses another addressing method");
         }

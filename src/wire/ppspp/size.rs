@@ -32,7 +32,7 @@ impl SizeProbe {
         Self { root, terms, height: None, sizes: HashMap::new(), held: RangeSet::default() }
     }
 
-    /// The file's size, once it is proved.
+    /// The file's size, once it is proved. Where chunks vary in size, it is their number.
     pub(crate) fn size(&self) -> Option<u64> {
         self.sizes.get(&self.height?).copied()
     }
@@ -85,11 +85,13 @@ impl Content for SizeProbe {
             return Err(Refusal::Discarded);
         }
         let is_pair = bytes.len() == 2 * self.root.as_bytes().len();
-        if bytes.len() as u64 == chunk_len || (chunks == 1 && !is_pair) {
+        let is_variable = self.terms.codec.has_variable_chunks();
+        if bytes.len() as u64 == chunk_len || ((chunks == 1 || is_variable) && !is_pair) {
             self.height = Some(top.level());
         }
         if chunk == chunks - 1 {
-            self.sizes.insert(top.level(), chunk * chunk_len + bytes.len() as u64);
+            let size = if is_variable { chunks } else { chunk * chunk_len + bytes.len() as u64 };
+            self.sizes.insert(top.level(), size);
         }
         Err(Refusal::Discarded)
     }

@@ -106,6 +106,15 @@ impl<C: Content> Swarm<C> {
         self.channels.iter().map(|channel| (channel.link.address, &channel.has, channel.floor()))
     }
 
+    /// The most chunks that any peer with chunks keeps.
+    pub(crate) fn widest_window(&self) -> Option<u64> {
+        self.channels
+            .iter()
+            .filter(|channel| !channel.has.is_empty())
+            .map(|channel| channel.window)
+            .max()
+    }
+
     pub(crate) fn named_peers(&self) -> impl Iterator<Item = SocketAddr> {
         self.roster.named()
     }

@@ -381,7 +381,10 @@ fn live_chunk(chunk: u64) -> Bytes {
 }
 
 fn inject(net: &mut Net<Live>, chunks: Range<u64>) {
-    net.member(0).content.append(&Vec::from_iter(chunks.map(live_chunk)), 4).unwrap();
+    net.member(0)
+        .content
+        .append(&Vec::from_iter(chunks.map(live_chunk)), MunroWidth::UpTo(4))
+        .unwrap();
 }
 
 const UNIFIED: (Method, Addressing) = (Method::UnifiedTree, Addressing::Chunks32);
@@ -405,11 +408,21 @@ fn viewers_follow_a_stream_within_its_window() {
             assert_eq!(viewer.extent(), Extent { len: end * 1024, has_ended: false });
             inject(&mut net, end..end + 25);
         }
-        net.member(0).content.append(&[Bytes::new()], 4).unwrap();
+        net.member(0).content.append(&[Bytes::new()], MunroWidth::UpTo(4)).unwrap();
         net.run_until(|net| {
             net.member(2).content.extent() == Extent { len: 300 * 1024, has_ended: true }
         });
     }
+}
+
+#[test]
+fn a_viewer_never_holds_a_chunk_after_a_short_one() {
+    let mut net = live_net(0.0, UNIFIED, 64, SECOND);
+    let chunks = [Bytes::from_static(b"short"), live_chunk(101)];
+    net.member(0).content.append(&chunks, MunroWidth::UpTo(4)).unwrap();
+    net.run_for(SECOND);
+    let viewer = &net.member(1).content;
+    assert!(viewer.chunk(100).is_some() != viewer.chunk(101).is_some());
 }
 
 #[test]

@@ -11,7 +11,6 @@ use crate::format::icn::Object;
 use crate::format::index::Head;
 use crate::format::{Escaped, Root};
 use crate::verify::Digest;
-use crate::verify::keys::KeyKind;
 
 /// Why a root is trusted. The names are part of the JSON output.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,8 +53,8 @@ pub(super) enum Channel {
 #[derive(Clone, Copy)]
 pub(super) enum Signature<'a> {
     None,
-    /// The root manifest of a FLIC file.
-    Manifest(&'a [u8]),
+    /// The root manifest of a FLIC file, and the time in seconds since 1970.
+    Manifest(&'a [u8], u64),
     Head(&'a Head, &'a History<'a>),
 }
 
@@ -106,6 +105,8 @@ pub(crate) enum Refusal {
     Forked(u64),
     #[error(" has a head that expired at {}; publish it again", rfc3339(*.0))]
     Expired(u64),
+    #[error(" has a root that expired at {}; publish it again", rfc3339(*.0))]
+    ExpiredManifest(u64),
 }
 
 /// Says why the offered root is trusted for this source, or why it is not.
@@ -163,7 +164,9 @@ fn check_channel(spec: &SourceSpec, offer: &Offer) -> Result<Trust, Refusal> {
 fn check_signature(spec: &SourceSpec, offer: &Offer) -> Result<(), Refusal> {
     match (offer.signature, offer.root) {
         (Signature::Head(head, history), _) => check_head(spec, head, history, offer.channel),
-        (Signature::Manifest(manifest), _) if is_manifest_signed(spec, manifest) => Ok(()),
+        (Signature::Manifest(manifest, now), _) if is_manifest_signed(spec, manifest) => {
+            check_expiry(manifest, now, offer.channel)
+        }
         (_, Root::Swarm(_)) => Err(Refusal::HashTree),
         (_, Root::Flic(digest) | Root::Tree(digest) | Root::File(digest) | Root::Live(digest)) => {
             Err(Refusal::NoSignature(digest))
@@ -179,9 +182,18 @@ fn is_manifest_signed(spec: &SourceSpec, manifest: &[u8]) -> bool {
     {
         return false;
     }
-    let Some((signed, signature)) = object.rsa_signature else { return false };
-    let mut rsa_keys = spec.trusted.iter().filter(|key| key.kind() == KeyKind::Rsa);
-    rsa_keys.any(|key| key.has_signed(signed, signature))
+    spec.trusted.iter().any(|key| object.is_signed_by(key))
+}
+
+/// A remembered root was valid when it was accepted.
+fn check_expiry(manifest: &[u8], now: u64, channel: Channel) -> Result<(), Refusal> {
+    let is_remembered = matches!(channel, Channel::Remembered | Channel::LastWhole);
+    match Object::parse(manifest) {
+        Ok(object) if object.has_expired(now) && !is_remembered => {
+            Err(Refusal::ExpiredManifest(object.expiry_time.unwrap_or_default() / 1000))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn check_head(

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use super::{ENOUGH_PEERS, Event, MAX_CHOKE, MAX_UPLOADS, Swarm};
 use crate::format::Reader;
-use crate::verify::merkle::{Hash, Node};
+use crate::verify::merkle::{Hash, Node, TreeHash};
 use crate::wire::ppspp::channel::{Channel, Choking};
 use crate::wire::ppspp::download::Download;
 use crate::wire::ppspp::link::{Link, Transmit};
 use crate::wire::ppspp::options::{Options, Side};
 use crate::wire::ppspp::roster::{self, Answered, Contact};
-use crate::wire::ppspp::{Content, Message, NO_CHANNEL, Refusal, Time};
+use crate::wire::ppspp::{Content, Message, Method, NO_CHANNEL, Refusal, Time};
 
 /// Channels that others may open, in all and from one IP address. Our own calls come on top.
 const MAX_INCOMING: usize = 512;
@@ -39,6 +39,11 @@ impl<C: Content> Swarm<C> {
         }
     }
 
+    /// Whether a datagram opens a handshake, with whichever swarm.
+    pub(crate) fn is_call(datagram: &[u8]) -> bool {
+        datagram.starts_with(&NO_CHANNEL.to_be_bytes())
+    }
+
     /// Handles one datagram. A peer that sends a malformed or forged message is banned.
     pub(crate) fn receive(
         &mut self,
@@ -60,7 +65,8 @@ impl<C: Content> Swarm<C> {
                 return;
             }
             let Ok(message) = codec.read(&mut reader) else {
-                self.events.push(Event::Problem(address, "sent a malformed message"));
+                let problem = self.likely_cause(index).unwrap_or("sent a malformed message");
+                self.events.push(Event::Problem(address, problem));
                 self.ban(now, index, transmit);
                 return;
             };
@@ -82,6 +88,15 @@ impl<C: Content> Swarm<C> {
                 }
             }
         }
+    }
+
+    /// libswift's live streams have SHA-1 hashes, which we misread unless we were told to expect them.
+    fn likely_cause(&self, index: usize) -> Option<&'static str> {
+        let expects_rfc =
+            self.terms.method != Method::MerkleTree && self.terms.codec.function != TreeHash::Sha1;
+        (expects_rfc && self.channels[index].is_libswift).then_some(
+            "seems to be libswift, whose streams are read only with --libswift-signatures",
+        )
     }
 
     fn ban(&mut self, now: Time, index: usize, transmit: Transmit) {
@@ -201,7 +216,7 @@ impl<C: Content> Swarm<C> {
                     self.roster.add(address, Contact::Exchanged);
                 }
             }
-            Message::Handshake(..) | Message::CertifiedPeer => {}
+            Message::Handshake(..) | Message::CertifiedPeer | Message::Empty(_) => {}
         }
         Ok(())
     }

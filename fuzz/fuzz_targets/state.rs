@@ -1,0 +1,2 @@
+#![no_main]
+vouchfs_fuzz::target!("state");
