@@ -30,7 +30,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: vouchfs
-          image: vouchfs:0.1.0
+          image: vouchfs:0.2.0
           command: [sh, -c, 'mkdir -p "$MOUNTPOINT"; exec vouchfs mount --foreground "$SOURCE" "$MOUNTPOINT"']
           env:
             - {name: SOURCE, value: "https://example.org/tools/"}
