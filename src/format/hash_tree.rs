@@ -1,4 +1,4 @@
-//! The file that lets an HTTP server prove the pieces of a PPSPP file. `docs/ppspp.md` describes it.
+//! The file that lets an HTTP server prove the pieces of a PPSPP file. `docs/guides/ppspp.md` describes it.
 //!
 //! It has a text header, a [`Summary`], and then the hash of every piece. Those last hashes are read
 //! a page at a time, so a reader of a large file needs only a little of it.

@@ -1,4 +1,4 @@
-//! Gives a tree inodes and POSIX meaning. `docs/semantics.md` says what programs see.
+//! Gives a tree inodes and POSIX meaning. `docs/reference/semantics.md` says what programs see.
 
 mod connection;
 mod device;

@@ -1,4 +1,4 @@
-//! The messages between the members of a crowd. `docs/peer-protocols.md` specifies them.
+//! The messages between the members of a crowd. `docs/internals/peer-protocols.md` specifies them.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! What vouchfs adds to the Retrieval Protocol. `docs/peer-protocols.md` specifies it.
+//! What vouchfs adds to the Retrieval Protocol. `docs/internals/peer-protocols.md` specifies it.
 //!
 //! It is used only towards a peer that has named its node id, so a standard peer never sees it.
 

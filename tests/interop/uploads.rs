@@ -400,7 +400,8 @@ fn a_second_server_takes_revisions_parts_and_a_prune() {
 
 #[test]
 fn the_commands_of_the_guide_work() {
-    let guide = include_str!("../../docs/buckets.md").split("\n## Reference").next().unwrap();
+    let guide =
+        include_str!("../../docs/guides/buckets.md").split("\n## Reference").next().unwrap();
     let commands = Vec::from_iter(guide.lines().filter_map(|line| Some(line.split_once("$ ")?.1)));
     assert!(commands.len() >= 6);
     in_cloud(|cloud| {

@@ -1,4 +1,4 @@
-//! Indexes written here from `docs/index-format.md`, with no code of the product's.
+//! Indexes written here from `docs/internals/index-format.md`, with no code of the product's.
 
 use std::os::unix::fs::MetadataExt;
 

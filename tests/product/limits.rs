@@ -1,4 +1,4 @@
-//! Input past the limits of `docs/limits.md`, and floods, under a cap on memory and processor time.
+//! Input past the limits of `docs/reference/limits.md`, and floods, under a cap on memory and processor time.
 
 use std::fs::File;
 use std::io::Write;

@@ -1,4 +1,4 @@
-//! A dishonest member of a crowd, written by hand from `docs/peer-protocols.md`.
+//! A dishonest member of a crowd, written by hand from `docs/internals/peer-protocols.md`.
 
 use std::io::{BufReader, Write};
 use std::net::{TcpListener, TcpStream};

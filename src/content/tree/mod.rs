@@ -1,6 +1,6 @@
 //! The directories and files of a tree index, loaded a page at a time.
 //!
-//! `docs/index-format.md` specifies the objects, and `format::index` parses them one by one. This
+//! `docs/internals/index-format.md` specifies the objects, and `format::index` parses them one by one. This
 //! module follows the pointers between them, and checks that each object fits the one above it.
 
 mod directory;

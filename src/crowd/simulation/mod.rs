@@ -12,7 +12,7 @@
 //! | `uplink` | Carries the origin's bytes |
 //! | `machine` | One host, with its reader |
 //! | `network` | How long links and processors take |
-//! | `report` | Prints the figures that `docs/performance.md` has |
+//! | `report` | Prints the figures that `docs/reference/performance.md` has |
 
 mod exchange;
 mod machine;

@@ -1,4 +1,4 @@
-//! Prints the figures that `docs/performance.md` has.
+//! Prints the figures that `docs/reference/performance.md` has.
 
 use std::time::Duration;
 

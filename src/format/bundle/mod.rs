@@ -1,4 +1,4 @@
-//! Bundles, and the map that says what lies where in them. `docs/bundle-format.md` specifies both.
+//! Bundles, and the map that says what lies where in them. `docs/internals/bundle-format.md` specifies both.
 //!
 //! Neither is under the root. They are hints: what comes out of a bundle is checked against the
 //! index like any other bytes.

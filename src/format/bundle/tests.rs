@@ -1,4 +1,4 @@
-//! The stored forms as `docs/bundle-format.md` gives them, and their limits.
+//! The stored forms as `docs/internals/bundle-format.md` gives them, and their limits.
 
 use super::*;
 use crate::format::KIB;

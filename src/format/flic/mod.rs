@@ -1,6 +1,6 @@
 //! FLIC manifests, in the form of the draft, in that of ccnpy, and in our profile for NDN.
 //!
-//! One grammar serves all three. `docs/flic.md` lists where they differ.
+//! One grammar serves all three. `docs/guides/flic.md` lists where they differ.
 
 mod codec;
 mod codes;

@@ -1,4 +1,4 @@
-//! The tree index: a Merkle tree of directory listings. `docs/index-format.md` specifies it.
+//! The tree index: a Merkle tree of directory listings. `docs/internals/index-format.md` specifies it.
 //!
 //! Objects are CBOR maps with integer keys, so a reader skips the fields that it does not know.
 

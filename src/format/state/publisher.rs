@@ -1,4 +1,4 @@
-//! What a publisher keeps beside an index for its later runs. `docs/index-format.md` describes the files.
+//! What a publisher keeps beside an index for its later runs. `docs/internals/index-format.md` describes the files.
 
 use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};

@@ -1,4 +1,4 @@
-//! The one place that decides whether a root is accepted. `docs/trust.md` has the same rules as a table.
+//! The one place that decides whether a root is accepted. `docs/reference/trust.md` has the same rules as a table.
 //!
 //! It reads no disk, network or clock: the rest of `open` gathers the facts, and asks [`decide`].
 

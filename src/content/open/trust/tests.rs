@@ -1,10 +1,10 @@
-//! Runs the table in `docs/trust.md`, so that the page and the code cannot differ.
+//! Runs the table in `docs/reference/trust.md`, so that the page and the code cannot differ.
 
 use super::*;
 use crate::format::index::samples::{public_key, sign, signed_head, tree_root};
 use crate::source::Location;
 
-const PAGE: &str = include_str!("../../../../docs/trust.md");
+const PAGE: &str = include_str!("../../../../docs/reference/trust.md");
 const TABLE_HEADING: &str = "| Options | The root | Result |";
 const NOW: u64 = 1000;
 const TRUSTED: u8 = 1;
