@@ -59,6 +59,7 @@ mod shared_caches;
 mod state_model;
 mod stuck;
 mod subdir;
+mod tutorial;
 mod unattended;
 mod verify;
 mod walks;
