@@ -1,4 +1,4 @@
-//! The block store on disk, which is only ever a hint. `docs/reference/cache.md` describes its files.
+//! The block store on disk, which is only ever a hint. `docs/internals/client-storage.md` describes its files.
 //!
 //! Blocks are appended to packs and found through a hash table. Neither is trusted: a block counts
 //! only if it matches its hash when read, so any damage is just a miss.

@@ -1,4 +1,4 @@
-//! The record of a workload: what it read, in the order of first use. `docs/guides/prefetch.md` specifies it.
+//! The record of a workload: what it read, in the order of first use. `docs/internals/client-storage.md` specifies it.
 
 use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};

@@ -1,4 +1,4 @@
-//! What a client stores about its sources, as `docs/internals/state.md` describes, and a publisher for its later runs.
+//! What a client stores about its sources, as `docs/internals/client-storage.md` describes, and a publisher for its later runs.
 //!
 //! Each file is one line with its kind, version and CRC-32, and then JSON.
 
