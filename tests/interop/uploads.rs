@@ -9,13 +9,12 @@ use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crate::cloud::{Cloud, DEST, FILES, Job, content, in_cloud, name};
+use crate::cloud::{DEST, FILES, Job, content, in_cloud, name};
 use crate::rig::crowd::together;
 use crate::rig::daemon::Daemon;
-use crate::rig::lan::Namespace;
-use crate::rig::minio::{self, Minio};
+use crate::rig::minio;
 use crate::rig::{
-    self, BINARY, KIB, MIB, Mount, Outcome, Rig, assert_same, eventually, noise, rclone, tree,
+    self, BINARY, KIB, MIB, Mount, Outcome, assert_same, eventually, noise, rclone, tree,
 };
 use crate::{args, shell};
 
