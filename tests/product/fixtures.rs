@@ -3,13 +3,18 @@
 use std::fs;
 
 use crate::args;
-use crate::rig::{self, Origin, Rig, assert_same, tree};
+use crate::rig::{self, Origin, Rig, assert_same, bundled, tree};
+
+const RELEASES: [&str; 2] = ["0.1.0", "0.2.0"];
 
 fn for_each_release(test: impl Fn(&Rig)) {
-    let mut archives = tree::files(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures").as_ref());
-    archives.retain(|path| path.extension() == Some("gz".as_ref()));
-    assert!(!archives.is_empty());
-    for archive in archives {
+    for_each_release_since(RELEASES[0], test);
+}
+
+fn for_each_release_since(first: &str, test: impl Fn(&Rig)) {
+    let first = RELEASES.iter().position(|release| *release == first).unwrap();
+    for release in &RELEASES[first..] {
+        let archive = format!("{}/tests/fixtures/{release}.tar.gz", env!("CARGO_MANIFEST_DIR"));
         let rig = Rig::default();
         rig::run(rig.program("tar").args(args!["--no-same-owner", "-xpzf", archive])).ok();
         test(&rig);
@@ -115,5 +120,53 @@ fn a_client_keeps_its_cache_pins_roots_records_and_settings() {
             replaying.url
         ];
         rig.run(words).fails(3, "older than revision 2");
+    });
+}
+
+#[test]
+fn bundles_read_whole_and_a_publisher_keeps_them_and_its_patterns() {
+    for_each_release_since("0.2.0", |rig| {
+        let origin = Origin::serve(&rig.path("www/bundled"));
+        let first = root(rig, "bundled");
+        rig.run(args!["verify", origin.url, "--root", first]).ok();
+        let pinned = fs::read(rig.path("www/bundled/kept/pinned")).unwrap();
+        fs::remove_file(rig.path("www/bundled/kept/pinned")).unwrap();
+        let mount = rig.mount(args![origin.url, "--root", first, "--cache-size=0"]);
+        assert_same(&mount.read("kept/pinned"), &pinned);
+
+        let added = bundled::text(1, 5000);
+        rig.write("www/bundled/added", &added);
+        let next = rig.publish(&rig.path("www/bundled"), &[]);
+        fs::remove_file(rig.path("www/bundled/added")).unwrap();
+        let mount = rig.mount(args![origin.url, "--root", next, "--cache-size=0"]);
+        assert_same(&mount.read("added"), &added);
+        assert!(!mount.path.join("build.log").exists());
+    });
+}
+
+#[test]
+fn a_destination_takes_the_next_revision_and_knows_what_was_written_there() {
+    for_each_release_since("0.2.0", |rig| {
+        rig.write("build/added", "new");
+        rig.publish(&rig.path("build"), args!["--to=www/delivered", "--sign=key.pem"]);
+        let mount = rig.mount(args!["www/delivered", "--trust=key.pub.pem"]);
+        assert_eq!(mount.status()["revision"], 3);
+        assert_eq!(mount.read("added"), b"new");
+
+        assert!(rig.path("www/delivered/cached").exists());
+        rig.run(args!["prune", "www/delivered", "--keep=1"]).ok();
+        assert!(!rig.path("www/delivered/cached").exists());
+    });
+}
+
+#[test]
+fn a_pinned_swarm_file_outlasts_the_rest_of_the_cache() {
+    for_each_release_since("0.2.0", |rig| {
+        let proxy = Origin::serve(&rig.dir("nothing"));
+        proxy.go_down();
+        rig.run(args!["cache", "clear"]).ok();
+        let root = root(rig, "ppspp");
+        let source = args!["http://origin.invalid/file", "--root", root, "--proxy", proxy.url];
+        assert_same(&rig.mount(source).read("file"), &fs::read(rig.path("www/file")).unwrap());
     });
 }
