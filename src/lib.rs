@@ -1,7 +1,7 @@
 //! A read-only filesystem that mounts remote files by a trusted root and verifies every block.
 //!
 //! The supported interface is the `vouchfs` command line. `docs/architecture.md` describes the
-//! modules, each of which imports only those below it in that page's table.
+//! modules, and which of them may import which.
 //!
 //! A read enters at `fs`, becomes blocks in `content`, and is fetched by `fetch` from `cache` or
 //! `source`. `verify` checks every block. `cli` wires them together.

@@ -29,10 +29,12 @@ pub(super) fn rsa_public(path: &Path) -> Result<PublicKey, Failure> {
 pub(super) fn signing(path: &Path, kinds: &[KeyKind], what: &str) -> Result<SigningKey, Failure> {
     let key = SigningKey::from_pem(&read_pem(path)?).map_err(Failure::at("use", path))?;
     if !kinds.contains(&key.public().kind()) {
-        let kinds = Vec::from_iter(kinds.iter().map(|kind| format!("{kind:?}"))).join(" or ");
-        return Err(Failure::at("use", path)(format!(
-            "{what} is signed with a key of the kind {kinds}"
-        )));
+        let describe = |kind: &KeyKind| match kind {
+            KeyKind::Rsa => "an RSA key, as \"openssl genrsa\" makes",
+            KeyKind::Ed25519 => "an Ed25519 key, as \"vouchfs key generate\" makes",
+        };
+        let kinds = Vec::from_iter(kinds.iter().map(describe)).join(", or ");
+        return Err(Failure::at("use", path)(format!("{what} is signed with {kinds}")));
     }
     Ok(key)
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 
 use super::Failure;
-use crate::serve::http::{Listener, bind_tcp};
+use crate::serve::http::Listener;
 use crate::source::{self, Protocol, SharedPort};
 use crate::wire::extension::NodeId;
 
@@ -34,7 +34,8 @@ pub(super) async fn share(
     node: NodeId,
 ) -> Result<(SharedPort, SocketAddr), Failure> {
     let open = async {
-        let port = SharedPort::open(Protocol::Tcp, address, node, || bind_tcp(address)).await?;
+        let port =
+            SharedPort::open(Protocol::Tcp, address, node, || source::bind_tcp(address)).await?;
         let bound = port.socket().local_addr()?.as_socket().unwrap_or(address);
         Ok((port, bound))
     };

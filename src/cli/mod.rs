@@ -69,7 +69,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Write the index of a directory or the descriptor of a file, and print its root
+    /// Hash a directory or a file for clients, and print its root
     Publish(publish::Args),
     /// Mount a source, read-only
     #[command(override_usage = "vouchfs mount [OPTIONS] [SOURCE] <MOUNTPOINT>")]
@@ -110,9 +110,9 @@ enum Command {
     /// Make a signing key, or exchange the secret key with a Windows BranchCache server
     #[command(subcommand)]
     Key(key::Command),
-    /// Publish, serve and mount a directory on this machine, to show how it works
+    /// Try it out: publish, serve and mount a directory on this machine
     Demo(demo::Args),
-    /// Check FUSE, the cache, an origin and multicast, and say how to fix each
+    /// Check FUSE, the cache, an origin and multicast, and suggest fixes
     Doctor(doctor::Args),
     /// Write manual pages and shell completions, for packagers
     #[command(hide = true)]

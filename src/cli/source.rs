@@ -18,7 +18,7 @@ use super::{Failure, dirs, keys, output};
 use crate::blocking::HANG_LIMIT;
 use crate::cache::{Cache, RememberedRoots};
 use crate::content::{
-    FlicKeys, Kind, OpenError, Opened, Opener, Purpose, SourceSpec, SwarmOptions, Trust,
+    FlicKeys, Intent, Kind, OpenError, Opened, Opener, SourceSpec, SwarmOptions, Trust,
 };
 use crate::fetch::swarm::Contacts;
 use crate::fetch::{Fetcher, Guessing};
@@ -160,17 +160,17 @@ impl SourceArgs {
 
     /// Opens the source to read from it.
     pub(super) async fn open(&self) -> Result<Session, Failure> {
-        self.open_for(Purpose::Read, Guessing::Neighbours, Opening::Promptly).await
+        self.open_for(Intent::Read, Guessing::Neighbours, Opening::Promptly).await
     }
 
     pub(super) async fn open_for_inspection(&self) -> Result<Session, Failure> {
-        self.open_for(Purpose::Inspect, Guessing::Neighbours, Opening::Promptly).await
+        self.open_for(Intent::Inspect, Guessing::Neighbours, Opening::Promptly).await
     }
 
     /// Also shows any root that the user has not seen, unless the command is there to show it.
     pub(super) async fn open_for(
         &self,
-        purpose: Purpose,
+        intent: Intent,
         guessing: Guessing,
         opening: Opening,
     ) -> Result<Session, Failure> {
@@ -193,7 +193,7 @@ impl SourceArgs {
         let bar = MeasuringBar::default();
         let opener = self
             .opener(fetcher, client, contacts)?
-            .with_purpose(purpose)
+            .with_intent(intent)
             .with_progress(Arc::new(bar.updater()));
         let result = match &opening {
             Opening::Promptly => opener.open(&spec).await,
@@ -204,7 +204,7 @@ impl SourceArgs {
         };
         bar.finish();
         let opened = result?;
-        if purpose != Purpose::Inspect && !is_restart {
+        if intent != Intent::Inspect && !is_restart {
             suggest_roots(&opened, None);
         }
         Ok(Session { spec, opener: Arc::new(opener), opened, peering })
@@ -235,7 +235,7 @@ impl SourceArgs {
         fetcher.set_guessing(Guessing::Off);
         let keys = FlicKeys::new(keys::keyring(self.keys.as_deref())?, None);
         let opener = Opener::new(fetcher, self.network.client()?, None);
-        Ok(Arc::new(opener.with_flic_keys(keys).with_purpose(Purpose::Verify)))
+        Ok(Arc::new(opener.with_flic_keys(keys).with_intent(Intent::Verify)))
     }
 
     fn opener(

@@ -30,7 +30,7 @@ use file::MAX_EXTENTS;
 pub(crate) use file::{Blocks, Extent, FileContent, Layout, local_bytes};
 pub(crate) use fixed::start_time;
 pub(crate) use flic::{FlicFile, FlicKeys, ManifestReport};
-pub(crate) use open::{Kind, ListUpdate, Opened, Opener, Purpose, SourceSpec, SwarmOptions, Trust};
+pub(crate) use open::{Intent, Kind, ListUpdate, Opened, Opener, SourceSpec, SwarmOptions, Trust};
 pub(crate) use pins::{PinError, PinProgress, Pinner};
 pub(crate) use prefetch::{Prefetch, PrefetchProgress};
 pub(crate) use reader::{Foresight, Reader, WholeCheck};

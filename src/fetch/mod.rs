@@ -1,11 +1,12 @@
 //! Gets verified blocks from memory, the disk cache, peers or an origin, and fetches each only once.
 //!
-//! A module imports only from those listed after it.
+//! A module imports only from those listed after it, except that a `RemoteFile` in `block` names its `bundles`.
 //!
 //! | Module | Its job |
 //! |---|---|
 //! | `swarm` | Reads PPSPP files and streams, whose hashes come with their chunks |
 //! | `ahead` | Starts readahead, and says how far guesses may go |
+//! | `bulk` | Holds the fetching of many files to what the link carries |
 //! | `fetcher` | The front: joins the fetches in flight, and starts a job for the other blocks |
 //! | `job` | Fetches one run of blocks: from the cache, then in rounds from peers and origins |
 //! | `peers` | Knows the peers, and asks them for a job's blocks |

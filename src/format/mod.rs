@@ -37,3 +37,8 @@ pub(crate) const MIB: u64 = 1 << 20;
 
 /// The largest file size and offset: what Linux can express.
 pub(crate) const MAX_FILE_LEN: u64 = i64::MAX as u64;
+
+/// As CBOR.
+fn encode(value: impl minicbor::Encode<()>) -> Vec<u8> {
+    minicbor::to_vec(value).expect("writing to a vector cannot fail")
+}

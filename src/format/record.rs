@@ -50,7 +50,7 @@ pub(crate) fn encode<'a>(uses: impl Iterator<Item = &'a Use>) -> Vec<u8> {
         kept.push(raw);
     }
     let record = RawRecord { version: VERSION, uses: AtMost(kept) };
-    minicbor::to_vec(record).expect("writing to a vector cannot fail")
+    super::encode(record)
 }
 
 pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Use>, RecordError> {

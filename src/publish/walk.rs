@@ -71,6 +71,32 @@ pub(super) struct Summary {
     pub(super) newest: Timestamp,
 }
 
+/// Writes a directory's listing, and adds up its [`Summary`].
+pub(super) struct SummaryWriter<'a> {
+    listing: ListingWriter<'a>,
+    totals: Totals,
+    newest: Timestamp,
+}
+
+impl<'a> SummaryWriter<'a> {
+    pub(super) fn new(store: &'a Store) -> Self {
+        let listing = ListingWriter::new(store);
+        Self { listing, totals: Totals::default(), newest: Timestamp::default() }
+    }
+
+    /// `holds` is the totals of what the entry holds.
+    pub(super) fn push(&mut self, entry: Entry, holds: Totals) -> Result<(), PublishError> {
+        self.totals += holds;
+        self.totals.entries += 1;
+        self.newest = self.newest.max(entry.mtime);
+        self.listing.push(entry)
+    }
+
+    pub(super) fn finish(self) -> Result<Summary, PublishError> {
+        Ok(Summary { listing: self.listing.finish()?, totals: self.totals, newest: self.newest })
+    }
+}
+
 /// An entry of a listing, and the totals of what it holds.
 struct Described {
     entry: Entry,
@@ -93,9 +119,7 @@ impl Walk<'_> {
         let names =
             sorted_names(dir).map_err(|error| PublishError::Read(self.on_disk(dir), error))?;
         let mut previous = previous.map(|listing| Entries::new(self.store, listing));
-        let mut writer = ListingWriter::new(self.store);
-        let mut totals = Totals::default();
-        let mut newest = Timestamp::default();
+        let mut writer = SummaryWriter::new(self.store);
         for names in names.chunks(ENTRIES_AT_ONCE) {
             let before: Vec<_> =
                 names.iter().map(|name| previous.as_mut()?.advance_to(name)).collect();
@@ -105,13 +129,10 @@ impl Walk<'_> {
                 .map(|(name, before)| self.entry(dir, name, before))
                 .collect::<Result<_, _>>()?;
             for Described { entry, holds } in described.into_iter().flatten() {
-                totals += holds;
-                totals.entries += 1;
-                newest = newest.max(entry.mtime);
-                writer.push(entry)?;
+                writer.push(entry, holds)?;
             }
         }
-        Ok(Summary { listing: writer.finish()?, totals, newest })
+        writer.finish()
     }
 
     /// `None` for something that is left out. `before` is what had this name in the last revision.

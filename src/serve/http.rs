@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -15,13 +15,14 @@ use hyper::header::{self, HeaderName};
 use hyper::server::conn::http1;
 use hyper::{Method, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::{SockRef, Socket};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio_rustls::TlsAcceptor;
 
 use super::redact;
 use super::shares::{Limits, Share, Shares};
+use crate::source::bind_tcp;
 
 /// The longest that a client may take to send a request's head, or leave a connection idle.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
@@ -34,8 +35,6 @@ static UPLOADS: LazyLock<Arc<Shares>> =
     LazyLock::new(|| Shares::new(Limits { total: 64 << 20, per_address: 16 << 20 }));
 /// Also the largest request head. A path of 4,095 bytes can triple when it is encoded.
 pub(super) const BUFFER_LEN: usize = 32 * 1024;
-/// Connections that the kernel holds until they are accepted.
-const BACKLOG: i32 = 1024;
 /// The wait after a failed `accept`, which mostly means that no file descriptor is free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -117,24 +116,6 @@ impl Listener {
             });
         }
     }
-}
-
-/// `[::]` takes IPv4 too, and is all IPv4 addresses on a machine without IPv6.
-pub(crate) fn bind_tcp(address: SocketAddr) -> io::Result<Socket> {
-    let socket = match Socket::new(Domain::for_address(address), Type::STREAM, None) {
-        Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
-            return bind_tcp((Ipv4Addr::UNSPECIFIED, address.port()).into());
-        }
-        other => other?,
-    };
-    if address.is_ipv6() {
-        socket.set_only_v6(false)?;
-    }
-    socket.set_reuse_address(true)?;
-    socket.set_nonblocking(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
-    Ok(socket)
 }
 
 /// Answers one request of `client`, which the host of a shared port has passed on.

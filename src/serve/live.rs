@@ -26,7 +26,10 @@ pub(crate) struct Injector {
 
 /// A copy of a whole stream.
 pub(crate) struct Recording {
+    /// Opened to append, so that it stays shorter if another program cuts it.
     pub(crate) file: File,
+    /// How many bytes the stream has had.
+    pub(crate) stream_len: u64,
     /// The length of each chunk, if that varies.
     pub(crate) lens: Vec<u32>,
 }
@@ -81,7 +84,8 @@ impl Injector {
     }
 
     fn record(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let Some(Recording { file, lens }) = &mut self.recording else { return Ok(()) };
+        let Some(Recording { file, stream_len, lens }) = &mut self.recording else { return Ok(()) };
+        *stream_len += bytes.len() as u64;
         if self.is_variable {
             for chunk in bytes.chunks(self.chunk_len) {
                 push_len(lens, chunk.len())?;

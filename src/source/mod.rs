@@ -4,6 +4,7 @@
 //! origin implements the first, and is chosen by its `Location` in `Origin::new`.
 
 mod alias;
+mod bind;
 mod body;
 mod bucket;
 mod download;
@@ -38,6 +39,7 @@ mod transport;
 mod turn;
 mod web;
 
+pub(crate) use bind::{bind_tcp, bind_udp};
 pub(crate) use body::Body;
 pub(crate) use bucket::{Bucket, BucketError, Condition, Labels, Listed, Object, PartUpload};
 pub(crate) use download::{Checked, Download};
@@ -46,6 +48,7 @@ pub(crate) use error::SourceError;
 pub(crate) use face::PacketStream;
 pub(crate) use health::Health;
 pub(crate) use host_port::{HostPort, RESOLVE_INTERVAL};
+pub(crate) use http::tls::pem_certificates;
 pub(crate) use http::{
     DEFAULT_MAX_CONNECTIONS, HttpClient, HttpOptions, Identity, Proxies, SecretStore, Secrets,
 };
@@ -58,7 +61,7 @@ pub(crate) use packets::{PacketFile, Route, read_packet};
 pub(crate) use peer::{Kind, Need, Peer, PeerError, PeerRecord, Role, Timeouts};
 pub(crate) use port::{Guest, Guests, PortEvent, Protocol, SharedPort};
 pub(crate) use s3::S3Options;
-pub(crate) use swarm::{Member, bind_udp};
+pub(crate) use swarm::Member;
 pub(crate) use throttle::Throttle;
 pub(crate) use transfer::{Received, Transfer};
 pub(crate) use transport::Freshness;

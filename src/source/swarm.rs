@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -17,8 +17,6 @@ use crate::wire::ppspp::{Content, Swarm};
 
 /// How many datagrams are taken before anything is answered.
 const BATCH: usize = 128;
-/// What we ask for; the kernel may grant less.
-const BUFFER_LEN: usize = 4 << 20;
 const MAX_DATAGRAM_LEN: usize = 1 << 16;
 /// Datagrams that the host of a shared port has passed on, and that wait. Further ones are lost.
 const MAX_PASSED: usize = 1024;
@@ -30,24 +28,6 @@ const STAND_IN_AFTER: Duration = Duration::from_millis(500);
 
 /// Takes the datagrams for another swarm of this process.
 type Neighbour = Box<dyn Fn(SocketAddr, &[u8]) + Send + Sync>;
-
-/// `[::]` takes IPv4 too, and is all IPv4 addresses on a machine without IPv6.
-pub(crate) fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
-    let kind = socket2::Type::DGRAM.nonblocking();
-    let socket = match socket2::Socket::new(socket2::Domain::for_address(address), kind, None) {
-        Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
-            return bind_udp((Ipv4Addr::UNSPECIFIED, address.port()).into());
-        }
-        other => other?,
-    };
-    if address.is_ipv6() {
-        socket.set_only_v6(false)?;
-    }
-    socket.set_recv_buffer_size(BUFFER_LEN)?;
-    socket.set_send_buffer_size(BUFFER_LEN)?;
-    socket.bind(&address.into())?;
-    Ok(socket.into())
-}
 
 /// A swarm that is running. Dropping it closes the channels and ends the thread.
 pub(crate) struct Member<C: Content> {

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use crate::format::MIB;
 
 /// Unused guesses stay under this, and `WASTE_PER_USED` times the bytes that were used.
-pub(super) const WASTE_ALLOWANCE: u64 = 16 * MIB;
-pub(super) const WASTE_PER_USED: u64 = 2;
+const WASTE_ALLOWANCE: u64 = 16 * MIB;
+const WASTE_PER_USED: u64 = 2;
 /// Past so many unused items, all of them are written off as waste. They then take 9 MB.
 const MAX_UNUSED_ITEMS: usize = 450_000;
 

@@ -24,7 +24,7 @@ pub(crate) const MAX_BATCH: usize = 64;
 /// The most blocks in a batch or a push.
 pub(crate) const MAX_BATCH_BLOCKS: usize = 16;
 /// The most blocks in a claim.
-pub(crate) const MAX_CLAIMS: usize = 4096;
+const MAX_CLAIMS: usize = 4096;
 /// The most nodes that a claim passes over.
 pub(crate) const MAX_PASSED_OVER: usize = 64;
 const NODE_ID_LEN: usize = 16;

@@ -104,6 +104,10 @@ fn protocol_flags_and_locators_reach_each_interest_below_the_root() {
     ] {
         rig.run(args!["publish", "file", "--format=flic", "-o", "out", option]).fails(2, cause);
     }
+    for flags in ["2200", "220100", "120100"] {
+        let ndn = args!["--format=flic", "--name=ndn:/a", "--protocol-flags", flags];
+        rig.run(&[args!["publish", "file", "-o", "out"], ndn].concat()).fails(2, "this field");
+    }
 }
 
 #[test]

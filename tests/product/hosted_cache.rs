@@ -74,13 +74,10 @@ fn a_hosted_cache_that_refuses_offers_is_still_read_from() {
     for status in [401, 404] {
         let refusing = Relay::refusing_offers(cache.address(), status);
         let host = Rig::default();
-        let options =
-            args!["--hosted-cache", refusing.address, LISTEN, "--no-prefetch", "--log-file=log"];
+        let options = args!["--hosted-cache", refusing.address, LISTEN, "--no-prefetch"];
         let mount = host.mount(&site.source(options));
         mount.read("other");
-        eventually(|| {
-            std::fs::read_to_string(host.path("log")).unwrap().contains("gets no offers")
-        });
+        eventually(|| mount.log().contains("gets no offers"));
         assert_same(&mount.read("file"), &content);
         assert!(mount.bytes_from("origin") < MIB / 2);
     }

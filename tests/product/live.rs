@@ -206,3 +206,27 @@ fn a_window_holds_two_fixed_signatures() {
         .run(&[args!["serve", "live", LISTEN], options].concat())
         .fails(2, "two signatures");
 }
+
+#[test]
+fn a_recording_that_was_cut_meanwhile_is_not_seeded() {
+    let rig = Rig::default();
+    let mut source = rig.serve(args!["live", LISTEN, "--save=saved"]);
+    let mut input = source.process.stdin.take().unwrap();
+    input.write_all(&noise(24, 4 * KIB)).unwrap();
+    eventually(|| fs::metadata(rig.path("saved")).unwrap().len() == 4096);
+    rig.write("saved", "");
+    input.write_all(&noise(25, KIB)).unwrap();
+    drop(input);
+    assert!(source.more.next().is_none());
+    assert_eq!(source.process.wait().unwrap().code(), Some(1));
+}
+
+#[test]
+fn a_mount_that_joins_a_stream_of_variable_chunks_late_is_healthy() {
+    let rig = Rig::default();
+    let mut source = rig.serve(args!["live", LISTEN, "--variable-chunks", "--window=1M"]);
+    source.process.stdin.take().unwrap().write_all(&noise(26, 2 * MIB)).unwrap();
+    let mount = rig.mount(args![source.url]);
+    eventually(|| mount.log().contains("start is discarded"));
+    rig.run(args!["status", "--check", mount.path]).ok();
+}

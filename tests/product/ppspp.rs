@@ -187,7 +187,7 @@ fn a_pinned_file_outlasts_the_seeder_and_the_rest_of_the_cache() {
 #[test]
 fn a_file_in_chunks_of_variable_size_reads_at_random_and_is_never_forged() {
     let rig = Rig::default();
-    for len in [1, 700, 900_001] {
+    for len in [1, 64, 700, 900_001] {
         let content = noise(13, len);
         let seeder =
             rig.serve(args!["swarm", rig.write("file", &content), LISTEN, "--variable-chunks"]);
@@ -202,5 +202,9 @@ fn a_file_in_chunks_of_variable_size_reads_at_random_and_is_never_forged() {
         .assert_random_reads("data", &content);
     let forged = rig.run(args!["cat", by_way_of(lossy::forging(seeder.address())), "--timeout=1s"]);
     assert!(forged.code != Some(0) && forged.stdout.is_empty());
-    rig.run(args!["cat", format!("{}&ca=1", seeder.url)]).fails(2, "\"ca\"");
+    rig.run(args!["cat", format!("{}&cl=100", seeder.url)]).fails(1, "\"cl\"");
+    let mut cat = rig.command(args!["cat", format!("{}&cl=300000", seeder.url)]);
+    assert_same(&crate::rig::run(&mut cat).ok(), &content);
+    crate::rig::run(cat.env("TMPDIR", "/missing")).fails(1, "/missing");
+    rig.run(args!["cat", format!("{}&ca=1", seeder.url)]).fails(1, "\"ca\"");
 }

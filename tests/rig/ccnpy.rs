@@ -10,6 +10,7 @@ use super::{Rig, run};
 ///
 /// Its reader command is broken, so this calls the library. The folder reader refuses Segmented
 /// names, so objects are loaded by hash. Version 0.1.2 needs the Prefix mend that 0.1.4 has.
+/// It also parses protocol flags, and then fails to serialise them again.
 const READER: &str = "
 import argparse, contextlib, os, sys
 from ccnpy.apps.cli_utils import add_encryption_cli_args, create_keystore
@@ -19,6 +20,8 @@ import ccnpy.flic.name_constructor.SchemaImplFactory as factory
 prefix = factory.PrefixSchemaImpl
 options = argparse.Namespace(schema_type=factory.SchemaType.PREFIX)
 factory.PrefixSchemaImpl = lambda nc_id, schema, tree_options: prefix(nc_id, schema, options)
+from ccnpy.flic.tlvs.ProtocolFlags import ProtocolFlags
+ProtocolFlags.__iter__ = lambda flags: iter(flags.serialize())
 folder, root = sys.argv[1:3]
 parser = argparse.ArgumentParser()
 add_encryption_cli_args(parser)

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::{Check, Finding};
 use crate::cache::Cache;
 use crate::cli::output;
-use crate::content::{OpenError, Opener, Purpose, SourceSpec, Survey};
+use crate::content::{Intent, OpenError, Opener, SourceSpec, Survey};
 use crate::fetch::{Fetcher, RemoteFile};
 use crate::format::{MIB, TreePath};
 use crate::source::{Freshness, HttpClient, Origin, SourceError};
@@ -91,7 +91,7 @@ async fn answers(origin: &Origin) -> Result<Found, String> {
 /// Nothing of the tree is shown or kept, so its root needs no trust.
 async fn survey(spec: &SourceSpec, client: &Arc<HttpClient>) -> Result<Survey, String> {
     let new_fetcher = || Fetcher::new(Cache::open(Path::new("/"), 0), ORIGIN_WAIT, None);
-    let opener = Opener::new(new_fetcher(), client.clone(), None).with_purpose(Purpose::Inspect);
+    let opener = Opener::new(new_fetcher(), client.clone(), None).with_intent(Intent::Inspect);
     let spec = SourceSpec { trust_origin: true, ..spec.clone() };
     let opened = opener.open(&spec).await.map_err(|error| error.to_string())?;
     Survey::of(&opened.top_directory(), new_fetcher).await.map_err(|error| error.to_string())

@@ -6,7 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, Timespec, Timestamps};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use crate::cli::Failure;
@@ -195,13 +195,8 @@ impl Stamp {
         Self { mode: entry.mode, mtime: entry.mtime }
     }
 
-    pub(super) fn times(self) -> Timestamps {
-        let time = Timespec { tv_sec: self.mtime.seconds, tv_nsec: self.mtime.nanos.into() };
-        Timestamps { last_access: time, last_modification: time }
-    }
-
     fn apply(self, file: &File) -> io::Result<()> {
-        rustix::fs::futimens(file, &self.times())?;
+        rustix::fs::futimens(file, &self.mtime.to_file_times())?;
         file.set_permissions(Permissions::from_mode(self.mode.into()))
     }
 }

@@ -126,7 +126,7 @@ pub(super) fn make_link(
         Err(Errno::NOENT) if is_the_link(&entry.name) => {}
         renamed => renamed.map_err(&failed)?,
     }
-    let times = Stamp::of(entry).times();
+    let times = entry.mtime.to_file_times();
     rustix::fs::utimensat(dir, entry.name.as_os_str(), &times, AtFlags::SYMLINK_NOFOLLOW)
         .map_err(&failed)?;
     Ok(Claim::Won(()))

@@ -1,12 +1,13 @@
 //! A log file that may be rotated, by another program or by us.
 
-use std::fs::{self, File, Metadata};
+use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use crate::cli::files;
 use crate::format::MIB;
+use crate::publish::is_same_file;
 
 /// The default log is started afresh past this size; the old one is kept beside it.
 const MAX_DEFAULT_LEN: u64 = 8 * MIB;
@@ -42,7 +43,7 @@ impl LogFile {
         if !own.is_file() || ["/dev", "/proc"].iter().any(|at| self.path.starts_with(at)) {
             return Ok(());
         }
-        if self.path.metadata().is_ok_and(|named| is_same(&named, &own)) {
+        if self.path.metadata().is_ok_and(|named| is_same_file(&named, &own)) {
             if own.len() <= self.max_len {
                 return Ok(());
             }
@@ -55,10 +56,6 @@ impl LogFile {
 
 fn open(path: &Path) -> io::Result<File> {
     File::options().append(true).create(true).mode(0o600).open(path)
-}
-
-fn is_same(a: &Metadata, b: &Metadata) -> bool {
-    a.dev() == b.dev() && a.ino() == b.ino()
 }
 
 #[cfg(test)]

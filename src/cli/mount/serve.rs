@@ -12,7 +12,7 @@ use super::{Args, place, source_check, updates};
 use crate::cli::logging::{self, Log};
 use crate::cli::source::{Opening, Session};
 use crate::cli::{Failure, control, listen, process};
-use crate::content::{ContentError, OpenError, Pinner, Purpose};
+use crate::content::{ContentError, Intent, OpenError, Pinner};
 use crate::format::{Escaped, TreePath};
 use crate::fs::mounts::{self, Mount};
 use crate::fs::{Attachment, Connection, Filesystem, MountOptions, Reopen};
@@ -124,7 +124,7 @@ pub(super) async fn serve(
 async fn open_first(args: &Args, mountpoint: &Path) -> Result<(Session, Pinner), Failure> {
     let opening = if args.is_unattended() { Opening::Patiently } else { Opening::Promptly };
     let mut session =
-        args.source.open_for(Purpose::Mount, args.prefetch.guessing(), opening).await?;
+        args.source.open_for(Intent::Mount, args.prefetch.guessing(), opening).await?;
     let pinner = Pinner::new(session.opener.clone(), session.spec.clone(), &session.opened);
     if let Some(pinned) = updates::stand_in(&session, &pinner).await {
         session.opened = pinned;
@@ -141,7 +141,7 @@ async fn open_first(args: &Args, mountpoint: &Path) -> Result<(Session, Pinner),
 
 async fn open_again(args: &Args, description: Vec<u8>) -> Result<(Session, Pinner), Failure> {
     let opening = Opening::Again(description);
-    let session = args.source.open_for(Purpose::Mount, args.prefetch.guessing(), opening).await?;
+    let session = args.source.open_for(Intent::Mount, args.prefetch.guessing(), opening).await?;
     let pinner = Pinner::new(session.opener.clone(), session.spec.clone(), &session.opened);
     Ok((session, pinner))
 }

@@ -8,7 +8,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use crate::cli::{Failure, disk, files};
 use crate::format::credentials::{self, Credentials};
 use crate::format::{Escaped, text};
-use crate::source::{Identity, SecretStore, Secrets};
+use crate::source::{Identity, SecretStore, Secrets, pem_certificates};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -136,11 +136,7 @@ impl SecretFile {
     }
 
     fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, Failure> {
-        match CertificateDer::pem_slice_iter(self.pem()?.as_bytes()).collect::<Result<Vec<_>, _>>()
-        {
-            Ok(found) if !found.is_empty() => Ok(found),
-            _ => Err(Failure::at("use", &self.path)("it holds no PEM certificate")),
-        }
+        pem_certificates(&self.pem()?).map_err(Failure::at("use", &self.path))
     }
 }
 

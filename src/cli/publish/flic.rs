@@ -275,9 +275,12 @@ fn parse_flags(text: &str, dialect: Dialect) -> Result<Vec<u8>, Failure> {
         return Err(refuse(&format!("is longer than the limit of {MAX_FLAGS_LEN} bytes")));
     }
     for flag in dialect.tlvs(&bytes) {
-        let kind = flag.map_err(|_| refuse("takes whole TLVs"))?.kind;
-        if !icn::is_flag(dialect, kind) {
-            return Err(refuse(&format!("cannot add a field of type {kind} to an Interest")));
+        let flag = flag.map_err(|_| refuse("takes whole TLVs"))?;
+        if !icn::is_flag(dialect, flag.kind, flag.value) {
+            return Err(refuse(&format!(
+                "cannot add this field of type {} to an Interest",
+                flag.kind
+            )));
         }
     }
     Ok(bytes)

@@ -22,7 +22,7 @@ pub(super) struct RevisionArgs {
     #[arg(long, value_name = "N", requires = "sign", value_parser = clap::value_parser!(u64).range(1..1 << 62))]
     revision: Option<u64>,
 
-    /// Have clients refuse the head, or the root of a FLIC file, after this long, as in 30d
+    /// Have clients with --trust refuse the head, or the root of a FLIC file, after this long, as in 30d
     #[arg(long, value_name = "TIME", requires = "sign", value_parser = parse_time)]
     pub(super) expires: Option<Duration>,
 

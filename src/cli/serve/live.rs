@@ -50,7 +50,7 @@ pub(in crate::cli) struct LiveArgs {
     #[arg(long, value_name = "FILE")]
     save: Option<PathBuf>,
 
-    /// How much of the stream to keep
+    /// How much of the stream to keep; each chunk counts as a full one
     #[arg(long, value_name = "SIZE", default_value = "32M", value_parser = parse_window)]
     window: u64,
 
@@ -135,10 +135,8 @@ pub(super) fn inject(args: &LiveArgs) -> Result<Running, Failure> {
         output::note(
             "The stream has ended; its last window is served until this program is stopped",
         );
-        let has_bytes = |(recording, _): &(Recording, _)| {
-            recording.file.metadata().is_ok_and(|file| file.len() > 0)
-        };
-        let Some((recording, path)) = recording.zip(saved).filter(has_bytes) else {
+        let recording = recording.filter(|recording| recording.stream_len > 0);
+        let Some((recording, path)) = recording.zip(saved) else {
             return std::future::pending().await;
         };
         let live = member.clone();
@@ -151,8 +149,9 @@ pub(super) fn inject(args: &LiveArgs) -> Result<Running, Failure> {
 }
 
 fn start_recording(path: &Path) -> Result<Recording, Failure> {
-    let file = File::create_new(path).map_err(Failure::at("create", path))?;
-    Ok(Recording { file, lens: Vec::new() })
+    let file = File::options().read(true).append(true).create_new(true).open(path);
+    let file = file.map_err(Failure::at("create", path))?;
+    Ok(Recording { file, stream_len: 0, lens: Vec::new() })
 }
 
 /// Seeds the finished stream on the same port. Its chunks are the same, and so is its tree (section 6.1.2.1).
@@ -162,7 +161,10 @@ fn seed_recording(
     path: &Path,
     common: Common,
 ) -> Result<Running, Failure> {
-    let Recording { file, lens } = recording;
+    let Recording { file, stream_len, lens } = recording;
+    if file.metadata().map_err(Failure::at("read", path))?.len() != stream_len {
+        return Err(Failure::at("seed", path)("another program has changed its length"));
+    }
     if common.variable_chunks {
         let (content, query) = swarm::variable_content(file, path, &lens, None)?;
         return seed_beside(live, content, &query);

@@ -56,7 +56,12 @@ pub(super) fn seed(FileArgs { file: path, hash, common }: &FileArgs) -> Result<R
             "--variable-chunks needs a --chunk-size of at least 1024 for a file",
         ));
     }
-    let lens = cut_by_content(&file, max_len).map_err(Failure::at("seed", path))?;
+    let mut lens = cut_by_content(&file, max_len).map_err(Failure::at("seed", path))?;
+    // Readers refuse a single chunk as long as two hashes, since any root can pass for it.
+    let hash_len = publish::tree_hash(*hash).zeros().as_bytes().len() as u32;
+    if lens == [2 * hash_len] {
+        lens = vec![hash_len; 2];
+    }
     let (content, query) = variable_content(file, path, &lens, *hash)?;
     keep_seeding(start(content, common.listen)?, &query)
 }

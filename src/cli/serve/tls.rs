@@ -10,6 +10,7 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::cli::Failure;
 use crate::cli::keys::read_pem;
+use crate::source::pem_certificates;
 
 #[derive(clap::Args)]
 pub(super) struct TlsArgs {
@@ -45,11 +46,7 @@ impl TlsArgs {
 }
 
 fn read_chain(path: &Path) -> Result<Vec<CertificateDer<'static>>, Failure> {
-    let pem = read_pem(path)?;
-    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
-        Ok(chain) if !chain.is_empty() => Ok(chain),
-        _ => Err(Failure::at("use", path)("it holds no PEM certificate")),
-    }
+    pem_certificates(&read_pem(path)?).map_err(Failure::at("use", path))
 }
 
 fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, Failure> {

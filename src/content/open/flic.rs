@@ -18,7 +18,7 @@ use crate::format::icn::{IcnName, Object, ObjectKind};
 use crate::format::index::Totals;
 use crate::format::{Name, TreePath};
 use crate::source::{self, Freshness, Location, Origin, PacketFile, Route, SourceError};
-use crate::verify::{Digest, Verified};
+use crate::verify::{Algorithm, Digest, Verified};
 
 /// A folder without link files is searched for its root only up to this size.
 const MAX_SEARCHED_FILES: usize = 200_000;
@@ -188,7 +188,7 @@ fn named_manifests(dir: &Path) -> HashSet<Digest> {
         let Ok(bytes) = source::read_packet(&dir.join(name)) else { continue };
         let Ok(object) = Object::parse(&bytes) else { continue };
         if object.kind == ObjectKind::Manifest && matches!(object.parsed_name(), Ok(Some(_))) {
-            manifests.insert(*Verified::trusted_root(bytes.clone()).digest());
+            manifests.insert(Algorithm::Sha256.hash(&bytes));
         }
     }
     manifests

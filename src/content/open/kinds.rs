@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::address::{self, DESCRIPTOR_EXTENSION};
 use super::opened::Contents;
 use super::probe::Found;
-use super::{Kind, Opened, Opener, Purpose, SourceSpec, Trust};
+use super::{Intent, Kind, Opened, Opener, SourceSpec, Trust};
 use crate::content::objects::Objects;
 use crate::content::pccrc::DescribedFile;
 use crate::content::{ContentError, Entry, FileContent, Node, OpenError, fixed, tree};
@@ -81,7 +81,7 @@ impl Opener {
         let (mut flic_folders, index_folders): (Vec<_>, Vec<_>) =
             index_folders.into_iter().partition(|folder| matches!(folder, Location::Forwarder(_)));
         // It is given so that it is asked, and has no bundles.
-        let uses_bundles = flic_folders.is_empty() && self.purpose != Purpose::Verify;
+        let uses_bundles = flic_folders.is_empty() && self.intent != Intent::Verify;
         for folder in &index_folders {
             flic_folders.push(folder.join(&TreePath::fixed(index::FLIC_FOLDER)));
         }
@@ -134,7 +134,7 @@ impl Opener {
             Addressed::File => {
                 mirrors.push(Arc::new(Origin::branchcache(source.clone(), self.client.clone())));
             }
-            Addressed::Descriptor if origins.is_empty() && self.purpose != Purpose::Inspect => {
+            Addressed::Descriptor if origins.is_empty() && self.intent != Intent::Inspect => {
                 return Err(OpenError::NoOrigin(source.to_string()));
             }
             Addressed::Descriptor => name = name.or(origins.first().and_then(Location::name)),

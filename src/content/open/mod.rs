@@ -37,7 +37,7 @@ use crate::verify::{Digest, MetadataSecret};
 pub(crate) use list::ListUpdate;
 use memory::Memory;
 pub(crate) use opened::{Kind, Opened};
-pub(crate) use spec::{Author, Purpose, SourceSpec};
+pub(crate) use spec::{Author, Intent, SourceSpec};
 pub(crate) use swarm::SwarmOptions;
 use trust::Offer;
 pub(crate) use trust::{Refusal, Trust};
@@ -48,7 +48,7 @@ pub(crate) struct Opener {
     client: Arc<HttpClient>,
     decoded: Arc<Decoded>,
     memory: Memory,
-    purpose: Purpose,
+    intent: Intent,
     local_origins: Mutex<BTreeSet<PathBuf>>,
     /// Each descriptor that has been opened, with its size. They stay in memory whole.
     descriptors: Mutex<Vec<(Weak<Descriptor>, usize)>>,
@@ -68,7 +68,7 @@ impl Opener {
             fetcher,
             client,
             decoded: Arc::default(),
-            purpose: Purpose::Read,
+            intent: Intent::Read,
             local_origins: Mutex::default(),
             descriptors: Mutex::default(),
             flic_keys: Arc::default(),
@@ -77,8 +77,8 @@ impl Opener {
         }
     }
 
-    pub(crate) fn with_purpose(self, purpose: Purpose) -> Self {
-        Self { purpose, ..self }
+    pub(crate) fn with_intent(self, intent: Intent) -> Self {
+        Self { intent, ..self }
     }
 
     pub(crate) fn with_flic_keys(self, keys: FlicKeys) -> Self {
@@ -110,7 +110,7 @@ impl Opener {
         self.memory.adopt_pins(spec, None, self.sealing_key()).await;
         let pinned = self.memory.pinned(spec, self.sealing_key()).await;
         let opened = self.open_with(spec, &pinned).await?;
-        if self.purpose == Purpose::Mount
+        if self.intent == Intent::Mount
             && let Some(tree) = opened.head.as_ref().and_then(|head| head.tree())
         {
             self.memory.adopt_pins(spec, Some(tree), self.sealing_key()).await;

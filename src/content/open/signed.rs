@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 use super::probe::{Found, Probe};
 use super::trust::{self, Channel, History, Offer, Refusal, Signature};
-use super::{Author, Kind, Opened, Opener, Purpose, SourceSpec, Trust, address};
+use super::{Author, Intent, Kind, Opened, Opener, SourceSpec, Trust, address};
 use crate::content::OpenError;
 use crate::format::Root;
 use crate::format::index::{Head, unix_now};
@@ -62,7 +62,7 @@ impl Opener {
             Ok(opened) => return Ok(opened),
             Err(error) => error,
         };
-        if allows_fallback(&error, self.purpose)
+        if allows_fallback(&error, self.intent)
             && let Some(opened) = follower.open_last_whole(pinned).await
         {
             tracing::warn!("{error}; using the last revision that was valid");
@@ -119,11 +119,11 @@ impl Opener {
 
 /// Whether a revision that was valid before may stand in after this failure. A head that is forged or
 /// older is an attack or a mistake, which nobody should miss.
-fn allows_fallback(error: &OpenError, purpose: Purpose) -> bool {
+fn allows_fallback(error: &OpenError, intent: Intent) -> bool {
     match error {
         OpenError::Refused(_, Refusal::Expired(_)) => true,
         // As on a mirror that is only half copied.
-        OpenError::NotPublished(..) | OpenError::Content(_) if purpose == Purpose::Mount => true,
+        OpenError::NotPublished(..) | OpenError::Content(_) if intent == Intent::Mount => true,
         _ => error.may_be_offline(),
     }
 }
@@ -149,7 +149,7 @@ impl Follower<'_> {
 
     /// For a mount whose source is slow to answer. It looks for revisions later.
     async fn open_meanwhile(&self, pinned: &[PinnedRevision]) -> Option<Opened> {
-        if self.opener.purpose != Purpose::Mount {
+        if self.opener.intent != Intent::Mount {
             return None;
         }
         tokio::time::sleep(START_WAIT).await;
@@ -165,9 +165,9 @@ impl Follower<'_> {
         let mut candidates: Vec<&Head> = pinned.iter().map(|revision| &revision.head).collect();
         candidates.extend(self.known.last_opened(tree));
         candidates.extend(self.known.last_mounted(tree));
-        let channel = match self.opener.purpose {
-            Purpose::Mount => Channel::LastWhole,
-            Purpose::Read | Purpose::Inspect | Purpose::Verify => Channel::Remembered,
+        let channel = match self.opener.intent {
+            Intent::Mount => Channel::LastWhole,
+            Intent::Read | Intent::Inspect | Intent::Verify => Channel::Remembered,
         };
         let mut tried = Vec::new();
         for head in candidates {

@@ -35,7 +35,7 @@ pub(crate) enum Author {
 
 /// What a command wants with the source that it opens.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Purpose {
+pub(crate) enum Intent {
     /// A mount must start, so it may show its last whole revision while the newest cannot be loaded.
     Mount,
     Read,

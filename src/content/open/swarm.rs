@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::opened::Contents;
 use super::probe::{self, Download};
 use super::trust::{Channel, Offer};
-use super::{Kind, Opened, Opener, Purpose, SourceSpec, Trust, accept, address};
+use super::{Intent, Kind, Opened, Opener, SourceSpec, Trust, accept, address};
 use crate::content::{FileContent, Node, OpenError, fixed};
 use crate::fetch::swarm::{self, Contacts, LiveStream, Spool, SwarmFile, Swarmed, TreeOrigin};
 use crate::format::hash_tree::{self, EXTENSION};
@@ -16,6 +16,7 @@ use crate::format::swarm::{
     nominal_chunk_len,
 };
 use crate::format::{Name, Root};
+use crate::request_log::HARMLESS;
 use crate::source::{Location, LocationError, Origin};
 use crate::verify::Algorithm;
 use crate::verify::live::LiveKey;
@@ -65,16 +66,20 @@ impl Opener {
                 "{name} is named by SHA-1, for which a publisher can make two contents with one root"
             );
         }
-        if url.is_some_and(|url| url.chunk_len == VARIABLE_CHUNK_LEN) {
+        if let Some(url) = url.filter(|url| url.chunk_len == VARIABLE_CHUNK_LEN) {
             let spool = self.fetch_variable(spec, &name, (root.hash, addressing), contacts).await?;
-            return Ok(opened(Root::Swarm(root), trust, name, Swarmed::Spooled(spool)));
+            let spooled = Swarmed::Spooled(spool);
+            if url.len.is_some_and(|len| len != spooled.len()) {
+                return Err(unusable(SwarmTextError::Value("cl")));
+            }
+            return Ok(opened(Root::Swarm(root), trust, name, spooled));
         }
         let origins = self.tree_origins(spec);
         if contacts.peers.is_empty() {
             if root.shape.is_none() {
                 return Err(OpenError::NoPeer("the root with its size"));
             }
-            if origins.is_empty() && self.purpose != Purpose::Inspect && contacts.listen.is_none() {
+            if origins.is_empty() && self.intent != Intent::Inspect && contacts.listen.is_none() {
                 return Err(OpenError::NoPeer("--origin"));
             }
         }
@@ -112,7 +117,7 @@ impl Opener {
             return Err(OpenError::NoPeer("an address with a host"));
         }
         if contacts.listen.is_some() {
-            tracing::warn!("{name} {KIND}, so --listen does not seed it");
+            tracing::warn!(target: HARMLESS, "{name} {KIND}, so --listen does not seed it");
         }
         Ok(Spool::fetch(&self.fetcher, name.to_string(), terms, contacts).await?)
     }

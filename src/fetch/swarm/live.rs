@@ -14,6 +14,7 @@ use crate::fetch::error::{FetchError, SourceFailure};
 use crate::fetch::fetcher::Fetcher;
 use crate::format::RangeSet;
 use crate::format::swarm::VARIABLE_CHUNK_LEN;
+use crate::request_log::HARMLESS;
 use crate::source::SourceError;
 use crate::wire::ppspp::{Content, Extent, Live, LiveTerms, Swarm};
 
@@ -23,6 +24,8 @@ const EMPTY_AFTER: Duration = Duration::from_millis(400);
 const WATCH_TIME: Duration = Duration::from_millis(500);
 /// A reader starts at a chunk that will be kept for this many times as long.
 const HEADROOM: u64 = 10;
+/// How many chunks of varying size a viewer looks at before it chooses its start.
+const SAMPLED_CHUNKS: u64 = 64;
 
 /// A live stream that this process has joined.
 pub(crate) struct LiveStream {
@@ -63,9 +66,11 @@ impl LiveStream {
         link.wait_for(check).await?;
         let stream = Self { link };
         if is_variable {
+            stream.sample_chunk_sizes(deadline).await;
             let first = stream.first_safe_chunk().await;
             if first > 0 {
                 warn!(
+                    target: HARMLESS,
                     "{}: the stream's start is discarded, so its offsets count from chunk {first}",
                     stream.link.label
                 );
@@ -73,6 +78,22 @@ impl LiveStream {
             stream.link.member.change(|swarm| swarm.content.count_from(first));
         }
         Ok(stream)
+    }
+
+    /// Waits for the newest chunks, whose sizes say how many fit the window. The very last may be empty.
+    async fn sample_chunk_sizes(&self, deadline: Instant) {
+        let end = self.link.member.lock().content.held().end();
+        let start = |swarm: &Swarm<Live>| {
+            end.saturating_sub(SAMPLED_CHUNKS).max(first_announced(swarm)).min(end)
+        };
+        let sample = start(&self.link.member.lock())..end;
+        let _want = self.link.want(sample, Priority::Demand);
+        let check = || {
+            let swarm = self.link.member.lock();
+            let is_here = swarm.content.held().gaps(start(&swarm)..end).next().is_none();
+            (is_here || Instant::now() >= deadline).then_some(())
+        };
+        self.link.wait_for(check).await;
     }
 
     /// A stream that can grow no more has one last byte that fails, so that its readers find out.
@@ -96,7 +117,7 @@ impl LiveStream {
             let swarm = self.link.member.lock();
             let end = swarm.content.held().end();
             if swarm.content.has_last_chunk() || end < narrowest_window(&swarm) / 2 {
-                return first_announced(&swarm);
+                return first_announced(&swarm).max(end.saturating_sub(swarm.content.window()));
             }
             end
         };

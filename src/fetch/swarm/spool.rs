@@ -18,7 +18,7 @@ use super::slice::overlap;
 use crate::fetch::error::{FetchError, SourceFailure};
 use crate::fetch::fetcher::Fetcher;
 use crate::format::swarm::VARIABLE_CHUNK_LEN;
-use crate::format::{KIB, MIB};
+use crate::format::{Escaped, KIB, MIB};
 use crate::source::SourceError;
 use crate::verify::Algorithm;
 use crate::verify::merkle::Hash;
@@ -124,6 +124,7 @@ async fn next_chunks(link: &Link<VariableDownload>) -> Result<Vec<Bytes>, FetchE
 }
 
 fn disk_error(label: &str, error: &io::Error) -> FetchError {
-    let failure = SourceFailure::new("its temporary copy", SourceError::Local(error.to_string()));
+    let place = format!("its temporary copy in {}", Escaped::path(&std::env::temp_dir()));
+    let failure = SourceFailure::new(place, SourceError::Local(error.to_string()));
     FetchError::new(label, vec![failure])
 }

@@ -9,7 +9,7 @@ use super::{BundleError, Tag, ensure};
 use crate::format::{KIB, Reader, Truncated};
 
 /// The most bytes that a frame unpacks to, with its list.
-pub(super) const MAX_UNPACKED_LEN: u64 = 256 * KIB;
+const MAX_UNPACKED_LEN: u64 = 256 * KIB;
 /// zstd adds less than this much to bytes that do not compress.
 pub(super) const MAX_FRAME_LEN: u64 = MAX_UNPACKED_LEN + 2 * KIB;
 /// The most blocks in a frame.

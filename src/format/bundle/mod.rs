@@ -12,7 +12,7 @@ mod table;
 mod tests;
 
 use super::index::path_by_hash;
-use super::{MIB, TreePath};
+use super::{MIB, TreePath, encode};
 use crate::verify::Digest;
 pub(crate) use compression::{Compressor, LEVEL, starts_as_frame};
 pub(crate) use frame::{MAX_MEMBERS, Unpacked, pack};
@@ -93,8 +93,4 @@ fn check_version(bytes: &[u8]) -> Result<(), BundleError> {
         Versioned(VERSION) => Ok(()),
         Versioned(other) => Err(BundleError::Newer(other)),
     }
-}
-
-fn encode(value: impl minicbor::Encode<()>) -> Vec<u8> {
-    minicbor::to_vec(value).expect("writing to a vector cannot fail")
 }

@@ -14,7 +14,7 @@ use std::time::{Duration, SystemTime};
 
 use minicbor::{Decode, Encode};
 
-use super::{KIB, NameError, TreePath};
+use super::{KIB, NameError, TreePath, encode};
 use crate::verify::{Algorithm, Digest};
 pub(crate) use head::{Head, Revision, check_tree_name, unix_now};
 pub(crate) use listing::{Body, Child, Content, Entry, Listing, Page};
@@ -127,6 +127,12 @@ pub(crate) struct Timestamp {
 }
 
 impl Timestamp {
+    /// As both the access time and the modification time of a file.
+    pub(crate) fn to_file_times(self) -> rustix::fs::Timestamps {
+        let time = rustix::fs::Timespec { tv_sec: self.seconds, tv_nsec: self.nanos.into() };
+        rustix::fs::Timestamps { last_access: time, last_modification: time }
+    }
+
     pub(crate) fn to_system_time(self) -> SystemTime {
         let whole = Duration::from_secs(self.seconds.unsigned_abs().min(MAX_SECONDS));
         let epoch = SystemTime::UNIX_EPOCH;
@@ -220,10 +226,6 @@ fn decode<'b, T: Decode<'b, ()>>(bytes: &'b [u8]) -> Result<T, IndexError> {
         return Err(IndexError::Encoding("stray bytes follow its end".into()));
     }
     Ok(value)
-}
-
-fn encode(value: impl Encode<()>) -> Vec<u8> {
-    minicbor::to_vec(value).expect("writing to a vector cannot fail")
 }
 
 /// Fails if `value` is beyond `limit`. `what` names it in the error.

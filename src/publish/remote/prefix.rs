@@ -17,12 +17,12 @@ use crate::publish::PublishError;
 use crate::publish::bundles::{self, BundleReport, NewRevision};
 use crate::publish::exclude::{ExcludeChoice, Excludes};
 use crate::publish::memo::{Memo, Rehash};
-use crate::publish::pages::{ContentWriter, ListingWriter};
+use crate::publish::pages::ContentWriter;
 use crate::publish::previous::Entries;
 use crate::publish::state::{SigningChoice, TreeState};
 use crate::publish::store::{IndexFolder, Store};
 use crate::publish::tree::{PublishedTree, STACK_LEN, put_record};
-use crate::publish::walk::{GIT_FOLDER, Summary, warn_of_git};
+use crate::publish::walk::{GIT_FOLDER, Summary, SummaryWriter, warn_of_git};
 use crate::source::{Bucket, Listed};
 use crate::verify::{Algorithm, Digest};
 
@@ -203,16 +203,11 @@ impl Indexer<'_> {
                 self.entry(path, name, node, before.map(|entry| entry.body))
             })
             .collect::<Result<_, _>>()?;
-        let mut writer = ListingWriter::new(self.store);
-        let mut totals = Totals::default();
-        let mut newest = Timestamp::default();
+        let mut writer = SummaryWriter::new(self.store);
         for (entry, holds) in described {
-            totals += holds;
-            totals.entries += 1;
-            newest = newest.max(entry.mtime);
-            writer.push(entry)?;
+            writer.push(entry, holds)?;
         }
-        Ok(Summary { listing: writer.finish()?, totals, newest })
+        writer.finish()
     }
 
     /// Also returns the totals of what it holds.

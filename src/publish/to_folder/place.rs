@@ -4,7 +4,7 @@ use std::fs::{File, Metadata};
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 
-use rustix::fs::{AtFlags, FileType, Timespec, Timestamps};
+use rustix::fs::{AtFlags, FileType};
 
 use super::Destination;
 use crate::format::index::{self, Body, Content, Entry, Listing};
@@ -192,7 +192,7 @@ impl Placer<'_> {
             (self.job.hasher.on_progress)(bytes.len() as u64);
         }
         access.grant(&copy.file, source.audience).map_err(&unwritable)?;
-        rustix::fs::futimens(&copy.file, &times_of(entry))
+        rustix::fs::futimens(&copy.file, &entry.mtime.to_file_times())
             .map_err(|error| unwritable(error.into()))?;
         copy.rename(entry.name.as_bytes()).map_err(&unwritable)?;
         self.remember(&copy.file, path, content)
@@ -264,11 +264,11 @@ fn place_directory(parent: &File, entry: &Entry) -> io::Result<()> {
 fn place_link(parent: &File, entry: &Entry, target: &[u8]) -> io::Result<()> {
     let staged = staged_name();
     rustix::fs::symlinkat(target, parent, &staged)?;
-    rustix::fs::utimensat(parent, &staged, &times_of(entry), AtFlags::SYMLINK_NOFOLLOW)?;
+    rustix::fs::utimensat(
+        parent,
+        &staged,
+        &entry.mtime.to_file_times(),
+        AtFlags::SYMLINK_NOFOLLOW,
+    )?;
     Ok(rustix::fs::renameat(parent, &staged, parent, entry.name.as_bytes())?)
-}
-
-fn times_of(entry: &Entry) -> Timestamps {
-    let time = Timespec { tv_sec: entry.mtime.seconds, tv_nsec: entry.mtime.nanos.into() };
-    Timestamps { last_access: time, last_modification: time }
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::sign::SingleCertAndKey;
@@ -18,6 +19,14 @@ use super::secrets::Secrets;
 
 /// 2.5.4.3, as DER has it.
 const COMMON_NAME: [u8; 3] = [0x55, 0x04, 0x03];
+
+/// Fails unless there is at least one.
+pub(crate) fn pem_certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, &'static str> {
+    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(found) if !found.is_empty() => Ok(found),
+        _ => Err("it holds no PEM certificate"),
+    }
+}
 
 /// `more` are trusted besides the authorities of `secrets`.
 pub(super) fn client_config(

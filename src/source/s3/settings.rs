@@ -18,7 +18,6 @@ use aws_types::SdkConfig;
 use aws_types::os_shim_internal::{Env, Fs};
 use aws_types::service_config::ServiceConfigKey;
 use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use tokio::time::timeout;
 use url::Url;
 
@@ -27,8 +26,8 @@ use super::credentials::LoadError;
 use super::sdk_client::SdkClient;
 use crate::blocking::BlockingPool;
 use crate::format::{Escaped, MIB, aws_profiles, text};
-use crate::source::SourceError;
 use crate::source::http::Connections;
+use crate::source::{SourceError, pem_certificates};
 
 const DEFAULT_REGION: &str = "us-east-1";
 const METADATA_WAIT: Duration = Duration::from_secs(2);
@@ -277,10 +276,7 @@ async fn authorities(path: &Path) -> Result<Vec<CertificateDer<'static>>, Source
     };
     let bytes = read(path).await.map_err(|error| unusable(error.to_string()))?;
     let pem = text::decode_pem(&bytes).map_err(|error| unusable(error.to_string()))?;
-    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
-        Ok(found) if !found.is_empty() => Ok(found),
-        _ => Err(unusable("it holds no PEM certificate".into())),
-    }
+    pem_certificates(&pem).map_err(|cause| unusable(cause.into()))
 }
 
 async fn read(path: &Path) -> io::Result<Vec<u8>> {

@@ -125,7 +125,7 @@ fn hull(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
 }
 
 /// The step in which a window of this size is refilled.
-pub(super) fn request_len(window: u64) -> u64 {
+fn request_len(window: u64) -> u64 {
     let parallel_share = (window / REQUESTS_PER_WINDOW).min(MAX_STEP);
     // Hashing is fastest in whole batches, so a small window is not split as finely.
     let least = (window / 3 * 2).clamp(BLOCK_LEN, BATCH_LEN);

@@ -85,10 +85,10 @@ pub(crate) fn packet_len(dialect: Dialect, start: &[u8]) -> Result<Option<usize>
 }
 
 /// Whether the ProtocolFlags of a manifest may add a field of this type to an Interest.
-pub(crate) fn is_flag(dialect: Dialect, kind: u64) -> bool {
+pub(crate) fn is_flag(dialect: Dialect, kind: u64, value: &[u8]) -> bool {
     match dialect {
         Dialect::Ccnx => ccnx::is_flag(kind),
-        Dialect::Ndn => ndn::FLAGS.contains(&kind),
+        Dialect::Ndn => ndn::is_flag(kind, value),
     }
 }
 
@@ -108,7 +108,10 @@ impl Interest {
 
     fn flags(&self) -> impl Iterator<Item = Tlv<'_>> {
         let dialect = self.name.dialect();
-        dialect.tlvs(&self.flags).flatten().filter(move |flag| is_flag(dialect, flag.kind))
+        dialect
+            .tlvs(&self.flags)
+            .flatten()
+            .filter(move |flag| is_flag(dialect, flag.kind, flag.value))
     }
 
     /// `lifetime` is in milliseconds. Only NDN has a `nonce`, which must differ on each try.

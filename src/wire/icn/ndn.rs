@@ -19,7 +19,7 @@ pub(super) const MUST_BE_FRESH: u64 = 18;
 const FORWARDING_HINT: u64 = 30;
 const CAN_BE_PREFIX: u64 = 33;
 const HOP_LIMIT: u64 = 34;
-pub(super) const FLAGS: [u64; 3] = [CAN_BE_PREFIX, MUST_BE_FRESH, HOP_LIMIT];
+const FLAGS: [u64; 3] = [CAN_BE_PREFIX, MUST_BE_FRESH, HOP_LIMIT];
 
 // TLV types of the link protocol.
 pub(super) const FRAGMENT: u64 = 80;
@@ -31,6 +31,11 @@ const NACK_REASON: u64 = 801;
 /// The reason of a Nack. We take every other reason for congestion.
 const NO_ROUTE: u8 = 150;
 const MAX_PIT_TOKEN_LEN: usize = 32;
+
+/// A hop limit of 0 would keep the Interest from leaving the host.
+pub(super) fn is_flag(kind: u64, value: &[u8]) -> bool {
+    matches!((kind, value), (CAN_BE_PREFIX | MUST_BE_FRESH, []) | (HOP_LIMIT, [1..=255]))
+}
 
 /// The length that a packet states, or `None` while too little has arrived.
 pub(super) fn packet_len(start: &[u8]) -> Option<u64> {
