@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::rig::lan::Lan;
 use crate::rig::peer::{self, BLOCK_INDEX_AT, BLOCK_LEN_AT, CIPHERTEXT_AT, RETRIEVAL, Relay, word};
-use crate::rig::{Mount, Rig, assert_same};
+use crate::rig::{Mount, Rig, assert_same, uninterrupted};
 use crate::{args, shell, vector};
 
 /// A file among the BranchCache vectors.
@@ -127,7 +127,7 @@ fn a_mount_answers_the_probes_of_ipxe_in_the_form_that_it_accepted() {
     let reply_to = |probe: &[u8]| {
         send(probe);
         let mut buffer = [0; 4096];
-        let len = socket.recv(&mut buffer).unwrap();
+        let len = uninterrupted(|| socket.recv(&mut buffer)).unwrap();
         String::from_utf8(buffer[..len].to_vec()).unwrap()
     };
     for mount in &mounts {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::rig::{Rig, assert_same, eventually};
+use crate::rig::{Rig, assert_same, eventually, uninterrupted};
 use crate::{args, shell, vector};
 
 const LISTEN: &str = "--listen=127.0.0.1:0";
@@ -59,7 +59,7 @@ fn scripted_peer(greeting: Vec<u8>, rest: Vec<Vec<u8>>) -> String {
     std::thread::spawn(move || {
         let mut buffer = [0; 2048];
         let mut channels = HashMap::new();
-        while let Ok((_, from)) = socket.recv_from(&mut buffer) {
+        while let Ok((_, from)) = uninterrupted(|| socket.recv_from(&mut buffer)) {
             let is_first = buffer[..CHANNEL_LEN] == [0; CHANNEL_LEN];
             if is_first {
                 channels.insert(from, buffer[SENDER_CHANNEL].to_vec());
@@ -110,11 +110,11 @@ fn ask(server: &str, first: &[u8], len: usize) -> Vec<u8> {
     let mut buffer = vec![0; 1 << 16];
     let mut seen = Vec::new();
     socket.send_to(first, server).unwrap();
-    socket.recv(&mut buffer).unwrap();
+    uninterrupted(|| socket.recv(&mut buffer)).unwrap();
     let request = [&buffer[SENDER_CHANNEL], &[REQUEST], &CHUNK_0].concat();
     socket.send_to(&request, server).unwrap();
     while seen.len() < len {
-        let len = socket.recv(&mut buffer).unwrap();
+        let len = uninterrupted(|| socket.recv(&mut buffer)).unwrap();
         seen.extend_from_slice(&buffer[CHANNEL_LEN..len]);
     }
     seen

@@ -75,8 +75,11 @@ fn a_forbidden_file_holds_up_no_other() {
     let rig = Rig::default();
     write_sources(&rig, 100);
     let site = rig.site(b"content", &[]);
-    site.origin
-        .misbehave(|request| request.file().ends_with('7').then(|| Fault::answer("403 Forbidden")));
+    // The hashes that name the index's objects may end in 7 too.
+    let is_forbidden = |path: &str| path.starts_with("/part") && path.ends_with('7');
+    site.origin.misbehave(move |request| {
+        is_forbidden(&request.file()).then(|| Fault::answer("403 Forbidden"))
+    });
     let mount = rig.mount(&site.source(&[]));
     together(&Vec::from_iter(0..100), |&number| match number % 10 {
         7 => mount.assert_eio(&source_name(number), 0),

@@ -173,7 +173,9 @@ fn a_kill_while_the_kernel_is_told_of_a_revision_hangs_nothing() {
 
 #[test]
 fn signals_to_either_process_end_both_and_the_mount() {
-    let rig = Rig::default();
+    let mut rig = Rig::default();
+    // The tests may run under `nohup`, which a mount honours.
+    rig.launcher = vec!["env".into(), "--default-signal=HUP".into()];
     let site = rig.site(b"content", &[]);
     for signal in [Signal::TERM, Signal::INT, Signal::HUP] {
         for target in 0..2 {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::args;
 use crate::flic::publish;
 use crate::peers::LISTEN;
-use crate::rig::{Rig, assert_same, lossy, noise, tree};
+use crate::rig::{Rig, assert_same, lossy, noise, tree, uninterrupted};
 
 pub type Packets = Arc<Mutex<Vec<Vec<u8>>>>;
 
@@ -140,9 +140,9 @@ fn an_answer_with_a_pit_token_stays_within_8800_bytes() {
     socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     socket.send_to(&request, producer.address()).unwrap();
     let mut buffer = vec![0; 65_536];
-    let len = socket.recv(&mut buffer).unwrap();
+    let len = uninterrupted(|| socket.recv(&mut buffer)).unwrap();
     assert!(len <= 8800 && has(&buffer[..len], b"token!"));
-    let len = socket.recv(&mut buffer).unwrap();
+    let len = uninterrupted(|| socket.recv(&mut buffer)).unwrap();
     assert!(buffer[..len].ends_with(&fs::read(full).unwrap()[8790..]));
 }
 

@@ -130,7 +130,7 @@ fn a_record_fetches_ahead_wherever_it_comes_from() {
     let is_fetched = |mount: &Mount| {
         local_bytes(mount, "partly") == 64 * KIB && local_bytes(mount, &names[19]) == 1000
     };
-    let asked = || origin.requests().iter().filter(|request| request.path.contains("f19")).count();
+    let asked = || origin.requests().iter().filter(|request| request.file() == "/d1/f19").count();
     // A new revision that moves everything in the index.
     rig.write("www/d0/added", "");
     for (publishing, mounting, reads) in [
@@ -148,6 +148,7 @@ fn a_record_fetches_ahead_wherever_it_comes_from() {
             mount.read(name);
         }
         eventually(|| is_fetched(&mount));
+        assert!(asked() > before);
         drop(mount);
         // With `--no-prefetch` there is none.
         let _ = fs::remove_dir_all(rig.path(".local/state/vouchfs/records"));

@@ -148,13 +148,14 @@ fn a_mount_that_lags_catches_up_with_the_pinned_revision_offline() {
 fn a_half_copied_mirror_leaves_the_last_whole_revision_in_service() {
     let missing = Fault::Answer("404 Not Yet".into());
     let busy = Fault::Answer("503 Busy".into());
-    for (hidden, fault) in [("/a", missing.clone()), ("/objects/", missing), ("/objects/", busy)] {
+    let objects = "/_vouchfs/objects/";
+    for (hidden, fault) in [("/a", missing.clone()), (objects, missing), (objects, busy)] {
         let site @ Signed { rig, origin } = &Signed::new();
         write_revision(rig, 1);
         site.publish(&[]);
         let running = site.mount(args!["--timeout=2s"]);
         pin(&running, "a");
-        origin.misbehave(move |request| request.file().contains(hidden).then(|| fault.clone()));
+        origin.misbehave(move |request| request.file().starts_with(hidden).then(|| fault.clone()));
         write_revision(rig, 2);
         site.publish(&[]);
         eventually(|| running.status()["healthy"] == false);

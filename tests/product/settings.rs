@@ -99,7 +99,7 @@ fn mounts_and_servers_tell_systemd_when_they_are_ready() {
             .spawn()
             .unwrap();
         let mut message = [0; 7];
-        systemd.recv(&mut message).unwrap();
+        rig::uninterrupted(|| systemd.recv(&mut message)).unwrap();
         assert_eq!(&message, b"READY=1");
         assert_eq!(rig::is_mounted(&mountpoint), line[0] == "mount");
         rig::signal(process.id(), rustix::process::Signal::TERM);

@@ -5,6 +5,8 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use super::uninterrupted;
+
 const MAX_DATAGRAM_LEN: usize = 65_536;
 /// The relay's threads end once their test has been over for this long.
 const IDLE_LIMIT: Duration = Duration::from_secs(60);
@@ -50,7 +52,7 @@ pub fn relay(
         let mut buffer = vec![0; MAX_DATAGRAM_LEN];
         // Each client has a socket of its own towards the target.
         let mut backs = HashMap::new();
-        while let Ok((len, client)) = front.recv_from(&mut buffer) {
+        while let Ok((len, client)) = uninterrupted(|| front.recv_from(&mut buffer)) {
             let back = backs
                 .entry(client)
                 .or_insert_with(|| relay_replies(front.clone(), client, treat.clone()));
@@ -72,7 +74,7 @@ fn relay_replies(
     let receiving = back.clone();
     std::thread::spawn(move || {
         let mut buffer = vec![0; MAX_DATAGRAM_LEN];
-        while let Ok(len) = receiving.recv(&mut buffer) {
+        while let Ok(len) = uninterrupted(|| receiving.recv(&mut buffer)) {
             for datagram in treat(buffer[..len].to_vec()) {
                 let _ = front.send_to(&datagram, client);
             }
