@@ -189,4 +189,19 @@ mod tests {
             }
         }
     }
+
+    #[test]
+    fn an_ndn_interest_is_read_without_the_flags_that_would_not_be_sent() {
+        let ndn = Dialect::Ndn;
+        let name: IcnName = "ndn:/a".parse().unwrap();
+        let can_be_prefix = ndn.tlv(33, &[]);
+        // MustBeFresh with a value, and hop limits of 0 and of two bytes.
+        for unusable in [ndn.tlv(18, &[1]), ndn.tlv(34, &[0]), ndn.tlv(34, &[1, 1])] {
+            let bytes = ndn.tlv(5, &[name.encode(), can_be_prefix.clone(), unusable].concat());
+            let expected =
+                Interest { flags: can_be_prefix.clone(), ..Interest::new(name.clone(), None) };
+            let received = Received::parse(ndn, bytes.into()).unwrap();
+            assert_eq!(received.packet, Packet::Interest(expected));
+        }
+    }
 }

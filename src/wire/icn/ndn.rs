@@ -94,7 +94,9 @@ fn parse_interest(bytes: &[u8]) -> Result<Interest, TlvError> {
         } else if field.kind == FORWARDING_HINT {
             let names = NDN.tlvs(field.value).map(|hint| IcnName::parse(NDN, hint?.value));
             hints = names.collect::<Result<_, _>>()?;
-        } else if let Some(index) = FLAGS.iter().position(|kind| *kind == field.kind) {
+        } else if let Some(index) = FLAGS.iter().position(|kind| *kind == field.kind)
+            && is_flag(field.kind, field.value)
+        {
             flags[index] = field.whole;
         }
     }
